@@ -1,0 +1,63 @@
+"""The errors and the warning that users meet, and helpers for wording them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """The data, the plan or an argument cannot be used; the message says why and what to do."""
+
+
+class UnsupportedError(InputError):
+    """This method cannot do this hierarchy exactly; the message names a method that can."""
+
+
+class AnalysisWarning(UserWarning):
+    """The result stands, but needs reading with care."""
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """'a, b, c and 4 more'."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def quoted(items: Iterable[object], most: int = 8) -> str:
+    return listing((f"'{item}'" for item in items), most)
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 subject', '2 subjects'."""
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A sentence offering the nearest choice, or else listing them."""
+    names = {str(choice).casefold(): str(choice) for choice in choices}
+    near = difflib.get_close_matches(str(word).casefold(), names, n=1)
+    if near:
+        return f"Did you mean '{names[near[0]]}'?"
+    return f"Choose from {quoted(names.values(), 14)}." if names else "There are none to choose from."
+
+
+def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
+
+
+def require_number(name: str, value: object, above: float = -math.inf, below: float = math.inf) -> None:
+    """Require a finite number strictly between the bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not above < float(value) < below:
+        bounds = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (below < math.inf)
+        raise InputError(
+            f"{name} must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}."
+        )
+
+
+def require_whole(name: str, value: object, least: int, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        bounds = f"from {least:,} to {most:,}" if most < math.inf else f"of {least:,} or more"
+        raise InputError(f"{name} must be a whole number {bounds}, not {value!r}.")

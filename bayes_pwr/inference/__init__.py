@@ -1,0 +1,1 @@
+"""The posterior, the plug-in, the comparators and their results."""

@@ -1,0 +1,123 @@
+"""A result's numbers and words as one strict JSON object."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+from importlib import metadata
+from platform import python_version
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.errors import InputError
+from bayes_pwr.pairs.statistics import Tally, by_layer, finite_sd, log, overall, quantiles, stratum_weights
+from bayes_pwr.trial.trial import Trial
+from bayes_pwr.version import __version__
+
+Record = dict[str, Any]
+Statistics = Callable[[Floats, Floats], dict[str, Floats]]
+# For one stratum, or None for the whole trial: each statistic's (estimate, lower, upper), stacked.
+Summariser = Callable[[Statistics, int | None], dict[str, Floats]]
+
+INTERVAL = (0.025, 0.975)
+
+
+def strict(value: Any) -> Any:
+    """Plain JSON types. Infinity is the string "inf" and an undefined number is null."""
+    if isinstance(value, Mapping):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return strict(value.tolist())
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def number(value: float | str | None) -> float:
+    """A number back from `strict`."""
+    return math.nan if value is None else float(value)
+
+
+def scope(tally: Tally, sizes: Ints, stratum: int | None) -> tuple[Floats, Floats]:
+    return (
+        tally.pooled(sizes) if stratum is None else (tally.win[..., stratum, :], tally.loss[..., stratum, :])
+    )
+
+
+def from_draws(sizes: Ints, draws: Tally | None, point: Tally | None = None) -> Summariser:
+    """Equal-tailed intervals from the draws, if any; the estimate is the point's, or else their median."""
+
+    def summarise(statistics: Statistics, stratum: int | None) -> dict[str, Floats]:
+        spread = {} if draws is None else statistics(*scope(draws, sizes, stratum))
+        summary = {name: quantiles(values, (0.5, *INTERVAL)) for name, values in spread.items()}
+        if point is not None:
+            for name, value in statistics(*scope(point, sizes, stratum)).items():
+                summary.setdefault(name, np.full((3, *np.shape(value)), np.nan))[0] = value
+        return summary
+
+    return summarise
+
+
+def log_summary(log_ratios: Floats) -> Record:
+    """The median and interval of a ratio, from draws of its logarithm."""
+    return _quantity(np.exp(quantiles(log_ratios, (0.5, *INTERVAL)))) | {"log_sd": finite_sd(log_ratios)}
+
+
+def build(trial: Trial, method: str, summarise: Summariser, log_sd: float, interval: str | None) -> Record:
+    record = {"method": method, **trial.to_dict(), "interval": interval}
+    hierarchy, sizes = record.pop("hierarchy"), trial._data.sizes
+    record |= _estimates(summarise, None, hierarchy)
+    if np.isnan(record["win_ratio"]["estimate"]):
+        raise InputError(
+            "No pair of subjects is decided in any layer, so the win ratio is 0/0. "
+            + " ".join(record["warnings"] or ["Check the event codes, the margins and the horizon."])
+        )
+    record["win_ratio"]["log_sd"] = log_sd
+    if not np.isfinite(log(record["win_ratio"]["estimate"])):
+        side = "loses" if record["win_ratio"]["estimate"] else "wins"
+        record["warnings"].append(
+            f"Treatment {side} no pair, so the win ratio is {record['win_ratio']['estimate']:g} and its interval "
+            "says little. Report the net benefit or the win odds."
+        )
+    names = [{"name": layer["name"]} for layer in hierarchy]
+    record["strata"] = [
+        {"name": name, "n": {"treatment": size[0], "control": size[1]}, "weight": weight}
+        | _estimates(summarise, s, names, paired=bool(size.min()))
+        for s, (name, size, weight) in enumerate(
+            zip(trial._strata, sizes, stratum_weights(sizes), strict=False)
+        )
+    ]
+    return record | {"versions": dict(_versions())}
+
+
+def add_remarks(record: Record, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> None:
+    record["notes"] = list(dict.fromkeys([*record["notes"], *notes]))
+    record["warnings"] = list(dict.fromkeys([*record["warnings"], *warnings]))
+
+
+def _estimates(
+    summarise: Summariser, stratum: int | None, layers: list[Record], paired: bool = True
+) -> Record:
+    blank = 1.0 if paired else np.nan
+    totals, parts = summarise(overall, stratum), summarise(by_layer, stratum)
+    return {name: _quantity(values * blank) for name, values in totals.items()} | {
+        "layers": [
+            layer | {name: _quantity(values[:, k] * blank) for name, values in parts.items()}
+            for k, layer in enumerate(layers)
+        ]
+    }
+
+
+def _quantity(values: Floats) -> Record:
+    return dict(zip(("estimate", "lower", "upper"), map(float, values), strict=True))
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = ("numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
+    return {"bayes-pwr": __version__, "python": python_version()} | {
+        name: metadata.version(name) for name in packages
+    }

@@ -1,0 +1,161 @@
+"""From flat-prior draws to the posterior under a prior on the win ratio, by importance weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, softmax
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.errors import InputError
+from bayes_pwr.inference import win_ratio_prior as priors
+from bayes_pwr.inference.record import Record
+from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
+from bayes_pwr.pairs.statistics import Tally, concatenate, finite_sd
+from bayes_pwr.working import compat
+
+_TARGET_SIZE = 2000
+_LEAST_SIZE = 400
+_MOST_BATCHES = 64
+
+
+class ConflictError(InputError):
+    """The draws cannot represent the posterior under this prior."""
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Flat-prior draws, in whole batches, with weights that sum to 1."""
+
+    tally: Tally
+    log_ratio: Floats
+    weights: Floats
+    batch_size: int
+    pareto_k: float = np.nan
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights @ self.weights))
+
+    def resample(self) -> Ints:
+        """A batch's worth of equally weighted draws, stratified on the win ratio so as to add no noise."""
+        if len(self.weights) == self.batch_size and np.ptp(self.weights) == 0:
+            return np.arange(self.batch_size)
+        order = np.argsort(self.log_ratio, kind="stable")
+        places = (np.arange(self.batch_size) + 0.5) / self.batch_size
+        chosen = order[np.searchsorted(np.cumsum(self.weights[order]), places)]
+        # Back in the order of the working models' chains.
+        return chosen[np.argsort(chosen % self.batch_size, kind="stable")]
+
+    def probability(self, above: float, inflation: float = 1.0) -> tuple[float, float]:
+        """P(win ratio > above) and its Monte Carlo error. `inflation` is the chains' loss of efficiency."""
+        exceeds = self.log_ratio > np.log(above) + 1e-12
+        probability = float(self.weights[exceeds].sum() / self.weights.sum())
+        # Draws that share working-model parameters are not independent, so they are summed first.
+        terms = (self.weights * (exceeds - probability)).reshape(-1, self.batch_size).sum(axis=0)
+        return probability, max(float(np.sqrt(terms @ terms * inflation)), 1 / len(self.weights))
+
+
+def reweight(batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | None) -> Weighted:
+    """Draw batches until the weights' effective size is adequate."""
+    tallies = [batch(0)]
+    log_ratio = tallies[0].log_win_ratio(sizes)
+    size = len(log_ratio)
+    if prior is None:
+        return Weighted(tallies[0], log_ratio, np.full(size, 1 / size), size)
+    if (~np.isfinite(log_ratio)).mean() > 0.01 or not finite_sd(log_ratio) > 1e-9:
+        raise ConflictError(
+            "A prior on the win ratio needs its logarithm to be roughly normal, but in this trial it is infinite, "
+            "undefined or constant in many draws. Use priors on the working models with the standardised estimand."
+        )
+    most = max(1, min(_MOST_BATCHES, limits.RESULT_CELLS // tallies[0].win.size))
+    target, least = min(_TARGET_SIZE, size / 2), min(_LEAST_SIZE, size / 10)
+    if _normal_efficiency(prior, log_ratio) * size * most < least / 2:
+        raise _refusal(prior, log_ratio, size * most, least)
+    while True:
+        finite = np.isfinite(log_ratio)
+        log_weights = np.where(finite, priors.log_density(prior, np.where(finite, log_ratio, 0)), -np.inf)
+        weights = softmax(log_weights)
+        effective = 1 / (weights @ weights)
+        if effective >= target or len(tallies) == most:
+            break
+        wanted = min(most, 4 * len(tallies), int(len(tallies) * target / effective) + 1)
+        tallies += [batch(number) for number in range(len(tallies), wanted)]
+        log_ratio = concatenate(tallies).log_win_ratio(sizes)
+    if effective < least:
+        raise _refusal(prior, log_ratio, len(log_ratio), least)
+    k = float(compat.pareto_smooth(log_weights[None, finite])[1][0])
+    return Weighted(concatenate(tallies), log_ratio, weights, size, k)
+
+
+def describe(prior: WinRatioPrior, weighted: Weighted, subjects: int) -> tuple[Record, list[str]]:
+    """What the prior was worth and how it sits with the data; and warnings."""
+    finite = np.isfinite(weighted.log_ratio)
+    log_ratio = weighted.log_ratio[finite]
+    shares = weighted.weights[finite] @ softmax(priors.component_log_densities(prior, log_ratio), axis=1)
+    mean, sd, weight = priors.moments(prior)
+    below = ndtr((np.median(log_ratio) - mean) / np.hypot(sd, log_ratio.std()))
+    conflict = 2 * min(weight @ below, 1 - weight @ below)
+    components = [
+        {
+            "median": np.exp(m),
+            "log_sd": s,
+            "weight": w,
+            "posterior_weight": share,
+            "conflict_p": 2 * min(b, 1 - b),
+        }
+        for m, s, w, share, b in zip(mean, sd, weight, shares, below, strict=True)
+    ]
+    warnings = []
+    if conflict < 0.05:
+        warnings.append(
+            f"Prior-data conflict: under the prior, a result as extreme as this trial's has probability "
+            f"{conflict:.2g}. Report the flat-prior result beside it, and consider a robust mixture."
+        )
+    if weighted.pareto_k > 0.7:
+        warnings.append(
+            f"The prior's importance weights have Pareto k = {weighted.pareto_k:.2f}; tails are uncertain."
+        )
+    return {
+        "components": components,
+        "effective_subjects": subjects * log_ratio.var() * priors.information(prior),
+        "conflict_p": conflict,
+        "draws": len(weighted.weights),
+        "effective_draws": weighted.effective_size,
+        "pareto_k": weighted.pareto_k,
+    }, warnings
+
+
+def _normal_efficiency(prior: WinRatioPrior, log_ratio: Floats) -> float:
+    """Effective draws per draw if the log win ratio were normal, so that a hopeless case stops at once."""
+    mean, sd, weight = priors.moments(prior)
+    centre, variance = np.nanmedian(log_ratio), finite_sd(log_ratio) ** 2
+
+    def log_normal(gap: Floats, spread: Floats) -> Floats:
+        return -(gap**2 / spread + np.log(2 * np.pi * spread)) / 2
+
+    both = sd[:, None] ** 2 + sd**2
+    product_mean = (mean[:, None] * sd**2 + mean * sd[:, None] ** 2) / both
+    square = log_normal(mean[:, None] - mean, both) + log_normal(
+        product_mean - centre, np.outer(sd, sd) ** 2 / both + variance
+    )
+    first = logsumexp(log_normal(mean - centre, sd**2 + variance), b=weight)
+    return float(np.exp(2 * first - logsumexp(square, b=np.outer(weight, weight))))
+
+
+def _refusal(prior: WinRatioPrior, log_ratio: Floats, draws: int, least: float) -> ConflictError:
+    mean, sd, _ = priors.moments(prior)
+    centre, error = np.nanmedian(log_ratio), finite_sd(log_ratio)
+    nearest = np.argmin(np.abs(mean - centre))
+    distance = abs(mean[nearest] - centre) / error
+    cause = (
+        f"conflicts too strongly with the data: it is centred at {np.exp(mean[nearest]):.3g}, {distance:.1f} "
+        f"standard errors from this trial's {np.exp(centre):.3g}"
+        if distance > 2
+        else f"is {error / sd[nearest]:.0f} times narrower than this trial's own uncertainty"
+    )
+    return ConflictError(
+        f"The prior on the win ratio {cause}. Even {draws:,} draws would be worth fewer than {least:.0f}. "
+        "Check the prior, widen it, or add a robust component."
+    )

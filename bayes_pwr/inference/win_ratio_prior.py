@@ -1,0 +1,106 @@
+"""A prior on the win ratio: a mixture of normals on its logarithm."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.errors import InputError, require_number
+from bayes_pwr.working.prior import Z95
+
+
+class Component(NamedTuple):
+    median: float
+    log_sd: float
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class WinRatioPrior:
+    """`components` are (median, log_sd, weight). Weights are scaled to sum to 1."""
+
+    components: Sequence[tuple[float, ...]]
+
+    def __post_init__(self) -> None:
+        try:
+            parts = [Component(*part) for part in self.components]
+        except TypeError as error:
+            raise InputError("Each component of a win ratio prior is (median, log_sd, weight).") from error
+        if not parts:
+            raise InputError("A win ratio prior needs at least one component.")
+        for part in parts:
+            for name, value in part._asdict().items():
+                require_number(f"A prior component's {name}", value, above=0)
+        total = sum(part.weight for part in parts)
+        object.__setattr__(
+            self, "components", tuple(part._replace(weight=part.weight / total) for part in parts)
+        )
+
+    @classmethod
+    def normal(cls, median: float, log_sd: float) -> "WinRatioPrior":
+        return cls([(median, log_sd)])
+
+    @classmethod
+    def sceptical(cls, target: float, tail: float = 0.05) -> "WinRatioPrior":
+        """Centred on no effect, with probability `tail` of an effect beyond the hoped-for `target`."""
+        return cls.normal(1.0, _design_sd(target, tail))
+
+    @classmethod
+    def enthusiastic(cls, target: float, tail: float = 0.05) -> "WinRatioPrior":
+        """Centred on the hoped-for `target`, with probability `tail` of no benefit."""
+        return cls.normal(target, _design_sd(target, tail))
+
+    @classmethod
+    def from_trial(cls, estimate: float, lower: float, upper: float) -> "WinRatioPrior":
+        """From an earlier trial's win ratio and 95% interval."""
+        require_number("The earlier trial's lower limit", lower, above=0)
+        require_number("The earlier trial's estimate", estimate, above=lower)
+        require_number("The earlier trial's upper limit", upper, above=estimate)
+        return cls.normal(estimate, math.log(upper / lower) / (2 * Z95))
+
+    def robust(self, weight: float = 0.2, log_sd: float = 2.0) -> "WinRatioPrior":
+        """Give `weight` to a vague component centred on 1. The default SD is about two subjects' worth."""
+        require_number("The robust weight", weight, above=0, below=1)
+        kept = [(median, sd, share * (1 - weight)) for median, sd, share in self.components]
+        return WinRatioPrior([*kept, (1.0, log_sd, weight)])
+
+
+def _design_sd(target: float, tail: float) -> float:
+    require_number("The target win ratio", target, above=0)
+    require_number("The tail probability", tail, above=0, below=0.5)
+    if target == 1:
+        raise InputError("The target win ratio is the effect hoped for, and cannot be 1.")
+    return abs(math.log(target)) / NormalDist().inv_cdf(1 - tail)
+
+
+def moments(prior: WinRatioPrior) -> tuple[Floats, Floats, Floats]:
+    """Each component's mean and SD on the log scale, and its weight."""
+    median, sd, weight = np.array(prior.components).T
+    return np.log(median), sd, weight
+
+
+def component_log_densities(prior: WinRatioPrior, log_ratio: Floats) -> Floats:
+    """(values, components), weights included."""
+    mean, sd, weight = moments(prior)
+    return np.log(weight / sd / np.sqrt(2 * np.pi)) - ((log_ratio[:, None] - mean) / sd) ** 2 / 2
+
+
+def log_density(prior: WinRatioPrior, log_ratio: Floats) -> Floats:
+    return logsumexp(component_log_densities(prior, log_ratio), axis=1)
+
+
+def information(prior: WinRatioPrior) -> float:
+    """The prior's expected local information, E[(log p)'²]; for one normal, its precision."""
+    mean, sd, weight = moments(prior)
+    z = np.linspace(-8, 8, 1601)
+    points = (mean[:, None] + sd[:, None] * z).ravel()
+    parts = component_log_densities(prior, points)
+    score = (np.exp(parts - logsumexp(parts, axis=1, keepdims=True)) * (points[:, None] - mean) / sd**2).sum(
+        axis=1
+    )
+    return float(weight @ score.reshape(len(mean), -1) ** 2 @ np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum())

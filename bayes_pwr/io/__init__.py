@@ -1,0 +1,1 @@
+"""File readers, plans and saved results."""

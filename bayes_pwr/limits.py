@@ -1,0 +1,19 @@
+"""Sizes beyond which we refuse at once. All lie above any real trial."""
+
+from bayes_pwr.errors import InputError
+
+SUBJECTS = 500_000
+LAYERS = 20
+STRATA = 1_000
+COEFFICIENTS = 200
+LEVELS = 200
+COUNT = 10_000
+DRAWS = 200_000
+FILE_BYTES = 500_000_000
+# Draws × strata × layers: the size of a result's arrays.
+RESULT_CELLS = 40_000_000
+
+
+def require_within(what: str, size: float, limit: int, remedy: str) -> None:
+    if size > limit:
+        raise InputError(f"{size:,.0f} {what} is beyond the limit of {limit:,}. {remedy}")

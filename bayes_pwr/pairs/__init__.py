@@ -1,0 +1,1 @@
+"""Conditional curves, tie propagation and win statistics: arrays in, arrays out."""

@@ -1,0 +1,218 @@
+"""Conditional curves: the law of a coarsened outcome given what was seen of it.
+
+Arrays are (draws, subjects). The plug-in has one draw.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from scipy import special
+
+from bayes_pwr.arrays import Floats, Ints
+
+# Rates stay finite and positive, also in the limit of a separated fit.
+_LOG_RATE_LIMIT = 300.0
+_NEGLIGIBLE = 1e-10
+_LONGEST_REMAINDER = 20_000
+
+
+class Baseline(Protocol):
+    """A baseline cumulative hazard."""
+
+    @property
+    def breaks(self) -> Floats:
+        """Where it has a kink or, if stepwise, a jump."""
+
+    @property
+    def stepwise(self) -> bool: ...
+
+    def cumulative(self, time: Floats) -> Floats:
+        """(draws, times); zero before time 0."""
+
+    def inverse(self, hazard: Floats) -> Floats:
+        """The times at which (draws, subjects) cumulative hazards are reached."""
+
+
+@dataclass(frozen=True)
+class HazardCurves:
+    """Proportional hazards: S(t) is 1 up to `start`, then S(t) / S(start), and flat from `end`."""
+
+    start: Floats  # -1 for a missing outcome
+    end: Floats
+    log_rate: Floats
+    baseline: Baseline
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "log_rate", np.clip(self.log_rate, -_LOG_RATE_LIMIT, _LOG_RATE_LIMIT))
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        wait = rng.standard_exponential(self.log_rate.shape) * np.exp(-self.log_rate)
+        with np.errstate(over="ignore"):
+            time = self.baseline.inverse(self.baseline.cumulative(self.start) + wait)
+        return _within(time, self.start, self.end)
+
+    def survival(self, rows: Ints, time: Floats) -> Floats:
+        """(rows, times), for the first draw."""
+        start, end, now = (self.baseline.cumulative(t)[0] for t in (self.start[rows], self.end[rows], time))
+        exposure = np.clip(now, start[:, None], end[:, None]) - start[:, None]
+        return np.exp(exposure * -np.exp(self.log_rate[0, rows, None]))
+
+
+@dataclass(frozen=True)
+class SurvivalCurves:
+    """The same conditioning for any survival function, with its hazard multiplied by exp(shift)."""
+
+    start: Floats
+    end: Floats
+    log_survival: Callable[[Floats], Floats]
+    shift: Floats
+    n_draws: int
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        shape = (self.n_draws, len(self.start))
+        low, high = np.broadcast_to(np.maximum(self.start, 0), shape), np.broadcast_to(self.end, shape)
+        tiny = 1e-300
+        target = self.log_survival(np.maximum(low, tiny)) - rng.standard_exponential(shape) * np.exp(
+            -self.shift
+        )
+        fails = self.log_survival(np.maximum(high, tiny)) <= target
+        for _ in range(40):
+            middle = np.maximum((low + high) / 2, tiny)
+            passed = self.log_survival(middle) <= target
+            low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+        return _within(np.where(fails, (low + high) / 2, np.inf), self.start, self.end)
+
+
+@dataclass(frozen=True)
+class UniformEvents:
+    """At a constant rate, events fall uniformly. The first of k then has hazard k / (end - t)."""
+
+    end: float
+    stepwise: ClassVar[bool] = False
+    breaks: ClassVar[Floats] = np.empty(0)
+
+    def cumulative(self, time: Floats) -> Floats:
+        return -np.log(np.clip(1 - np.atleast_2d(time) / self.end, 1e-300, 1))
+
+    def inverse(self, hazard: Floats) -> Floats:
+        return self.end * -np.expm1(-hazard)
+
+    @classmethod
+    def draw_first(cls, start: Floats, end: Floats, count: Floats, rng: np.random.Generator) -> Floats:
+        fraction = cls(1.0).inverse(rng.standard_exponential(count.shape) / np.maximum(count, 1))
+        return np.where(count > 0, start + fraction * (end - start), np.inf)
+
+
+def _within(time: Floats, start: Floats, end: Floats) -> Floats:
+    time = np.maximum(time, np.nextafter(np.maximum(start, 0), np.inf))
+    return np.where(time <= end, time, np.inf)
+
+
+@dataclass(frozen=True)
+class GradeCurves:
+    levels: Floats
+    at_most: Floats  # (draws, subjects, levels - 1): P(grade <= level)
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        uniform = rng.random(self.at_most.shape[:2])
+        return self.levels[(uniform[..., None] > self.at_most).sum(axis=-1)]
+
+    def atoms(self) -> tuple[Floats, Floats]:
+        """The possible values, and each subject's probability of each, for the first draw."""
+        return self.levels, _tidy(np.diff(self.at_most[0], prepend=0, append=1))
+
+
+@dataclass(frozen=True)
+class CountCurves:
+    """Events so far, plus a negative binomial remainder."""
+
+    so_far: Floats
+    size: Floats
+    mean: Floats
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        rate = rng.standard_gamma(self.size) / self.size * self.mean
+        # Beyond this a Poisson draw overflows; only wild prior draws get here.
+        return self.so_far + rng.poisson(np.minimum(rate, 1e12))
+
+    def atoms(self) -> tuple[Floats, Floats]:
+        size, mean = self.size[0], self.mean[0]
+        log_probability = -size * np.log1p(mean / size)
+        columns, total = [np.exp(log_probability)], np.exp(log_probability)
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(mean) - np.log(size + mean)
+        while total.min() < 1 - _NEGLIGIBLE and len(columns) < _LONGEST_REMAINDER:
+            k = len(columns)
+            log_probability = log_probability + log_odds + np.log((size + k - 1) / k)
+            columns.append(np.exp(log_probability))
+            total += columns[-1]
+        columns[-1] = columns[-1] + np.maximum(1 - total, 0)
+        places = self.so_far.astype(int).reshape(-1, 1) + np.arange(len(columns))
+        mass = np.zeros((len(size), places.max() + 1))
+        np.put_along_axis(mass, places, np.column_stack(columns), axis=1)
+        return np.arange(mass.shape[1], dtype=float), _tidy(mass)
+
+
+def _tidy(mass: Floats) -> Floats:
+    mass = np.where(mass < _NEGLIGIBLE, 0.0, mass)
+    return mass / mass.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class ScoreCurves:
+    """Normal, or Student-t with `df` degrees of freedom."""
+
+    location: Floats
+    scale: Floats  # (draws, 1)
+    df: float | None
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        shape = self.location.shape
+        return self.location + self.scale * (
+            rng.standard_t(self.df, shape) if self.df else rng.standard_normal(shape)
+        )
+
+    def noise_below(self, gap: Floats) -> Floats:
+        """P(one subject's noise < gap)."""
+        z = gap / self.scale[0, 0]
+        return special.stdtr(self.df, z) if self.df else special.ndtr(z)
+
+    def difference_below(self, gap: Floats) -> Floats:
+        """P(the difference of two subjects' noise < gap)."""
+        z = gap / self.scale[0, 0]
+        return _t_difference(self.df)(np.arctan(z / 3)) if self.df else special.ndtr(z / np.sqrt(2))
+
+
+@cache
+def _t_difference(df: float) -> Any:
+    """The distribution function of the difference of two t variables, as a spline in arctan(z / 3)."""
+    from scipy.interpolate import CubicSpline
+
+    angle = np.linspace(-np.pi / 2, 0, 400)[1:]
+    z = 3 * np.tan(angle)
+    # P(X + Y < z) = 2 P(X + Y < z, Y > z/2) + P(X < z/2)², integrated over Y's probability scale.
+    node, weight = special.roots_legendre(400)
+    low = special.stdtr(df, z / 2)[:, None]
+    y = special.stdtrit(df, low + (1 - low) * (1 + np.sin(node * np.pi / 2)) / 2)
+    inner = special.stdtr(df, z[:, None] - y) @ (weight * np.pi / 4 * np.cos(node * np.pi / 2))
+    below = np.r_[0, 2 * (1 - low[:, 0]) * inner + low[:, 0] ** 2]
+    angle = np.r_[-np.pi / 2, angle]
+    return CubicSpline(np.r_[angle, -angle[-2::-1]], np.r_[below, 1 - below[-2::-1]])
+
+
+Curves = HazardCurves | SurvivalCurves | GradeCurves | CountCurves | ScoreCurves
+
+
+@dataclass(frozen=True)
+class Law:
+    """One endpoint for all subjects: a known value, a curve, or neither if the outcome does not exist."""
+
+    known: Floats  # NaN unless known
+    curve_of: Ints | None = None  # each subject's row in `curves`, or -1
+    curves: Curves | None = None
+
+    def select(self, rows: Ints) -> "Law":
+        return Law(self.known[rows], None if self.curve_of is None else self.curve_of[rows], self.curves)

@@ -1,0 +1,118 @@
+"""The pairs that involve an unobserved event time, in one pass over time.
+
+On the scale of the baseline cumulative hazard every conditional curve is exponential, so an arm's
+curves collapse to a short sum of exponentials and the win integral has a closed form. For two such
+sums a and b, Φ = Σ a_m b_l r_l / (r_m + r_l) is the chance that b fails first given unlimited time;
+the integral over a stretch is the fall in Φ, and these telescope to the jumps in Φ as curves start and end.
+"""
+
+import numpy as np
+from numba import njit
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.pairs.compress import compress
+from bayes_pwr.pairs.curves import HazardCurves
+from bayes_pwr.pairs.entries import Entries, by_block
+
+
+def compare_unobserved_events(
+    known: Entries, time: Floats, unknown: Entries, rows: Ints, curves: HazardCurves, n_blocks: int
+) -> tuple[Floats, Floats]:
+    """The weight of pairs, (2, blocks), in which a curve's event makes treatment later and earlier;
+    and each unknown entry's chance of staying event-free, whose pairs are left to the caller."""
+    start, end, log_rate = curves.start[rows], curves.end[rows], curves.log_rate[0, rows]
+    baseline = curves.baseline
+    span = baseline.cumulative(end)[0] - baseline.cumulative(start)[0]
+    rate = np.exp(log_rate)
+    event_free = np.exp(-rate * span)
+
+    known_arm, unknown_arm = (~known.treated).astype(np.int64), (~unknown.treated).astype(np.int64)
+    failing = unknown.weight * (1 - event_free)
+    pending = np.bincount(2 * unknown.block + unknown_arm, failing, 2 * n_blocks)
+    later = np.bincount(2 * unknown.block + unknown_arm, unknown.weight - failing, 2 * n_blocks)
+    later += np.bincount(2 * known.block + known_arm, known.weight, 2 * n_blocks)
+
+    active = np.bincount(unknown.block, minlength=n_blocks) > 0
+    events = np.flatnonzero(np.isfinite(time) & active[known.block])
+    jumps = baseline.breaks[baseline.breaks <= end.max()] if baseline.stepwise else np.empty(0)
+    blocks = np.flatnonzero(active)
+    # Moments in this order: curve starts, curve ends, observed events, bare jumps of the baseline.
+    moment = np.concatenate([start, end, time[events], np.tile(jumps, len(blocks))])
+    block = np.concatenate([unknown.block, unknown.block, known.block[events], np.repeat(blocks, len(jumps))])
+    order = by_block(np.argsort(moment), block, n_blocks)
+    nodes = compress(log_rate)
+    shares = _sweep(
+        order, block, moment, baseline.cumulative(moment)[0], known_arm[events], known.weight[events],
+        unknown_arm, unknown.weight, rate, span, event_free, np.exp(nodes.nodes), nodes.first,
+        nodes.coefficients, pending.reshape(-1, 2), later.reshape(-1, 2), baseline.stepwise,
+    )  # fmt: skip
+    return shares, event_free
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def _sweep(
+    order: Ints, block: Ints, moment: Floats, hazard: Floats, event_arm: Ints, event_weight: Floats,
+    arm: Ints, weight: Floats, rate: Floats, span: Floats, event_free: Floats, node_rate: Floats,
+    first: Ints, coefficients: Floats, failing: Floats, later: Floats, stepwise: Bools,
+) -> Floats:  # fmt: skip
+    """`failing[b, arm]` is the curves' mass still to fail; `later[b, arm]` the rest still event-free."""
+    m, n = len(arm), len(order)
+    outlives = np.zeros((2, len(failing)))
+    state = np.zeros((2, len(node_rate)))
+    drop, held, observed = np.zeros(2), np.zeros(2), np.zeros(2)
+    start, previous = 0, 0.0
+    while start < n:
+        b, now = block[order[start]], moment[order[start]]
+        if start == 0 or block[order[start - 1]] != b:
+            state[:] = 0.0
+            previous = hazard[order[start]]
+        stop = start
+        observed[:] = 0.0
+        while stop < n and block[order[stop]] == b and moment[order[stop]] == now:
+            event = order[stop] - 2 * m
+            if 0 <= event < len(event_arm):
+                observed[event_arm[event]] += event_weight[event]
+            stop += 1
+
+        step, previous = hazard[order[start]] - previous, hazard[order[start]]
+        drop[:] = 0.0
+        held[:] = 0.0
+        if step > 0:
+            for node in range(len(node_rate)):
+                fraction = 1 - np.exp(-node_rate[node] * step)
+                for a in range(2):
+                    drop[a] += state[a, node] * fraction
+                    state[a, node] -= state[a, node] * fraction
+                    held[a] += state[a, node]
+        for a in range(2):
+            failing[b, a] -= drop[a]
+            later[b, a] -= observed[a]
+        for a in range(2):
+            other = 1 - a
+            if stepwise:
+                # Mass on one jump splits evenly, since time is continuous.
+                outlives[a, b] += drop[other] * (later[b, a] + failing[b, a] + (drop[a] + observed[a]) / 2)
+                outlives[a, b] += observed[other] * (failing[b, a] + drop[a] / 2)
+            else:
+                outlives[a, b] += drop[other] * (later[b, a] + observed[a] + failing[b, a] - held[a])
+                outlives[a, b] += observed[other] * failing[b, a]
+
+        for place in range(start, stop):
+            if order[place] >= 2 * m:
+                continue
+            i, ending = order[place] % m, order[place] >= m
+            a = arm[i]
+            if not stepwise:
+                fails_first = total = 0.0
+                for node in range(len(node_rate)):
+                    fails_first += state[1 - a, node] * node_rate[node] / (node_rate[node] + rate[i])
+                    total += state[1 - a, node]
+                change = -weight[i] * event_free[i] if ending else weight[i]
+                outlives[a, b] += change * fails_first
+                outlives[1 - a, b] += change * (total - fails_first)
+            for k in range(coefficients.shape[1]):
+                node = first[i] + k
+                left = -np.exp(-node_rate[node] * span[i]) if ending else 1.0
+                state[a, node] += weight[i] * coefficients[i, k] * left
+        start = stop
+    return outlives

@@ -1,0 +1,100 @@
+"""Win statistics from the layers' win and loss probabilities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+
+RATIOS = ("win_ratio", "win_odds", "cumulative_win_ratio")
+
+
+class Tally(NamedTuple):
+    """Win and loss probabilities, (..., strata, layers)."""
+
+    win: Floats
+    loss: Floats
+
+    def pooled(self, sizes: Ints) -> tuple[Floats, Floats]:
+        """(..., layers), with Mantel-Haenszel weights."""
+        weights = stratum_weights(sizes)
+        return np.einsum("...sk,s->...k", self.win, weights), np.einsum("...sk,s->...k", self.loss, weights)
+
+    def log_win_ratio(self, sizes: Ints) -> Floats:
+        win, loss = self.pooled(sizes)
+        return log(ratio(win.sum(axis=-1), loss.sum(axis=-1)))
+
+    def select(self, draws: Ints | slice) -> "Tally":
+        return Tally(self.win[draws], self.loss[draws])
+
+
+def concatenate(tallies: list[Tally]) -> Tally:
+    return Tally(np.concatenate([t.win for t in tallies]), np.concatenate([t.loss for t in tallies]))
+
+
+def stack(tallies: list[Tally]) -> Tally:
+    return Tally(np.stack([t.win for t in tallies]), np.stack([t.loss for t in tallies]))
+
+
+def stratum_weights(sizes: Ints) -> Floats:
+    weights = sizes.prod(axis=1) / np.maximum(sizes.sum(axis=1), 1)
+    return weights / weights.sum()
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """Infinity when only the bottom is zero; NaN when both are."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.divide(top, bottom)
+
+
+def log(values: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def overall(win: Floats, loss: Floats) -> dict[str, Floats]:
+    wins, losses = win.sum(axis=-1), loss.sum(axis=-1)
+    tie = _undecided(wins + losses)
+    return {
+        "win_ratio": ratio(wins, losses),
+        "net_benefit": wins - losses,
+        "win_odds": ratio(wins + tie / 2, losses + tie / 2),
+        "win": wins,
+        "loss": losses,
+        "tie": tie,
+    }
+
+
+def by_layer(win: Floats, loss: Floats) -> dict[str, Floats]:
+    decided = win + loss
+    return {
+        "reach": _undecided(np.cumsum(decided, axis=-1) - decided),
+        "win": win,
+        "loss": loss,
+        "net_benefit": win - loss,
+        "decided_share": ratio(decided, decided.sum(axis=-1, keepdims=True)),
+        "win_ratio": ratio(win, loss),
+        "cumulative_win_ratio": ratio(np.cumsum(win, axis=-1), np.cumsum(loss, axis=-1)),
+    }
+
+
+def _undecided(decided: Floats) -> Floats:
+    """One minus, without the rounding error that would pass for a tie."""
+    return np.where(decided > 1 - 1e-12, 0.0, 1 - decided)
+
+
+def quantiles(values: Floats, probabilities: tuple[float, ...]) -> Floats:
+    """Along the first axis. Infinite values stay in; undefined ones (0/0) have no rank."""
+    ordered = np.sort(values, axis=0)
+    last = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0)
+    place = np.multiply.outer(probabilities, last)
+    low = np.take_along_axis(ordered, np.floor(place).astype(int), axis=0)
+    high = np.take_along_axis(ordered, np.ceil(place).astype(int), axis=0)
+    with np.errstate(invalid="ignore"):
+        between = low + (high - low) * (place % 1)
+    return np.where(np.isinf(low), low, between)
+
+
+def finite_sd(values: Floats) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.std(finite - finite[0], ddof=1)) if len(finite) > 1 else np.nan

@@ -1,0 +1,89 @@
+"""Random streams, workers and progress bars, shared by every long computation."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from bayes_pwr.errors import require_whole
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Starting worker processes costs about this long, so shorter jobs stay in this one.
+_SECONDS_WORTH_PROCESSES = 6.0
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """The random stream of one piece of work. It depends on the key, never on who runs it."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def child_seed(seed: int, *key: int) -> int:
+    return int(stream(seed, *key).integers(1, 2**31))
+
+
+def check_settings(seed: int, workers: int | None) -> None:
+    require_whole("seed", seed, 0)
+    if workers is not None:
+        require_whole("workers", workers, 1, 1024)
+
+
+def cores(workers: int | None) -> int:
+    import joblib
+
+    return workers or joblib.cpu_count()
+
+
+def track(items: Iterable[T], total: int, label: str | None) -> Iterator[T]:
+    """Yield the items, under a progress bar on standard error if there is a label."""
+    if label is None:
+        yield from items
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import track as rich_track
+
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        yield from rich_track(items, escape(label), total=total, console=console, transient=True)
+    else:
+        console.print(f"{label} ...", markup=False, highlight=False, emoji=False)
+        yield from items
+
+
+def map_threads(work: Callable[[T], R], tasks: Sequence[T], workers: int | None) -> Iterator[R]:
+    """For work that spends its time outside the interpreter lock. Results come in task order."""
+    if len(tasks) == 1 or cores(workers) == 1:
+        yield from map(work, tasks)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(cores(workers))
+    try:
+        yield from pool.map(work, tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_processes(work: Callable[[T], R], tasks: Sequence[T], workers: int | None) -> Iterator[R]:
+    """Results in task order. With `workers=None`, processes start only if the job proves long."""
+    import joblib
+    from threadpoolctl import threadpool_limits
+
+    done = 0
+    # One BLAS thread here and in the workers, so that sums run in one order whoever does them.
+    with threadpool_limits(1):
+        while done < len(tasks) and (workers is None or workers == 1):
+            started = time.perf_counter()
+            result = work(tasks[done])
+            done += 1
+            expected = (time.perf_counter() - started) * (len(tasks) - done)
+            yield result
+            if done > 1 and expected > _SECONDS_WORTH_PROCESSES and cores(workers) > 1:
+                break
+    if done < len(tasks):
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            parallel = joblib.Parallel(cores(workers), return_as="generator", batch_size=1, max_nbytes=None)
+        yield from parallel(joblib.delayed(work)(task) for task in tasks[done:])

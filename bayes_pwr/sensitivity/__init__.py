@@ -1,0 +1,1 @@
+"""Reruns of an analysis under other assumptions."""

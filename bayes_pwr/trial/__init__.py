@@ -1,0 +1,1 @@
+"""Layers, and the validated, immutable trial."""

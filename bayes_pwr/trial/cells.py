@@ -1,0 +1,150 @@
+"""Reading columns of a frame as numbers or codes, with errors that name the column and rows."""
+
+import difflib
+import numbers
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.errors import InputError, listing, quoted, suggestion
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_TRUTH = {"1": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "no": 0.0, "n": 0.0}
+
+
+def as_text(value: object) -> str:
+    """A cell as text; a whole number reads the same whether stored as 1 or 1.0. Empty is ''."""
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        number = float(value)
+        return str(int(number)) if number.is_integer() else repr(number)
+    return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value).strip()
+
+
+def as_code(value: object) -> str:
+    """One spelling for 1, 1.0, '1', True and 'TRUE', so that a plan matches any file format."""
+    text = as_text(value)
+    if text.casefold() in ("true", "false"):
+        return "1" if text.casefold() == "true" else "0"
+    return as_text(float(text)) if is_number(text) and len(text) < 16 else text
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
+
+
+def _folded(text: str) -> str:
+    return re.sub(r"[\s_]+", " ", text).strip().casefold()
+
+
+def find_name(name: str, names: Iterable[Any]) -> Any | None:
+    """The column that `name` means, whatever its case and spacing; an exact match comes first."""
+    names = list(names)
+    found = [n for n in names if n == name] or [n for n in names if _folded(str(n)) == _folded(str(name))]
+    if len(found) > 1:
+        raise InputError(f"More than one column is called '{name}': {quoted(found)}. Rename all but one.")
+    return found[0] if found else None
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's cells. The index, and its name ('row', 'line', 'subject'), locate them for the user."""
+
+    name: str
+    cells: pd.Series
+
+    def where(self, mask: Bools) -> str:
+        places = self.cells.index[mask].unique()
+        noun = self.cells.index.name or "row"
+        return f"{noun}{'s' if len(places) > 1 else ''} {listing(places)}"
+
+    def reject(self, mask: Bools, problem: str, remedy: str, show: bool = False) -> None:
+        if mask.any():
+            values = f" ({quoted(map(as_text, self.cells[mask].unique()), 4)})" if show else ""
+            raise InputError(f"Column '{self.name}' {problem}{values} in {self.where(mask)}. {remedy}")
+
+    def _spelled(self, spell: Any) -> Any:
+        index, values = pd.factorize(self.cells)
+        return np.array([*map(spell, values), ""], dtype=object)[index]
+
+    def texts(self) -> Any:
+        return self._spelled(as_text)
+
+    def codes(self) -> Any:
+        return self._spelled(as_code)
+
+    def empty(self) -> Bools:
+        return self.cells.isna().to_numpy() if self.is_numeric() else self.texts() == ""
+
+    def is_numeric(self) -> bool:
+        return bool(pd.api.types.is_numeric_dtype(self.cells))
+
+    def numbers(self) -> Floats:
+        """The cells as numbers, NaN where empty."""
+        if self.is_numeric():
+            values = self.cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        elif pd.api.types.is_timedelta64_dtype(self.cells):
+            values = (self.cells / pd.Timedelta(days=1)).to_numpy(dtype=float, copy=True)
+        else:
+            codes = self.codes()
+            self.reject(
+                np.array([code != "" and not is_number(code) for code in codes], dtype=bool),
+                "has values that are not numbers",
+                "Correct them, or leave the cells empty if unknown. Dates need an origin column.",
+                show=True,
+            )
+            values = np.array([float(code or "nan") for code in codes])
+        self.reject(np.isinf(values), "is infinite", "Give finite values.")
+        return values
+
+    def truth(self, remedy: str) -> Floats:
+        """0/1, true/false or yes/no as 0 and 1, NaN where empty."""
+        values = self._spelled(lambda value: _TRUTH.get(as_code(value).casefold(), -1.0))
+        values = np.where(values == "", np.nan, values).astype(float)
+        self.reject(values < 0, "is not 0/1, true/false or yes/no", remedy, show=True)
+        return values
+
+    def matches(self, value: object, role: str) -> Bools:
+        """Where the column holds `value`. A spelling that only nearly matches is an error."""
+        code, codes = as_code(value), self.codes()
+        others = sorted(set(codes) - {code, ""})
+        found = codes == code
+        near = [other for other in others if _folded(other) == _folded(code)]
+        if not near and not found.any() and not is_number(code):
+            folded = {_folded(other): other for other in others}
+            near = [folded[n] for n in difflib.get_close_matches(_folded(code), folded, cutoff=0.85)]
+        self.reject(
+            np.isin(codes, near),
+            f"only nearly matches the {role} '{as_text(value)}'",
+            "Spell it one way in both the data and the plan.",
+            show=True,
+        )
+        if others and not found.any() and all(is_number(other) != is_number(code) for other in others):
+            raise InputError(
+                f"Column '{self.name}' holds {quoted(others)}, never the {role} '{as_text(value)}'. "
+                "Use the data's own coding."
+            )
+        return found
+
+    def categories(self) -> Any:
+        """The cells as category labels. Labels that differ only in case or spacing are an error."""
+        texts = self.texts()
+        spellings: dict[str, list[str]] = {}
+        for text in sorted(set(texts)):
+            spellings.setdefault(_folded(text), []).append(text)
+        for same in spellings.values():
+            if len(same) > 1:
+                rarest = min(same, key=lambda text: int((texts == text).sum()))
+                self.reject(texts == rarest, f"spells one value as {quoted(same)}", "Use one spelling.")
+        return texts
+
+
+def column_of(frame: pd.DataFrame, name: str) -> Column:
+    found = find_name(name, frame.columns)
+    if found is None:
+        raise InputError(f"The data have no column '{name}'. {suggestion(name, frame.columns)}")
+    return Column(str(found), frame[found])

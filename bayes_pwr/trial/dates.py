@@ -1,0 +1,102 @@
+"""Follow-up given as dates."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.errors import InputError
+from bayes_pwr.trial.cells import Column
+
+_CLOCK = r"(?:[ T:]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|\+00:?00)?)?"
+_DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[./-]\s?(\d{1,2})[./-]\s?(\d{4}|\d\d)" + _CLOCK, re.I)
+_FORMS = (
+    (re.compile(r"(\d{4})[./-](\d{1,2})[./-](\d{1,2})" + _CLOCK, re.I), "ymd"),
+    (re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)" + _CLOCK, re.I), "ymd"),
+    (re.compile(r"(\d{1,2})[ ./-]*([a-z]{3,9})[ ,./-]*(\d{4}|\d\d)" + _CLOCK, re.I), "dmy"),
+    (re.compile(r"([a-z]{3,9})\.? (\d{1,2}),? (\d{4})" + _CLOCK, re.I), "mdy"),
+)
+# Not calendar.month_name, which follows the locale.
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+def days_since(origin: Column, column: Column, order: str | None) -> Floats:
+    """Days from the origin to each date; the origin itself is day 0."""
+    empty = column.empty()
+    origin.reject(origin.empty() & ~empty, "is empty", f"'{column.name}' needs its origin date there.")
+    if empty.all():
+        return np.full(len(empty), np.nan)
+    if _holds_day_numbers(origin) != _holds_day_numbers(column):
+        raise InputError(
+            f"One of '{origin.name}' and '{column.name}' holds dates and the other plain numbers. "
+            "With an origin, every time column must hold dates."
+        )
+    if _holds_day_numbers(origin):
+        return column.numbers() - origin.numbers()
+    order = order or _order([origin, column])
+    return (_seconds(column, order) - _seconds(origin, order)) / 86_400
+
+
+def looks_like_date(text: str) -> bool:
+    return any(form.fullmatch(text) for form in (_DAY_OR_MONTH_FIRST, *(form for form, _ in _FORMS)))
+
+
+def _holds_day_numbers(column: Column) -> bool:
+    """SAS and spreadsheets store a date as a day number; 20140102 is a written date."""
+    return column.is_numeric() and bool(np.nanmax(column.numbers()) < 19_000_101)
+
+
+def _order(columns: Sequence[Column]) -> str:
+    """Day first or month first, as the dates themselves prove."""
+    possible, example = {"dmy", "mdy"}, None
+    for column in columns:
+        texts = column.texts()
+        for text in dict.fromkeys(texts):
+            if parts := _DAY_OR_MONTH_FIRST.fullmatch(text):
+                first, second = int(parts[1]), int(parts[2])
+                if max(first, second) > 12:
+                    possible -= {"mdy" if first > 12 else "dmy"}
+                elif first != second and example is None:
+                    example = column, texts == text
+                if not possible:
+                    problem = "mixes day-first and month-first dates"
+                    column.reject(texts == text, problem, "Write dates as YYYY-MM-DD.", show=True)
+    if len(possible) == 2 and example:
+        remedy = 'Set date_order to "dmy" or "mdy", or write dates as YYYY-MM-DD.'
+        example[0].reject(example[1], "could be day first or month first", remedy, show=True)
+    return min(possible)
+
+
+def _seconds(column: Column, order: str) -> Floats:
+    if pd.api.types.is_datetime64_any_dtype(column.cells):
+        stamps = column.cells.dt.tz_localize(None)
+        return (stamps - pd.Timestamp(1970, 1, 1)).dt.total_seconds().to_numpy(dtype=float)
+    texts = column.texts()
+    parsed = {text: _parse(text, order) for text in set(texts)}
+    seconds = np.array([parsed[text] for text in texts])
+    remedy = "Write whole dates as YYYY-MM-DD, or check date_order."
+    column.reject(np.isnan(seconds) & (texts != ""), "has values that are not dates", remedy, show=True)
+    return seconds
+
+
+def _parse(text: str, order: str) -> float:
+    for form, fields in (*_FORMS, (_DAY_OR_MONTH_FIRST, order)):
+        if parts := form.fullmatch(text):
+            field = dict(zip(fields, parts.groups(), strict=False))
+            hour, minute, second = (int(part or 0) for part in parts.groups()[3:6])
+            if parts[7]:
+                hour = hour % 12 + 12 * (parts[7].lower() == "pm")
+            year = int(field["y"])
+            if year < 100:
+                year += 1900 if year > 68 else 2000
+            try:
+                month = int(field["m"]) if field["m"].isdigit() else _MONTHS.index(field["m"][:3].lower()) + 1
+                return dt.datetime(
+                    year, month, int(field["d"]), hour, minute, second, tzinfo=dt.UTC
+                ).timestamp()
+            except ValueError:
+                break
+    return np.nan

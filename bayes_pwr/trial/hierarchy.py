@@ -1,0 +1,181 @@
+"""From recorded layers to endpoints: shared outcomes, terminal events and the horizon."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.errors import InputError, counted, require_number, suggestion
+from bayes_pwr.trial.data import Comparison
+from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
+from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.subjects import Subjects
+
+Horizon = float | Mapping[str, float] | None
+
+
+class Hierarchy:
+    """`layers[e]` and `recorded[e]` describe endpoint e; `comparisons` holds every layer."""
+
+    def __init__(
+        self, layers: Sequence[Layer], recorded: Sequence[Recorded], horizon: Horizon, subjects: Subjects
+    ) -> None:
+        self.subjects = subjects
+        self.layers: list[Layer] = []
+        self.recorded: list[Recorded] = []
+        self.comparisons: list[Comparison] = []
+        for layer, record in zip(layers, recorded, strict=True):
+            self._add(layer, record)
+        self.terminal = [isinstance(layer, TimeToEvent) and layer.terminal for layer in self.layers]
+        self._stop_at_terminal_events()
+        self.horizon = self._resolve(horizon)
+        for e, layer in enumerate(self.layers):
+            if isinstance(layer, Count):
+                self.recorded[e] = self._count_by_horizon(layer, self.recorded[e])
+        self.first_of = [self._link(e) for e in range(len(self.layers))]
+
+    def _add(self, layer: Layer, record: Recorded) -> None:
+        sources = [known.source for known in self.recorded]
+        if record.source in sources:
+            endpoint = sources.index(record.source)
+            first = self.layers[endpoint]
+            margin = min(c.margin for c in self.comparisons if c.endpoint == endpoint)
+            twice = f"Layers '{first.name}' and '{layer.name}' compare the same outcome"
+            if layer.margin >= margin or layer.better != first.better:
+                raise InputError(f"{twice}, so the later needs the same direction and a smaller margin.")
+            if layer.covariates is not None and layer.covariates != first.covariates:
+                raise InputError(f"{twice} and share one working model. Give covariates on the first only.")
+            if isinstance(layer, TimeToEvent) and layer.terminal and not getattr(first, "terminal", False):
+                raise InputError(f"{twice}. Mark the first as terminal too.")
+        else:
+            endpoint = len(sources)
+            self.layers.append(layer)
+            self.recorded.append(record)
+        higher_wins = layer.better in ("higher", "later")
+        self.comparisons.append(Comparison(layer.name, endpoint, float(layer.margin), higher_wins))
+
+    def _stop_at_terminal_events(self) -> None:
+        for t in np.flatnonzero(self.terminal):
+            stop = _event_time(self.recorded[t])
+            for e, record in enumerate(self.recorded):
+                name, ending = self.layers[e].name, self.layers[t].name
+                if record.history is not None:
+                    late = (np.isfinite(record.history) & (record.history > stop[:, None])).any(axis=1)
+                else:
+                    late = (
+                        np.zeros(len(stop), dtype=bool)
+                        if record.event is None
+                        else record.event & (record.value > stop)
+                    )
+                if late.any():
+                    raise InputError(
+                        f"Layer '{name}' has an event after the terminal event '{ending}' for "
+                        f"{self.subjects.where(late)}. Correct the times, or do not mark '{ending}' terminal."
+                    )
+                field = "value" if record.event is not None else "exposure"
+                followed = getattr(record, field)
+                if followed is not None and (beyond := int((followed > stop).sum())):
+                    self.recorded[e] = replace(record, **{field: np.minimum(followed, stop)})
+                    self.subjects.notes.append(
+                        f"Layer '{name}': follow-up recorded beyond '{ending}' was ended there for "
+                        f"{counted(beyond, 'subject')}."
+                    )
+
+    def _resolve(self, horizon: Horizon) -> float:
+        if horizon is None:
+            return np.inf
+        if not isinstance(horizon, Mapping):
+            require_number("horizon", horizon, above=0)
+            return float(horizon)
+        if set(horizon) != {"quantile"}:
+            raise InputError('The horizon is a number, or {"quantile": q} of first-layer follow-up.')
+        if horizon["quantile"] != 1:
+            require_number("The horizon's quantile", horizon["quantile"], above=0, below=1)
+        first = self.recorded[0]
+        followed = first.value if first.event is not None else first.exposure
+        if followed is None or np.isnan(followed).all():
+            raise InputError("A quantile horizon needs follow-up times in the first layer. Give a number.")
+        value = float(np.nanquantile(followed, horizon["quantile"]))
+        require_number("The horizon at that quantile", value, above=0)
+        return value
+
+    def _count_by_horizon(self, layer: Count, record: Recorded) -> Recorded:
+        value, exposure, history = record.value, record.exposure, record.history
+        if history is not None:
+            history = np.where(history <= self.horizon, history, np.inf)
+            value = np.where(np.isnan(value), np.nan, np.isfinite(history).sum(axis=1))
+        elif exposure is not None:
+            self._refuse(
+                (exposure > self.horizon) & (value > 0),
+                f"Layer '{layer.name}': column '{layer.exposure}' runs past the horizon",
+                "Count only events by the horizon and cap the exposure there, or use an event list.",
+            )
+        else:
+            exposure = self._borrowed_exposure(layer, value)
+        assert exposure is not None
+        return replace(record, value=value, exposure=np.minimum(exposure, self.horizon), history=history)
+
+    def _borrowed_exposure(self, layer: Count, value: Floats) -> Floats:
+        if not any(self.terminal):
+            self.subjects.notes.append(
+                f"Layer '{layer.name}' has no exposure column, so every count is taken to be complete."
+            )
+            return np.full(len(value), self.horizon)
+        t = self.terminal.index(True)
+        exposure, source = self.recorded[t].value, self.layers[t].name
+        self._refuse(
+            np.isnan(exposure) & ~np.isnan(value),
+            f"Layer '{layer.name}' takes its exposure from '{source}', which is missing",
+            "Give the count an `exposure` column.",
+        )
+        self.subjects.notes.append(
+            f"Layer '{layer.name}' takes its exposure from the follow-up of '{source}'."
+        )
+        if beyond := int(((exposure > self.horizon) & (value > 0)).sum()):
+            self.subjects.warnings.append(
+                f"Layer '{layer.name}': {counted(beyond, 'subject')} with events had follow-up past the horizon. "
+                f"Column '{layer.column}' must count events by the horizon only; an `exposure` column "
+                "capped at the horizon confirms that it does."
+            )
+        return exposure
+
+    def _link(self, e: int) -> int | None:
+        """The count endpoint whose first event endpoint e is."""
+        layer, times = self.layers[e], self.recorded[e]
+        if not isinstance(layer, TimeToEvent):
+            return None
+        counts = {c.name: c.endpoint for c in self.comparisons if self.layers[c.endpoint].kind == "count"}
+        if layer.first_of is None:
+            same = [c for c in counts.values() if self.recorded[c].source[1:] == times.source[1:]]
+        elif layer.first_of in counts:
+            same = [counts[layer.first_of]]
+        else:
+            hint = suggestion(layer.first_of, counts)
+            raise InputError(f"Layer '{layer.name}': first_of must name a count layer. {hint}")
+        if not same:
+            return None
+        count, name = self.recorded[same[0]], self.layers[same[0]].name
+        if layer.terminal:
+            raise InputError(f"Layer '{name}' counts the terminal event '{layer.name}', which cannot recur.")
+        assert count.exposure is not None
+        first = _event_time(times)
+        had_event = np.isfinite(first) & (first <= self.horizon)
+        followed = np.minimum(times.value, self.horizon)
+        agree = np.where(had_event, followed <= count.exposure, followed == count.exposure)
+        agree &= had_event == (count.value > 0)
+        self._refuse(
+            np.where(np.isnan(count.value), ~np.isnan(times.value), ~agree),
+            f"Layers '{layer.name}' and '{name}' describe one event history, but disagree",
+            "They must be missing together, have an event together, and end follow-up together.",
+        )
+        return same[0]
+
+    def _refuse(self, mask: Bools, problem: str, remedy: str) -> None:
+        if mask.any():
+            raise InputError(f"{problem} for {self.subjects.where(mask)}. {remedy}")
+
+
+def _event_time(record: Recorded) -> Floats:
+    assert record.event is not None
+    return np.where(record.event, record.value, np.inf)

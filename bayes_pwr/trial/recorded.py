@@ -1,0 +1,115 @@
+"""A layer's outcomes as recorded, before the horizon applies; and reading them from subject columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.errors import InputError, quoted
+from bayes_pwr.trial.cells import Column, as_code, is_number
+from bayes_pwr.trial.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
+from bayes_pwr.trial.subjects import Subjects
+
+
+@dataclass(frozen=True)
+class Recorded:
+    source: tuple[object, ...]  # two layers with one source compare one endpoint
+    value: Floats
+    event: Bools | None = None
+    exposure: Floats | None = None
+    history: Floats | None = None
+    levels: tuple[float, ...] = ()
+
+
+def read_columns(layer: Layer, subjects: Subjects) -> Recorded:
+    """Read a layer from columns that have one cell a subject."""
+    if isinstance(layer, TimeToEvent):
+        return _times(layer, subjects)
+    if isinstance(layer, Count):
+        return _counts(layer, subjects)
+    assert isinstance(layer, Continuous | Ordinal)
+    column = subjects.column(layer.column)
+    if isinstance(layer, Continuous):
+        return Recorded((layer.kind, column.name), column.numbers())
+    value, levels = _grades(layer, column)
+    return Recorded((layer.kind, column.name, layer.levels), value, levels=levels)
+
+
+def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) -> Bools:
+    if layer.event is None:
+        return status.truth(f"Say with `event` which value is the event of layer '{layer.name}'.") == 1
+    found = status.matches(layer.event, f"event of layer '{layer.name}',")
+    if not found.any() and not status.empty().all():
+        subjects.warnings.append(
+            f"Layer '{layer.name}': the event code '{layer.event}' never occurs in column '{status.name}', "
+            f"which holds {quoted(sorted(set(status.codes()) - {''}))}. Check the code."
+        )
+    return found
+
+
+def require_both(time: Column, status: Column) -> None:
+    for one, other in ((time, status), (status, time)):
+        remedy = "Fill in both, or leave both empty for a missing outcome."
+        one.reject(one.empty() & ~other.empty(), f"is empty though '{other.name}' is not,", remedy)
+
+
+def _times(layer: TimeToEvent, subjects: Subjects) -> Recorded:
+    if layer.paramcd is not None:
+        raise InputError(f"Layer '{layer.name}' has a paramcd, which needs layout = \"adtte\".")
+    if layer.time is None or layer.status is None:
+        raise InputError(f"Layer '{layer.name}' needs both a `time` and a `status` column.")
+    time, status = subjects.column(layer.time), subjects.column(layer.status)
+    value = subjects.times(time)
+    require_both(time, status)
+    source = ("time", time.name, status.name, as_code(1 if layer.event is None else layer.event))
+    return Recorded(source, value, events_in(status, layer, subjects))
+
+
+def _counts(layer: Count, subjects: Subjects) -> Recorded:
+    if layer.column is None or layer.event is not None:
+        raise InputError(
+            f"Layer '{layer.name}' needs a `column` of counts, or an `event` code in an event list."
+        )
+    column = subjects.column(layer.column)
+    value = column.numbers()
+    column.reject((value < 0) | (value % 1 > 0), "is not a count", "Counts are 0, 1, 2, ...", show=True)
+    column.reject(value > limits.COUNT, f"is above {limits.COUNT:,}", "Use a continuous layer.", show=True)
+    exposure = None
+    if layer.exposure is not None:
+        followed = subjects.column(layer.exposure)
+        exposure = subjects.times(followed)
+        followed.reject(np.isnan(exposure) & ~np.isnan(value), "is empty", "A count needs its exposure.")
+    return Recorded(("count", column.name, layer.exposure), value, exposure=exposure)
+
+
+def _grades(layer: Ordinal, column: Column) -> tuple[Floats, tuple[float, ...]]:
+    levels = layer.levels
+    if levels is None:
+        dtype = column.cells.dtype
+        if isinstance(layer, Binary):
+            return column.truth(f"Give the two `levels` of layer '{layer.name}', the lower first."), (
+                0.0,
+                1.0,
+            )
+        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+            levels = list(dtype.categories)
+        elif column.is_numeric():
+            levels = sorted(set(column.cells.dropna()))
+        else:
+            raise InputError(f"Layer '{layer.name}' needs its `levels`, from lowest to highest.")
+    codes = [as_code(level) for level in levels]
+    if len(set(codes)) < len(codes):
+        raise InputError(f"Layer '{layer.name}' lists a level twice: {quoted(codes)}.")
+    limits.require_within(f"levels in layer '{layer.name}'", len(codes), limits.LEVELS, "Make it continuous.")
+    values = [float(step) for step in range(len(codes))]
+    if all(map(is_number, codes)) and sorted(codes, key=float) == codes and not isinstance(layer, Binary):
+        values = [float(code) for code in codes]
+    lookup = {"": np.nan, **dict(zip(codes, values, strict=True))}
+    cells = column.codes()
+    remedy = (
+        f"The levels of layer '{layer.name}' are {quoted(codes, 12)}; add them there or correct the data."
+    )
+    column.reject(~np.isin(cells, list(lookup)), "has unlisted levels", remedy, show=True)
+    return np.array([lookup[cell] for cell in cells]), tuple(values)

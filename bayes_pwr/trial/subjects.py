@@ -1,0 +1,162 @@
+"""Who is in the analysis, and their columns, whether the data have one row a subject or many."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.errors import InputError, counted, listing, quoted, suggestion
+from bayes_pwr.trial.cells import Column, as_code, as_text, column_of, find_name
+from bayes_pwr.trial.dates import days_since
+
+
+class Subjects:
+    """The subjects of the two arms. `rows` are their rows of the data; `owner` maps rows to subjects."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        id: str | None,
+        one_row_each: bool,
+        baseline: pd.DataFrame | None,
+        origin: str | None,
+        date_order: str | None,
+    ) -> None:
+        self.rows, self.baseline, self.id = frame, baseline, id
+        self.origin, self.date_order = origin, date_order
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.left_out = {"subjects": 0, "rows": 0}
+        self._row_each = one_row_each and baseline is None
+        self.owner: Ints = np.arange(len(frame))
+        if id is None:
+            if not self._row_each:
+                raise InputError("Name the column that identifies subjects with `id`.")
+            self.index = frame.index
+            return
+        ids = _ids(frame, id, unique=one_row_each)
+        everyone = pd.unique(ids) if baseline is None else _ids(baseline, id, unique=True)
+        self.index = pd.Index(everyone, name="subject")
+        self.owner = self.index.get_indexer(ids)
+        column_of(frame, id).reject(
+            self.owner < 0, "has subjects that the subjects table lacks", "Add them to it.", show=True
+        )
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def names(self) -> list[str]:
+        """Every column name."""
+        extra = [] if self.baseline is None else self.baseline.columns
+        return list(dict.fromkeys(str(name) for name in (*self.rows.columns, *extra)))
+
+    def column(self, name: str) -> Column:
+        """A column with one cell a subject: from the subjects table, or else constant over their rows."""
+        if self.baseline is not None and find_name(name, self.baseline.columns) is not None:
+            found = column_of(self.baseline, name)
+            return Column(found.name, found.cells.set_axis(self.index))
+        if find_name(name, self.rows.columns) is None:
+            raise InputError(f"The data have no column '{name}'. {suggestion(name, self.names)}")
+        found = column_of(self.rows, name)
+        if self._row_each:
+            return found
+        filled = ~found.empty()
+        owner, cells = self.owner[filled], found.cells[filled]
+        values = pd.factorize(Column(found.name, cells).codes())[0]
+        owners, first, inverse = np.unique(owner, return_index=True, return_inverse=True)
+        column = Column(found.name, cells.iloc[first].set_axis(owners).reindex(range(len(self))))
+        column = Column(found.name, column.cells.set_axis(self.index))
+        column.reject(
+            self.any_row(owner[values != values[first][inverse]]),
+            "changes from row to row",
+            "It must have one value for each subject.",
+        )
+        return column
+
+    def any_row(self, owners: Ints) -> Bools:
+        return np.bincount(owners, minlength=len(self)) > 0
+
+    def where(self, mask: Bools) -> str:
+        return Column("", pd.Series(mask, index=self.index)).where(mask)
+
+    def times(self, column: Column, owner: Ints | None = None) -> Floats:
+        """A column of times, or of dates if there is an origin. `owner` is given for a column of rows."""
+        if self.origin is None:
+            times = column.numbers()
+            column.reject(times < 0, "has negative times", "Times count from 0; correct them.", show=True)
+            return times
+        origin = self.column(self.origin)
+        if owner is not None:
+            origin = Column(origin.name, origin.cells.iloc[owner])
+        times = days_since(origin, column, self.date_order)
+        column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
+        return times
+
+    def keep_population(self, flag: str) -> None:
+        column = self.column(flag)
+        inside = column.truth("A population flag must be Y, N or empty.") == 1
+        if not inside.any():
+            raise InputError(f"Nobody is in the population '{column.name}'. Check the flag.")
+        self._keep(inside, f"outside the population '{column.name}'")
+
+    def keep_arms(self, arm: str, treatment: object, control: object) -> Bools:
+        """Leave out other arms, and return who is treated."""
+        column = self.column(arm)
+        if as_code(treatment) == as_code(control):
+            raise InputError(f"The treatment and control arms are both '{as_text(control)}'. Name two arms.")
+        codes = column.codes()
+        members = []
+        for role, value in (("treatment arm", treatment), ("control arm", control)):
+            members.append(column.matches(value, role))
+            if not members[-1].any():
+                hint = suggestion(as_text(value), sorted(set(codes) - {""}))
+                raise InputError(
+                    f"Column '{column.name}' has nobody in the {role} '{as_text(value)}'. {hint}"
+                )
+        inside = members[0] | members[1]
+        others = [f"'{code}'" if code else "empty" for code in sorted(set(codes[~inside]))]
+        self._keep(inside, f"in neither arm ('{column.name}' is {listing(others)})")
+        limits.require_within("subjects", len(self), limits.SUBJECTS, "Analyse a subset.")
+        return members[0][inside]
+
+    def strata(self, names: tuple[str, ...]) -> tuple[Ints, tuple[str, ...]]:
+        """Each subject's stratum, and the strata's labels."""
+        if not names:
+            return np.zeros(len(self), dtype=np.int64), ()
+        parts = []
+        for column in map(self.column, names):
+            column.reject(column.empty(), "is empty", "Every subject needs a stratum.")
+            parts.append([f"{column.name} = {text}" for text in column.categories()])
+        labels, stratum = np.unique(
+            [", ".join(part) for part in zip(*parts, strict=True)], return_inverse=True
+        )
+        limits.require_within("strata", len(labels), limits.STRATA, f"Coarsen {quoted(names)}.")
+        return stratum, tuple(map(str, labels))
+
+    def _keep(self, inside: Bools, reason: str) -> None:
+        if inside.all():
+            return
+        rows = inside[self.owner]
+        gone, gone_rows = int((~inside).sum()), int((~rows).sum())
+        self.left_out = {
+            "subjects": self.left_out["subjects"] + gone,
+            "rows": self.left_out["rows"] + gone_rows,
+        }
+        self.notes.append(f"Left out {counted(gone, 'subject')} ({counted(gone_rows, 'row')}) {reason}.")
+        self.rows, self.owner = self.rows[rows], (np.cumsum(inside) - 1)[self.owner[rows]]
+        self.index = self.index[inside]
+        if self.baseline is not None:
+            self.baseline = self.baseline[inside]
+
+
+def _ids(frame: pd.DataFrame, name: str, unique: bool) -> np.ndarray:
+    column = column_of(frame, name)
+    ids = column.texts()
+    column.reject(ids == "", "is empty", "Every row needs its subject's id.")
+    if unique:
+        repeated = pd.Series(ids).duplicated(keep=False).to_numpy()
+        remedy = 'Give each subject one row, or use layout = "events" for a row per event.'
+        column.reject(repeated, "has duplicate ids", remedy, show=True)
+    return ids

@@ -1,0 +1,224 @@
+"""The validated, immutable trial."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Ints
+from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.trial import overview
+from bayes_pwr.trial.adtte import Adtte
+from bayes_pwr.trial.cells import as_text
+from bayes_pwr.trial.data import Covariates, Outcome, TrialData
+from bayes_pwr.trial.event_list import EventList
+from bayes_pwr.trial.formula import model_columns
+from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
+from bayes_pwr.trial.layers import Code, Layer, as_names
+from bayes_pwr.trial.recorded import Recorded, read_columns
+from bayes_pwr.trial.subjects import Subjects
+
+
+class Trial:
+    """Two arms of a trial and their hierarchy of outcomes. Checked on creation; never changes.
+
+    Args:
+        frame: The data. It is copied, never altered.
+        arm, treatment, control: The arm column and its two values. Other rows are left out and counted.
+        layers: The hierarchy, most important first.
+        horizon: A time, or `{"quantile": q}` of first-layer follow-up.
+        covariates: Formula terms for the working models.
+        strata: Columns within whose levels pairs form.
+        layout: "wide" (a row per subject), "events" (a row per event) or "adtte" (CDISC).
+        id, time, status: The subject column, and an event list's time and status columns.
+        subjects: A table with a row per subject, such as ADSL, joined on `id`.
+        population: A Y/N column; only subjects with Y are analysed.
+        origin: The column of start dates, when times are given as dates. Times are then in days.
+        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        arm: str,
+        treatment: Code,
+        control: Code,
+        layers: Sequence[Layer],
+        horizon: Horizon = None,
+        covariates: Sequence[str] = (),
+        strata: Sequence[str] = (),
+        layout: str = "wide",
+        id: str | None = None,
+        time: str | None = None,
+        status: str | None = None,
+        subjects: pd.DataFrame | None = None,
+        population: str | None = None,
+        origin: str | None = None,
+        date_order: str | None = None,
+    ) -> None:
+        frame, subjects = _own_copy(frame), None if subjects is None else _own_copy(subjects)
+        layers, covariates, strata = _checked(layers), as_names(covariates), as_names(strata)
+        require_choice("layout", layout, ("wide", "events", "adtte"))
+        if date_order is not None:
+            require_choice("date_order", date_order, ("dmy", "mdy"))
+        if layout != "events" and (time or status):
+            raise InputError('`time` and `status` belong on each layer, unless layout = "events".')
+        self._arguments: dict[str, Any] = {
+            "frame": frame, "arm": arm, "treatment": treatment, "control": control, "layers": layers,
+            "horizon": dict(horizon) if isinstance(horizon, Mapping) else horizon,
+            "covariates": covariates, "strata": strata, "layout": layout, "id": id, "time": time,
+            "status": status, "subjects": subjects, "population": population, "origin": origin,
+            "date_order": date_order,
+        }  # fmt: skip
+        people = Subjects(
+            frame,
+            id=id or ("USUBJID" if layout == "adtte" else None),
+            one_row_each=layout == "wide",
+            baseline=subjects,
+            origin=origin,
+            date_order=date_order,
+        )
+        if population is not None:
+            people.keep_population(population)
+        treated = people.keep_arms(arm, treatment, control)
+        stratum, self._strata = people.strata(strata)
+        hierarchy = Hierarchy(layers, self._read(people), horizon, people)
+        self._data = self._assemble(hierarchy, treated, stratum)
+        if not self._data.sizes.min(axis=1).any():
+            raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
+        notes, warnings = overview.remarks(self._data, self._strata)
+        self._notes = tuple(dict.fromkeys([*people.notes, *notes]))
+        self._warnings = tuple(dict.fromkeys([*people.warnings, *warnings]))
+        self._left_out = people.left_out
+
+    @property
+    def horizon(self) -> float | None:
+        return self._data.horizon if np.isfinite(self._data.horizon) else None
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return self._arguments["layers"]
+
+    @property
+    def n(self) -> dict[str, int]:
+        treatment, control = self._data.sizes.sum(axis=0)
+        return {"treatment": int(treatment), "control": int(control)}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._warnings
+
+    def coarsening(self) -> pd.DataFrame:
+        """Subjects per layer and arm: observed, event-free, ended by a terminal event, censored, missing."""
+        return pd.DataFrame(overview.coarsening(self._data))
+
+    def replace(self, **changes: Any) -> "Trial":
+        """The same data with some arguments changed, such as `horizon` or `covariates`."""
+        return Trial(**{**self._arguments, **changes})
+
+    def to_dict(self) -> dict[str, Any]:
+        """What was read, without any subject's data."""
+        digest = hashlib.sha256(self._data.cell.astype("<i8").tobytes())
+        for outcome in self._data.outcomes:
+            for values in (outcome.value, outcome.event, outcome.exposure, outcome.covariates.values):
+                # Single precision, so that a text export and its binary source agree.
+                digest.update(
+                    b"" if values is None else np.nan_to_num(values, nan=-1).astype("<f4").tobytes()
+                )
+        return {
+            "horizon": self.horizon,
+            "n": self.n,
+            "arms": {role: as_text(self._arguments[role]) for role in ("treatment", "control")},
+            "hierarchy": [
+                {"name": layer.name, "type": layer.kind, "better": layer.better, "margin": layer.margin}
+                for layer in self.layers
+            ],
+            "left_out": dict(self._left_out),
+            "coarsening": overview.coarsening(self._data),
+            "data_hash": digest.hexdigest(),
+            "notes": list(self._notes),
+            "warnings": list(self._warnings),
+        }
+
+    def __repr__(self) -> str:
+        names = " > ".join(layer.name for layer in self.layers)
+        horizon = "no horizon" if self.horizon is None else f"horizon {self.horizon:g}"
+        return f"<Trial: {self.n['treatment']} treated, {self.n['control']} controls; {names}; {horizon}>"
+
+    def _repr_html_(self) -> str:
+        return self.coarsening().to_html(index=False)
+
+    def _read(self, people: Subjects) -> list[Recorded]:
+        if self._arguments["layout"] == "events":
+            events = EventList(people, self._arguments["time"], self._arguments["status"])
+            recorded = [events.read(layer) for layer in self.layers]
+            events.note_unused_codes()
+            return recorded
+        wide = self._arguments["layout"] == "wide"
+        read: Callable[[Layer], Recorded] = (
+            partial(read_columns, subjects=people) if wide else Adtte(people).read
+        )
+        return [read(layer) for layer in self.layers]
+
+    def _assemble(self, hierarchy: Hierarchy, treated: Bools, stratum: Ints) -> TrialData:
+        arguments = self._arguments
+        used = [getattr(layer, key, None) for layer in self.layers for key in ("time", "status", "column")]
+        outcome_columns = [name for name in (*used, arguments["time"], arguments["status"]) if name]
+        terms = [
+            tuple(arguments["covariates"] if layer.covariates is None else layer.covariates)
+            for layer in hierarchy.layers
+        ]
+        raw = {
+            t: model_columns(hierarchy.subjects, t, arguments["arm"], outcome_columns)
+            for t in dict.fromkeys(terms)
+        }
+        # Subjects go in an order set by their data, so that a seed's draws ignore the order of rows.
+        keys = [a for r in hierarchy.recorded for a in (r.value, r.event, r.exposure) if a is not None]
+        keys += [column for values, _, _ in raw.values() for column in values.T]
+        keys += [column for r in hierarchy.recorded if r.history is not None for column in r.history.T]
+        order = np.lexsort([*reversed(keys), ~treated, stratum])
+        covariates = {t: Covariates.standardise(values[order], *rest) for t, (values, *rest) in raw.items()}
+
+        def ordered(values: Any) -> Any:
+            return None if values is None else values[order]
+
+        outcomes = tuple(
+            Outcome(
+                layer.name, layer.kind, ordered(record.value), covariates[terms[e]], ordered(record.event),
+                hierarchy.terminal[e], hierarchy.first_of[e], ordered(record.exposure), ordered(record.history),
+                record.levels,
+            )
+            for e, (layer, record) in enumerate(zip(hierarchy.layers, hierarchy.recorded, strict=True))
+        )  # fmt: skip
+        n_strata = max(len(self._strata), 1)
+        comparisons = tuple(hierarchy.comparisons)
+        return TrialData(treated[order], stratum[order], n_strata, hierarchy.horizon, outcomes, comparisons)
+
+
+def _own_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"The data must be a pandas DataFrame, not {type(frame).__name__}. See read_table.")
+    if frame.empty:
+        raise InputError("The data have no rows.")
+    return frame.copy()
+
+
+def _checked(layers: Sequence[Layer]) -> tuple[Layer, ...]:
+    layers = (layers,) if isinstance(layers, Layer) else tuple(layers)
+    if not layers or not all(isinstance(layer, Layer) for layer in layers):
+        raise InputError("`layers` must list at least one TimeToEvent, Count, Binary, Ordinal or Continuous.")
+    limits.require_within("layers", len(layers), limits.LAYERS, "Shorten the hierarchy.")
+    names = [layer.name for layer in layers]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"Two layers are called '{name}'. Give each its own name.")
+    return layers

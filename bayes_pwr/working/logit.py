@@ -1,0 +1,126 @@
+"""Cumulative logit: P(grade <= l) = expit(threshold[l] - x·beta). Logistic regression has two levels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.pairs.curves import GradeCurves
+from bayes_pwr.working import base, newton
+from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.prior import Prior
+from bayes_pwr.working.sample import Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class CumulativeLogit(WorkingModel):
+    """Proportional odds over the levels that occur. The odds ratio is for a higher level."""
+
+    name: ClassVar[str] = "cumulative_logit"
+    kinds: ClassVar[tuple[str, ...]] = ("ordinal", "binary")
+    effect: ClassVar[str] = "odds_ratio"
+
+    odds_ratio: Prior | None = None
+
+    def maximise(self, sample: Sample) -> Fit:
+        levels, grade, counts = np.unique(sample.value, return_inverse=True, return_counts=True)
+        n, p = sample.x.shape
+        chosen = np.eye(len(levels))[grade]
+        upper, lower = np.hstack([-sample.x, chosen[:, :-1]]), np.hstack([-sample.x, chosen[:, 1:]])
+        no_upper, no_lower = np.where(chosen[:, -1], np.inf, 0), np.where(chosen[:, 0], -np.inf, 0)
+
+        def objective(point: Floats) -> tuple[float, Floats, Floats]:
+            high, low = upper @ point + no_upper, lower @ point + no_lower
+            above, below, gap = expit(-high), expit(low), 1 / np.expm1(high - low)
+            information = newton.weighted_square(upper, above * (1 - above))
+            information += newton.weighted_square(lower, below * (1 - below))
+            information += newton.weighted_square(upper - lower, gap * (1 + gap))
+            return (
+                _log_probability(high, low).sum(),
+                (above + gap) @ upper - (below + gap) @ lower,
+                information,
+            )
+
+        point, limiting = np.r_[np.zeros(p), logit(np.cumsum(counts)[:-1] / n)], True
+        if len(levels) > 1:
+            point, limiting = newton.maximise(objective, point)
+        return Fit(self, sample, {"beta": point[None, :p], "thresholds": point[None, p:]}, levels, limiting)
+
+    def curves(self, fit: Fit, gap: Gap) -> GradeCurves:
+        predictor = fit.predictor(gap.x) + gap.shift
+        return GradeCurves(fit.support, expit(fit.parameters["thresholds"][:, None] - predictor[..., None]))
+
+    def graph_data(self, sample: Sample) -> dict[str, Any]:
+        levels = _levels(sample)
+        grade, size = np.searchsorted(levels, sample.value), base.padded_size(len(levels) - 1)
+        gaps = np.tril(np.ones((len(levels) - 1, len(levels) - 2)), -1)
+        return self.coefficient_data(sample) | {
+            "upper": np.minimum(grade, len(levels) - 2),
+            "lower": np.maximum(grade - 1, 0),
+            "has_upper": (grade < len(levels) - 1).astype(float),
+            "has_lower": (grade > 0).astype(float),
+            "between": base.pad(np.bincount(grade, minlength=len(levels))[1:-1].astype(float), size),
+            "offsets": base.pad(base.pad(gaps - gaps.mean(axis=0), size).T, size).T,
+            "typical_gap": _typical_gap(levels),
+            "constant": 0.0,
+        }
+
+    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
+        _, predictor = base.coefficients(pm, data, sizes)
+        gaps = data["typical_gap"] * pm.math.exp(base.normal(pm, "log_gaps", 0, 1, sizes["offsets"]))
+        level = base.normal(pm, "level", 0, base.DEFAULT_SD)
+        thresholds = pm.Deterministic("thresholds", level + data["offsets"] @ gaps)
+        tails = data["has_upper"] * pm.math.log1pexp(predictor - thresholds[data["upper"]])
+        tails += data["has_lower"] * pm.math.log1pexp(thresholds[data["lower"]] - predictor)
+        return (data["between"] * pm.math.log(1 - pm.math.exp(-gaps))).sum() - tails.sum()
+
+    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
+        levels = _levels(sample)
+        beta, thresholds = draws["beta"][:, : sample.x.shape[1]], draws["thresholds"][:, : len(levels) - 1]
+        return Fit(self, sample, {"beta": beta, "thresholds": thresholds}, levels)
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        edges = np.pad(fit.parameters["thresholds"], ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        grade, predictor = (
+            np.searchsorted(fit.support, fit.sample.value[rows]),
+            fit.predictor(fit.sample.x[rows]),
+        )
+        return _log_probability(edges[:, grade + 1] - predictor, edges[:, grade] - predictor)
+
+    def own_parameters(self, fit: Fit) -> Parameters:
+        return {f"threshold {k + 1}": values for k, values in enumerate(fit.parameters["thresholds"].T)}
+
+    def own_priors(self, sample: Sample) -> dict[str, str]:
+        levels = _levels(sample)
+        gaps = {"gaps between thresholds": f"Normal(log {_typical_gap(levels):.2g}, 1) on the log"}
+        return {"mean threshold, log odds": f"Normal(0, {base.DEFAULT_SD})"} | (
+            gaps if len(levels) > 2 else {}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Logistic(CumulativeLogit):
+    """Logistic regression for a binary layer. The odds ratio is for the higher level."""
+
+    name: ClassVar[str] = "logistic"
+    kinds: ClassVar[tuple[str, ...]] = ("binary",)
+
+
+def _log_probability(high: Floats, low: Floats) -> Floats:
+    """log(expit(high) - expit(low)), without cancellation."""
+    return log_expit(high) + log_expit(-low) + np.log(-np.expm1(low - high))
+
+
+def _levels(sample: Sample) -> Floats:
+    """Those that occur; if just one does, the declared ones, so that the prior allows another."""
+    seen = np.unique(sample.value)
+    if len(seen) > 1:
+        return seen
+    return np.array(sample.levels) if len(sample.levels) > 1 else np.r_[seen, seen + 1]
+
+
+def _typical_gap(levels: Floats) -> float:
+    return 5 / len(levels)

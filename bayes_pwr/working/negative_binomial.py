@@ -1,0 +1,131 @@
+"""Recurrent events at a constant rate with a gamma frailty, so that counts are negative binomial."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.pairs.curves import CountCurves
+from bayes_pwr.working import base, newton
+from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.prior import Prior
+from bayes_pwr.working.sample import Sample
+
+_LOG_FRAILTY = (-0.5, 1.25)
+# A frailty variance this small is Poisson for every purpose.
+_LEAST_LOG_FRAILTY = -18.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class NegativeBinomial(WorkingModel):
+    """Negative binomial regression. A subject's events so far inform the rate of their remaining ones."""
+
+    name: ClassVar[str] = "negative_binomial"
+    kinds: ClassVar[tuple[str, ...]] = ("count",)
+    effect: ClassVar[str] = "rate_ratio"
+
+    rate_ratio: Prior | None = None
+
+    def maximise(self, sample: Sample) -> Fit:
+        design, count = sample.x_with_intercept, sample.value
+        offset, crude, steps, beyond = _tabulated(sample)
+
+        def objective(point: Floats) -> tuple[float, Floats, Floats]:
+            log_mean, frailty = design @ point[:-1] + offset, np.exp(point[-1])
+            mean = np.exp(log_mean)
+            inflation, log_inflation = 1 + frailty * mean, np.log1p(frailty * mean)
+            residual, rising = (count - mean) / inflation, steps * frailty / (1 + steps * frailty)
+            value = (
+                beyond @ np.log1p(steps * frailty) + count @ log_mean - (count + 1 / frailty) @ log_inflation
+            )
+            curvature = mean * (1 + frailty * count) / inflation**2
+            rest = log_inflation / frailty - mean / inflation
+            share = frailty * mean / inflation
+            slope = beyond @ rising + (rest - count * share).sum()
+            corner = -beyond @ (rising * (1 - rising)) + (rest + share * residual).sum()
+            information = newton.bordered(
+                newton.weighted_square(design, curvature), (share * residual) @ design, corner
+            )
+            return value, np.r_[residual @ design, slope], information
+
+        point, limiting = np.r_[crude if count.any() else -np.inf, np.zeros(design.shape[1])], True
+        if count.any():
+            point, limiting = newton.maximise(objective, point)
+        frailty = np.exp(np.maximum(point[-1:], _LEAST_LOG_FRAILTY))
+        parameters = {"intercept": point[:1], "beta": point[None, 1:-1], "frailty": frailty}
+        return Fit(self, sample, parameters, limiting=limiting)
+
+    def curves(self, fit: Fit, gap: Gap) -> CountCurves:
+        log_rate = fit.parameters["intercept"][:, None] + fit.predictor(gap.x)
+        rate, frailty = (
+            np.exp(np.minimum(log_rate, 30)) / fit.sample.horizon,
+            fit.parameters["frailty"][:, None],
+        )
+        seen = np.maximum(gap.start, 0)
+        updated = rate * (1 + frailty * gap.so_far) / (1 + frailty * rate * seen)
+        mean = updated * np.exp(gap.shift) * np.maximum(gap.end - seen, 0)
+        return CountCurves(gap.so_far, np.broadcast_to(1 / frailty + gap.so_far, mean.shape), mean)
+
+    def graph_data(self, sample: Sample) -> dict[str, Any]:
+        offset, crude, steps, beyond = _tabulated(sample)
+        return self.coefficient_data(sample) | {
+            "count": sample.value,
+            "offset": offset + crude,
+            "steps": steps,
+            "beyond": beyond,
+            "level_mean": -crude,
+            "constant": -gammaln(sample.value + 1).sum(),
+        }
+
+    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
+        _, predictor = base.coefficients(pm, data, sizes)
+        log_mean = base.normal(pm, "level", data["level_mean"], base.DEFAULT_SD) + predictor + data["offset"]
+        log_frailty = base.normal(pm, "log_frailty", *_LOG_FRAILTY)
+        frailty = pm.math.exp(log_frailty)
+        each = data["count"] * log_mean - (data["count"] + 1 / frailty) * pm.math.log1pexp(
+            log_mean + log_frailty
+        )
+        return (data["beyond"] * pm.math.log(1 + data["steps"] * frailty)).sum() + each.sum()
+
+    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
+        parameters = {
+            "intercept": _tabulated(sample)[1] + draws["level"],
+            "beta": draws["beta"][:, : sample.x.shape[1]],
+            "frailty": np.exp(draws["log_frailty"]),
+        }
+        return Fit(self, sample, parameters)
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        count, size = fit.sample.value[rows], 1 / fit.parameters["frailty"][:, None]
+        offset = np.log(fit.sample.exposure[rows] / fit.sample.horizon)
+        odds = (
+            np.exp(fit.parameters["intercept"][:, None] + fit.predictor(fit.sample.x[rows]) + offset) / size
+        )
+        choose = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+        return choose + count * np.log(odds) - (count + size) * np.log1p(odds)
+
+    def own_parameters(self, fit: Fit) -> Parameters:
+        return {
+            "log mean count at the horizon": fit.parameters["intercept"],
+            "frailty variance": fit.parameters["frailty"],
+        }
+
+    def own_priors(self, sample: Sample) -> dict[str, str]:
+        return {
+            "mean count at the horizon": f"Normal(0, {base.DEFAULT_SD}) on the log",
+            "frailty variance": "Normal({:g}, {:g}) on the log".format(*_LOG_FRAILTY),
+        }
+
+
+def _tabulated(sample: Sample) -> tuple[Floats, float, Floats, Floats]:
+    """Log exposure in horizons, the crude log mean, and for j = 0, 1, ... how many counts exceed j.
+
+    The table turns the likelihood's gamma functions into a short sum that is stable near the Poisson limit.
+    """
+    exposure = sample.exposure / sample.horizon
+    beyond = (len(exposure) - np.cumsum(np.bincount(sample.value.astype(int)))).astype(float)
+    crude = float(np.log((sample.value.sum() + 0.5) / exposure.sum()))
+    return np.log(exposure), crude, np.arange(len(beyond), dtype=float), beyond

@@ -1,0 +1,133 @@
+"""Linear regression for a score, with normal or Student-t noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.errors import InputError, require_number
+from bayes_pwr.pairs.curves import ScoreCurves
+from bayes_pwr.working import base, newton
+from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.prior import Prior
+from bayes_pwr.working.sample import Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class Normal(WorkingModel):
+    """Linear regression. With `df`, the noise is Student-t with that many degrees of freedom."""
+
+    name: ClassVar[str] = "normal"
+    kinds: ClassVar[tuple[str, ...]] = ("continuous",)
+    effect: ClassVar[str] = "mean_difference"
+
+    df: float | None = None
+    mean_difference: Prior | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.df is not None:
+            require_number("The Student-t's df", self.df, above=2)
+
+    @property
+    def label(self) -> str:
+        return self.name if self.df is None else f"student_t, {self.df:g} df"
+
+    def outcome_scale(self, sample: Sample) -> float:
+        return float(sample.value.std())
+
+    def maximise(self, sample: Sample) -> Fit:
+        y, design = _standardised(sample), sample.x_with_intercept
+        beta = np.linalg.lstsq(design, y, rcond=None)[0]
+        point, limiting, df = np.r_[beta, np.log((y - design @ beta).std())], False, self.df
+
+        def student(point: Floats) -> tuple[float, Floats, Floats]:
+            assert df is not None
+            scale = np.exp(point[-1])
+            z = (y - design @ point[:-1]) / scale
+            pull = (df + 1) * z / (df + z**2)
+            slope = (df + 1) * (df - z**2) / (df + z**2) ** 2
+            edge = (slope * z + pull) @ design / scale
+            information = newton.bordered(
+                newton.weighted_square(design, slope) / scale**2, edge, (slope * z + pull) @ z
+            )
+            gradient = np.r_[pull @ design / scale, pull @ z - len(z)]
+            return self._log_density(z).sum() - len(z) * point[-1], gradient, information
+
+        if df is not None:
+            point, limiting = newton.maximise(student, point)
+        draws = {"level": point[:1], "beta": point[None, 1:-1], "log_scale": np.maximum(point[-1:], -15)}
+        return Fit(self, sample, self.from_draws(sample, draws).parameters, limiting=limiting)
+
+    def curves(self, fit: Fit, gap: Gap) -> ScoreCurves:
+        location = fit.parameters["intercept"][:, None] + fit.predictor(gap.x) + gap.shift
+        return ScoreCurves(location, fit.parameters["scale"][:, None], self.df)
+
+    def graph_key(self, data: Mapping[str, Any]) -> tuple[object, ...]:
+        return self.df is None, super().graph_key(data)
+
+    def graph_data(self, sample: Sample) -> dict[str, Any]:
+        y = _standardised(sample)
+        constant = len(y) * (self._log_density(np.zeros(1))[0] - np.log(self.outcome_scale(sample)))
+        return (
+            self.coefficient_data(sample)
+            | {"y": y, "constant": constant}
+            | ({"df": float(self.df)} if self.df else {})
+        )
+
+    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
+        _, predictor = base.coefficients(pm, data, sizes)
+        level, log_scale = base.normal(pm, "level", 0, base.DEFAULT_SD), base.normal(pm, "log_scale", 0, 1)
+        square = ((data["y"] - level - predictor) * pm.math.exp(-log_scale)) ** 2
+        penalty = square if self.df is None else (data["df"] + 1) * pm.math.log(1 + square / data["df"])
+        return -(penalty / 2 + log_scale).sum()
+
+    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
+        unit = self.outcome_scale(sample)
+        parameters = {
+            "intercept": sample.value.mean() + unit * draws["level"],
+            "beta": unit * draws["beta"][:, : sample.x.shape[1]],
+            "scale": unit * np.exp(draws["log_scale"]),
+        }
+        return Fit(self, sample, parameters)
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        location = fit.parameters["intercept"][:, None] + fit.predictor(fit.sample.x[rows])
+        scale = fit.parameters["scale"][:, None]
+        return self._log_density((fit.sample.value[rows] - location) / scale) - np.log(scale)
+
+    def own_parameters(self, fit: Fit) -> Parameters:
+        return {"mean": fit.parameters["intercept"], "scale": fit.parameters["scale"]}
+
+    def own_priors(self, sample: Sample) -> dict[str, str]:
+        return {
+            "mean": f"Normal(observed mean, {base.DEFAULT_SD} outcome SDs)",
+            "scale": "Normal(log of the outcome SD, 1) on the log",
+        }
+
+    def _log_density(self, z: Floats) -> Floats:
+        if self.df is None:
+            return -(z**2 + np.log(2 * np.pi)) / 2
+        half = (self.df + 1) / 2
+        return (
+            gammaln(half)
+            - gammaln(self.df / 2)
+            - np.log(self.df * np.pi) / 2
+            - half * np.log1p(z**2 / self.df)
+        )
+
+
+def _standardised(sample: Sample) -> Floats:
+    centred = sample.value - sample.value.mean()
+    residual = (
+        centred - sample.x_with_intercept @ np.linalg.lstsq(sample.x_with_intercept, centred, rcond=None)[0]
+    )
+    if residual.std() <= 1e-9 * np.abs(sample.value).max():
+        raise InputError(
+            f"Layer '{sample.name}': the arm and covariates fit the {len(centred)} observed values exactly, so "
+            "their spread cannot be estimated. Use fewer covariates, or an ordinal layer."
+        )
+    return centred / centred.std()

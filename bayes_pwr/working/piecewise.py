@@ -1,0 +1,185 @@
+"""Piecewise-exponential proportional hazards, on pieces (a, b]."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.errors import InputError, listing, require_number
+from bayes_pwr.pairs.curves import HazardCurves
+from bayes_pwr.working import base, newton
+from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.prior import Prior
+from bayes_pwr.working.sample import Sample
+from bayes_pwr.working.weibull import describe_level
+
+_EVENTS_PER_PIECE = 10
+_MOST_DEFAULT_PIECES = 8
+_STEP_SD = Prior(median=0.4, upper=1.6)
+
+
+@dataclass(frozen=True)
+class _Ramps:
+    breaks: Floats
+    rates: Floats  # (draws, pieces)
+    stepwise: ClassVar[bool] = False
+
+    def cumulative(self, time: Floats) -> Floats:
+        if time.ndim == 1:
+            return self.rates @ _time_in_pieces(time, self.breaks).T
+        return np.einsum("dk,dnk->dn", self.rates, _time_in_pieces(time, self.breaks))
+
+    def inverse(self, hazard: Floats) -> Floats:
+        starts = np.r_[0.0, self.breaks]
+        reached = self.cumulative(starts)
+        piece = (hazard[..., None] > reached[:, None, 1:]).sum(axis=-1)
+        before, rate = (np.take_along_axis(values, piece, axis=1) for values in (reached, self.rates))
+        return starts[piece] + (hazard - before) / rate
+
+
+def _time_in_pieces(time: Floats, cuts: Floats) -> Floats:
+    edges = np.concatenate([[0.0], cuts, [1e150]])
+    return np.clip(time[..., None] - edges[:-1], 0, edges[1:] - edges[:-1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Piecewise(WorkingModel):
+    """A constant hazard between `cuts`; by default these are event-time quantiles.
+
+    The posterior smooths the log rates with a random walk. `median_survival` sets the control arm's
+    average log rate to that of an exponential curve with this median.
+    """
+
+    name: ClassVar[str] = "piecewise"
+
+    cuts: Sequence[float] | None = None
+    hazard_ratio: Prior | None = None
+    median_survival: Prior | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cuts is not None:
+            object.__setattr__(self, "cuts", tuple(self.cuts))
+            for previous, cut in zip((0, *self.cuts), self.cuts, strict=False):
+                require_number("Each of the cuts, which must increase,", cut, above=previous)
+
+    @property
+    def label(self) -> str:
+        if self.cuts is None:
+            return self.name
+        return f"{self.name}, cuts at {listing(f'{cut:g}' for cut in self.cuts) or 'no time'}"
+
+    def maximise(self, sample: Sample) -> Fit:
+        cuts, exposure, events, crude = self._pieces(sample)
+        # A piece with no events has the limiting rate 0 and tells nothing of the coefficients.
+        live = events > 0
+        x, log_rates = sample.x, np.full(len(events), -np.inf)
+        exposure, counts, event_sum = exposure[:, live], events[live], sample.event @ x
+
+        def profile(beta: Floats) -> tuple[float, Floats, Floats]:
+            risk = np.exp(x @ beta)
+            totals = risk @ exposure
+            hazard = risk * (exposure @ (counts / totals))
+            means = (x.T * risk) @ exposure / totals
+            information = newton.weighted_square(x, hazard) - (means * counts) @ means.T
+            return event_sum @ beta - counts @ np.log(totals), event_sum - hazard @ x, information
+
+        beta, limiting = np.zeros(x.shape[1]), True
+        if live.any():
+            beta, limiting = newton.maximise(newton.within_range(profile, x), beta)
+            log_rates[live] = np.log(counts / (np.exp(x @ beta) @ exposure))
+        parameters = {"beta": beta[None], "log_rates": np.maximum(log_rates, crude - 300)[None]}
+        return Fit(self, sample, parameters, cuts, limiting or not live.all())
+
+    def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
+        baseline = _Ramps(fit.support, np.exp(fit.parameters["log_rates"]))
+        return HazardCurves(gap.start, gap.end, fit.predictor(gap.x) + gap.shift, baseline)
+
+    def graph_data(self, sample: Sample) -> dict[str, Any]:
+        cuts, exposure, events, crude = self._pieces(sample)
+        size, weights = base.padded_size(len(events)), events + 0.5
+        # The walk's steps are rotated to be independent under both the prior and, roughly, the data.
+        walk = np.tril(np.ones((len(events), len(cuts))), -1)
+        walk -= weights @ walk / weights.sum()
+        information, rotation = np.linalg.eigh(newton.weighted_square(walk, weights))
+        basis = walk @ rotation
+        basis *= np.where(basis[0] < 0, -1, 1)
+        share = _time_in_pieces(np.array(sample.horizon), cuts) / sample.horizon
+        level = [base.DEFAULT_LOG_HAZARD - np.log(sample.horizon) - crude, 0, base.DEFAULT_SD]
+        if self.median_survival is not None:
+            mean, sd = self.median_survival.normal(on_log=True)
+            level = [np.log(np.log(2)) - mean - crude, 0.5, sd]
+        return self.coefficient_data(sample) | {
+            "event": sample.event,
+            "events": base.pad(events, size),
+            "expected": base.pad(exposure * np.exp(crude), size),
+            "basis": base.pad(base.pad(basis, size).T, size).T,
+            "information": base.pad(information, size),
+            "average": base.pad(share @ basis, size),
+            "level_prior": np.array(level),
+            "constant": events.sum() * crude,
+        }
+
+    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
+        beta, predictor = base.coefficients(pm, data, sizes)
+        step_sd = pm.math.exp(base.normal(pm, "log_step_sd", *_STEP_SD.normal(on_log=True)))
+        # Non-centred where the data say little, and centred by degrees where they say much: the same
+        # prior, with no funnel at either end.
+        spread = pm.math.sqrt(1 + step_sd**2 * data["information"])
+        steps = base.normal(pm, "scaled_steps", 0, spread, sizes["basis"]) * step_sd / spread
+        prior = data["level_prior"]
+        level = base.normal(
+            pm, "level", prior[0] + prior[1] * beta[0] - (data["average"] * steps).sum(), prior[2]
+        )
+        log_rates = pm.Deterministic("relative_log_rates", level + data["basis"] @ steps)
+        hazard = pm.math.exp(predictor) * (data["expected"] @ pm.math.exp(log_rates))
+        return (data["events"] * log_rates).sum() + (data["event"] * predictor - hazard).sum()
+
+    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
+        cuts, _, _, crude = self._pieces(sample)
+        parameters = {
+            "beta": draws["beta"][:, : sample.x.shape[1]],
+            "log_rates": crude + draws["relative_log_rates"][:, : len(cuts) + 1],
+            "step_sd": np.exp(draws["log_step_sd"]),
+        }
+        return Fit(self, sample, parameters, cuts)
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        time, log_rates = fit.sample.positive_time[rows], fit.parameters["log_rates"]
+        predictor = fit.predictor(fit.sample.x[rows])
+        log_hazard = predictor + log_rates[:, np.searchsorted(fit.support, time)]
+        cumulative = _Ramps(fit.support, np.exp(log_rates)).cumulative(time)
+        return fit.sample.event[rows] * log_hazard - np.exp(predictor) * cumulative
+
+    def own_parameters(self, fit: Fit) -> Parameters:
+        rates = fit.parameters["log_rates"].T
+        named = {
+            f"log rate, piece {k + 1} (from {start:.4g})": rates[k]
+            for k, start in enumerate((0, *fit.support))
+        }
+        return named | ({"random-walk SD": fit.parameters["step_sd"]} if "step_sd" in fit.parameters else {})
+
+    def own_priors(self, sample: Sample) -> dict[str, str]:
+        cuts = listing((f"{cut:.4g}" for cut in self._pieces(sample)[0]), 12) or "none"
+        level = describe_level(self.median_survival)
+        if self.median_survival is None:
+            level = {"horizon × geometric mean rate": next(iter(level.values()))}
+        return level | {"log rates": f"random walk (cuts: {cuts}); its SD {_STEP_SD.describe(on_log=True)}"}
+
+    def _pieces(self, sample: Sample) -> tuple[Floats, Floats, Floats, float]:
+        """The cuts, each subject's time in each piece, each piece's events, and the crude log rate."""
+        time = sample.positive_time
+        if self.cuts is None:
+            event_times = np.sort(time[sample.event > 0])
+            pieces = np.clip(len(event_times) // _EVENTS_PER_PIECE, 1, _MOST_DEFAULT_PIECES)
+            cuts = np.unique(event_times[-(-np.arange(1, pieces) * len(event_times) // pieces) - 1])
+        else:
+            cuts = np.array(self.cuts, dtype=float)
+            if len(cuts) > 100:
+                raise InputError(f"Layer '{sample.name}' has {len(cuts)} cuts. Use at most 100.")
+        # A piece that nobody enters has no data; the last rate continues instead.
+        cuts = cuts[cuts < time.max()]
+        events = np.bincount(np.searchsorted(cuts, time), sample.event, len(cuts) + 1).astype(float)
+        return cuts, _time_in_pieces(time, cuts), events, float(np.log((events.sum() + 0.5) / time.sum()))

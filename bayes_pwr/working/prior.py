@@ -1,0 +1,45 @@
+"""A prior on one working-model parameter, stated on a clinical scale."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from bayes_pwr.errors import InputError, require_number
+
+Z95 = NormalDist().inv_cdf(0.975)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """A median and one end of its 95% interval.
+
+    Ratios, times and shapes are log-normal; a mean difference is normal.
+    """
+
+    median: float
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        require_number("A prior's median", self.median)
+        if (self.lower is None) == (self.upper is None):
+            raise InputError("A prior takes its median and one 95% limit: give `lower` or `upper`.")
+        if self.upper is not None:
+            require_number("A prior's upper limit", self.upper, above=self.median)
+        else:
+            require_number("A prior's lower limit", self.lower, below=self.median)
+
+    def normal(self, on_log: bool) -> tuple[float, float]:
+        """The mean and SD, of the logarithm if `on_log`."""
+        limit = self.lower if self.upper is None else self.upper
+        assert limit is not None
+        if not on_log:
+            return self.median, abs(limit - self.median) / Z95
+        if min(limit, self.median) <= 0:
+            raise InputError("A prior on a ratio, a time or a shape needs a positive median and limit.")
+        return math.log(self.median), abs(math.log(limit / self.median)) / Z95
+
+    def describe(self, on_log: bool) -> str:
+        mean, sd = self.normal(on_log)
+        low, high = (math.exp(v) if on_log else v for v in (mean - Z95 * sd, mean + Z95 * sd))
+        return f"{'log-normal' if on_log else 'normal'}, median {self.median:g} (95% {low:.3g} to {high:.3g})"

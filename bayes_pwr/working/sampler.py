@@ -1,0 +1,100 @@
+"""NUTS through nutpie. A family is compiled once a process; each fit only swaps the data."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayes_pwr import limits
+from bayes_pwr.errors import InputError, require_whole
+from bayes_pwr.running import cores
+from bayes_pwr.working import compat
+from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.sample import Sample
+
+# After a divergence the fit is run again with smaller steps.
+_TARGET_ACCEPTANCE = (0.85, 0.99)
+_compiled: dict[tuple[object, ...], Any] = {}
+
+
+@dataclass(frozen=True)
+class Sampling:
+    draws: int = 1000
+    chains: int = 4
+    tune: int = 500
+
+    def __post_init__(self) -> None:
+        require_whole("draws", self.draws, 20)
+        require_whole("chains", self.chains, 2, 64)
+        require_whole("tune", self.tune, 20, limits.DRAWS)
+        limits.require_within("draws over all chains", self.total, limits.DRAWS, "Ask for fewer.")
+
+    @property
+    def total(self) -> int:
+        return self.draws * self.chains
+
+
+def sample_posterior(
+    model: WorkingModel, sample: Sample, sampling: Sampling, seed: int, workers: int | None
+) -> tuple[Fit, int]:
+    """The fit, with chains one after another along the draw axis, and its number of divergences."""
+    data = {name: _rounded(value) for name, value in model.graph_data(sample).items()}
+    pm = compat.pymc()
+    import nutpie
+
+    key = model.graph_key(data)
+    compiled = None if key is None else _compiled.get(key)
+    if compiled is None:
+        graph = model.pymc_model(pm, sample, data)
+        with warnings.catch_warnings(action="ignore"):
+            compiled = nutpie.compile_pymc_model(graph)
+        compiled = compiled, [variable.name for variable in (*graph.free_RVs, *graph.deterministics)]
+        if key is not None:
+            _compiled[key] = compiled
+    program, names = compiled
+    if data:
+        # The constant cannot change the posterior, but its rounding error could change the draws.
+        program = program.with_data(**data | {"constant": 0.0})
+    for target in _TARGET_ACCEPTANCE:
+        try:
+            with threadpool_limits(1):
+                trace = nutpie.sample(
+                    program, draws=sampling.draws, chains=sampling.chains, tune=sampling.tune, seed=seed,
+                    cores=min(cores(workers), sampling.chains), target_accept=target, progress_bar=False,
+                    save_warmup=False,
+                )  # fmt: skip
+        except RuntimeError as error:
+            raise InputError(
+                f"Layer '{sample.name}': the {model.name} model could not be sampled ({error}). "
+                "Check its priors, or use fewer covariates."
+            ) from error
+        # nutpie answers Ctrl-C by returning the draws so far.
+        if trace.posterior.sizes["draw"] < sampling.draws or np.isnan(trace.posterior[names[0]].values).any():
+            raise KeyboardInterrupt
+        divergences = int(trace.sample_stats["diverging"].values.sum())
+        if not divergences:
+            break
+    draws = {name: trace.posterior[name].values for name in names}
+    flat = {name: values.reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
+    return model.from_draws(sample, flat), divergences
+
+
+def sample_prior(model: WorkingModel, sample: Sample, draws: int, seed: int) -> Fit:
+    pm = compat.pymc()
+    graph = model.pymc_model(pm, sample, model.graph_data(sample))
+    variables = [*graph.free_RVs, *graph.deterministics]
+    values = pm.draw(variables, draws=draws, random_seed=seed, mode="FAST_COMPILE")
+    return model.from_draws(
+        sample, {variable.name: value for variable, value in zip(variables, values, strict=True)}
+    )
+
+
+def _rounded(value: Any) -> Any:
+    """NUTS amplifies a last-digit difference into different draws. Rounding makes one trial give one
+    answer whatever its time unit or file format."""
+    array = np.asarray(value)
+    if array.dtype.kind != "f":
+        return array
+    return np.where(np.abs(array) < 1e-11, 0.0, array).astype(np.float32).astype(float)
