@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pwr.errors import UnsupportedError, require_choice, require_whole
 from bayes_pwr.inference import model_checks
-from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, estimate_with_bootstrap
+from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, Estimator, estimate_with_bootstrap
 from bayes_pwr.inference.classical import estimate_classical
 from bayes_pwr.inference.ipcw import require_time_layers
 from bayes_pwr.inference.plugin import record_models
@@ -36,17 +36,7 @@ def imputation(
     """The geometric mean of classical win ratios, with the lower layers imputed as far as the first
     layer's follow-up. The first layer is never imputed."""
     data = trial._data
-    require_time_layers(data, "imputation")
-    require_choice("fit_on", fit_on, model_checks.FIT_ON)
-    require_whole("imputations", imputations, 1, 1000)
-    for e in modelled_endpoints(data):
-        if e and data.outcomes[e].terminal:
-            raise UnsupportedError(
-                f"The imputation method cannot impute the terminal layer '{data.outcomes[e].name}'. The bayes method can."
-            )
-    estimator = partial(
-        estimate_imputation, models=assign(data, model), fit_on=fit_on, imputations=imputations
-    )
+    estimator = imputation_estimator(data, assign(data, model), fit_on, imputations)
     point, record, arrays = estimate_with_bootstrap(
         trial, "imputation", estimator, bootstrap, seed, workers, progress
     )
@@ -57,7 +47,19 @@ def imputation(
     return result
 
 
-def estimate_imputation(
+def imputation_estimator(data: TrialData, models: tuple[WorkingModel, ...], fit_on: str, imputations: int = DEFAULT_IMPUTATIONS) -> Estimator:
+    require_time_layers(data, "imputation")
+    require_choice("fit_on", fit_on, model_checks.FIT_ON)
+    require_whole("imputations", imputations, 1, 1000)
+    for e in modelled_endpoints(data):
+        if e and data.outcomes[e].terminal:
+            raise UnsupportedError(
+                f"The imputation method cannot impute the terminal layer '{data.outcomes[e].name}'. The bayes method can."
+            )
+    return partial(_estimate, models=models, fit_on=fit_on, imputations=imputations)
+
+
+def _estimate(
     data: TrialData,
     rng: np.random.Generator,
     *,

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_pwr.errors import InputError, UnsupportedError, counted
 from bayes_pwr.inference import exactness
-from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, estimate_with_bootstrap
+from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, Estimator, estimate_with_bootstrap
 from bayes_pwr.inference.classical import Scorer
 from bayes_pwr.inference.kaplan_meier import KaplanMeier
 from bayes_pwr.inference.result import Result, announce
@@ -26,14 +26,9 @@ def ipcw(
     """Each decided pair weighted by 1 / (G1 G0) just before its deciding time, where G is an arm's
     Kaplan-Meier curve of first-layer censoring. Subjects with a missing layer are left out."""
     data = trial._data
-    require_time_layers(data, "ipcw")
-    for layer in data.layers:
-        if layer.margin:
-            raise UnsupportedError(
-                f"The ipcw method cannot do the margin of layer '{layer.name}'. The bayes and classical methods can."
-            )
+    estimator = ipcw_estimator(data)
     _, record, arrays = estimate_with_bootstrap(
-        trial, "ipcw", estimate_ipcw, bootstrap, seed, workers, progress
+        trial, "ipcw", estimator, bootstrap, seed, workers, progress
     )
     if incomplete := int(np.any([status.missing for status in data.status], axis=0).sum()):
         record["warnings"].append(
@@ -58,7 +53,17 @@ def require_time_layers(data: TrialData, method: str) -> None:
     exactness.require_horizon(data, method)
 
 
-def estimate_ipcw(data: TrialData, rng: np.random.Generator | None = None) -> Estimate:
+def ipcw_estimator(data: TrialData) -> Estimator:
+    require_time_layers(data, "ipcw")
+    for layer in data.layers:
+        if layer.margin:
+            raise UnsupportedError(
+                f"The ipcw method cannot do the margin of layer '{layer.name}'. The bayes and classical methods can."
+            )
+    return _estimate
+
+
+def _estimate(data: TrialData, rng: np.random.Generator) -> Estimate:
     incomplete = np.any([status.missing for status in data.status], axis=0)
     cases = data.take(np.flatnonzero(~incomplete)) if incomplete.any() else data
     if ((cases.sizes.min(axis=1) == 0) & (data.sizes.min(axis=1) > 0)).any():

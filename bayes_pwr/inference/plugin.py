@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pwr.errors import UnsupportedError, require_choice
 from bayes_pwr.inference import exactness, model_checks
-from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, estimate_with_bootstrap
+from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, Estimator, estimate_with_bootstrap
 from bayes_pwr.inference.record import Record, add_remarks
 from bayes_pwr.inference.result import Result, announce
 from bayes_pwr.inference.unseen import Unseen, modelled_endpoints
@@ -31,12 +31,8 @@ def plugin(
     `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`.
     """
     data = trial._data
-    exactness.require_horizon(data, "plugin")
-    require_choice("fit_on", fit_on, model_checks.FIT_ON)
     models = assign(data, model)
-    if cause := exactness.obstacle(data):
-        raise UnsupportedError(f"The plugin method cannot do this exactly: {cause}. The bayes method can.")
-    estimator = partial(estimate_plugin, models=models, fit_on=fit_on)
+    estimator = plugin_estimator(data, models, fit_on)
     point, record, arrays = estimate_with_bootstrap(
         trial, "plugin", estimator, bootstrap, seed, workers, progress
     )
@@ -52,8 +48,16 @@ def plugin(
     return result
 
 
-def estimate_plugin(
-    data: TrialData, rng: np.random.Generator | None = None, *, models: tuple[WorkingModel, ...], fit_on: str
+def plugin_estimator(data: TrialData, models: tuple[WorkingModel, ...], fit_on: str) -> Estimator:
+    exactness.require_horizon(data, "plugin")
+    require_choice("fit_on", fit_on, model_checks.FIT_ON)
+    if cause := exactness.obstacle(data):
+        raise UnsupportedError(f"The plugin method cannot do this exactly: {cause}. The bayes method can.")
+    return partial(_estimate, models=models, fit_on=fit_on)
+
+
+def _estimate(
+    data: TrialData, rng: np.random.Generator, *, models: tuple[WorkingModel, ...], fit_on: str
 ) -> Estimate:
     fits = model_checks.maximise_all(data, models, modelled_endpoints(data), fit_on)
     return Estimate.of(data, Unseen(data, fits).expected(), fits)

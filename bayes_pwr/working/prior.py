@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 from bayes_pwr.errors import InputError, require_number
+from bayes_pwr.schema import Table
 
 Z95 = NormalDist().inv_cdf(0.975)
 
@@ -43,3 +44,14 @@ class Prior:
         mean, sd = self.normal(on_log)
         low, high = (math.exp(v) if on_log else v for v in (mean - Z95 * sd, mean + Z95 * sd))
         return f"{'log-normal' if on_log else 'normal'}, median {self.median:g} (95% {low:.3g} to {high:.3g})"
+
+
+class PriorTable(Table):
+    """A `Prior` as a plan or a design writes it."""
+
+    median: float
+    lower: float | None = None
+    upper: float | None = None
+
+    def prior(self) -> Prior:
+        return Prior(median=self.median, lower=self.lower, upper=self.upper)

@@ -1,5 +1,6 @@
 """NUTS through nutpie. A family is compiled once a process; each fit only swaps the data."""
 
+import threading
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,9 @@ from bayes_pwr.working.sample import Sample
 
 # After a divergence the fit is run again with smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.99)
-_compiled: dict[tuple[object, ...], Any] = {}
+_compiled: dict[object, tuple[Any, list[str]]] = {}
+# A Dask worker runs fits in threads.
+_compiling = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -41,44 +44,56 @@ def sample_posterior(
 ) -> tuple[Fit, int]:
     """The fit, with chains one after another along the draw axis, and its number of divergences."""
     data = {name: _rounded(value) for name, value in model.graph_data(sample).items()}
-    pm = compat.pymc()
-    import nutpie
-
-    key = model.graph_key(data)
-    compiled = None if key is None else _compiled.get(key)
-    if compiled is None:
-        graph = model.pymc_model(pm, sample, data)
-        with warnings.catch_warnings(action="ignore"):
-            compiled = nutpie.compile_pymc_model(graph)
-        compiled = compiled, [variable.name for variable in (*graph.free_RVs, *graph.deterministics)]
-        if key is not None:
-            _compiled[key] = compiled
-    program, names = compiled
+    program, names = _compile(model, sample, data)
     if data:
         # The constant cannot change the posterior, but its rounding error could change the draws.
         program = program.with_data(**data | {"constant": 0.0})
     for target in _TARGET_ACCEPTANCE:
         try:
-            with threadpool_limits(1):
-                trace = nutpie.sample(
-                    program, draws=sampling.draws, chains=sampling.chains, tune=sampling.tune, seed=seed,
-                    cores=min(cores(workers), sampling.chains), target_accept=target, progress_bar=False,
-                    save_warmup=False,
-                )  # fmt: skip
+            trace = _run(program, sampling, seed, workers, target)
         except RuntimeError as error:
             raise InputError(
                 f"Layer '{sample.name}': the {model.name} model could not be sampled ({error}). "
                 "Check its priors, or use fewer covariates."
             ) from error
-        # nutpie answers Ctrl-C by returning the draws so far.
-        if trace.posterior.sizes["draw"] < sampling.draws or np.isnan(trace.posterior[names[0]].values).any():
-            raise KeyboardInterrupt
         divergences = int(trace.sample_stats["diverging"].values.sum())
         if not divergences:
             break
     draws = {name: trace.posterior[name].values for name in names}
     flat = {name: values.reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
     return model.from_draws(sample, flat), divergences
+
+
+def _run(program: Any, sampling: Sampling, seed: int, workers: int | None, target: float) -> Any:
+    import nutpie
+
+    with threadpool_limits(1):
+        trace = nutpie.sample(
+            program, draws=sampling.draws, chains=sampling.chains, tune=sampling.tune, seed=seed,
+            cores=min(cores(workers), sampling.chains), target_accept=target, progress_bar=False,
+            save_warmup=False,
+        )  # fmt: skip
+    # nutpie answers Ctrl-C by returning the draws so far.
+    logp = trace.sample_stats["logp"].values
+    if logp.shape != (sampling.chains, sampling.draws) or np.isnan(logp).any():
+        raise KeyboardInterrupt
+    return trace
+
+
+def _compile(model: WorkingModel, sample: Sample, data: dict[str, Any]) -> tuple[Any, list[str]]:
+    """The compiled model and the names of its variables."""
+    key = model.graph_key(data)
+    with _compiling, warnings.catch_warnings(action="ignore"):
+        if key in _compiled:
+            return _compiled[key]
+        graph = model.pymc_model(compat.pymc(), sample, data)
+        import nutpie
+
+        names = [variable.name for variable in (*graph.free_RVs, *graph.deterministics)]
+        compiled = nutpie.compile_pymc_model(graph), names
+        if key is not None:
+            _compiled[key] = compiled
+        return compiled
 
 
 def sample_prior(model: WorkingModel, sample: Sample, draws: int, seed: int) -> Fit:

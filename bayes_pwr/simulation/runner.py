@@ -1,0 +1,114 @@
+"""Running a study's batches on local cores or a Dask cluster, with checkpoints."""
+
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.errors import AnalysisWarning, InputError, require_whole
+from bayes_pwr.files import write_atomically
+from bayes_pwr.running import check_settings, map_processes, stream, track
+from bayes_pwr.version import __version__
+
+# One simulated trial and its analysis, as numbers.
+Replicate = Callable[[np.random.Generator], Floats]
+_Task = tuple[int, Replicate, range]
+
+
+@dataclass(frozen=True)
+class Runner:
+    replicates: int
+    seed: int
+    workers: int | None
+    scheduler: str | None
+    checkpoint: str | Path | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        require_whole("replicates", self.replicates, 2, 10_000_000)
+        check_settings(self.seed, self.workers)
+
+    def run(self, cells: Mapping[int, Replicate], settings: object, batch: int) -> dict[int, Floats]:
+        """Each cell's replicates, stacked. A replicate depends on the seed, its cell's key and its number only.
+
+        `settings` holds whatever else decides the numbers, so that another study's checkpoint is refused.
+        """
+        spans = [range(start, min(start + batch, self.replicates)) for start in range(0, self.replicates, batch)]
+        tasks = [(key, work, span) for key, work in cells.items() for span in spans]
+        self._claim_checkpoint(settings)
+        done = {number: saved for number, task in enumerate(tasks) if (saved := self._restore(task)) is not None}
+        waiting = [number for number in range(len(tasks)) if number not in done]
+        finished = self._dispatch([tasks[number] for number in waiting])
+        for place, values in track(finished, len(waiting), "Simulating" if self.progress else None):
+            done[waiting[place]] = values
+            if (path := self._path(tasks[waiting[place]])) is not None:
+                buffer = io.BytesIO()
+                np.save(buffer, values, allow_pickle=False)
+                write_atomically(path, buffer.getvalue())
+        return {
+            key: np.concatenate([done[cell * len(spans) + part] for part in range(len(spans))])
+            for cell, key in enumerate(cells)
+        }
+
+    def _dispatch(self, tasks: Sequence[_Task]) -> Iterator[tuple[int, Floats]]:
+        work = partial(_run_batch, self.seed)
+        if not tasks:
+            return iter([])
+        if self.scheduler is None:
+            return enumerate(map_processes(work, tasks, self.workers))
+        return _on_cluster(self.scheduler, work, tasks)
+
+    def _path(self, task: _Task) -> Path | None:
+        key, _, span = task
+        return None if self.checkpoint is None else Path(self.checkpoint) / f"{key:08x}-{span.start}-{span.stop}.npy"
+
+    def _restore(self, task: _Task) -> Floats | None:
+        path = self._path(task)
+        try:
+            return None if path is None else np.load(path, allow_pickle=False)
+        except (OSError, ValueError, EOFError):
+            return None
+
+    def _claim_checkpoint(self, settings: object) -> None:
+        if self.checkpoint is None:
+            return
+        path = Path(self.checkpoint) / "study.json"
+        identity = json.dumps({"version": __version__, "seed": int(self.seed), "settings": repr(settings)})
+        if not path.exists():
+            if any(path.parent.glob("*.npy")):
+                raise InputError(f"{path.parent} holds .npy files of unknown origin. Choose an empty folder.")
+            write_atomically(path, identity.encode())
+        elif path.read_text(encoding="utf-8", errors="replace") != identity:
+            raise InputError(
+                f"{path.parent} holds the checkpoint of a study with another seed, version or methods. "
+                "Rerun that study's command, or choose another folder."
+            )
+
+
+def _run_batch(seed: int, task: _Task) -> Floats:
+    key, work, span = task
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        return np.stack([work(stream(seed, key, number)) for number in span])
+
+
+def _on_cluster(address: str, work: Callable[[_Task], Floats], tasks: Sequence[_Task]) -> Iterator[tuple[int, Any]]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise InputError("A scheduler needs Dask. Install the extra: pip install 'dask[distributed]'.") from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}. Start one, or check the address.") from error
+    with client:
+        # The scheduler gives a lost worker's batches to another.
+        places = {client.submit(partial(work, task), pure=False): place for place, task in enumerate(tasks)}
+        for future in as_completed(places, loop=client.loop):
+            yield places[future], future.result()

@@ -1,0 +1,249 @@
+"""Tie propagation against the literal oracle, and its invariances, on random heavily tied trials."""
+
+from dataclasses import replace
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+from trials import ADMISSION, DEATH, HORIZON, random_frame, random_hierarchy, shares, trial_of
+
+import bayes_pwr as bp
+from bayes_pwr.inference import exactness
+from bayes_pwr.inference.decomposition import certain_tally
+from bayes_pwr.inference.model_checks import maximise_all
+from bayes_pwr.inference.scoring import equal_weights, tally_known
+from bayes_pwr.inference.unseen import Unseen, modelled_endpoints
+from bayes_pwr.pairs import blocks, tiles
+from bayes_pwr.pairs.curves import ScoreCurves
+from bayes_pwr.working.families import assign
+
+
+def point(trial, **options):
+    return shares(bp.plugin(trial, bootstrap=0, **options))
+
+
+def unseen_of(trial, model=None):
+    data = trial._data
+    return Unseen(data, maximise_all(data, assign(data, model), modelled_endpoints(data), "all"))
+
+
+def some_strata(seed):
+    return ["site"] if seed % 3 == 0 else []
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_complete_data_give_the_classical_ratio_by_every_route(seed):
+    frame, layers = random_frame(seed), random_hierarchy(seed, margins=seed % 2)
+    trial = trial_of(frame, layers, strata=some_strata(seed))
+    expected = oracle.classical(frame, layers, HORIZON, some_strata(seed))
+    result = bp.plugin(trial, bootstrap=0)
+    assert result.to_dict()["working_models"] == []
+    np.testing.assert_allclose(shares(result), expected, atol=1e-12)
+    np.testing.assert_allclose(shares(bp.classical(trial)), expected, atol=1e-12)
+    data = trial._data
+    drawn = tally_known(data, [status.known[None] for status in data.status], equal_weights(data)[None])
+    np.testing.assert_allclose(np.concatenate(drawn.pooled(data.sizes)), expected, atol=1e-12)
+    np.testing.assert_allclose(certain_tally(data).pooled(data.sizes), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_classical_matches_the_oracle_under_censoring_and_missingness(seed):
+    frame = random_frame(seed, coarsened=0.4)
+    layers = [layer for layer in random_hierarchy(seed) if layer.kind != "count"]
+    result = bp.classical(trial_of(frame, layers, strata=some_strata(seed)))
+    np.testing.assert_allclose(shares(result), oracle.classical(frame, layers, HORIZON, some_strata(seed)), atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_weibull_plugin_matches_pairwise_quadrature(seed):
+    frame = random_frame(seed, n=24, coarsened=0.5)
+    frame.loc[frame.index[(frame["d1"] == 0)][:2], ["t1", "d1"]] = np.nan
+    margins = (0.2, 0.3) if seed % 2 else (0, 0)
+    recovery = bp.TimeToEvent("recovery", time="t3", status="d3", better="earlier")
+    layers = [replace(DEATH, margin=margins[0]), replace(ADMISSION, margin=margins[1]), recovery]
+    trial = trial_of(frame, layers, covariates=["x"])
+    # The fitted rates, in the frame's order; the fits themselves are checked against R elsewhere.
+    data, rates, shapes = trial._data, [], []
+    for fit in unseen_of(trial).fits.values():
+        x = fit.sample.covariates.matrix(data.treated)
+        shape = fit.parameters["shape"][0]
+        rate = np.exp(fit.parameters["intercept"][0] + fit.predictor(x)[0]) / fit.support[0] ** shape
+        rates.append(rate[np.argsort(x[:, 1])][frame["x"].rank().astype(int) - 1])
+        shapes.append(shape)
+    np.testing.assert_allclose(point(trial), oracle.weibull_plugin(frame, layers, HORIZON, rates, shapes), atol=1e-7)
+
+
+@pytest.mark.parametrize("margin", [0, 0.5])
+def test_score_plugin_matches_the_closed_form(margin):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"arm": np.arange(400) % 2, "x": rng.normal(size=400)})
+    frame["y"] = (0.3 * frame["arm"] + 2 * frame["x"] + rng.normal(size=400)).mask(rng.random(400) < 0.4)
+    trial = trial_of(frame, [bp.Continuous("y", column="y", better="higher", margin=margin)], covariates=["x"])
+    np.testing.assert_allclose(point(trial)[:, 0], oracle.normal_plugin(frame, margin), atol=1e-9)
+
+
+@pytest.mark.parametrize("df", [2.5, 4, 30])
+def test_difference_of_two_t_variables_matches_quadrature(df):
+    gaps = np.array([-30, -4, -0.5, 0, 1, 7])
+    expected = [integrate.quad(lambda y, z=z: stats.t.cdf(z + y, df) * stats.t.pdf(y, df), -np.inf, np.inf)[0] for z in gaps]
+    np.testing.assert_allclose(ScoreCurves(np.zeros((1, 1)), np.ones((1, 1)), df).difference_below(gaps), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_linear_and_tiled_routes_agree(seed):
+    """Large enough that the linear route interpolates between rates."""
+    frame = random_frame(seed, n=300, coarsened=0.5, decimals=1 + seed % 2)
+    layers = random_hierarchy(seed, margins=False)
+    model = [bp.Weibull(), bp.Piecewise(), bp.Cox()][seed % 3]
+    unseen = unseen_of(trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 3)), model)
+    data = unseen.data
+    arguments = (unseen._laws(0), unseen.rules, data.treated, equal_weights(data), data.stratum, data.n_strata)
+    np.testing.assert_allclose(blocks.propagate(*arguments), tiles.propagate(*arguments), atol=2e-8)
+
+
+def assert_draws_average_to_the_plugin(unseen, seed):
+    assert exactness.obstacle(unseen.data) is None
+    drawn = np.array(unseen.averaged(0, 2000, np.random.default_rng(seed)).pooled(unseen.data.sizes))
+    expected = np.array(unseen.expected().pooled(unseen.data.sizes))
+    # Five Monte Carlo errors, and a little for outcomes too rare to be drawn.
+    assert (np.abs(drawn.mean(axis=1) - expected) <= 5 * drawn.std(axis=1) / np.sqrt(2000) + 1e-5).all()
+    assert (np.array(certain_tally(unseen.data).pooled(unseen.data.sizes)) <= drawn.min(axis=1) + 1e-12).all()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_drawn_outcomes_average_to_the_plugin(seed):
+    frame, layers = random_frame(seed, n=80, coarsened=0.4), random_hierarchy(seed, margins=seed % 2, death_first=True)
+    models = {layer.name: bp.Normal(df=4) for layer in layers if layer.name == "score" and seed % 4 < 2}
+    models["death"] = bp.Piecewise() if seed % 3 else bp.Weibull()
+    trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed))
+    assert_draws_average_to_the_plugin(unseen_of(trial, models), seed)
+
+
+def history_trial(count_first=True):
+    design = bp.Design(
+        horizon=1, n=120, dropout=0.6,
+        layers=[
+            {"name": "death", "type": "time", "hazard": 0.3, "terminal": True},
+            {"name": "count", "type": "count", "rate": 1.5, "better": "lower"},
+        ],
+    )  # fmt: skip
+    trial = design.simulate()
+    death, count = trial.layers
+    first = bp.TimeToEvent("first", event=count.event)
+    return trial.replace(layers=[death, count, first] if count_first else [death, first, count])
+
+
+def test_a_first_event_below_its_count_is_integrated_exactly():
+    assert_draws_average_to_the_plugin(unseen_of(history_trial()), 1)
+
+
+@pytest.mark.parametrize("count_first", [True, False])
+def test_one_draw_keeps_a_count_and_its_first_event_consistent(count_first):
+    unseen = unseen_of(history_trial(count_first))
+    death, *rest = unseen.complete(np.zeros(200, dtype=int), np.random.default_rng(1))
+    count, first = rest if count_first else rest[::-1]
+    np.testing.assert_array_equal(count > 0, np.isfinite(first))
+    assert (first <= np.minimum(death, 1))[count > 0].all()
+    assert (count >= unseen.data.outcomes[1 if count_first else 2].value).all()
+
+
+def test_nothing_is_drawn_after_a_terminal_event():
+    score = bp.Continuous("score", column="score", better="higher")
+    trial = trial_of(random_frame(3, n=80, coarsened=0.5), [replace(DEATH, margin=0.3), ADMISSION, score])
+    death, admission, scores = unseen_of(trial).complete(np.zeros(100, dtype=int), np.random.default_rng(1))
+    unmeasured = np.isnan(trial._data.outcomes[2].value)
+    np.testing.assert_array_equal(np.isnan(scores[:, unmeasured]), np.isfinite(death[:, unmeasured]))
+    assert (admission <= death)[np.isfinite(admission)].all()
+    with pytest.raises(bp.UnsupportedError, match=r"plugin.*'score'.*bayes"):
+        bp.plugin(trial)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_invariances_of_the_plugin(seed):
+    frame, layers = random_frame(seed, n=90, coarsened=0.3), random_hierarchy(seed, margins=seed % 2, death_first=True)
+    options = {"covariates": ["x"], "strata": some_strata(seed)}
+    model = [bp.Weibull(), bp.Piecewise(), bp.Cox()][seed % 3]
+    trial = trial_of(frame, layers, **options)
+    result = bp.plugin(trial, bootstrap=0, model=model)
+    base = shares(result)
+    assert result.summary().loc[["win", "loss", "tie"], "estimate"].sum() == pytest.approx(1)
+
+    swapped = bp.plugin(trial.replace(treatment=0, control=1), bootstrap=0, model=model)
+    np.testing.assert_allclose(shares(swapped), base[::-1], atol=1e-7)
+    assert swapped.win_ratio == pytest.approx(1 / result.win_ratio, rel=1e-5)
+
+    np.testing.assert_array_equal(point(trial_of(frame.sample(frac=1, random_state=seed), layers, **options), model=model), base)
+
+    in_days = frame.assign(x=frame["x"] * 1000, **{name: frame[name] * 365.25 for name in ("t1", "t2", "t3", "exposure")})
+    scaled = [replace(layer, margin=layer.margin * 365.25) if layer.kind == "time" else layer for layer in layers]
+    np.testing.assert_allclose(point(trial_of(in_days, scaled, horizon=365.25, **options), model=model), base, atol=1e-7)
+
+    opposite = {"higher": "lower", "lower": "higher", "later": "earlier", "earlier": "later"}
+    flip = np.array([layer.kind == layers[1].kind for layer in layers])
+    reversed_ = [replace(layer, better=opposite[layer.better]) if f else layer for layer, f in zip(layers, flip, strict=True)]
+    np.testing.assert_allclose(point(trial.replace(layers=reversed_), model=model), np.where(flip, base[::-1], base), atol=1e-12)
+
+
+def test_a_margin_is_inclusive_whatever_floating_point_says():
+    frame = pd.DataFrame({"arm": [1, 0], "y": [0.3, 0.1], "t": [0.3, 0.1], "d": 1})
+    assert 0.3 - 0.1 < 0.2
+    for layer in (
+        bp.Continuous("y", column="y", better="higher", margin=0.2),
+        bp.TimeToEvent("t", time="t", status="d", margin=0.2),
+    ):
+        assert shares(bp.classical(trial_of(frame, [layer]))).tolist() == [[1], [0]]
+        assert point(trial_of(frame, [layer])).tolist() == [[1], [0]]
+
+
+def test_the_horizon_never_clips_a_score():
+    frame = pd.DataFrame({"arm": [1, 1, 0], "y": [90.0, 40.0, 50.0]})
+    trial = trial_of(frame, [bp.Continuous("y", column="y", better="higher", margin=5)], horizon=1)
+    assert point(trial).tolist() == [[0.5], [0.5]]
+
+
+def test_unused_levels_change_nothing():
+    frame = random_frame(2, n=120, coarsened=0.4)
+    frame["grade"] *= 2
+
+    def analyse(levels, sites):
+        grade = bp.Ordinal("grade", column="grade", levels=levels, better="lower", margin=4)
+        data = frame.assign(site=pd.Categorical(frame["site"], categories=sites))
+        return point(trial_of(data, [DEATH, grade], covariates=["site"], strata=["site"]))
+
+    np.testing.assert_array_equal(analyse([0, 2, 4, 6], list("abc")), analyse(range(-1, 9), list("zabc")))
+
+
+def test_a_stratum_with_one_arm_is_reported():
+    frame = random_frame(4, n=60)
+    frame = frame[(frame["site"] != "c") | (frame["arm"] == 1)]
+    for result in (bp.classical(trial_of(frame, strata=["site"])), bp.plugin(trial_of(frame, strata=["site"]), bootstrap=20)):
+        assert any("one arm" in warning and "site = c" in warning for warning in result.warnings)
+        assert np.isnan(result.strata().loc[("site = c", "win_ratio"), "estimate"])
+        alone = bp.classical(trial_of(frame[frame["site"] == "a"]))
+        assert result.strata().loc[("site = a", "win_ratio"), "estimate"] == pytest.approx(alone.win_ratio)
+        np.testing.assert_allclose(shares(result), oracle.classical(frame, [DEATH, ADMISSION], HORIZON, ["site"]))
+
+
+def test_classical_counts_use_shared_follow_up():
+    # By hand. A is seen to 2 with events at 1 and 2. To time 2, B has one event (A loses) and C three (A wins).
+    rows = [("A", 1, 1, "x"), ("A", 1, 2, "x"), ("B", 0, 0.5, "x"), ("B", 0, 3, "x"), ("B", 0, 4, "x"), ("B", 0, 5, "end")]
+    rows += [("C", 0, 0.1, "x"), ("C", 0, 0.2, "x"), ("C", 0, 0.3, "x"), ("C", 0, 1.5, "end"), ("D", 0, 0.5, "end")]
+    frame = pd.DataFrame(rows, columns=["id", "arm", "t", "s"])
+    layers = [bp.Count("x", event="x", better="lower")]
+    trial = trial_of(frame, layers, layout="events", id="id", time="t", status="s", horizon=5)
+    np.testing.assert_allclose(shares(bp.classical(trial)), [[1 / 3], [1 / 3]])
+    # Totals alone settle only A against C, who had more events in less time.
+    totals = pd.DataFrame({"arm": [1, 0, 0, 0], "n": [2, 3, 3, 0], "t": [2, 5, 1.5, 0.5]})
+    trial = trial_of(totals, [bp.Count("x", column="n", exposure="t", better="lower")], horizon=5)
+    np.testing.assert_allclose(shares(bp.classical(trial)), [[1 / 3], [0]])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_classical_interval_is_the_u_statistic_one(seed):
+    frame = random_frame(seed, n=60, coarsened=0.3)
+    log_sd = oracle.u_statistic_log_sd(oracle.pair_scores(frame, [DEATH, ADMISSION], HORIZON))
+    ratio = bp.classical(trial_of(frame)).to_dict()["win_ratio"]
+    assert ratio["log_sd"] == pytest.approx(log_sd)
+    assert ratio["upper"] == pytest.approx(ratio["estimate"] * np.exp(stats.norm.ppf(0.975) * log_sd), rel=1e-6)

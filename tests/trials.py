@@ -1,0 +1,111 @@
+"""Trials that several test files use."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_pwr as bp
+
+ROOT = Path(__file__).parent.parent
+HORIZON = 1.0
+DEATH = bp.TimeToEvent("death", time="t1", status="d1", terminal=True)
+ADMISSION = bp.TimeToEvent("admission", time="t2", status="d2")
+QUICK = {"draws": 250, "tune": 300}
+
+
+def reference_file(name):
+    folder = os.environ.get("BAYES_PWR_REFERENCE_DATA")
+    if not folder:
+        pytest.skip(f"{name} may not be redistributed; set BAYES_PWR_REFERENCE_DATA to a folder that holds it")
+    return Path(folder).resolve() / name
+
+
+def pbc_frame():
+    return pd.read_csv(str(files("bayes_pwr") / "data" / "pbc.csv"))
+
+
+def pbc(frame=None, **changes):
+    arguments = {
+        "arm": "trt", "treatment": 1, "control": 2, "horizon": 2000, "id": "id",
+        "covariates": ["age", "sex", "bili", "albumin", "edema"],
+        "layers": [
+            bp.TimeToEvent("death", time="time", status="status", event=2, terminal=True),
+            bp.TimeToEvent("transplant", time="time", status="status", event=1),
+        ],
+    }  # fmt: skip
+    return bp.Trial(pbc_frame() if frame is None else frame, **arguments | changes)
+
+
+def hf_action(**changes):
+    arguments = {
+        "arm": "trt_ab", "treatment": 1, "control": 0, "horizon": {"quantile": 0.95}, "covariates": ["age60"],
+        "layout": "events", "id": "patid", "time": "time", "status": "status",
+        "layers": [bp.TimeToEvent("death", event=1, terminal=True), bp.TimeToEvent("hospitalisation", event=2)],
+    }  # fmt: skip
+    return bp.Trial(pd.read_csv(reference_file("hfaction_cpx9.csv")), **arguments | changes)
+
+
+def trial_of(frame, layers=(DEATH, ADMISSION), **changes):
+    return bp.Trial(frame, **{"arm": "arm", "treatment": 1, "control": 0, "horizon": HORIZON, "layers": layers} | changes)
+
+
+def random_frame(seed, n=40, coarsened=0.0, decimals=1):
+    """Every kind of outcome. At one decimal, ties are heavy and events fall on 0 and on the horizon."""
+    rng = np.random.default_rng(seed)
+    arm, x = np.arange(n) % 2, rng.normal(size=n)
+    death, admission, recovery = (
+        np.round(scale * rng.weibull(shape, n) * np.exp(0.3 * arm - 0.3 * x), decimals)
+        for scale, shape in ((1.2, 1.3), (0.8, 0.7), (1.0, 1.0))
+    )
+    leaves = np.where(rng.random(n) < coarsened, np.round(rng.random(n), decimals), 2.0)
+    followed = np.minimum(death, leaves)
+    frame = pd.DataFrame({"arm": arm, "x": x, "site": rng.choice(list("abc"), n), "t1": followed, "d1": death <= leaves})
+    for k, time in ((2, admission), (3, recovery)):
+        frame[f"t{k}"], frame[f"d{k}"] = np.minimum(time, followed), time <= followed
+    frame["exposure"] = np.minimum(followed, HORIZON)
+    frame["count"] = rng.poisson(2 * frame["exposure"] * rng.gamma(2, 0.5, n))
+    frame["score"] = np.round(3 + 0.2 * arm + 0.2 * x + 0.4 * rng.normal(size=n), decimals)
+    frame["grade"] = np.digitize(x + rng.logistic(size=n), [-1, 0, 1.5])
+    frame["response"] = rng.random(n) < 0.4 + 0.2 * arm
+    frame = frame.astype({name: float for name in frame.columns[3:]})
+    for names in (["t2", "d2"], ["t3", "d3"], ["count"], ["score"], ["grade"], ["response"]):
+        frame.loc[rng.random(n) < coarsened / 2, names] = np.nan
+    # Most of the dead have no measurements; a few do.
+    frame.loc[(followed <= HORIZON) & (rng.random(n) < 0.8), ["score", "grade", "response"]] = np.nan
+    return frame
+
+
+def random_hierarchy(seed, margins=True, death_first=False):
+    """Death and up to four other layers, in any order and direction, perhaps using one endpoint twice."""
+    rng = np.random.default_rng([seed, 1])
+
+    def margin(*choices):
+        return float(rng.choice([0, *choices])) if margins else 0.0
+
+    def better():
+        return str(rng.choice(["higher", "lower"]))
+
+    pool = [
+        bp.TimeToEvent("admission", time="t2", status="d2", margin=margin(0.2, 0.3)),
+        bp.TimeToEvent("recovery", time="t3", status="d3", better="earlier", margin=margin(0.2)),
+        bp.Count("count", column="count", exposure="exposure", better=better(), margin=margin(2)),
+        bp.Continuous("score", column="score", better=better(), margin=margin(0.2, 0.3)),
+        bp.Ordinal("grade", column="grade", levels=[0, 1, 2, 3], better=better(), margin=margin(2)),
+        bp.Binary("response", column="response", better=better()),
+    ]
+    layers = [pool[k] for k in rng.permutation(len(pool))[: rng.integers(1, 5)]]
+    death = bp.TimeToEvent("death", time="t1", status="d1", terminal=True, margin=0 if death_first else margin(0.2))
+    layers.insert(0 if death_first else rng.integers(len(layers) + 1), death)
+    wide = [layer for layer in layers if layer.margin]
+    if wide and rng.random() < 0.5:
+        layers.append(type(wide[0])(**vars(wide[0]) | {"name": "again", "margin": wide[0].margin / 2 * rng.integers(2)}))
+    return layers
+
+
+def shares(result):
+    """(2, layers): a result's win and loss probabilities."""
+    return np.array([[layer[side]["estimate"] for layer in result.to_dict()["layers"]] for side in ("win", "loss")])

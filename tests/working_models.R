@@ -1,0 +1,22 @@
+# The source of the values in test_working_models.py. Run from the repository root with Rscript.
+library(survival); library(MASS); options(digits = 10)
+d <- subset(read.csv("bayes_pwr/data/pbc.csv"), !is.na(trt))
+d$a <- as.numeric(d$trt == 1); d$dead <- d$status == 2
+show <- function(name, values) cat(name, format(unname(values), digits = 10), "\n")
+w <- survreg(Surv(time, dead) ~ a + age + log(bili), d)
+show("weibull", c(-coef(w)[-1] / w$scale, 1 / w$scale, w$loglik[2]))
+d$year <- ceiling(d$time / 365)
+cx <- coxph(Surv(year, dead) ~ a + age + log(bili), d, ties = "efron", eps = 1e-11)
+show("cox", c(coef(cx), survfit(cx, data.frame(a = 0, age = 50, bili = 2))$cumhaz[c(1, 5)]))
+s <- survSplit(Surv(time, dead) ~ ., d, cut = c(1000, 1500), episode = "piece")
+show("piecewise", coef(glm(dead ~ a + age + log(bili) + factor(piece) + offset(log(time - tstart)), poisson, s))[2:4])
+b <- glm(hepato ~ a + age + log(bili), binomial, d); show("logistic", c(coef(b)[-1], logLik(b)))
+o <- polr(factor(stage) ~ a + age + log(bili), d, control = list(reltol = 1e-15)); show("polr", c(coef(o), logLik(o)))
+l <- lm(albumin ~ a + age + log(bili), d); show("normal", c(coef(l)[-1], logLik(l)))
+x <- cbind(1, d$a, (d$age - 50) / 10, log(d$bili))
+t <- optim(c(3.5, 0, 0, 0, -1), function(p) -sum(dt((d$albumin - x %*% p[1:4]) / exp(p[5]), 4, log = TRUE) - p[5]),
+           method = "BFGS", control = list(reltol = 1e-15, ndeps = rep(1e-6, 5)))
+show("student", c(t$par[2:4] / c(1, 10, 1), -t$value))
+n <- glm.nb(floor(protime - 9) ~ a + age + log(bili) + offset(log(pmin(time, 2000))), d, control = glm.control(1e-12, 100))
+show("negbin", c(coef(n)[-1], 1 / n$theta, logLik(n)))
+k <- survfit(Surv(time, dead) ~ 1, d); show("kaplan-meier", summary(k, times = c(400, 2000))$surv)
