@@ -98,7 +98,7 @@ def test_pymc_log_likelihood_equals_a_hand_written_one(source):
     values = dict(zip((output.name for output in outputs), evaluate(point), strict=True))
     fit = model.from_draws(sample, {name: np.asarray(value)[None] for name, value in (point | values).items()})
     expected = by_hand(model, fit)
-    assert values["log_likelihood"] == pytest.approx(expected.sum(), rel=1e-10)
+    assert values["log_likelihood"] + model.graph_data(sample).constant == pytest.approx(expected.sum(), rel=1e-10)
     np.testing.assert_allclose(model.log_likelihood(fit, np.arange(312))[0], expected, rtol=1e-9)
 
 

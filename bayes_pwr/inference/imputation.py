@@ -47,7 +47,9 @@ def imputation(
     return result
 
 
-def imputation_estimator(data: TrialData, models: tuple[WorkingModel, ...], fit_on: str, imputations: int = DEFAULT_IMPUTATIONS) -> Estimator:
+def imputation_estimator(
+    data: TrialData, models: tuple[WorkingModel, ...], fit_on: str, imputations: int = DEFAULT_IMPUTATIONS
+) -> Estimator:
     require_time_layers(data, "imputation")
     require_choice("fit_on", fit_on, model_checks.FIT_ON)
     require_whole("imputations", imputations, 1, 1000)

@@ -27,9 +27,7 @@ def ipcw(
     Kaplan-Meier curve of first-layer censoring. Subjects with a missing layer are left out."""
     data = trial._data
     estimator = ipcw_estimator(data)
-    _, record, arrays = estimate_with_bootstrap(
-        trial, "ipcw", estimator, bootstrap, seed, workers, progress
-    )
+    _, record, arrays = estimate_with_bootstrap(trial, "ipcw", estimator, bootstrap, seed, workers, progress)
     if incomplete := int(np.any([status.missing for status in data.status], axis=0).sum()):
         record["warnings"].append(
             f"IPCW uses complete cases: {counted(incomplete, 'subject')} with a missing layer left out."

@@ -80,13 +80,12 @@ def _plain(
 ) -> tuple[float, float, float]:
     above = below = left = 0.0
     for j in range(len(reach)):
-        weight = reach[j]
-        is_above, is_below = floor > bars[j], floors[j] > bar
-        above += weight if is_above else 0.0
-        below += weight if is_below else 0.0
-        weight = 0.0 if is_above | is_below else weight
-        reach[j] = weight
-        left += weight
+        # Products instead of branches, so that the loop vectorises.
+        won, lost = reach[j] * np.float64(floor > bars[j]), reach[j] * np.float64(floors[j] > bar)
+        above += won
+        below += lost
+        reach[j] = max(reach[j] - won - lost, 0.0)
+        left += reach[j]
     return above, below, left
 
 

@@ -111,7 +111,9 @@ class Design:
         # In batches, as margins cost the square of a batch's size.
         margins = any(layer.margin for layer in self._table.layers[:-1])
         batches, size = (50, 20_000) if margins else (1, 1_000_000)
-        ratios = [self._oracle(self._subjects(size, self._effects[:, 0], stream(0, b))) for b in range(batches)]
+        ratios = [
+            self._oracle(self._subjects(size, self._effects[:, 0], stream(0, b))) for b in range(batches)
+        ]
         return float(np.exp(np.mean(np.log(ratios))))
 
     def __repr__(self) -> str:
@@ -134,7 +136,9 @@ class Design:
     def _subjects(self, n: int, effects: Floats, rng: np.random.Generator) -> _Subjects:
         table = self._table
         treated, risk = np.arange(n) < np.clip(round(n * table.allocation), 1, n - 1), rng.standard_normal(n)
-        predictors = [effect * treated + layer.risk * risk for layer, effect in zip(table.layers, effects, strict=True)]
+        predictors = [
+            effect * treated + layer.risk * risk for layer, effect in zip(table.layers, effects, strict=True)
+        ]
         times = {
             k: (rng.standard_exponential(n) / (layer.hazard * np.exp(predictors[k]))) ** (1 / layer.shape)
             for k, layer in enumerate(table.layers)
@@ -152,7 +156,9 @@ class Design:
             elif layer.type == "continuous":
                 value = predictors[k] + layer.sd * rng.standard_normal(n)
             else:
-                below = [1 - layer.probability] if layer.type == "binary" else np.cumsum(layer.probabilities)[:-1]
+                below = (
+                    [1 - layer.probability] if layer.type == "binary" else np.cumsum(layer.probabilities)[:-1]
+                )
                 value = np.searchsorted(logit(below), predictors[k] + rng.logistic(size=n)).astype(float)
             values.append(np.where(stop <= table.horizon, np.nan, value) if layer.type in MEASURED else value)
         return _Subjects(treated, risk, stop, values)
@@ -161,9 +167,15 @@ class Design:
         """A table with a row per subject, and an event list."""
         table, n = self._table, len(people.treated)
         end = np.minimum(people.stop, table.horizon)
-        followed = np.minimum(end, np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf))
+        followed = np.minimum(
+            end, np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf)
+        )
         ids = np.arange(1, n + 1)
-        columns: dict[str, Any] = {"id": ids, "arm": np.where(people.treated, "treatment", "control"), "risk": people.risk}
+        columns: dict[str, Any] = {
+            "id": ids,
+            "arm": np.where(people.treated, "treatment", "control"),
+            "risk": people.risk,
+        }
         events = [pd.DataFrame({"id": ids, "time": followed, "event": "end"})]
         log_odds = table.missing_by_risk * people.risk + table.missing_by_arm * people.treated
         for k, (layer, value) in enumerate(zip(table.layers, people.values, strict=True)):
@@ -196,7 +208,9 @@ def _effect(layer: _Layer) -> tuple[float, float]:
     if absent := sorted(required - layer.model_fields_set):
         raise InputError(f"Design layer '{layer.name}' needs {quoted(absent)}.")
     if foreign := sorted(layer.model_fields_set - _COMMON_KEYS - required - optional - {effect}):
-        raise InputError(f"Design layer '{layer.name}' is a {layer.type} layer and takes no {quoted(foreign)}.")
+        raise InputError(
+            f"Design layer '{layer.name}' is a {layer.type} layer and takes no {quoted(foreign)}."
+        )
     if abs(sum(layer.probabilities) - 1) > 1e-6:
         raise InputError(f"The probabilities of design layer '{layer.name}' must sum to 1.")
     value, on_log = getattr(layer, effect), effect.endswith("ratio")
@@ -208,10 +222,14 @@ def _effect(layer: _Layer) -> tuple[float, float]:
 def _declare(layer: _Layer, k: int) -> Layer:
     common: dict[str, Any] = {"better": layer.better, "margin": layer.margin}
     if layer.type == "time":
-        return TimeToEvent(layer.name, time=f"time_{k}", status=f"value_{k}", terminal=layer.terminal, **common)
+        return TimeToEvent(
+            layer.name, time=f"time_{k}", status=f"value_{k}", terminal=layer.terminal, **common
+        )
     if layer.type == "count":
         # An event list cannot say that one layer is missing; a column of totals can.
-        source = {"column": f"value_{k}", "exposure": f"time_{k}"} if layer.missing else {"event": f"event_{k}"}
+        source = (
+            {"column": f"value_{k}", "exposure": f"time_{k}"} if layer.missing else {"event": f"event_{k}"}
+        )
         return Count(layer.name, **source, **common)
     if layer.type == "ordinal":
         return Ordinal(layer.name, column=f"value_{k}", levels=range(len(layer.probabilities)), **common)

@@ -30,7 +30,11 @@ def key_of(generator: Generator) -> int:
 
 
 def complete_win_ratio(
-    treated: Bools, values: Sequence[Floats], kinds: Sequence[str], layers: Sequence[Comparison], horizon: float
+    treated: Bools,
+    values: Sequence[Floats],
+    kinds: Sequence[str],
+    layers: Sequence[Comparison],
+    horizon: float,
 ) -> float:
     """The win ratio of outcomes at the horizon: infinity if event-free, NaN if nonexistent."""
     none = Covariates(np.empty((0, 0)), (), np.empty(0), np.empty(0, dtype=bool))

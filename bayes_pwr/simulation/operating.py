@@ -47,7 +47,9 @@ def operating_characteristics(
         raise InputError("Give at least one sample size.")
     sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)
     models = assign(design.simulate()._data, model)
-    settings = Settings(models, "all", "conditional", prior, success or SuccessRule(), sampling, seed, 1, False)
+    settings = Settings(
+        models, "all", "conditional", prior, success or SuccessRule(), sampling, seed, 1, False
+    )
     mean, sd = design._effects.T
     truths = {"type_i_error": (0 * mean, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
     keys, cells = {}, {}
@@ -62,12 +64,18 @@ def operating_characteristics(
     for (n, measure), key in keys.items():
         met, flagged = results[key].T
         rate, error = mean_with_error("rate", met == 1).values()
-        counts = {"replicates": len(met), "failed": int(np.isnan(met).sum()), "flagged": int(np.nansum(flagged))}
+        counts = {
+            "replicates": len(met),
+            "failed": int(np.isnan(met).sum()),
+            "flagged": int(np.nansum(flagged)),
+        }
         rows.append({"n": n, "measure": measure, "probability": rate, "mc_error": error} | counts)
     return pd.DataFrame(rows)
 
 
-def _replicate(design: Design, truth: tuple[Floats, Floats], settings: Settings, rng: np.random.Generator) -> Floats:
+def _replicate(
+    design: Design, truth: tuple[Floats, Floats], settings: Settings, rng: np.random.Generator
+) -> Floats:
     assert settings.success is not None
     trial, _ = design._generate(rng, rng.normal(*truth))
     try:
@@ -77,4 +85,6 @@ def _replicate(design: Design, truth: tuple[Floats, Floats], settings: Settings,
         raise
     except InputError:
         return np.full(2, np.nan)
-    return np.array([probability > settings.success.probability, any(analysis.divergences.values())], dtype=float)
+    return np.array(
+        [probability > settings.success.probability, any(analysis.divergences.values())], dtype=float
+    )

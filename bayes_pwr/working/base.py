@@ -9,6 +9,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError, UnsupportedError, suggestion
 from bayes_pwr.pairs.curves import Curves
+from bayes_pwr.working.graph import GraphData, pad, padded_size
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.sample import Sample
 
@@ -105,25 +106,24 @@ class WorkingModel:
     def curves(self, fit: Fit, gap: Gap) -> Curves:
         raise NotImplementedError
 
-    def graph_data(self, sample: Sample) -> dict[str, Any]:
+    def graph_data(self, sample: Sample) -> GraphData:
         """Every number that `graph` needs, so that one compilation serves all layers and trials."""
         raise UnsupportedError(
             f"The {self.name} model has no posterior. The plugin method can use it; for a flexible "
             "baseline hazard in the posterior, use the piecewise model."
         )
 
-    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
+    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
         """Declare the priors in the open PyMC model, and return the log-likelihood."""
         raise NotImplementedError
 
-    def graph_key(self, data: Mapping[str, Any]) -> tuple[object, ...] | None:
+    def graph_key(self, data: GraphData) -> tuple[object, ...] | None:
         """Models with one key share a compilation."""
-        return type(self).graph, *_sizes(data).items()
+        return type(self).graph, *data.shapes.items()
 
-    def pymc_model(self, pm: Any, sample: Sample, data: Mapping[str, Any]) -> Any:
+    def pymc_model(self, pm: Any, sample: Sample, data: GraphData) -> Any:
         with pm.Model() as model:
-            shared = {name: pm.Data(name, np.asarray(value)) for name, value in data.items()}
-            pm.Potential("log_likelihood", self.graph(pm, shared, _sizes(data)) + shared["constant"])
+            pm.Potential("log_likelihood", self.graph(pm, data.unpack(pm), data.shapes))
         return model
 
     def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
@@ -164,7 +164,9 @@ class WorkingModel:
             words[f"{effect}, covariates"] = f"{default}, per 2 SD or between two levels"
         return words | self.own_priors(sample)
 
-    def coefficient_data(self, sample: Sample) -> dict[str, Any]:
+    def with_coefficients(
+        self, sample: Sample, subjects: dict[str, Floats], fixed: dict[str, Any], constant: float
+    ) -> GraphData:
         width = padded_size(sample.x.shape[1])
         mean, sd = np.zeros(width), np.ones(width)
         sd[: sample.x.shape[1]] = DEFAULT_SD
@@ -172,7 +174,9 @@ class WorkingModel:
             column = sample.covariates.names.index(name)
             per_unit = sample.covariates.scales[column] / self.outcome_scale(sample)
             mean[column], sd[column] = np.array(prior.normal(self.effect_on_log)) * per_unit
-        return {"x": pad(sample.x, width), "beta_mean": mean, "beta_sd": sd}
+        return GraphData(
+            {"x": pad(sample.x, width)} | subjects, {"beta_mean": mean, "beta_sd": sd} | fixed, constant
+        )
 
     def _coefficient_priors(self, sample: Sample) -> dict[str, Prior]:
         for name in self.covariate_effects:
@@ -188,32 +192,3 @@ class WorkingModel:
         """`family` with those of this model's priors and options that it also has."""
         shared = {f.name for f in fields(self)} & {f.name for f in fields(family)}
         return replace(family, **{name: getattr(self, name) for name in shared if not getattr(family, name)})
-
-
-def _sizes(data: Mapping[str, Any]) -> dict[str, int]:
-    return {name: np.shape(value)[1] for name, value in data.items() if np.ndim(value) == 2}
-
-
-def padded_size(size: int) -> int:
-    """Parameter vectors grow in steps of 8, so that most layers share one compiled shape.
-    The spare entries are standard normal and never touch the likelihood."""
-    return 8 * max(1, -(-size // 8))
-
-
-def pad(values: Floats, size: int) -> Floats:
-    """Zeros along the last axis."""
-    padded = np.zeros((*values.shape[:-1], size))
-    padded[..., : values.shape[-1]] = values
-    return padded
-
-
-def normal(pm: Any, name: str, mean: Any, sd: Any, size: int | None = None) -> Any:
-    """Starts at 0: a start at the prior mean would keep the data of whichever fit compiled the model."""
-    shape = () if size is None else (size,)
-    return pm.Normal(name, mean, sd, shape=shape, initval=np.zeros(shape))
-
-
-def coefficients(pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> tuple[Any, Any]:
-    """The coefficients and the linear predictor."""
-    beta = normal(pm, "beta", data["beta_mean"], data["beta_sd"], sizes["x"])
-    return beta, data["x"] @ beta

@@ -10,6 +10,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError
 from bayes_pwr.pairs.curves import SurvivalCurves
 from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.graph import GraphData
 from bayes_pwr.working.sample import Sample
 from bayes_pwr.working.weibull import Weibull
 
@@ -49,13 +50,13 @@ class CustomModel(WorkingModel):
             gap.start, gap.end, lambda time: self._checked(fit, gap.x, time), gap.shift, fit.n_draws
         )
 
-    def graph_data(self, sample: Sample) -> dict[str, Any]:
-        return {}
+    def graph_data(self, sample: Sample) -> GraphData:
+        return GraphData()
 
-    def graph_key(self, data: Mapping[str, Any]) -> None:
+    def graph_key(self, data: GraphData) -> None:
         return None
 
-    def pymc_model(self, pm: Any, sample: Sample, data: Mapping[str, Any]) -> Any:
+    def pymc_model(self, pm: Any, sample: Sample, data: GraphData) -> Any:
         model = self.build(sample.x.copy(), sample.positive_time / sample.horizon, sample.event.copy())
         if not isinstance(model, pm.Model):
             raise InputError(f"`build` of the custom model '{self.name}' must return a pymc.Model.")

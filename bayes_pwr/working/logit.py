@@ -11,6 +11,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.pairs.curves import GradeCurves
 from bayes_pwr.working import base, newton
 from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.graph import GraphData, coefficients, normal, pad, padded_size
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.sample import Sample
 
@@ -53,28 +54,31 @@ class CumulativeLogit(WorkingModel):
         predictor = fit.predictor(gap.x) + gap.shift
         return GradeCurves(fit.support, expit(fit.parameters["thresholds"][:, None] - predictor[..., None]))
 
-    def graph_data(self, sample: Sample) -> dict[str, Any]:
+    def graph_data(self, sample: Sample) -> GraphData:
         levels = _levels(sample)
-        grade, size = np.searchsorted(levels, sample.value), base.padded_size(len(levels) - 1)
+        grade, size = np.searchsorted(levels, sample.value), padded_size(len(levels) - 1)
         gaps = np.tril(np.ones((len(levels) - 1, len(levels) - 2)), -1)
-        return self.coefficient_data(sample) | {
-            "upper": np.minimum(grade, len(levels) - 2),
-            "lower": np.maximum(grade - 1, 0),
-            "has_upper": (grade < len(levels) - 1).astype(float),
-            "has_lower": (grade > 0).astype(float),
-            "between": base.pad(np.bincount(grade, minlength=len(levels))[1:-1].astype(float), size),
-            "offsets": base.pad(base.pad(gaps - gaps.mean(axis=0), size).T, size).T,
-            "typical_gap": _typical_gap(levels),
-            "constant": 0.0,
+        chosen = np.eye(len(levels))[grade]
+        subjects = {
+            "upper": pad(chosen[:, :-1], size),
+            "lower": pad(chosen[:, 1:], size),
+            "has_upper": 1 - chosen[:, -1],
+            "has_lower": 1 - chosen[:, 0],
         }
+        fixed = {
+            "between": pad(chosen.sum(axis=0)[1:-1], size),
+            "offsets": pad(gaps - gaps.mean(axis=0), size, both_axes=True),
+            "typical_gap": _typical_gap(levels),
+        }
+        return self.with_coefficients(sample, subjects, fixed, 0.0)
 
-    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
-        _, predictor = base.coefficients(pm, data, sizes)
-        gaps = data["typical_gap"] * pm.math.exp(base.normal(pm, "log_gaps", 0, 1, sizes["offsets"]))
-        level = base.normal(pm, "level", 0, base.DEFAULT_SD)
+    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
+        _, predictor = coefficients(pm, data, shapes)
+        gaps = data["typical_gap"] * pm.math.exp(normal(pm, "log_gaps", 0, 1, shapes["offsets"][0]))
+        level = normal(pm, "level", 0, base.DEFAULT_SD)
         thresholds = pm.Deterministic("thresholds", level + data["offsets"] @ gaps)
-        tails = data["has_upper"] * pm.math.log1pexp(predictor - thresholds[data["upper"]])
-        tails += data["has_lower"] * pm.math.log1pexp(thresholds[data["lower"]] - predictor)
+        tails = data["has_upper"] * pm.math.log1pexp(predictor - thresholds @ data["upper"])
+        tails += data["has_lower"] * pm.math.log1pexp(thresholds @ data["lower"] - predictor)
         return (data["between"] * pm.math.log(1 - pm.math.exp(-gaps))).sum() - tails.sum()
 
     def from_draws(self, sample: Sample, draws: Parameters) -> Fit:

@@ -11,6 +11,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.pairs.curves import CountCurves
 from bayes_pwr.working import base, newton
 from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.graph import GraphData, coefficients, normal, pad, padded_size
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.sample import Sample
 
@@ -69,26 +70,21 @@ class NegativeBinomial(WorkingModel):
         mean = updated * np.exp(gap.shift) * np.maximum(gap.end - seen, 0)
         return CountCurves(gap.so_far, np.broadcast_to(1 / frailty + gap.so_far, mean.shape), mean)
 
-    def graph_data(self, sample: Sample) -> dict[str, Any]:
+    def graph_data(self, sample: Sample) -> GraphData:
         offset, crude, steps, beyond = _tabulated(sample)
-        return self.coefficient_data(sample) | {
-            "count": sample.value,
-            "offset": offset + crude,
-            "steps": steps,
-            "beyond": beyond,
-            "level_mean": -crude,
-            "constant": -gammaln(sample.value + 1).sum(),
-        }
+        subjects = {"count": sample.value, "offset": offset + crude}
+        fixed = {"beyond": pad(beyond, padded_size(len(steps), 128)), "level_mean": -crude}
+        return self.with_coefficients(sample, subjects, fixed, -gammaln(sample.value + 1).sum())
 
-    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
-        _, predictor = base.coefficients(pm, data, sizes)
-        log_mean = base.normal(pm, "level", data["level_mean"], base.DEFAULT_SD) + predictor + data["offset"]
-        log_frailty = base.normal(pm, "log_frailty", *_LOG_FRAILTY)
+    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
+        _, predictor = coefficients(pm, data, shapes)
+        log_mean = normal(pm, "level", data["level_mean"], base.DEFAULT_SD) + predictor + data["offset"]
+        log_frailty = normal(pm, "log_frailty", *_LOG_FRAILTY)
         frailty = pm.math.exp(log_frailty)
         each = data["count"] * log_mean - (data["count"] + 1 / frailty) * pm.math.log1pexp(
             log_mean + log_frailty
         )
-        return (data["beyond"] * pm.math.log(1 + data["steps"] * frailty)).sum() + each.sum()
+        return (data["beyond"] * pm.math.log(1 + np.arange(shapes["beyond"][0]) * frailty)).sum() + each.sum()
 
     def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
         parameters = {

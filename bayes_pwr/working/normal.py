@@ -12,6 +12,7 @@ from bayes_pwr.errors import InputError, require_number
 from bayes_pwr.pairs.curves import ScoreCurves
 from bayes_pwr.working import base, newton
 from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.graph import GraphData, coefficients, normal
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.sample import Sample
 
@@ -66,21 +67,14 @@ class Normal(WorkingModel):
         location = fit.parameters["intercept"][:, None] + fit.predictor(gap.x) + gap.shift
         return ScoreCurves(location, fit.parameters["scale"][:, None], self.df)
 
-    def graph_key(self, data: Mapping[str, Any]) -> tuple[object, ...]:
-        return self.df is None, super().graph_key(data)
-
-    def graph_data(self, sample: Sample) -> dict[str, Any]:
+    def graph_data(self, sample: Sample) -> GraphData:
         y = _standardised(sample)
         constant = len(y) * (self._log_density(np.zeros(1))[0] - np.log(self.outcome_scale(sample)))
-        return (
-            self.coefficient_data(sample)
-            | {"y": y, "constant": constant}
-            | ({"df": float(self.df)} if self.df else {})
-        )
+        return self.with_coefficients(sample, {"y": y}, {"df": self.df} if self.df else {}, constant)
 
-    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
-        _, predictor = base.coefficients(pm, data, sizes)
-        level, log_scale = base.normal(pm, "level", 0, base.DEFAULT_SD), base.normal(pm, "log_scale", 0, 1)
+    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
+        _, predictor = coefficients(pm, data, shapes)
+        level, log_scale = normal(pm, "level", 0, base.DEFAULT_SD), normal(pm, "log_scale", 0, 1)
         square = ((data["y"] - level - predictor) * pm.math.exp(-log_scale)) ** 2
         penalty = square if self.df is None else (data["df"] + 1) * pm.math.log(1 + square / data["df"])
         return -(penalty / 2 + log_scale).sum()

@@ -11,6 +11,7 @@ from bayes_pwr.errors import InputError, listing, require_number
 from bayes_pwr.pairs.curves import HazardCurves
 from bayes_pwr.working import base, newton
 from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.graph import GraphData, coefficients, normal, pad, padded_size
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.sample import Sample
 from bayes_pwr.working.weibull import describe_level
@@ -97,9 +98,9 @@ class Piecewise(WorkingModel):
         baseline = _Ramps(fit.support, np.exp(fit.parameters["log_rates"]))
         return HazardCurves(gap.start, gap.end, fit.predictor(gap.x) + gap.shift, baseline)
 
-    def graph_data(self, sample: Sample) -> dict[str, Any]:
+    def graph_data(self, sample: Sample) -> GraphData:
         cuts, exposure, events, crude = self._pieces(sample)
-        size, weights = base.padded_size(len(events)), events + 0.5
+        size, weights = padded_size(len(events)), events + 0.5
         # The walk's steps are rotated to be independent under both the prior and, roughly, the data.
         walk = np.tril(np.ones((len(events), len(cuts))), -1)
         walk -= weights @ walk / weights.sum()
@@ -111,30 +112,27 @@ class Piecewise(WorkingModel):
         if self.median_survival is not None:
             mean, sd = self.median_survival.normal(on_log=True)
             level = [np.log(np.log(2)) - mean - crude, 0.5, sd]
-        return self.coefficient_data(sample) | {
-            "event": sample.event,
-            "events": base.pad(events, size),
-            "expected": base.pad(exposure * np.exp(crude), size),
-            "basis": base.pad(base.pad(basis, size).T, size).T,
-            "information": base.pad(information, size),
-            "average": base.pad(share @ basis, size),
-            "level_prior": np.array(level),
-            "constant": events.sum() * crude,
+        subjects = {"event": sample.event, "expected": pad(exposure * np.exp(crude), size)}
+        fixed = {
+            "events": pad(events, size),
+            "basis": pad(basis, size, both_axes=True),
+            "information": pad(information, size),
+            "average": pad(share @ basis, size),
+            "level_prior": level,
         }
+        return self.with_coefficients(sample, subjects, fixed, events.sum() * crude)
 
-    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
-        beta, predictor = base.coefficients(pm, data, sizes)
-        step_sd = pm.math.exp(base.normal(pm, "log_step_sd", *_STEP_SD.normal(on_log=True)))
+    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
+        beta, predictor = coefficients(pm, data, shapes)
+        step_sd = pm.math.exp(normal(pm, "log_step_sd", *_STEP_SD.normal(on_log=True)))
         # Non-centred where the data say little, and centred by degrees where they say much: the same
         # prior, with no funnel at either end.
         spread = pm.math.sqrt(1 + step_sd**2 * data["information"])
-        steps = base.normal(pm, "scaled_steps", 0, spread, sizes["basis"]) * step_sd / spread
+        steps = normal(pm, "scaled_steps", 0, spread, shapes["basis"][0]) * step_sd / spread
         prior = data["level_prior"]
-        level = base.normal(
-            pm, "level", prior[0] + prior[1] * beta[0] - (data["average"] * steps).sum(), prior[2]
-        )
+        level = normal(pm, "level", prior[0] + prior[1] * beta[0] - (data["average"] * steps).sum(), prior[2])
         log_rates = pm.Deterministic("relative_log_rates", level + data["basis"] @ steps)
-        hazard = pm.math.exp(predictor) * (data["expected"] @ pm.math.exp(log_rates))
+        hazard = pm.math.exp(predictor) * (pm.math.exp(log_rates) @ data["expected"])
         return (data["events"] * log_rates).sum() + (data["event"] * predictor - hazard).sum()
 
     def from_draws(self, sample: Sample, draws: Parameters) -> Fit:

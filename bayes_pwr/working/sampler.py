@@ -9,10 +9,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayes_pwr import limits
+from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.running import cores
 from bayes_pwr.working import compat
 from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.graph import GraphData
 from bayes_pwr.working.sample import Sample
 
 # After a divergence the fit is run again with smaller steps.
@@ -43,11 +45,10 @@ def sample_posterior(
     model: WorkingModel, sample: Sample, sampling: Sampling, seed: int, workers: int | None
 ) -> tuple[Fit, int]:
     """The fit, with chains one after another along the draw axis, and its number of divergences."""
-    data = {name: _rounded(value) for name, value in model.graph_data(sample).items()}
+    data = model.graph_data(sample)
     program, names = _compile(model, sample, data)
-    if data:
-        # The constant cannot change the posterior, but its rounding error could change the draws.
-        program = program.with_data(**data | {"constant": 0.0})
+    if packed := data.packed():
+        program = program.with_data(**{name: _rounded(values) for name, values in packed.items()})
     for target in _TARGET_ACCEPTANCE:
         try:
             trace = _run(program, sampling, seed, workers, target)
@@ -80,7 +81,7 @@ def _run(program: Any, sampling: Sampling, seed: int, workers: int | None, targe
     return trace
 
 
-def _compile(model: WorkingModel, sample: Sample, data: dict[str, Any]) -> tuple[Any, list[str]]:
+def _compile(model: WorkingModel, sample: Sample, data: GraphData) -> tuple[Any, list[str]]:
     """The compiled model and the names of its variables."""
     key = model.graph_key(data)
     with _compiling, warnings.catch_warnings(action="ignore"):
@@ -106,10 +107,7 @@ def sample_prior(model: WorkingModel, sample: Sample, draws: int, seed: int) -> 
     )
 
 
-def _rounded(value: Any) -> Any:
+def _rounded(array: Floats) -> Floats:
     """NUTS amplifies a last-digit difference into different draws. Rounding makes one trial give one
     answer whatever its time unit or file format."""
-    array = np.asarray(value)
-    if array.dtype.kind != "f":
-        return array
     return np.where(np.abs(array) < 1e-11, 0.0, array).astype(np.float32).astype(float)

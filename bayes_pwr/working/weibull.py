@@ -10,6 +10,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.pairs.curves import HazardCurves
 from bayes_pwr.working import base, newton
 from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
+from bayes_pwr.working.graph import GraphData, coefficients, normal
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.sample import Sample
 
@@ -72,27 +73,23 @@ class Weibull(WorkingModel):
             gap.start, gap.end, log_rate, _Power(fit.parameters["shape"][:, None], fit.support[0])
         )
 
-    def graph_data(self, sample: Sample) -> dict[str, Any]:
+    def graph_data(self, sample: Sample) -> GraphData:
         unit, log_time, crude = _scaled(sample)
         # The level's prior mean is [0] + [1] shape + [2] treatment effect, and its SD is [3] + [4] shape.
         level = [base.DEFAULT_LOG_HAZARD - crude, -np.log(sample.horizon / unit), 0, base.DEFAULT_SD, 0]
         if self.median_survival is not None:
             mean, sd = self.median_survival.normal(on_log=True)
             level = [np.log(np.log(2)) - crude, np.log(unit) - mean, 0.5, 0, sd]
-        return self.coefficient_data(sample) | {
-            "log_time": log_time,
-            "event": sample.event,
-            "crude": crude,
-            "level_prior": np.array(level),
-            "shape_prior": np.array(self.shape.normal(on_log=True) if self.shape else (0, _LOG_SHAPE_SD)),
-            "constant": -sample.event @ np.log(sample.positive_time),
-        }
+        shape = self.shape.normal(on_log=True) if self.shape else (0, _LOG_SHAPE_SD)
+        subjects = {"log_time": log_time, "event": sample.event}
+        fixed = {"crude": crude, "level_prior": level, "shape_prior": shape}
+        return self.with_coefficients(sample, subjects, fixed, -sample.event @ np.log(sample.positive_time))
 
-    def graph(self, pm: Any, data: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
-        beta, predictor = base.coefficients(pm, data, sizes)
-        log_shape = base.normal(pm, "log_shape", data["shape_prior"][0], data["shape_prior"][1])
+    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
+        beta, predictor = coefficients(pm, data, shapes)
+        log_shape = normal(pm, "log_shape", data["shape_prior"][0], data["shape_prior"][1])
         shape, prior = pm.math.exp(log_shape), data["level_prior"]
-        level = base.normal(
+        level = normal(
             pm, "level", prior[0] + prior[1] * shape + prior[2] * beta[0], prior[3] + prior[4] * shape
         )
         log_hazard = data["crude"] + level + predictor + shape * data["log_time"]

@@ -1,0 +1,93 @@
+"""The long studies behind docs/validation.md. Each writes benchmarks/results/NAME.csv and can resume.
+
+python benchmarks/validation.py [NAME ...]
+"""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import bayes_pwr as bp
+
+HERE = Path(__file__).parent
+RATES = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
+
+MIXED = bp.Design(
+    horizon=2,
+    n=300,
+    dropout=0.1,
+    missing_by_risk=1.0,
+    missing_by_arm=-1.0,
+    layers=[
+        {
+            "name": "death",
+            "type": "time",
+            "terminal": True,
+            "hazard": 0.08,
+            "hazard_ratio": 0.85,
+            "risk": 0.5,
+        },
+        {
+            "name": "admissions",
+            "type": "count",
+            "better": "lower",
+            "rate": 0.25,
+            "rate_ratio": 0.8,
+            "frailty": 0.8,
+            "risk": 0.4,
+        },
+        {
+            "name": "score",
+            "type": "continuous",
+            "better": "higher",
+            "margin": 5,
+            "sd": 12,
+            "mean_difference": 5,
+            "risk": -10,
+            "missing": 0.3,
+        },
+    ],
+)
+
+STUDIES: dict[str, dict[str, Any]] = {
+    "paper": {
+        "scenarios": [
+            bp.Scenario(missing=missing, dropout=dropout) for missing in RATES for dropout in RATES
+        ],
+        "replicates": 5000,
+    },
+    "calibration": {
+        "scenarios": [
+            *(bp.Scenario(missing=rate, dropout=rate) for rate in (0, 0.2, 0.5)),
+            bp.Scenario(missing=0.2, dropout=0.2, effect=0),
+        ],
+        "methods": ["bayes", "bayes_piecewise"],
+    },
+    "mixed": {"scenarios": [MIXED], "methods": ["bayes", "plugin", "classical"]},
+    "dependent": {
+        "scenarios": [bp.Scenario(missing=0.5, lethality=20)],
+        "methods": ["bayes", "bayes_reached", "plugin", "plugin_reached"],
+    },
+    "standardised": {
+        "scenarios": [bp.Scenario(missing=0.2, dropout=0.2, rho=0)],
+        "methods": ["bayes_standardised_interaction", "bayes_standardised", "classical"],
+        "replicates": 600,
+    },
+}
+
+
+def main(names: list[str]) -> None:
+    (HERE / "results").mkdir(exist_ok=True)
+    for name in names or STUDIES:
+        started = time.perf_counter()
+        table = bp.run_study(
+            **STUDIES[name], workers=2, checkpoint=HERE / "checkpoints" / name, progress=True
+        )
+        table = table.drop(columns="layers", errors="ignore")
+        table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
+        print(f"{name}: {(time.perf_counter() - started) / 60:.1f} minutes", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
