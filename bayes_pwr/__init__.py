@@ -10,7 +10,6 @@ from bayes_pwr.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayes_pwr.errors import AnalysisWarning, InputError, UnsupportedError
-    from bayes_pwr.inference.analysis import SuccessRule
     from bayes_pwr.inference.bayes import fit
     from bayes_pwr.inference.classical import classical
     from bayes_pwr.inference.comparison import compare
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from bayes_pwr.inference.plugin import plugin
     from bayes_pwr.inference.posterior import Posterior
     from bayes_pwr.inference.result import Result
+    from bayes_pwr.inference.success import SuccessRule
     from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
     from bayes_pwr.io.examples import example
     from bayes_pwr.io.plan import read_plan
@@ -58,7 +58,7 @@ _MODULES = {
     "working.piecewise": ("Piecewise",),
     "working.prior": ("Prior",),
     "working.weibull": ("Weibull",),
-    "inference.analysis": ("SuccessRule",),
+    "inference.success": ("SuccessRule",),
     "inference.bayes": ("fit",),
     "inference.classical": ("classical",),
     "inference.comparison": ("compare",),

@@ -61,7 +61,10 @@ def classical(frame, layers, horizon, strata=()):
         ones, zeros = (group["arm"] == 1).sum(), (group["arm"] == 0).sum()
         if ones and zeros:
             weight = ones * zeros / (ones + zeros)
-            total, weights = total + weight * pair_scores(group, layers, horizon).mean(axis=(1, 2)), weights + weight
+            total, weights = (
+                total + weight * pair_scores(group, layers, horizon).mean(axis=(1, 2)),
+                weights + weight,
+            )
     return total / weights
 
 
@@ -69,7 +72,9 @@ def u_statistic_log_sd(scores):
     """Bebu and Lachin's first-order variance of the log win ratio."""
     win, loss = scores.sum(axis=3)
     influence = win / win.mean() - loss / loss.mean()
-    return math.sqrt(influence.mean(axis=1).var() / win.shape[0] + influence.mean(axis=0).var() / win.shape[1])
+    return math.sqrt(
+        influence.mean(axis=1).var() / win.shape[0] + influence.mean(axis=0).var() / win.shape[1]
+    )
 
 
 class Curve:
@@ -91,13 +96,17 @@ class Curve:
         if other.time is not None:
             return 0.0 if other.time == math.inf else self.beats_event_at(other.time, margin, horizon)
         kinks = [self.start, self.end, horizon, self.time or 0]
-        edges = sorted({other.start, other.end, *(min(max(k - margin, other.start), other.end) for k in kinks)})
+        edges = sorted(
+            {other.start, other.end, *(min(max(k - margin, other.start), other.end) for k in kinks)}
+        )
 
         def integrand(t):
             density = other.rate * other.shape * t ** (other.shape - 1) * other.survival(t)
             return density * self.beats_event_at(t, margin, horizon)
 
-        return sum(integrate.quad(integrand, low, high, epsabs=1e-12)[0] for low, high in itertools.pairwise(edges))
+        return sum(
+            integrate.quad(integrand, low, high, epsabs=1e-12)[0] for low, high in itertools.pairwise(edges)
+        )
 
 
 def weibull_plugin(frame, layers, horizon, rates, shapes):
@@ -119,7 +128,9 @@ def weibull_plugin(frame, layers, horizon, rates, shapes):
     for a, b in pairs:
         reach = 1.0
         for k, layer in enumerate(layers):
-            shares = np.array([a[k].beats(b[k], layer.margin, horizon), b[k].beats(a[k], layer.margin, horizon)])
+            shares = np.array(
+                [a[k].beats(b[k], layer.margin, horizon), b[k].beats(a[k], layer.margin, horizon)]
+            )
             totals[:, k] += reach * shares[:: 1 if layer.better == "later" else -1]
             reach *= 1 - shares.sum()
     return totals / len(pairs)
@@ -127,10 +138,17 @@ def weibull_plugin(frame, layers, horizon, rates, shapes):
 
 def normal_plugin(frame: pd.DataFrame, margin):
     """One score with missing values, under least squares on the arm and x."""
-    design, seen = np.column_stack([np.ones(len(frame)), frame["arm"], frame["x"]]), frame["y"].notna().to_numpy()
+    design, seen = (
+        np.column_stack([np.ones(len(frame)), frame["arm"], frame["x"]]),
+        frame["y"].notna().to_numpy(),
+    )
     fitted = design @ np.linalg.lstsq(design[seen], frame["y"][seen], rcond=None)[0]
     sd = (frame["y"] - fitted)[seen].std(ddof=0)
-    centre, variance, treated = np.where(seen, frame["y"], fitted), np.where(seen, 1e-30, sd**2), frame["arm"] == 1
+    centre, variance, treated = (
+        np.where(seen, frame["y"], fitted),
+        np.where(seen, 1e-30, sd**2),
+        frame["arm"] == 1,
+    )
     gap = centre[treated, None] - centre[~treated]
     spread = np.sqrt(variance[treated, None] + variance[~treated])
     return np.array([stats.norm.cdf((sign * gap - margin) / spread).mean() for sign in (1, -1)])

@@ -53,7 +53,9 @@ def test_classical_matches_the_oracle_under_censoring_and_missingness(seed):
     frame = random_frame(seed, coarsened=0.4)
     layers = [layer for layer in random_hierarchy(seed) if layer.kind != "count"]
     result = bp.classical(trial_of(frame, layers, strata=some_strata(seed)))
-    np.testing.assert_allclose(shares(result), oracle.classical(frame, layers, HORIZON, some_strata(seed)), atol=1e-12)
+    np.testing.assert_allclose(
+        shares(result), oracle.classical(frame, layers, HORIZON, some_strata(seed)), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -72,7 +74,9 @@ def test_weibull_plugin_matches_pairwise_quadrature(seed):
         rate = np.exp(fit.parameters["intercept"][0] + fit.predictor(x)[0]) / fit.support[0] ** shape
         rates.append(rate[np.argsort(x[:, 1])][frame["x"].rank().astype(int) - 1])
         shapes.append(shape)
-    np.testing.assert_allclose(point(trial), oracle.weibull_plugin(frame, layers, HORIZON, rates, shapes), atol=1e-7)
+    np.testing.assert_allclose(
+        point(trial), oracle.weibull_plugin(frame, layers, HORIZON, rates, shapes), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("margin", [0, 0.5])
@@ -80,15 +84,22 @@ def test_score_plugin_matches_the_closed_form(margin):
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"arm": np.arange(400) % 2, "x": rng.normal(size=400)})
     frame["y"] = (0.3 * frame["arm"] + 2 * frame["x"] + rng.normal(size=400)).mask(rng.random(400) < 0.4)
-    trial = trial_of(frame, [bp.Continuous("y", column="y", better="higher", margin=margin)], covariates=["x"])
+    trial = trial_of(
+        frame, [bp.Continuous("y", column="y", better="higher", margin=margin)], covariates=["x"]
+    )
     np.testing.assert_allclose(point(trial)[:, 0], oracle.normal_plugin(frame, margin), atol=1e-9)
 
 
 @pytest.mark.parametrize("df", [2.5, 4, 30])
 def test_difference_of_two_t_variables_matches_quadrature(df):
     gaps = np.array([-30, -4, -0.5, 0, 1, 7])
-    expected = [integrate.quad(lambda y, z=z: stats.t.cdf(z + y, df) * stats.t.pdf(y, df), -np.inf, np.inf)[0] for z in gaps]
-    np.testing.assert_allclose(ScoreCurves(np.zeros((1, 1)), np.ones((1, 1)), df).difference_below(gaps), expected, atol=1e-7)
+    expected = [
+        integrate.quad(lambda y, z=z: stats.t.cdf(z + y, df) * stats.t.pdf(y, df), -np.inf, np.inf)[0]
+        for z in gaps
+    ]
+    np.testing.assert_allclose(
+        ScoreCurves(np.zeros((1, 1)), np.ones((1, 1)), df).difference_below(gaps), expected, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("seed", range(18))
@@ -99,7 +110,14 @@ def test_linear_and_tiled_routes_agree(seed):
     model = [bp.Weibull(), bp.Piecewise(), bp.Cox()][seed % 3]
     unseen = unseen_of(trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 3)), model)
     data = unseen.data
-    arguments = (unseen._laws(0), unseen.rules, data.treated, equal_weights(data), data.stratum, data.n_strata)
+    arguments = (
+        unseen._laws(0),
+        unseen.rules,
+        data.treated,
+        equal_weights(data),
+        data.stratum,
+        data.n_strata,
+    )
     np.testing.assert_allclose(blocks.propagate(*arguments), tiles.propagate(*arguments), atol=2e-8)
 
 
@@ -114,7 +132,10 @@ def assert_draws_average_to_the_plugin(unseen, seed):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_drawn_outcomes_average_to_the_plugin(seed):
-    frame, layers = random_frame(seed, n=80, coarsened=0.4), random_hierarchy(seed, margins=seed % 2, death_first=True)
+    frame, layers = (
+        random_frame(seed, n=80, coarsened=0.4),
+        random_hierarchy(seed, margins=seed % 2, death_first=True),
+    )
     models = {layer.name: bp.Normal(df=4) for layer in layers if layer.name == "score" and seed % 4 < 2}
     models["death"] = bp.Piecewise() if seed % 3 else bp.Weibull()
     trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed))
@@ -162,7 +183,10 @@ def test_nothing_is_drawn_after_a_terminal_event():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_invariances_of_the_plugin(seed):
-    frame, layers = random_frame(seed, n=90, coarsened=0.3), random_hierarchy(seed, margins=seed % 2, death_first=True)
+    frame, layers = (
+        random_frame(seed, n=90, coarsened=0.3),
+        random_hierarchy(seed, margins=seed % 2, death_first=True),
+    )
     options = {"covariates": ["x"], "strata": some_strata(seed)}
     model = [bp.Weibull(), bp.Piecewise(), bp.Cox()][seed % 3]
     trial = trial_of(frame, layers, **options)
@@ -174,16 +198,29 @@ def test_invariances_of_the_plugin(seed):
     np.testing.assert_allclose(shares(swapped), base[::-1], atol=1e-7)
     assert swapped.win_ratio == pytest.approx(1 / result.win_ratio, rel=1e-5)
 
-    np.testing.assert_array_equal(point(trial_of(frame.sample(frac=1, random_state=seed), layers, **options), model=model), base)
+    np.testing.assert_array_equal(
+        point(trial_of(frame.sample(frac=1, random_state=seed), layers, **options), model=model), base
+    )
 
-    in_days = frame.assign(x=frame["x"] * 1000, **{name: frame[name] * 365.25 for name in ("t1", "t2", "t3", "exposure")})
-    scaled = [replace(layer, margin=layer.margin * 365.25) if layer.kind == "time" else layer for layer in layers]
-    np.testing.assert_allclose(point(trial_of(in_days, scaled, horizon=365.25, **options), model=model), base, atol=1e-7)
+    in_days = frame.assign(
+        x=frame["x"] * 1000, **{name: frame[name] * 365.25 for name in ("t1", "t2", "t3", "exposure")}
+    )
+    scaled = [
+        replace(layer, margin=layer.margin * 365.25) if layer.kind == "time" else layer for layer in layers
+    ]
+    np.testing.assert_allclose(
+        point(trial_of(in_days, scaled, horizon=365.25, **options), model=model), base, atol=1e-7
+    )
 
     opposite = {"higher": "lower", "lower": "higher", "later": "earlier", "earlier": "later"}
     flip = np.array([layer.kind == layers[1].kind for layer in layers])
-    reversed_ = [replace(layer, better=opposite[layer.better]) if f else layer for layer, f in zip(layers, flip, strict=True)]
-    np.testing.assert_allclose(point(trial.replace(layers=reversed_), model=model), np.where(flip, base[::-1], base), atol=1e-12)
+    reversed_ = [
+        replace(layer, better=opposite[layer.better]) if f else layer
+        for layer, f in zip(layers, flip, strict=True)
+    ]
+    np.testing.assert_allclose(
+        point(trial.replace(layers=reversed_), model=model), np.where(flip, base[::-1], base), atol=1e-12
+    )
 
 
 def test_a_margin_is_inclusive_whatever_floating_point_says():
@@ -218,18 +255,36 @@ def test_unused_levels_change_nothing():
 def test_a_stratum_with_one_arm_is_reported():
     frame = random_frame(4, n=60)
     frame = frame[(frame["site"] != "c") | (frame["arm"] == 1)]
-    for result in (bp.classical(trial_of(frame, strata=["site"])), bp.plugin(trial_of(frame, strata=["site"]), bootstrap=20)):
+    for result in (
+        bp.classical(trial_of(frame, strata=["site"])),
+        bp.plugin(trial_of(frame, strata=["site"]), bootstrap=20),
+    ):
         assert any("one arm" in warning and "site = c" in warning for warning in result.warnings)
         assert np.isnan(result.strata().loc[("site = c", "win_ratio"), "estimate"])
         alone = bp.classical(trial_of(frame[frame["site"] == "a"]))
         assert result.strata().loc[("site = a", "win_ratio"), "estimate"] == pytest.approx(alone.win_ratio)
-        np.testing.assert_allclose(shares(result), oracle.classical(frame, [DEATH, ADMISSION], HORIZON, ["site"]))
+        np.testing.assert_allclose(
+            shares(result), oracle.classical(frame, [DEATH, ADMISSION], HORIZON, ["site"])
+        )
 
 
 def test_classical_counts_use_shared_follow_up():
     # By hand. A is seen to 2 with events at 1 and 2. To time 2, B has one event (A loses) and C three (A wins).
-    rows = [("A", 1, 1, "x"), ("A", 1, 2, "x"), ("B", 0, 0.5, "x"), ("B", 0, 3, "x"), ("B", 0, 4, "x"), ("B", 0, 5, "end")]
-    rows += [("C", 0, 0.1, "x"), ("C", 0, 0.2, "x"), ("C", 0, 0.3, "x"), ("C", 0, 1.5, "end"), ("D", 0, 0.5, "end")]
+    rows = [
+        ("A", 1, 1, "x"),
+        ("A", 1, 2, "x"),
+        ("B", 0, 0.5, "x"),
+        ("B", 0, 3, "x"),
+        ("B", 0, 4, "x"),
+        ("B", 0, 5, "end"),
+    ]
+    rows += [
+        ("C", 0, 0.1, "x"),
+        ("C", 0, 0.2, "x"),
+        ("C", 0, 0.3, "x"),
+        ("C", 0, 1.5, "end"),
+        ("D", 0, 0.5, "end"),
+    ]
     frame = pd.DataFrame(rows, columns=["id", "arm", "t", "s"])
     layers = [bp.Count("x", event="x", better="lower")]
     trial = trial_of(frame, layers, layout="events", id="id", time="t", status="s", horizon=5)
@@ -246,4 +301,6 @@ def test_classical_interval_is_the_u_statistic_one(seed):
     log_sd = oracle.u_statistic_log_sd(oracle.pair_scores(frame, [DEATH, ADMISSION], HORIZON))
     ratio = bp.classical(trial_of(frame)).to_dict()["win_ratio"]
     assert ratio["log_sd"] == pytest.approx(log_sd)
-    assert ratio["upper"] == pytest.approx(ratio["estimate"] * np.exp(stats.norm.ppf(0.975) * log_sd), rel=1e-6)
+    assert ratio["upper"] == pytest.approx(
+        ratio["estimate"] * np.exp(stats.norm.ppf(0.975) * log_sd), rel=1e-6
+    )

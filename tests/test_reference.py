@@ -75,7 +75,13 @@ def test_prodige_matches_buysetest():
         bp.TimeToEvent("survival", time="OS", status="statusOS", margin=2),
         bp.Ordinal("toxicity", column="toxicity", levels=[1, 2, 3, 4, 5, 6], better="lower"),
     ]
-    trial = bp.Trial(bp.read_table(reference_file("prodige.csv")), arm="treatment", treatment="T", control="C", layers=layers)
+    trial = bp.Trial(
+        bp.read_table(reference_file("prodige.csv")),
+        arm="treatment",
+        treatment="T",
+        control="C",
+        layers=layers,
+    )
     # BuyseTest 3.3.9, Gehan scoring
     assert_matches(bp.classical(trial), (0.814483404, [0.206745371, 0.163280982], [0.177000981, 0.277307051]))
 
@@ -107,4 +113,6 @@ def test_the_shipped_plans_describe_these_analyses():
     for name in ("hfaction_cpx9.csv", "hfaction_cpx9.rda"):
         plan = bp.read_plan(ROOT / "models" / "hf_action.toml", data=reference_file(name))
         assert plan.trial().to_dict()["data_hash"] == hf_action().to_dict()["data_hash"]
-        assert_matches(plan.analyze(method="plugin", model="piecewise", bootstrap=0), LITERAL_R["hf_action", "piecewise"])
+        assert_matches(
+            plan.analyze(method="plugin", model="piecewise", bootstrap=0), LITERAL_R["hf_action", "piecewise"]
+        )

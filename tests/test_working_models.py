@@ -23,19 +23,31 @@ COUNT = bp.Count("y", column="count", exposure="exposure", better="lower")
 R = {
     "survreg": (DEATH, bp.Weibull(), [-0.1271131818, 0.03923364609, 1.045357996], -1112.120003),
     "coxph": (YEARS, bp.Cox(), [-0.09077958211, 0.04029045665, 1.07228359721], None),
-    "poisson glm": (DEATH, bp.Piecewise(cuts=[1000, 1500]), [-0.1231506830, 0.0386368207, 1.0270195340], None),
+    "poisson glm": (
+        DEATH,
+        bp.Piecewise(cuts=[1000, 1500]),
+        [-0.1231506830, 0.0386368207, 1.0270195340],
+        None,
+    ),
     "binomial glm": (BINARY, bp.Logistic(), [-0.49255223094, 0.01862091036, 0.89558656357], -187.7941337944),
     "polr": (STAGE, bp.CumulativeLogit(), [-0.26070444558, 0.03636629017, 0.7389177862], -351.16381711661),
     "lm": (ALBUMIN, bp.Normal(), [0.001921097398, -0.007498803114, -0.1541676542], -140.1705788),
     "optim on dt": (ALBUMIN, bp.Normal(df=4), [-0.02164069557, -0.006587157481, -0.1561193067], -138.5196439),
-    "glm.nb": (COUNT, bp.NegativeBinomial(), [-0.24264368212, 0.03266007119, 0.57881762656], -522.87973782421),
+    "glm.nb": (
+        COUNT,
+        bp.NegativeBinomial(),
+        [-0.24264368212, 0.03266007119, 0.57881762656],
+        -522.87973782421,
+    ),
 }
 
 
 def sample_of(layer):
     frame = pbc_frame().dropna(subset="trt")
     frame = frame.assign(
-        year=np.ceil(frame["time"] / 365), count=np.floor(frame["protime"] - 9), exposure=frame["time"].clip(upper=2000)
+        year=np.ceil(frame["time"] / 365),
+        count=np.floor(frame["protime"] - 9),
+        exposure=frame["time"].clip(upper=2000),
     )
     return select_sample(pbc(frame, layers=[layer], covariates=["age", "log(bili)"])._data, 0, "all")
 
@@ -53,8 +65,13 @@ def test_maximum_likelihood_matches_r(source):
 
 def test_cox_baseline_matches_survfit_with_heavy_ties():
     sample, frame = sample_of(YEARS), pbc_frame().dropna(subset="trt")
-    x = np.array([[-0.5, 50 - frame["age"].mean(), np.log(2) - np.log(frame["bili"]).mean()]]) / sample.covariates.scales
-    curves = bp.Cox().maximise(sample).curves(Gap(x, np.array([-1.0]), np.array([99.0]), np.zeros(1), np.zeros(1)))
+    x = (
+        np.array([[-0.5, 50 - frame["age"].mean(), np.log(2) - np.log(frame["bili"]).mean()]])
+        / sample.covariates.scales
+    )
+    curves = (
+        bp.Cox().maximise(sample).curves(Gap(x, np.array([-1.0]), np.array([99.0]), np.zeros(1), np.zeros(1)))
+    )
     hazard = -np.log(curves.survival(np.array([0]), np.array([1.0, 5.0])))
     np.testing.assert_allclose(hazard[0], [0.04265559571, 0.27616256982], rtol=1e-7)  # survfit(coxph)$cumhaz
 
@@ -70,7 +87,9 @@ def by_hand(model, fit):
     sample, p = fit.sample, {name: values[0] for name, values in fit.parameters.items()}
     y, linear = sample.value, sample.x @ p["beta"]
     if isinstance(model, bp.Weibull):
-        law = stats.weibull_min(p["shape"], scale=fit.support[0] * np.exp(-(p["intercept"] + linear) / p["shape"]))
+        law = stats.weibull_min(
+            p["shape"], scale=fit.support[0] * np.exp(-(p["intercept"] + linear) / p["shape"])
+        )
         return np.where(sample.event, law.logpdf(y), law.logsf(y))
     if isinstance(model, bp.Piecewise):
         edges, total = [0, *model.cuts, np.inf], np.zeros(len(y))
@@ -82,7 +101,9 @@ def by_hand(model, fit):
         edges, grade = np.r_[-np.inf, p["thresholds"], np.inf], (y - y.min()).astype(int)
         return np.log(special.expit(edges[grade + 1] - linear) - special.expit(edges[grade] - linear))
     if isinstance(model, bp.Normal):
-        return (stats.t(4) if model.df else stats.norm).logpdf((y - p["intercept"] - linear) / p["scale"]) - np.log(p["scale"])
+        return (stats.t(4) if model.df else stats.norm).logpdf(
+            (y - p["intercept"] - linear) / p["scale"]
+        ) - np.log(p["scale"])
     size, mean = 1 / p["frailty"], np.exp(p["intercept"] + linear) * sample.exposure / 2000
     return stats.nbinom(size, size / (size + mean)).logpmf(y)
 
@@ -94,11 +115,17 @@ def test_pymc_log_likelihood_equals_a_hand_written_one(source):
     graph = model.pymc_model(compat.pymc(), sample, model.graph_data(sample))
     point = {name: rng.normal(0, 0.4, value.shape) for name, value in graph.initial_point().items()}
     outputs = [graph["log_likelihood"], *graph.deterministics]
-    evaluate = graph.compile_fn(graph.replace_rvs_by_values(outputs), inputs=graph.value_vars, mode="FAST_COMPILE")
+    evaluate = graph.compile_fn(
+        graph.replace_rvs_by_values(outputs), inputs=graph.value_vars, mode="FAST_COMPILE"
+    )
     values = dict(zip((output.name for output in outputs), evaluate(point), strict=True))
-    fit = model.from_draws(sample, {name: np.asarray(value)[None] for name, value in (point | values).items()})
+    fit = model.from_draws(
+        sample, {name: np.asarray(value)[None] for name, value in (point | values).items()}
+    )
     expected = by_hand(model, fit)
-    assert values["log_likelihood"] + model.graph_data(sample).constant == pytest.approx(expected.sum(), rel=1e-10)
+    assert values["log_likelihood"] + model.graph_data(sample).constant == pytest.approx(
+        expected.sum(), rel=1e-10
+    )
     np.testing.assert_allclose(model.log_likelihood(fit, np.arange(312))[0], expected, rtol=1e-9)
 
 

@@ -20,7 +20,9 @@ QUICK = {"draws": 250, "tune": 300}
 def reference_file(name):
     folder = os.environ.get("BAYES_PWR_REFERENCE_DATA")
     if not folder:
-        pytest.skip(f"{name} may not be redistributed; set BAYES_PWR_REFERENCE_DATA to a folder that holds it")
+        pytest.skip(
+            f"{name} may not be redistributed; set BAYES_PWR_REFERENCE_DATA to a folder that holds it"
+        )
     return Path(folder).resolve() / name
 
 
@@ -50,7 +52,9 @@ def hf_action(**changes):
 
 
 def trial_of(frame, layers=(DEATH, ADMISSION), **changes):
-    return bp.Trial(frame, **{"arm": "arm", "treatment": 1, "control": 0, "horizon": HORIZON, "layers": layers} | changes)
+    return bp.Trial(
+        frame, **{"arm": "arm", "treatment": 1, "control": 0, "horizon": HORIZON, "layers": layers} | changes
+    )
 
 
 def random_frame(seed, n=40, coarsened=0.0, decimals=1):
@@ -63,7 +67,9 @@ def random_frame(seed, n=40, coarsened=0.0, decimals=1):
     )
     leaves = np.where(rng.random(n) < coarsened, np.round(rng.random(n), decimals), 2.0)
     followed = np.minimum(death, leaves)
-    frame = pd.DataFrame({"arm": arm, "x": x, "site": rng.choice(list("abc"), n), "t1": followed, "d1": death <= leaves})
+    frame = pd.DataFrame(
+        {"arm": arm, "x": x, "site": rng.choice(list("abc"), n), "t1": followed, "d1": death <= leaves}
+    )
     for k, time in ((2, admission), (3, recovery)):
         frame[f"t{k}"], frame[f"d{k}"] = np.minimum(time, followed), time <= followed
     frame["exposure"] = np.minimum(followed, HORIZON)
@@ -98,14 +104,20 @@ def random_hierarchy(seed, margins=True, death_first=False):
         bp.Binary("response", column="response", better=better()),
     ]
     layers = [pool[k] for k in rng.permutation(len(pool))[: rng.integers(1, 5)]]
-    death = bp.TimeToEvent("death", time="t1", status="d1", terminal=True, margin=0 if death_first else margin(0.2))
+    death = bp.TimeToEvent(
+        "death", time="t1", status="d1", terminal=True, margin=0 if death_first else margin(0.2)
+    )
     layers.insert(0 if death_first else rng.integers(len(layers) + 1), death)
     wide = [layer for layer in layers if layer.margin]
     if wide and rng.random() < 0.5:
-        layers.append(type(wide[0])(**vars(wide[0]) | {"name": "again", "margin": wide[0].margin / 2 * rng.integers(2)}))
+        layers.append(
+            type(wide[0])(**vars(wide[0]) | {"name": "again", "margin": wide[0].margin / 2 * rng.integers(2)})
+        )
     return layers
 
 
 def shares(result):
     """(2, layers): a result's win and loss probabilities."""
-    return np.array([[layer[side]["estimate"] for layer in result.to_dict()["layers"]] for side in ("win", "loss")])
+    return np.array(
+        [[layer[side]["estimate"] for layer in result.to_dict()["layers"]] for side in ("win", "loss")]
+    )

@@ -8,9 +8,10 @@ import numpy as np
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.errors import InputError, UnsupportedError, require_choice, require_number
+from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.inference import exactness, model_checks
 from bayes_pwr.inference.scoring import dirichlet_weights, equal_weights, tally_known
+from bayes_pwr.inference.success import SuccessRule
 from bayes_pwr.inference.unseen import Unseen, follows_count, modelled_endpoints
 from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
 from bayes_pwr.pairs.statistics import Tally, concatenate, stack
@@ -26,18 +27,6 @@ ESTIMANDS = ("conditional", "standardised")
 # Each use of randomness has a stream of its own.
 MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING = range(6)
 _SUBJECT_DRAWS_AT_ONCE = 40_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class SuccessRule:
-    """Success is P(win ratio > `above`) > `probability`."""
-
-    above: float = 1.0
-    probability: float = 0.975
-
-    def __post_init__(self) -> None:
-        require_number("The success rule's `above`", self.above, above=0)
-        require_number("The success rule's `probability`", self.probability, above=0, below=1)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import counted
 from bayes_pwr.inference import decomposition, exactness, model_checks, reweighting
 from bayes_pwr.inference import record as records
-from bayes_pwr.inference.analysis import Analysis, Settings, SuccessRule
+from bayes_pwr.inference.analysis import Analysis, Settings
 from bayes_pwr.inference.diagnostics import diagnose
 from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.record import Record
 from bayes_pwr.inference.result import announce
 from bayes_pwr.inference.reweighting import Weighted
+from bayes_pwr.inference.strict_json import Record
+from bayes_pwr.inference.success import SuccessRule
 from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.trial.trial import Trial

@@ -10,7 +10,7 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.inference import record as records
-from bayes_pwr.inference.record import Record
+from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.pairs.statistics import Tally, finite_sd, quantiles, stack
 from bayes_pwr.running import check_settings, map_processes, stream, track
 from bayes_pwr.trial.data import TrialData

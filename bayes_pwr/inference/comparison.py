@@ -14,8 +14,8 @@ from bayes_pwr.inference.classical import classical
 from bayes_pwr.inference.imputation import imputation
 from bayes_pwr.inference.ipcw import ipcw
 from bayes_pwr.inference.plugin import plugin
-from bayes_pwr.inference.record import number
 from bayes_pwr.inference.result import Result, announce, paragraphs
+from bayes_pwr.inference.strict_json import number
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.cox import Cox
 from bayes_pwr.working.families import Models, assign

@@ -5,8 +5,8 @@ import numpy as np
 from bayes_pwr.arrays import Floats
 from bayes_pwr.inference.analysis import INDUCED, STEP_ONE, Analysis, every_model
 from bayes_pwr.inference.classical import Scorer
-from bayes_pwr.inference.record import Record
 from bayes_pwr.inference.scoring import paired_strata, rules_of
+from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.unseen import Unseen
 from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import Tally, finite_sd, stack

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import counted
 from bayes_pwr.inference.analysis import Analysis
-from bayes_pwr.inference.record import Record
+from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.working import compat
 
 MOST_R_HAT = 1.01

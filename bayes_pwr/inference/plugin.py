@@ -7,8 +7,9 @@ import numpy as np
 from bayes_pwr.errors import UnsupportedError, require_choice
 from bayes_pwr.inference import exactness, model_checks
 from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, Estimator, estimate_with_bootstrap
-from bayes_pwr.inference.record import Record, add_remarks
+from bayes_pwr.inference.record import add_remarks
 from bayes_pwr.inference.result import Result, announce
+from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.unseen import Unseen, modelled_endpoints
 from bayes_pwr.trial.data import TrialData
 from bayes_pwr.trial.trial import Trial

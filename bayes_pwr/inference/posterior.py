@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayes_pwr.errors import InputError, require_number
 from bayes_pwr.inference.analysis import Analysis
-from bayes_pwr.inference.record import Record, number
 from bayes_pwr.inference.result import Result
 from bayes_pwr.inference.reweighting import Weighted
+from bayes_pwr.inference.strict_json import Record, number
 from bayes_pwr.pairs.statistics import Tally, by_layer, overall
 from bayes_pwr.working import compat
 

@@ -1,44 +1,25 @@
 """A result's numbers and words as one strict JSON object."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cache
 from importlib import metadata
 from platform import python_version
-from typing import Any
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError
+from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.pairs.statistics import Tally, by_layer, finite_sd, log, overall, quantiles, stratum_weights
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.version import __version__
 
-Record = dict[str, Any]
 Statistics = Callable[[Floats, Floats], dict[str, Floats]]
 # For one stratum, or None for the whole trial: each statistic's (estimate, lower, upper), stacked.
 Summariser = Callable[[Statistics, int | None], dict[str, Floats]]
 
+FORMAT_VERSION = 1
 INTERVAL = (0.025, 0.975)
-
-
-def strict(value: Any) -> Any:
-    """Plain JSON types. Infinity is the string "inf" and an undefined number is null."""
-    if isinstance(value, Mapping):
-        return {key: strict(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return strict(value.tolist())
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
-
-
-def number(value: float | str | None) -> float:
-    """A number back from `strict`."""
-    return math.nan if value is None else float(value)
 
 
 def scope(tally: Tally, sizes: Ints, stratum: int | None) -> tuple[Floats, Floats]:
@@ -67,7 +48,7 @@ def log_summary(log_ratios: Floats) -> Record:
 
 
 def build(trial: Trial, method: str, summarise: Summariser, log_sd: float, interval: str | None) -> Record:
-    record = {"method": method, **trial.to_dict(), "interval": interval}
+    record = {"format_version": FORMAT_VERSION, "method": method, **trial.to_dict(), "interval": interval}
     hierarchy, sizes = record.pop("hierarchy"), trial._data.sizes
     record |= _estimates(summarise, None, hierarchy)
     if np.isnan(record["win_ratio"]["estimate"]):

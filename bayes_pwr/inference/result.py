@@ -4,14 +4,14 @@ import copy
 import html
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_pwr.errors import AnalysisWarning
 from bayes_pwr.inference import wording
-from bayes_pwr.inference.record import Record, number, strict
+from bayes_pwr.inference.strict_json import Record, number, strict
 
 TOTALS = ("win_ratio", "net_benefit", "win_odds", "win", "loss", "tie")
 PER_LAYER = ("reach", "win", "loss", "net_benefit", "decided_share", "win_ratio", "cumulative_win_ratio")
@@ -24,6 +24,7 @@ class Result:
         self._record: Record = strict(record)
         self._record["interpretation"] = wording.interpretation(self._record)
         self._arrays = dict(arrays or {})
+        self._sensitivity: dict[str, Any] = {}
 
     @property
     def method(self) -> str:
@@ -44,6 +45,11 @@ class Result:
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(self._record["warnings"])
+
+    @property
+    def sensitivity(self) -> dict[str, Any]:
+        """The sensitivity analyses that were saved with this result, by kind."""
+        return dict(self._sensitivity)
 
     def summary(self) -> pd.DataFrame:
         """The win ratio, net benefit, win odds and the chances of a win, a loss and a tie."""
@@ -74,7 +80,13 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the draws, as `--json` prints it."""
-        return copy.deepcopy(self._record)
+        analyses = {kind: analysis.to_dict() for kind, analysis in self._sensitivity.items()}
+        return copy.deepcopy(self._record) | ({"sensitivity": analyses} if analyses else {})
+
+    def _with_sensitivity(self, analyses: Iterable[Any]) -> Self:
+        other = copy.copy(self)
+        other._sensitivity = self._sensitivity | {analysis.kind: analysis for analysis in analyses}
+        return other
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} ({self.method}): win ratio {wording.with_interval(self._record['win_ratio'])}>"

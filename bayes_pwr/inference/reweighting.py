@@ -10,7 +10,7 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError
 from bayes_pwr.inference import win_ratio_prior as priors
-from bayes_pwr.inference.record import Record
+from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
 from bayes_pwr.pairs.statistics import Tally, concatenate, finite_sd
 from bayes_pwr.working import compat
@@ -57,7 +57,9 @@ class Weighted:
         return probability, max(float(np.sqrt(terms @ terms * inflation)), 1 / len(self.weights))
 
 
-def reweight(batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | None) -> Weighted:
+def reweight(
+    batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | None, at_least: int = 1
+) -> Weighted:
     """Draw batches until the weights' effective size is adequate."""
     tallies = [batch(0)]
     log_ratio = tallies[0].log_win_ratio(sizes)
@@ -73,7 +75,9 @@ def reweight(batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | 
     target, least = min(_TARGET_SIZE, size / 2), min(_LEAST_SIZE, size / 10)
     if _normal_efficiency(prior, log_ratio) * size * most < least / 2:
         raise _refusal(prior, log_ratio, size * most, least)
+    tallies += [batch(number) for number in range(1, at_least)]
     while True:
+        log_ratio = concatenate(tallies).log_win_ratio(sizes)
         finite = np.isfinite(log_ratio)
         log_weights = np.where(finite, priors.log_density(prior, np.where(finite, log_ratio, 0)), -np.inf)
         weights = softmax(log_weights)
@@ -82,7 +86,6 @@ def reweight(batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | 
             break
         wanted = min(most, 4 * len(tallies), int(len(tallies) * target / effective) + 1)
         tallies += [batch(number) for number in range(len(tallies), wanted)]
-        log_ratio = concatenate(tallies).log_win_ratio(sizes)
     if effective < least:
         raise _refusal(prior, log_ratio, len(log_ratio), least)
     k = float(compat.pareto_smooth(log_weights[None, finite])[1][0])

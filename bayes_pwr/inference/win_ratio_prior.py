@@ -13,6 +13,8 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_number
 from bayes_pwr.working.prior import Z95
 
+VAGUE_LOG_SD = 2.0
+
 
 class Component(NamedTuple):
     median: float
@@ -63,7 +65,7 @@ class WinRatioPrior:
         require_number("The earlier trial's upper limit", upper, above=estimate)
         return cls.normal(estimate, math.log(upper / lower) / (2 * Z95))
 
-    def robust(self, weight: float = 0.2, log_sd: float = 2.0) -> "WinRatioPrior":
+    def robust(self, weight: float = 0.2, log_sd: float = VAGUE_LOG_SD) -> "WinRatioPrior":
         """Give `weight` to a vague component centred on 1. The default SD is about two subjects' worth."""
         require_number("The robust weight", weight, above=0, below=1)
         kept = [(median, sd, share * (1 - weight)) for median, sd, share in self.components]

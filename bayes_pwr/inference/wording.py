@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from bayes_pwr.inference.record import number
+from bayes_pwr.inference.strict_json import number
 
 
 def figure(value: float | str | None, places: int = 2) -> str:

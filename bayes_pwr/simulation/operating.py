@@ -11,8 +11,9 @@ import pandas as pd
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, UnsupportedError
-from bayes_pwr.inference.analysis import Analysis, Settings, SuccessRule
+from bayes_pwr.inference.analysis import Analysis, Settings
 from bayes_pwr.inference.bayes import weigh
+from bayes_pwr.inference.success import SuccessRule
 from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.generator import key_of

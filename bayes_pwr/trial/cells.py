@@ -135,7 +135,7 @@ class Column:
         texts = self.texts()
         spellings: dict[str, list[str]] = {}
         for text in sorted(set(texts)):
-            spellings.setdefault(_folded(text), []).append(text)
+            spellings.setdefault(_folded(as_code(text)), []).append(text)
         for same in spellings.values():
             if len(same) > 1:
                 rarest = min(same, key=lambda text: int((texts == text).sum()))

@@ -95,8 +95,8 @@ def _grades(layer: Ordinal, column: Column) -> tuple[Floats, tuple[float, ...]]:
             )
         if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
             levels = list(dtype.categories)
-        elif column.is_numeric():
-            levels = sorted(set(column.cells.dropna()))
+        elif all(map(is_number, seen := set(column.codes()) - {""})):
+            levels = sorted(map(float, seen))
         else:
             raise InputError(f"Layer '{layer.name}' needs its `levels`, from lowest to highest.")
     codes = [as_code(level) for level in levels]

@@ -1,5 +1,6 @@
 """The validated, immutable trial."""
 
+import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -21,6 +22,9 @@ from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
 from bayes_pwr.trial.layers import Code, Layer, as_names
 from bayes_pwr.trial.recorded import Recorded, read_columns
 from bayes_pwr.trial.subjects import Subjects
+
+# The key of a frame's attrs under which a file reader leaves its notes.
+READING_NOTES = "bayes_pwr_notes"
 
 
 class Trial:
@@ -92,7 +96,10 @@ class Trial:
         if not self._data.sizes.min(axis=1).any():
             raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
         notes, warnings = overview.remarks(self._data, self._strata)
-        self._notes = tuple(dict.fromkeys([*people.notes, *notes]))
+        joined = () if subjects is None else subjects.attrs.get(READING_NOTES, ())
+        self._notes = tuple(
+            dict.fromkeys([*frame.attrs.get(READING_NOTES, ()), *joined, *people.notes, *notes])
+        )
         self._warnings = tuple(dict.fromkeys([*people.warnings, *warnings]))
         self._left_out = people.left_out
 
@@ -157,6 +164,13 @@ class Trial:
     def _repr_html_(self) -> str:
         return self.coarsening().to_html(index=False)
 
+    def _with_covariates(self, covariates: Sequence[str]) -> "Trial":
+        """Other covariates in every layer, with the subjects in this trial's order."""
+        layers = [dataclasses.replace(layer, covariates=None) for layer in self.layers]
+        other = self.replace(covariates=covariates, layers=layers)
+        other._data, other._order = other._data.take(np.argsort(other._order)[self._order]), self._order
+        return other
+
     def _read(self, people: Subjects) -> list[Recorded]:
         if self._arguments["layout"] == "events":
             events = EventList(people, self._arguments["time"], self._arguments["status"])
@@ -186,6 +200,7 @@ class Trial:
         keys += [column for values, _, _ in raw.values() for column in values.T]
         keys += [column for r in hierarchy.recorded if r.history is not None for column in r.history.T]
         order = np.lexsort([*reversed(keys), ~treated, stratum])
+        self._order = order
         covariates = {t: Covariates.standardise(values[order], *rest) for t, (values, *rest) in raw.items()}
 
         def ordered(values: Any) -> Any:

@@ -189,6 +189,9 @@ class WorkingModel:
         return treatment | dict(self.covariate_effects)
 
     def as_family(self, family: "WorkingModel") -> "WorkingModel":
-        """`family` with those of this model's priors and options that it also has."""
+        """`family` with those of this model's priors that it also has."""
         shared = {f.name for f in fields(self)} & {f.name for f in fields(family)}
-        return replace(family, **{name: getattr(self, name) for name in shared if not getattr(family, name)})
+        priors = {
+            name: getattr(self, name) for name in shared if isinstance(getattr(self, name), Prior | dict)
+        }
+        return replace(family, **priors)

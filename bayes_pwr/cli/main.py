@@ -1,0 +1,53 @@
+"""The entry point."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from bayes_pwr.cli import analysis, setup, studies
+from bayes_pwr.errors import AnalysisWarning, InputError
+from bayes_pwr.version import __version__
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (
+    setup.example, setup.init, setup.check, analysis.analyze, analysis.compare, analysis.sensitivity,
+    studies.simulate, studies.reproduce,
+):  # fmt: skip
+    app.command(short_help=(command.__doc__ or "").split(". ")[0].rstrip(".") + ".")(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"bayes-pwr {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """The Bayesian win ratio for prioritised composite endpoints with censored or missing outcomes.
+
+    Start with: bayes-pwr example pbc demo
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # A narrow output encoding must not turn a finished analysis into a crash.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        # Each command prints its result's warnings itself.
+        with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+            app(arguments, prog_name="bayes-pwr")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,76 @@
+"""The commands that prepare an analysis."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bayes_pwr.cli.analysis import open_plan
+from bayes_pwr.cli.options import Data, Json, ModelFile, PlanFile
+from bayes_pwr.errors import InputError
+
+
+def check(plan: PlanFile, data: Data = None, model_file: ModelFile = None, json: Json = False) -> None:
+    """Show what was read from the data, without fitting anything."""
+    from bayes_pwr.inference.strict_json import strict
+    from bayes_pwr.report import blocks, terminal
+
+    record = open_plan(plan, data, model_file).trial().to_dict()
+    if json:
+        terminal.print_json(strict(record))
+    else:
+        terminal.say(blocks.headline(record))
+        terminal.say("Left out: {subjects:,} subjects, {rows:,} rows.".format(**record["left_out"]))
+        terminal.show(blocks.coarsening(record))
+        terminal.show_notes(record["notes"])
+    terminal.warn(record["warnings"])
+
+
+def init(
+    file: Annotated[Path, Argument(help="The data file.", show_default=False)],
+    out: Annotated[
+        Path | None, Option(metavar="PLAN", help="Write the plan here instead of printing it.")
+    ] = None,
+    table: Annotated[
+        str | None, Option(metavar="NAME", help="The sheet or R object, if there are several.")
+    ] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The file's text encoding.")] = None,
+    decimal: Annotated[
+        str | None, Option(metavar="MARK", help="The decimal mark, if the file leaves it open.")
+    ] = None,
+) -> None:
+    """Draft a commented plan from a data file's columns."""
+    from bayes_pwr.files import write_atomically
+    from bayes_pwr.io.draft import draft_plan
+    from bayes_pwr.io.tables import read_table
+
+    if out is not None and out.exists():
+        raise InputError(f"{out} already exists. Choose another name.")
+    frame = read_table(file, table=table, encoding=encoding, decimal=decimal)
+    path = file if out is None or file.is_absolute() else Path(os.path.relpath(file, out.parent))
+    keys = {"path": path.as_posix(), "table": table, "encoding": encoding, "decimal": decimal}
+    text = draft_plan(frame, {key: value for key, value in keys.items() if value})
+    if out is None:
+        print(text, end="")
+    else:
+        write_atomically(out, text.encode())
+        print(
+            f"Wrote {out}. Settle the lines marked CHECK, then run: bayes-pwr check {shlex.quote(str(out))}"
+        )
+
+
+def example(
+    name: Annotated[
+        str, Argument(help="pbc (a real trial), mixed (a simulated one) or design.", show_default=False)
+    ],
+    directory: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.", show_default=False)],
+) -> None:
+    """Write an example's plan and data."""
+    from bayes_pwr.io import examples
+
+    path = examples.example(name, directory)
+    print(
+        f"Wrote {path}. Next: bayes-pwr {'simulate' if name == 'design' else 'analyze'} {shlex.quote(str(path))}"
+    )

@@ -1,0 +1,190 @@
+"""The commands that simulate."""
+
+from dataclasses import fields
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import bayes_pwr as bp
+from bayes_pwr.cli.options import Json, Out, Overwrite, Quiet, Scheduler, StudySeed, Workers
+from bayes_pwr.errors import InputError, require_choice
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PAPER_RATES = "0,0.1,0.2,0.3,0.4,0.5"
+_FIGURES = {"bias": "bias.png", "mse": "mse.png", "methods": "methods.png", "operating": "operating.png"}
+
+
+def simulate(
+    design: Annotated[
+        Path | None, Argument(help="A design file. Without one, the paper's trial is simulated.")
+    ] = None,
+    missing: Annotated[
+        str | None,
+        Option(metavar="LIST", help=f"The paper's trial: shares missing. Default: {_PAPER_RATES}."),
+    ] = None,
+    dropout: Annotated[
+        str | None, Option(metavar="LIST", help="The paper's trial: shares dropping out. Same default.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=LIST", help="The paper's trial: another setting, as in rho=0,0.8."),
+    ] = None,
+    sizes: Annotated[
+        str | None, Option(metavar="LIST", help="Total sample sizes. Default: the design's, or 150.")
+    ] = None,
+    methods: Annotated[
+        str | None,
+        Option(
+            metavar="LIST",
+            help="Such as classical,plugin_cox,bayes. With a design, compares these instead of giving power.",
+        ),
+    ] = None,
+    replicates: Annotated[int, Option(metavar="N", help="Trials a scenario.")] = 1000,
+    bootstrap: Annotated[
+        int, Option(metavar="B", help="Resamples a trial, for the frequentist methods' coverage.")
+    ] = 0,
+    draws: Annotated[int, Option(metavar="N", help="Draws in each of two chains.")] = 500,
+    seed: StudySeed = 1,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    checkpoint: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Save progress here, and resume from it. Default: checkpoint in --out."),
+    ] = None,
+    json: Json = False,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Study the methods over a grid of scenarios, or a design's type I error, power and assurance."""
+    from bayes_pwr.files import require_free
+    from bayes_pwr.inference.strict_json import strict
+    from bayes_pwr.io.design_file import read_design
+    from bayes_pwr.report import blocks, terminal
+
+    if out is not None:
+        require_free(out, ["study.csv", *_FIGURES.values()], overwrite)
+    options: dict[str, Any] = {
+        "replicates": replicates, "draws": draws, "seed": seed, "workers": workers, "scheduler": scheduler,
+        "checkpoint": checkpoint or (out and out / "checkpoint"), "progress": not quiet,
+    }  # fmt: skip
+    chosen: dict[str, Any] = {"methods": [name.strip() for name in methods.split(",")]} if methods else {}
+    if design is None:
+        grid = {"missing": missing or _PAPER_RATES, "dropout": dropout or _PAPER_RATES, "n": sizes or "150"}
+        grid |= {
+            key.strip(): values for key, _, values in (setting.partition("=") for setting in settings or ())
+        }
+        table = bp.run_study(_scenarios(grid), bootstrap=bootstrap, **chosen, **options)
+    else:
+        if missing or dropout or settings or (bootstrap and not methods):
+            raise InputError(
+                "With a design file, put dropout and missingness in the file; --bootstrap needs --methods."
+            )
+        planned, arguments = read_design(design)
+        arguments |= {"sizes": _numbers("n", sizes)} if sizes else {}
+        if methods:
+            designs = [planned.replace(n=n) for n in arguments["sizes"]]
+            table = bp.run_study(designs, bootstrap=bootstrap, **chosen, **options).drop(columns="layers")
+            terminal.warn(
+                ["A study of methods uses a flat prior, not the design's."] * bool(arguments["prior"])
+            )
+        else:
+            table = bp.operating_characteristics(planned, **arguments, **options)
+    if out is not None:
+        _write(out, table)
+    if json:
+        terminal.print_json(strict({"rows": table.to_dict("records")}))
+    else:
+        terminal.show(
+            blocks.of_frame("Chance of meeting the success rule", table)
+            if "measure" in table
+            else blocks.of_study(table)
+        )
+
+
+def reproduce(
+    hf_action: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Your copy of hfaction_cpx9, from the R package WR, as CSV or rda."),
+    ] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the tables and figures.")] = Path(
+        "reproduction"
+    ),
+    bootstrap: Annotated[int, Option(metavar="B", help="Resamples; the paper used 300.")] = 2000,
+    replicates: Annotated[
+        int, Option(metavar="N", help="Trials a scenario; the paper used 5000. 0 skips the figures.")
+    ] = 500,
+    seed: StudySeed = 1,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """The paper's two tables beside ours, and its three figures."""
+    import pandas as pd
+
+    from bayes_pwr.files import require_free, write_atomically
+    from bayes_pwr.io.examples import DATA
+    from bayes_pwr.report import blocks, terminal
+    from bayes_pwr.report.spreadsheet import to_csv
+    from bayes_pwr.simulation.published import beside_the_paper
+
+    require_free(out, ["tables.csv", "study.csv", *_FIGURES.values()], overwrite)
+    trials = {"pbc": bp.read_plan(DATA / "pbc.toml").trial()}
+    if hf_action is not None:
+        trials["hf_action"] = bp.read_plan(DATA / "hf_action.toml", data=hf_action).trial()
+    tables = [
+        beside_the_paper(name, trial, bootstrap, seed, workers, not quiet) for name, trial in trials.items()
+    ]
+    for table in tables:
+        terminal.show(blocks.of_reproduction(table))
+    if hf_action is None:
+        terminal.say("\nHF-ACTION is not bundled. Pass your copy with --hf-action for its table.")
+    if replicates:
+        study = bp.run_study(
+            _scenarios({"missing": _PAPER_RATES, "dropout": _PAPER_RATES}), replicates=replicates, seed=seed,
+            workers=workers, scheduler=scheduler, checkpoint=out / "checkpoint", progress=not quiet,
+        )  # fmt: skip
+        _write(out, study)
+        terminal.say(
+            "\nThe paper omits four settings of its simulation. Ours are rho = 0.5, t_max = 5, f_D = 0.2 and L = 1."
+        )
+    write_atomically(out / "tables.csv", to_csv(pd.concat(tables)))
+    terminal.inform(f"Wrote {out / 'tables.csv'}")
+
+
+def _scenarios(grid: dict[str, str]) -> list["bp.Scenario"]:
+    for key in grid:
+        require_choice("A setting", key, [field.name for field in fields(bp.Scenario)])
+    cells = product(*(_numbers(key, values) for key, values in grid.items()))
+    return [bp.Scenario(**dict(zip(grid, cell, strict=True))) for cell in cells]
+
+
+def _numbers(name: str, text: str) -> list[Any]:
+    try:
+        return [int(part) if name == "n" else float(part) for part in text.split(",")]
+    except ValueError as error:
+        raise InputError(
+            f"The values of {name} must be numbers with commas between, not '{text}'."
+        ) from error
+
+
+def _write(out: Path, table: "pd.DataFrame") -> None:
+    from bayes_pwr.files import write_atomically
+    from bayes_pwr.report import terminal
+    from bayes_pwr.report.canvas import render
+    from bayes_pwr.report.plot import kinds_of
+    from bayes_pwr.report.spreadsheet import to_csv
+
+    contents = {"study.csv": to_csv(table)} | {
+        _FIGURES[kind]: render(draw(table), "png") for kind, draw in kinds_of(table).items()
+    }
+    for name in set(_FIGURES.values()) - set(contents):
+        (out / name).unlink(missing_ok=True)
+    for name, content in contents.items():
+        write_atomically(out / name, content)
+    terminal.inform(f"Wrote {', '.join(contents)} in {out}")

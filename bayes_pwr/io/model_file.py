@@ -1,0 +1,23 @@
+"""Loading a user's own working models from a Python file that they name on the command line."""
+
+import runpy
+from pathlib import Path
+
+from bayes_pwr.errors import InputError
+from bayes_pwr.working.custom import CustomModel
+
+
+def load_models(path: Path) -> list[CustomModel]:
+    """An instance of each CustomModel subclass in the file. This runs the file."""
+    if not path.is_file():
+        raise InputError(f"There is no model file {path}.")
+    try:
+        found = runpy.run_path(str(path)).values()
+        models = [
+            c() for c in found if isinstance(c, type) and issubclass(c, CustomModel) and c is not CustomModel
+        ]
+    except Exception as error:
+        raise InputError(f"{path.name} failed with {type(error).__name__}: {error}") from error
+    if not models:
+        raise InputError(f"{path.name} defines no subclass of bayes_pwr.CustomModel.")
+    return models

@@ -1,0 +1,229 @@
+"""A plan file: an analysis written as data."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import bayes_pwr as bp
+from bayes_pwr.errors import InputError, UnsupportedError, require_choice
+from bayes_pwr.io.plan_schema import PlanTable, QuantileTable, VariantTable
+from bayes_pwr.io.tables import read_table
+from bayes_pwr.schema import parse, read_toml
+from bayes_pwr.trial.trial import Trial
+from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working.families import FAMILIES, assign
+
+if TYPE_CHECKING:
+    from bayes_pwr.inference.comparison import Comparison
+    from bayes_pwr.inference.posterior import Posterior
+    from bayes_pwr.inference.result import Result
+
+METHODS = ("bayes", "plugin", "classical", "ipcw", "imputation")
+ANALYSES = ("models", "predictive", "priors", "coarsening", "horizon")
+
+
+def read_plan(
+    path: str | Path, *, data: str | Path | None = None, models: Sequence[WorkingModel] = ()
+) -> "Plan":
+    """Read and check a plan. `data` replaces its data file; `models` are custom models that it may name."""
+    return Plan(Path(path), None if data is None else Path(data), models)
+
+
+class Plan:
+    """Its methods reach the estimators through the package's lazy names, so that checking a plan stays quick."""
+
+    def __init__(self, path: Path, data: Path | None, models: Sequence[WorkingModel]) -> None:
+        self._text, content = read_toml(path)
+        self._table = table = parse(PlanTable, content, path.name)
+        if data is None and table.data.path is None:
+            raise InputError(f"{path.name} names no data file. Set data.path, or pass --data.")
+        self._files = {"data": data or path.parent / _portable(table.data.path or "")}
+        if table.data.subjects is not None:
+            self._files["subjects"] = path.parent / _portable(table.data.subjects)
+        for model in models:
+            if model.name in FAMILIES:
+                raise InputError(f"A custom model cannot be called '{model.name}'. Rename it.")
+        self._families = FAMILIES | {model.name: model for model in models}
+        self._layers = [layer.layer() for layer in table.layers]
+        self._posterior_options = {
+            "estimand": table.estimand,
+            "prior": table.prior and table.prior.win_ratio.prior(),
+            "success": table.success and table.success.rule(),
+            **table.sampling.model_dump(exclude_none=True),
+        }
+        self._trial: Trial | None = None
+        self._hashes: dict[str, dict[str, str]] = {}
+
+    def trial(self) -> Trial:
+        """Read the data, and check them and the plan against each other."""
+        if self._trial is None:
+            table, data = self._table, self._table.data
+            reading = data.model_dump(include={"encoding", "decimal", "missing"}, exclude_none=True)
+            sheets = {"data": data.table, "subjects": data.subjects_table}
+            frames = {
+                role: read_table(file, table=sheets[role], **reading) for role, file in self._files.items()
+            }
+            for role, file in self._files.items():
+                with file.open("rb") as stream:
+                    self._hashes[role] = {
+                        "name": file.name,
+                        "sha256": hashlib.file_digest(stream, "sha256").hexdigest(),
+                    }
+            trial = Trial(
+                frames["data"], subjects=frames.get("subjects"), layers=self._layers, arm=table.arms.column,
+                treatment=table.arms.treatment, control=table.arms.control, covariates=table.covariates,
+                horizon=dict(table.horizon) if isinstance(table.horizon, QuantileTable) else table.horizon,
+                strata=table.strata,
+                **data.model_dump(include={"layout", "id", "time", "status", "population", "origin", "date_order"}),
+            )  # fmt: skip
+            assign(trial._data, self._models(trial, None))
+            self._sensitivity_arguments(trial)
+            self._trial = trial
+        return self._trial
+
+    def analyze(
+        self,
+        *,
+        method: str = "bayes",
+        model: str | None = None,
+        bootstrap: int | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> "Result":
+        """Run the plan. `model` replaces the family of every layer that it suits."""
+        require_choice("method", method, METHODS)
+        trial, unused = self.trial(), []
+        options: dict[str, Any] = {"seed": self._seed(seed), "workers": workers, "progress": progress}
+        if method in ("bayes", "plugin", "imputation"):
+            options |= {"model": self._models(trial, model), "fit_on": self._table.fit_on}
+            unused += [
+                f"the prior on {key} in layer '{table.name}', which its model lacks"
+                for table in self._table.layers
+                for key in sorted(table.prior.model_fields_set)
+                if table.name in options["model"] and not getattr(options["model"][table.name], key, None)
+            ]
+        elif model is not None:
+            unused.append(f"the {model} model")
+        if method == "bayes":
+            options |= self._posterior_options
+            unused += ["the bootstrap"] * bool(bootstrap)
+        else:
+            options |= {} if bootstrap is None else {"bootstrap": bootstrap}
+            unused += [
+                f"the plan's {key}"
+                for key in ("prior", "success", "estimand")
+                if key in self._table.model_fields_set
+            ]
+        result = getattr(bp, "fit" if method == "bayes" else method)(trial, **options)
+        result._record["notes"] += [f"The {method} method does not use {what}." for what in unused]
+        result._record["plan"] = {"text": self._text, "files": self._hashes, "model": model}
+        return result
+
+    def compare(
+        self,
+        *,
+        model: str | None = None,
+        bootstrap: int | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> "Comparison":
+        """Every method, side by side."""
+        trial, options = (
+            self.trial(),
+            self._posterior_options | ({} if bootstrap is None else {"bootstrap": bootstrap}),
+        )
+        return bp.compare(
+            trial, model=self._models(trial, model), fit_on=self._table.fit_on, seed=self._seed(seed), workers=workers,
+            progress=progress, **options,
+        )  # fmt: skip
+
+    def sensitivity(self, posterior: "Posterior", only: Sequence[str] = ()) -> "Posterior":
+        """The posterior with the plan's sensitivity analyses in its `sensitivity`.
+
+        By default all are run that the trial allows, and the notes name the others.
+        """
+        for name in only:
+            require_choice("A sensitivity analysis", name, ANALYSES)
+        arguments = self._sensitivity_arguments(self.trial())
+        functions: dict[str, Callable[..., Any]] = {
+            "models": bp.vary_models, "predictive": bp.predictive_check, "priors": bp.vary_prior,
+            "coarsening": bp.vary_coarsening, "horizon": bp.vary_horizon,
+        }  # fmt: skip
+        analyses, skipped = [], []
+        for name in only or ANALYSES:
+            try:
+                analyses.append(functions[name](posterior, **arguments[name]))
+            except UnsupportedError as error:
+                if only:
+                    raise
+                skipped.append(f"No '{name}' sensitivity analysis. {error}")
+        result = posterior._with_sensitivity(analyses)
+        result._record = result._record | {"notes": [*result.notes, *skipped]}
+        return result
+
+    def _seed(self, seed: int | None) -> int:
+        return self._table.seed if seed is None else seed
+
+    def _models(
+        self, trial: Trial, instead: str | None, variant: VariantTable | None = None
+    ) -> dict[str, WorkingModel]:
+        if instead is not None:
+            require_choice("model", instead, list(self._families))
+        only = variant and variant.layer
+        if only is not None:
+            require_choice("A variant's layer", only, [layer.name for layer in self._layers])
+        models = {}
+        for table, comparison in zip(self._table.layers, trial._data.layers, strict=True):
+            own = table.working_model(self._families)
+            if trial._data.outcomes[comparison.endpoint].name != table.name:
+                models |= {table.name: own} if table.sets_model and instead is None else {}
+            elif (
+                instead is not None
+                and only in (None, table.name)
+                and table.type in self._families[instead].kinds
+            ):
+                cuts = {} if variant is None or variant.cuts is None else {"cuts": variant.cuts}
+                models[table.name] = table.model_copy(update=cuts).working_model(self._families, instead)
+            elif variant is None:
+                models[table.name] = own
+        return models
+
+    def _sensitivity_arguments(self, trial: Trial) -> dict[str, dict[str, Any]]:
+        table = self._table.sensitivity
+        for named in (table.models, table.priors):
+            if named and len({entry.name for entry in named}) < len(named):
+                raise InputError("Two sensitivity entries have one name. Give each its own.")
+        return {
+            "models": {
+                "variants": table.models
+                and {entry.name: self._variant(trial, entry) for entry in table.models}
+            },
+            "predictive": {},
+            "priors": {
+                "priors": table.priors and {entry.name: entry.prior() for entry in table.priors},
+                "historical": table.historical and table.historical.prior(),
+            },
+            "coarsening": dict(table.coarsening),
+            "horizon": {"horizons": table.horizons},
+        }
+
+    def _variant(self, trial: Trial, variant: VariantTable) -> dict[str, Any]:
+        changes = variant.model_dump(include={"covariates", "fit_on"}, exclude_none=True)
+        family = variant.model or ("piecewise" if variant.cuts is not None else None)
+        if variant.cuts is not None and family != "piecewise":
+            raise InputError(f"Variant '{variant.name}' has cuts, which only the piecewise model takes.")
+        if variant.layer is not None and (family is None or changes):
+            raise InputError(f"Variant '{variant.name}': `layer` goes with `model` or `cuts` only.")
+        if family is not None:
+            changes["model"] = self._models(trial, family, variant)
+            if not changes["model"]:
+                raise InputError(f"Variant '{variant.name}': the {family} model suits none of its layers.")
+        return changes
+
+
+def _portable(path: str) -> Path:
+    """A plan written on Windows runs elsewhere."""
+    return Path(path.replace("\\", "/")).expanduser()

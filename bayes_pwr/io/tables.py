@@ -1,0 +1,76 @@
+"""One reader for every data file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_pwr import limits
+from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.io import binary, delimited, grid, values
+from bayes_pwr.trial.layers import as_names
+from bayes_pwr.trial.trial import READING_NOTES
+
+_WORKBOOK, _PARQUET, _SAS, _R = (
+    (".xlsx", ".xlsm"),
+    (".parquet", ".pq"),
+    (".xpt", ".sas7bdat"),
+    (".rda", ".rdata", ".rds"),
+)
+
+
+def read_table(
+    path: str | Path,
+    *,
+    table: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str] = values.MISSING,
+) -> pd.DataFrame:
+    """Read CSV, TSV, xlsx, Parquet, SAS (xpt, sas7bdat) or R (rda, rds), by the file's extension.
+
+    The index holds the file's own line or row numbers, so that errors point into the file.
+
+    Args:
+        table: The sheet of a workbook, or the object of an rda file, if there are several.
+        encoding, decimal: Needed only where the file does not show them.
+        missing: The texts, besides an empty cell, that mean missing.
+    """
+    path, notes, delimiter = Path(path), list[str](), ","
+    suffix = path.suffix.lower()
+    if decimal is not None:
+        require_choice("decimal", decimal, (".", ","))
+    if not path.is_file():
+        raise InputError(f"There is no data file {path}. A path in a plan is relative to the plan's folder.")
+    limits.require_within(
+        f"bytes in {path.name}", path.stat().st_size, limits.FILE_BYTES, "Keep only the columns needed."
+    )
+    if suffix in (".xls", ".ods", ".sav", ".dta", ".zip", ".gz"):
+        raise InputError(f"{suffix} files cannot be read. Save or unpack {path.name} as CSV or xlsx.")
+    try:
+        if suffix in _WORKBOOK:
+            frame = grid.to_frame(binary.read_workbook(path, table), path.name, "row", notes)
+        elif suffix in _PARQUET:
+            frame = _numbered(binary.read_parquet(path))
+        elif suffix in _SAS:
+            frame = _numbered(binary.read_sas(path, encoding, notes))
+        elif suffix in _R:
+            frame = _numbered(binary.read_r(path, table, encoding))
+        else:
+            rows, delimiter = delimited.read_rows(path, encoding, notes)
+            frame = grid.to_frame(rows, path.name, "line", notes)
+    except InputError:
+        raise
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise InputError(
+            f"Cannot read {path.name} as a {suffix or 'text'} file: {error}. Export it again."
+        ) from error
+    if frame.empty:
+        raise InputError(f"{path.name} has no rows of data.")
+    frame = values.interpret(frame, decimal, as_names(missing), dot_is_usual=delimiter != ";")
+    frame.attrs[READING_NOTES] = tuple(notes)
+    return frame
+
+
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))

@@ -1,0 +1,326 @@
+"""A result as titled tables of text, which the terminal and the HTML page both show."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.inference.strict_json import Record
+from bayes_pwr.inference.wording import figure, percent, verdict, with_interval
+
+LABELS = {
+    "win_ratio": "Win ratio", "net_benefit": "Net benefit", "win_odds": "Win odds", "win": "Win", "loss": "Loss",
+    "tie": "Tie", "reach": "Reach", "decided_share": "Share of decided pairs", "cumulative_win_ratio": "Cumulative win ratio",
+    "working_model": "Working model", "unobserved_outcomes": "Unobserved outcomes", "sampling": "Sampling of subjects",
+}  # fmt: skip
+METHODS = {
+    "bayes": "Posterior", "plugin": "Plug-in", "plugin_cox": "Plug-in, Cox", "classical": "Classical", "ipcw": "IPCW",
+    "imputation": "Multiple imputation",
+}  # fmt: skip
+_STATES = {
+    "observed": "Event or value", "event_free": "Event-free", "ended_by_terminal": "Ended by terminal",
+    "censored": "Censored", "missing": "Missing",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Block:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    lines: Sequence[str] = ()
+    text_columns: int = 1  # how many columns hold words, not numbers
+
+
+def headline(record: Record) -> str:
+    arms, n = record["arms"], record["n"]
+    horizon = "no horizon" if record["horizon"] is None else f"horizon {record['horizon']:.5g}"
+    return f"Treatment '{arms['treatment']}' (n = {n['treatment']:,}) against control '{arms['control']}' (n = {n['control']:,}); {horizon}."
+
+
+def _cell(source: Record, name: str) -> str:
+    return with_interval(source[name], 2 if name.endswith(("ratio", "odds")) else 3)
+
+
+def totals(record: Record) -> Block:
+    names = ("win_ratio", "net_benefit", "win_odds", "win", "loss", "tie")
+    interval = f" (95% {record['interval']} interval)" if record["interval"] else ""
+    lines = []
+    if record["win_ratio"]["log_sd"] is not None:
+        lines.append(f"SD of the log win ratio: {figure(record['win_ratio']['log_sd'], 3)}.")
+    if (bootstrap := record.get("bootstrap")) and bootstrap["normal"]["lower"] is not None:
+        low, high = (figure(bootstrap["normal"][key]) for key in ("lower", "upper"))
+        lines.append(
+            f"Normal interval on the log scale: {low} to {high}, from {bootstrap['replicates']:,} resamples."
+        )
+    if record.get("success"):
+        lines.append(verdict(record["success"]))
+    models = dict.fromkeys(model["model"] for model in record.get("working_models", ()))
+    title = METHODS[record["method"]] + (f" ({'; '.join(models)})" if models else "")
+    if record["settings"].get("estimand") == "standardised":
+        title += ", standardised estimand"
+    return Block(
+        title, ["", f"Estimate{interval}"], [[LABELS[name], _cell(record, name)] for name in names], lines
+    )
+
+
+def layers(record: Record) -> Block:
+    names = ("reach", "win", "loss", "net_benefit", "decided_share", "win_ratio", "cumulative_win_ratio")
+    parts = record["layers"]
+    rows = [[LABELS[name], *(_cell(layer, name) for layer in parts)] for name in names]
+    if record["method"] == "bayes":
+        rows.append(
+            ["P(favours treatment)", *(percent(layer["probability_favours_treatment"]) for layer in parts)]
+        )
+        for side in ("win", "loss"):
+            cells = ("{observed:.3f} + {modelled:.3f}".format(**layer["sources"][side]) for layer in parts)
+            rows.append([f"{LABELS[side]}: observed + modelled", *cells])
+    return Block("Layers", ["", *(layer["name"] for layer in parts)], rows)
+
+
+def strata(record: Record) -> Block:
+    rows = [
+        [
+            s["name"],
+            f"{s['n']['treatment']} / {s['n']['control']}",
+            figure(s["weight"], 3),
+            _cell(s, "win_ratio"),
+            _cell(s, "net_benefit"),
+        ]
+        for s in record["strata"]
+    ]
+    return Block("Strata", ["", "Subjects", "Weight", "Win ratio", "Net benefit"], rows)
+
+
+def coarsening(record: Record) -> Block:
+    rows = [
+        [row["layer"], row["arm"], *(f"{row[state]:,}" for state in _STATES)] for row in record["coarsening"]
+    ]
+    return Block(
+        "What was observed by the horizon", ["Layer", "Arm", *_STATES.values()], rows, text_columns=2
+    )
+
+
+def variance(record: Record) -> Block:
+    rows = [
+        [LABELS[row["source"]], "-" if row["share"] is None else f"{row['share']:.1%}"]
+        for row in record["variance"]
+    ]
+    line = (
+        f"Working-model uncertainty alone moves the plug-in over {with_interval(record['working_model_uncertainty'])}; "
+        "that is not a credible interval for the win ratio."
+    )
+    return Block("Variance of the log win ratio", ["Source", "Share"], rows, [line])
+
+
+def diagnostics(record: Record) -> Block:
+    rows = [
+        [
+            part["part"],
+            figure(part["r_hat"], 3),
+            figure(part["ess_bulk"], 0),
+            figure(part["ess_tail"], 0),
+            str(part["divergences"]),
+        ]
+        for part in record["diagnostics"]["parts"]
+    ]
+    title = "Sampler checks: " + ("passed" if record["diagnostics"]["ok"] else "FAILED")
+    return Block(title, ["", "R-hat", "Bulk ESS", "Tail ESS", "Divergences"], rows)
+
+
+def win_ratio_prior(record: Record) -> Block:
+    prior = record["prior"]
+    rows = [
+        [
+            str(k),
+            *(
+                figure(part[key], 3)
+                for key in ("median", "log_sd", "weight", "posterior_weight", "conflict_p")
+            ),
+        ]
+        for k, part in enumerate(prior["components"], 1)
+    ]
+    lines = [
+        f"The prior is worth about {prior['effective_subjects']:,.0f} subjects; its prior-data conflict p is "
+        f"{prior['conflict_p']:.2g}. With a flat prior the win ratio is {with_interval(prior['flat_win_ratio'])}.",
+        f"Importance weights: {prior['draws']:,} draws are worth {prior['effective_draws']:,.0f}; "
+        f"Pareto k is {figure(prior['pareto_k'])}.",
+    ]
+    return Block(
+        "Prior on the win ratio",
+        ["Component", "Median", "Log SD", "Weight", "Posterior weight", "Conflict p"],
+        rows,
+        lines,
+    )
+
+
+def model_priors(record: Record) -> Block:
+    users: dict[tuple[str, str], list[str]] = {}
+    for model in record["working_models"]:
+        for prior in model["priors"].items():
+            users.setdefault(prior, []).append(model["layer"])
+    lines = ["The prior on the log win ratio is flat."] * (record["prior"] is None)
+    if record["induced_prior"]:
+        lines.append(
+            f"The working models' priors imply a win ratio of {with_interval(record['induced_prior'])}."
+        )
+    rows = [[", ".join(names), *prior] for prior, names in users.items()]
+    return Block(
+        "Priors of the working models", ["Layers", "Parameter", "Prior"], rows, lines, text_columns=3
+    )
+
+
+def of_result(record: Record) -> Iterator[tuple[str, Block]]:
+    yield "totals", totals(record)
+    yield "layers", layers(record)
+    if record["strata"]:
+        yield "strata", strata(record)
+    yield "coarsening", coarsening(record)
+    if record["method"] == "bayes":
+        yield "variance", variance(record)
+        if record["prior"]:
+            yield "prior", win_ratio_prior(record)
+        yield "model_priors", model_priors(record)
+        yield "diagnostics", diagnostics(record)
+
+
+def of_comparison(comparison: Any) -> Block:
+    records = {name: result.to_dict() for name, result in comparison.items()}
+    rows = [
+        [
+            METHODS[name],
+            record["interval"] or "-",
+            _cell(record, "win_ratio"),
+            figure(record["win_ratio"]["log_sd"], 3),
+        ]
+        for name, record in records.items()
+    ]
+    header = ["Method", "Interval", "Win ratio (95%)", "SD of log"]
+    return Block("All methods", header, rows, list(comparison.refused.values()), text_columns=2)
+
+
+def of_frame(title: str, table: pd.DataFrame, lines: Sequence[str] = ()) -> Block:
+    """Any tidy table. A column is joined with its Monte Carlo error, and an estimate with its interval."""
+    table = table.copy()
+    for name in list(table):
+        if f"{name}_mc_error" in table:
+            errors = table.pop(f"{name}_mc_error")
+            places = 1 if name.startswith("percent") else 3
+            table[name] = [
+                f"{figure(v, places)} ± {figure(e, places)}" if np.isfinite(e) else figure(v)
+                for v, e in zip(table[name], errors, strict=True)
+            ]
+    if {"estimate", "lower", "upper"} <= set(table):
+        places = 3 if "quantity" in table else 2
+        table["estimate"] = [with_interval(row, places) for row in table.to_dict("records")]
+        table = table.drop(columns=["lower", "upper"]).rename(
+            columns={"estimate": "estimate (95%)" if places == 3 else "win ratio (95%)"}
+        )
+    header = [str(name).replace("_", " ") for name in table]
+    return Block(
+        title, header, [[_text(value) for value in row] for row in table.itertuples(index=False)], lines
+    )
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.0f}" if value.is_integer() else figure(value, 1 if abs(value) >= 20 else 3)
+    return str(value)
+
+
+def of_sensitivity(analysis: Any) -> Iterator[Block]:
+    tables, rule = analysis.tables, analysis.rule
+    label = f"P(> {rule.above:g})"
+    lines = [f"'met' is {label} > {rule.probability:g}.", *analysis.notes]
+
+    def brief(name: str) -> pd.DataFrame:
+        table = tables[name].drop(columns=["log_sd", "mc_error"]).rename(columns={"probability": label})
+        return table.assign(**{label: table[label].map(lambda p: figure(p, 3))})
+
+    if analysis.kind == "models":
+        yield of_frame("Sensitivity to the working models", brief("models"), lines)
+        if len(tables["loo"]):
+            loo = (
+                tables["loo"]
+                .drop(columns="elpd")
+                .rename(
+                    columns={
+                        "elpd_difference": "elpd behind",
+                        "difference_se": "SE",
+                        "high_pareto_k": "k > 0.7",
+                    }
+                )
+            )
+            yield of_frame(
+                "Leave-one-out comparison and stacking weights", loo.round({"elpd behind": 2, "SE": 2})
+            )
+    elif analysis.kind == "priors":
+        yield of_frame("Sensitivity to the prior", brief("priors").round({"effective_subjects": 0}), lines)
+    elif analysis.kind == "horizon":
+        yield of_frame("Sensitivity to the horizon", brief("horizons"), lines)
+    elif analysis.kind == "coarsening":
+        for (layer, scale, applies_to), grid in tables["grid"].groupby(
+            ["layer", "scale", "applies_to"], sort=False
+        ):
+            wide = grid.pivot(index="control", columns="treatment", values="probability")
+            tipping = tables["tipping"][tables["tipping"]["layer"] == layer].set_index("control")["treatment"]
+            rows = [
+                [f"{c:.3g}", *(figure(p, 3) for p in row), figure(tipping[c])] for c, row in wide.iterrows()
+            ]
+            whom = {"both": "censored and missing"}.get(applies_to, applies_to)
+            words = f"{label} by the {scale} of {whom} subjects: control down, treatment across. 'tips at' is the treatment arm's value where it crosses {rule.probability:g}."
+            own = [note for note in analysis.notes if note.startswith(f"Layer '{layer}'")]
+            yield Block(
+                f"Departures from ignorable coarsening: {layer}",
+                ["", *(f"{t:.3g}" for t in wide), "tips at"],
+                rows,
+                [words, *own],
+            )
+    else:
+        curves = tables["curves"]
+        gaps = curves.assign(
+            largest_gap=(curves["observed"] - curves["predicted"]).abs(),
+            share_outside_band=~curves["observed"].between(curves["lower"] - 1e-9, curves["upper"] + 1e-9),
+        )
+        summary = gaps.groupby(["layer", "arm"], sort=False).agg(
+            {"largest_gap": "max", "share_outside_band": "mean"}
+        )
+        yield of_frame("Posterior predictive check of the working models", summary.reset_index())
+
+
+def of_study(table: pd.DataFrame) -> Block:
+    settings = list(table.columns[: table.columns.get_loc("population_win_ratio")])
+    varying = [name for name in settings if table[name].nunique() > 1]
+    measures = table.loc[:, "percent_bias":].dropna(axis=1, how="all")
+    counts = [name for name in ("failed", "infinite", "flagged") if table[name].any()]
+    shown = pd.concat([table[varying].map("{:g}".format), table[["method", *counts]], measures], axis=1)
+    line = f"{table['replicates'].max():,} trials a scenario; ± is the Monte Carlo error."
+    return of_frame("Simulation study", shown, [line])
+
+
+def of_reproduction(table: pd.DataFrame) -> Block:
+    rows = []
+    for row in table.to_dict("records"):
+        paper = {key: row[f"paper_{key}"] for key in ("estimate", "lower", "upper")}
+        name = "Plug-in, Weibull" if row["method"] == "plugin" else METHODS[row["method"]]
+        rows.append(
+            [
+                name,
+                with_interval(paper),
+                figure(row["paper_log_sd"]),
+                with_interval(row, 3),
+                figure(row["log_sd"], 3),
+            ]
+        )
+    is_pbc = table["trial"].iloc[0] == "pbc"
+    gap = "The paper's plug-in values are about a tenth of a standard error above ours, for no known cause."
+    return Block(
+        "PBC" if is_pbc else "HF-ACTION",
+        ["Method", "Paper", "SE of log", "Ours", "SE of log"],
+        rows,
+        [gap] * is_pbc,
+    )

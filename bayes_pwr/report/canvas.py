@@ -1,0 +1,87 @@
+"""What all plots share. Figures are made without pyplot, so no global state changes."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+# From the Okabe-Ito palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#777777"
+COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, "#E69F00", GREY)
+
+
+class Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        return render(self, "png")
+
+
+def canvas(
+    rows: int = 1, columns: int = 1, width: float = 7.0, height: float = 3.4, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes, in a flat array."""
+    figure = Picture(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    # In SVG the reader's own fonts draw the text, so any script shows.
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(
+            buffer, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {"Software": None}
+        )
+    return buffer.getvalue()
+
+
+def plain(text: str, width: int = 28) -> str:
+    """Users' words, wrapped, and never read as mathematics."""
+    return textwrap.fill("".join(c if c.isprintable() else " " for c in text), width).replace("$", r"\$")
+
+
+def ratio_axis(ax: Any, which: str = "x") -> None:
+    """A log axis with plain numbers, and a line at 1. Call it once the data are drawn."""
+    getattr(ax, f"set_{which}scale")("log")
+    (ax.axvline if which == "x" else ax.axhline)(1, color=GREY, linewidth=0.8, zorder=0)
+    axis = getattr(ax, f"{which}axis")
+    low, high = getattr(ax, f"get_{which}lim")()
+    if high / low < 6:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def forest(
+    ax: Any, labels: Sequence[str], table: pd.DataFrame, title: str, ratio: bool = True, colours: Any = BLUE
+) -> None:
+    """Rows of `estimate`, `lower` and `upper`. What cannot be drawn is written instead."""
+    colours = [colours] * len(table) if isinstance(colours, str) else colours
+    for y, (row, colour) in enumerate(zip(table.to_dict("records"), colours, strict=True)):
+        values = np.array([row["lower"], row["estimate"], row["upper"]], dtype=float)
+        drawable = np.isfinite(values) & ((values > 0) | (not ratio))
+        if drawable.all():
+            ax.plot(values[[0, 2]], [y, y], color=colour, linewidth=1.8)
+        if drawable[1]:
+            ax.plot(values[1], y, "o", color=colour)
+        if not drawable[1] or (~drawable & ~np.isnan(values)).any():
+            words = "not available" if np.isnan(values[1]) else "{1:.3g} ({0:.3g} to {2:.3g})".format(*values)
+            ax.text(0.02, y - 0.15, words, transform=ax.get_yaxis_transform(), color=GREY, fontsize=8)
+    ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=title)
+    ax.plot([float(ratio)], [0], alpha=0)
+    if ratio:
+        ratio_axis(ax)
+    else:
+        ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)

@@ -1,0 +1,90 @@
+"""The folder that a statistician hands over."""
+
+import json
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_pwr.errors import InputError
+from bayes_pwr.files import require_free
+from bayes_pwr.inference.posterior import Posterior
+from bayes_pwr.inference.result import Result
+from bayes_pwr.io.saved import FILE_NAME, write_netcdf
+from bayes_pwr.report.page import page
+from bayes_pwr.report.spreadsheet import to_csv
+from bayes_pwr.sensitivity.result import Sensitivity
+
+_OF_RESULTS = ("summary", "layers", "strata", "coarsening")
+_OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing")
+_OF_SENSITIVITY = ("models", "loo", "stacked", "curves", "priors", "weights", "grid", "horizons", "tipping")
+_KINDS = ("models", "predictive", "priors", "coarsening", "horizon")
+# Every name that a result can take in its folder. Other files there are never touched.
+NAMES = (
+    *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, "arms")),
+    *(f"tables/sensitivity_{kind}_{name}.csv" for kind in _KINDS for name in _OF_SENSITIVITY),
+    *("report.html", "result.json", FILE_NAME),
+)
+
+
+def save(
+    result: Result, directory: str | Path, *, sensitivity: Iterable[Sensitivity] = (), overwrite: bool = False
+) -> Path:
+    """Write report.html, result.json, CSV tables and draws.nc, and return the report's path.
+
+    Nothing appears until everything is written. An earlier result is replaced only with `overwrite`.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"`save` takes one method's result, not a {type(result).__name__}.")
+    directory, analyses = Path(directory), list(sensitivity)
+    if not all(isinstance(a, Sensitivity) for a in analyses) or len({a.kind for a in analyses}) < len(
+        analyses
+    ):
+        raise InputError("`sensitivity` takes at most one sensitivity analysis of each kind.")
+    require_free(directory, NAMES, overwrite)
+    result = result._with_sensitivity(analyses)
+    contents = {f"tables/{name}.csv": to_csv(table) for name, table in _tables(result).items() if len(table)}
+    contents["report.html"] = page(result).encode()
+    contents["result.json"] = json.dumps(result.to_dict(), allow_nan=False, indent=2).encode()
+    try:
+        directory.parent.mkdir(parents=True, exist_ok=True)
+        beside = directory if directory.is_dir() else directory.parent
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=beside) as scratch:
+            staged = Path(scratch) / "result"
+            (staged / "tables").mkdir(parents=True)
+            for name, content in contents.items():
+                (staged / name).write_bytes(content)
+            write_netcdf(result, staged / FILE_NAME)
+            require_free(directory, NAMES, overwrite)
+            _publish(staged, directory)
+    except OSError as error:
+        raise InputError(f"Cannot write to {directory}: {error.strerror or error}.") from error
+    return directory / "report.html"
+
+
+def _publish(staged: Path, directory: Path) -> None:
+    if not directory.exists():
+        staged.rename(directory)
+        return
+    # draws.nc holds the whole result and goes last, so `load` sees the old result or the new.
+    (directory / "tables").mkdir(exist_ok=True)
+    for name in NAMES:
+        if (staged / name).exists():
+            (staged / name).replace(directory / name)
+        else:
+            (directory / name).unlink(missing_ok=True)
+
+
+def _tables(result: Result) -> dict[str, pd.DataFrame]:
+    names = (*_OF_RESULTS, *(_OF_POSTERIORS if isinstance(result, Posterior) else ()))
+    arms = [(arm, label, result._record["n"][arm]) for arm, label in result._record["arms"].items()]
+    return (
+        {name: getattr(result, name)() for name in names}
+        | {"arms": pd.DataFrame(arms, columns=["arm", "label", "subjects"])}
+        | {
+            f"sensitivity_{kind}_{name}": table
+            for kind, a in result.sensitivity.items()
+            for name, table in a.tables.items()
+        }
+    )

@@ -1,0 +1,57 @@
+"""One function for every plot."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.inference.comparison import Comparison
+from bayes_pwr.inference.result import Result
+from bayes_pwr.report import result_plots, sensitivity_plots, study_plots
+from bayes_pwr.report.blocks import METHODS
+from bayes_pwr.report.canvas import canvas, forest
+from bayes_pwr.sensitivity.result import Sensitivity
+
+
+def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | None = None) -> Figure:
+    """A Matplotlib figure of a result, a comparison, a sensitivity analysis or a simulation's table.
+
+    A result has the kinds "win_ratio" (the default), "flow", "layers", "variance" and "strata".
+    A study has "methods" (the default) and, over the paper's grid, "bias" and "mse".
+    """
+    kinds = kinds_of(subject)
+    kind = kind or next(iter(kinds))
+    require_choice("This plot's kind", kind, list(kinds))
+    return kinds[kind](subject)
+
+
+def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
+    if isinstance(subject, Result):
+        return {
+            name: getattr(result_plots, name)
+            for name in ("win_ratio", "flow", "layers", "variance", "strata")
+        }
+    if isinstance(subject, Sensitivity):
+        return {subject.kind: getattr(sensitivity_plots, subject.kind)}
+    if isinstance(subject, Comparison):
+        return {"methods": _comparison}
+    if isinstance(subject, pd.DataFrame) and "measure" in subject:
+        return {"operating": study_plots.operating}
+    if isinstance(subject, pd.DataFrame) and "percent_bias" in subject:
+        on_grid = "missing" in subject and not subject.duplicated(["missing", "dropout", "method"]).any()
+        grids = {"bias": "percent_bias", "mse": "mse"} if on_grid else {}
+        return {"methods": study_plots.one_cell} | {
+            k: partial(study_plots.over_grid, measure=m) for k, m in grids.items()
+        }
+    raise InputError(
+        f"There is no plot of a {type(subject).__name__}. Pass a result or a simulation's table."
+    )
+
+
+def _comparison(comparison: Comparison) -> Figure:
+    figure, (ax,) = canvas(height=1.1 + 0.38 * len(comparison))
+    forest(ax, [METHODS[name] for name in comparison], comparison.summary(), "Win ratio")
+    return figure

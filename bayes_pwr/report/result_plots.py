@@ -1,0 +1,154 @@
+"""Plots of one result."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+from scipy.stats import gaussian_kde
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.errors import InputError
+from bayes_pwr.inference.posterior import Posterior
+from bayes_pwr.inference.result import Result
+from bayes_pwr.inference.strict_json import number
+from bayes_pwr.inference.win_ratio_prior import WinRatioPrior, log_density
+from bayes_pwr.inference.wording import with_interval
+from bayes_pwr.pairs.statistics import log
+from bayes_pwr.report.blocks import LABELS, METHODS
+from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
+
+
+def win_ratio(result: Result) -> Figure:
+    """The posterior against its priors; or the bootstrap distribution; or the estimate and its interval."""
+    record, arrays = result._record, result._arrays
+    draws = _finite(arrays.get("log_win_ratio", np.empty(0)))
+    if len(draws) < 20 or np.ptp(draws) < 1e-9:
+        figure, (ax,) = canvas(height=1.4)
+        forest(ax, [METHODS[result.method]], result.summary().loc[["win_ratio"]], "Win ratio")
+        return figure
+    figure, (ax,) = canvas()
+    prior = record.get("prior")
+    flat = _finite(arrays["flat_log_win_ratio"][:10_000]) if prior else draws
+    span = np.r_[np.quantile(draws, (0.001, 0.999)), np.quantile(flat, (0.001, 0.999)), 0]
+    if prior:
+        narrowest = min(prior["components"], key=lambda part: part["log_sd"])
+        span = np.r_[
+            span, np.log(narrowest["median"]) + np.array([-2, 2]) * min(narrowest["log_sd"], 2 * flat.std())
+        ]
+    grid = np.linspace(span.min() - 0.08 * np.ptp(span), span.max() + 0.08 * np.ptp(span), 400)
+    ratio, density = np.exp(grid), gaussian_kde(draws)(grid)
+    name = "Posterior" if result.method == "bayes" else "Bootstrap"
+    ax.plot(ratio, density, color=BLUE, label=name)
+    low, high = log(np.array([number(record["win_ratio"][key]) for key in ("lower", "upper")]))
+    ax.fill_between(
+        ratio,
+        density,
+        where=(grid >= low) & (grid <= high),
+        color=BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label="95% interval",
+    )
+    if prior:
+        mixture = WinRatioPrior(
+            [(part["median"], part["log_sd"], part["weight"]) for part in prior["components"]]
+        )
+        ax.plot(ratio, np.exp(log_density(mixture, grid)), color=ORANGE, linestyle="--", label="Prior")
+        ax.plot(ratio, gaussian_kde(flat)(grid), color=GREY, linestyle=":", label="Data alone")
+    elif result.method == "bayes":
+        ax.plot(
+            ratio,
+            np.full(len(grid), 0.04 * density.max()),
+            color=ORANGE,
+            linestyle="--",
+            label="Prior (flat)",
+        )
+    if len(induced := _finite(arrays.get("induced_prior", np.empty(0)))) > 20:
+        ax.plot(
+            ratio, gaussian_kde(induced)(grid), color=GREEN, linestyle="-.", label="Implied by model priors"
+        )
+    ax.set(xlabel="Win ratio (above 1 favours treatment)", yticks=[], ylim=(0, None), xlim=ratio[[0, -1]])
+    ax.set_title(f"Win ratio {with_interval(record['win_ratio'])}", loc="left")
+    ax.spines["left"].set_visible(False)
+    ratio_axis(ax)
+    ax.legend(frameon=False)
+    return figure
+
+
+def flow(result: Result) -> Figure:
+    """The pairs that reach each layer, and what becomes of them there."""
+    layers, record = result._record["layers"], result._record
+    figure, (ax,) = canvas(height=1.5 + 0.6 * len(layers))
+    shares = result.layers()["estimate"].unstack().loc[[layer["name"] for layer in layers]]
+    left, right = 0.0, max(1.0, shares[["win", "loss"]].to_numpy().sum())
+    for y, layer in enumerate(layers):
+        win, loss = shares.iloc[y][["win", "loss"]]
+        ax.barh(y, right - left, left=left, color="#E8E8E8", height=0.6)
+        for side, start, width, colour in (("win", left, win, BLUE), ("loss", right, -loss, ORANGE)):
+            sources = layer.get("sources", {}).get(side, {"observed": 1, "modelled": 0})
+            ax.barh(y, width, left=start, color=colour, alpha=0.4, height=0.6)
+            ax.barh(
+                y,
+                width * sources["observed"] / (sum(sources.values()) or 1),
+                left=start,
+                color=colour,
+                height=0.6,
+            )
+        words = f"win {win:.1%}    passed on {max(right - left - win - loss, 0):.1%}    loss {loss:.1%}"
+        ax.text(np.clip((left + right) / 2, 0.3, 0.7), y - 0.33, words, ha="center", va="bottom", fontsize=8)
+        left, right = left + win, right - loss
+    ax.set_yticks(range(len(layers)), [plain(layer["name"], 20) for layer in layers])
+    ax.set(ylim=(len(layers) - 0.6, -0.7), xlim=(0, None), xlabel="Share of all treated-control pairs")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    keys = [
+        Patch(color=BLUE, label="Win"),
+        Patch(color=ORANGE, label="Loss"),
+        Patch(color="#E8E8E8", label="Tie"),
+    ]
+    if record["method"] == "bayes":
+        keys.append(Patch(color=GREY, alpha=0.4, linewidth=0, label="Paler: supplied by the models"))
+    figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def layers(result: Result) -> Figure:
+    table = result.layers()
+    names = list(table.index.unique("layer"))
+    figure, axes = canvas(1, 3, width=8, height=1.2 + 0.45 * len(names), sharey=True)
+    for ax, quantity in zip(axes, ("net_benefit", "win_ratio", "cumulative_win_ratio"), strict=True):
+        title = "The layer's own win ratio" if quantity == "win_ratio" else LABELS[quantity]
+        forest(ax, names, table.xs(quantity, level="quantity"), title, quantity != "net_benefit")
+    axes[0].locator_params(axis="x", nbins=4)
+    return figure
+
+
+def strata(result: Result) -> Figure:
+    if result.strata().empty:
+        raise InputError("This analysis has no strata to plot.")
+    table = result.strata().xs("win_ratio", level="quantity")
+    figure, (ax,) = canvas(height=min(1.5 + 0.35 * len(table), 40))
+    rows = pd.concat([table, result.summary().loc[["win_ratio"]]])
+    forest(ax, [*table.index, "pooled"], rows, "Win ratio", colours=[BLUE] * len(table) + [ORANGE])
+    return figure
+
+
+def variance(result: Result) -> Figure:
+    if not isinstance(result, Posterior):
+        raise InputError("Only a posterior has a variance split to plot.")
+    shares = result.variance()["share"].fillna(0)
+    figure, (ax,) = canvas(height=1.7)
+    bars = ax.barh([LABELS[source] for source in shares.index], shares, color=[GREEN, ORANGE, BLUE])
+    ax.bar_label(bars, fmt="{:.1%}", padding=3)
+    ax.set(
+        xlim=(0, 1.1),
+        ylim=(2.5, -0.5),
+        xticks=np.linspace(0, 1, 5),
+        xlabel="Share of the variance of the log win ratio",
+    )
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def _finite(values: Floats) -> Floats:
+    return values[np.isfinite(values)]

@@ -1,0 +1,115 @@
+"""Plots of the sensitivity analyses."""
+
+import numpy as np
+from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
+from bayes_pwr.sensitivity.result import Sensitivity
+
+
+def models(analysis: Sensitivity) -> Figure:
+    table = analysis.table
+    figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
+    forest(
+        ax, list(table["variant"]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 2), GREEN]
+    )
+    return figure
+
+
+def priors(analysis: Sensitivity) -> Figure:
+    table, weights, rule = analysis.table, analysis.tables.get("weights"), analysis.rule
+    tips = weights is not None and len(weights) > 0
+    figure, axes = canvas(
+        1, 1 + tips, width=8.5 if tips else 7, height=max(1.1 + 0.38 * len(table), 3 * tips)
+    )
+    forest(axes[0], list(table["prior"]), table, "Win ratio")
+    if weights is not None and tips:
+        ax, tipping = axes[1], analysis.tables["tipping"]["weight"][0]
+        ax.plot(weights["weight"], weights["probability"], color=BLUE)
+        ax.axhline(rule.probability, color=ORANGE, linestyle="--", label="Success rule")
+        if np.isfinite(tipping):
+            ax.plot(tipping, rule.probability, "o", color="black", label=f"Tips at {tipping:.2f}")
+        ax.set(xlabel="Prior weight on the historical component", ylabel=f"P(win ratio > {rule.above:g})")
+        ax.legend(frameon=False)
+    return figure
+
+
+def coarsening(analysis: Sensitivity) -> Figure:
+    groups, rule = list(analysis.table.groupby(["layer", "scale"], sort=False)), analysis.rule
+    columns = min(len(groups), 2)
+    rows = -(-len(groups) // columns)
+    figure, axes = canvas(rows, columns, width=1 + 4 * columns, height=0.4 + 3.7 * rows)
+    threshold = ndtri(rule.probability)
+    for ax, ((layer, scale), grid) in zip(axes, groups, strict=False):
+        wide = grid.pivot(index="control", columns="treatment", values="probability")
+        z = ndtri(wide.to_numpy(dtype=float).clip(1e-4, 1 - 1e-4))
+        ax.imshow(
+            z,
+            origin="lower",
+            aspect="auto",
+            cmap="RdBu",
+            norm=TwoSlopeNorm(threshold, threshold - 4, threshold + 4),
+            alpha=0.8,
+        )
+        met = wide.to_numpy(dtype=float) > rule.probability
+        for (y, x), probability in np.ndenumerate(wide.to_numpy(dtype=float)):
+            label = "-" if np.isnan(probability) else f"{probability:.3f}".lstrip("0")
+            ax.text(
+                x, y, label, ha="center", va="center", fontsize=7.5, weight="bold" if met[y, x] else "normal"
+            )
+        for y, x in np.argwhere(met[:, 1:] != met[:, :-1]):
+            ax.plot([x + 0.5] * 2, [y - 0.5, y + 0.5], color="black")
+        for y, x in np.argwhere(met[1:] != met[:-1]):
+            ax.plot([x - 0.5, x + 0.5], [y + 0.5] * 2, color="black")
+        ax.set_xticks(range(wide.shape[1]), [f"{value:.3g}" for value in wide.columns])
+        ax.set_yticks(range(wide.shape[0]), [f"{value:.3g}" for value in wide.index])
+        ax.set(title=plain(layer, 40), xlabel=f"Treatment: {scale}", ylabel=f"Control: {scale}")
+    for ax in axes[len(groups) :]:
+        ax.set_visible(False)
+    figure.suptitle(
+        f"P(win ratio > {rule.above:g}); bold and blue where above {rule.probability:g}", fontsize=10
+    )
+    return figure
+
+
+def horizon(analysis: Sensitivity) -> Figure:
+    table = analysis.table.replace([0, np.inf], np.nan)
+    figure, (ax,) = canvas(height=3)
+    ax.fill_between(table["horizon"], table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
+    ax.plot(table["horizon"], table["estimate"], "o-", color=BLUE)
+    ax.plot(table["horizon"][:1], [1], alpha=0)
+    ax.set(xlabel="Horizon", ylabel="Win ratio, with pointwise 95% band")
+    ratio_axis(ax, "y")
+    return figure
+
+
+def predictive(analysis: Sensitivity) -> Figure:
+    groups = list(analysis.table.groupby(["layer", "arm", "type"], sort=False))
+    figure, axes = canvas(
+        len(groups) // 2, 2, width=7.5, height=0.4 + 1.2 * len(groups), sharex="row", sharey="row"
+    )
+    for ax, ((layer, arm, kind), curve) in zip(axes, groups, strict=True):
+        colour = BLUE if arm == "treatment" else ORANGE
+        if len(curve) <= 12:
+            ax.vlines(curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.3, linewidth=8)
+            ax.plot(curve["value"], curve["predicted"], "_", color=colour, markersize=12)
+            ax.plot(curve["value"], curve["observed"], ".", color="black")
+            ax.set_xticks(curve["value"])
+        else:
+            ax.fill_between(
+                curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.25, linewidth=0
+            )
+            ax.plot(curve["value"], curve["predicted"], color=colour)
+            ax.step(curve["value"], curve["observed"], where="post", color="black", linewidth=1)
+        ax.set_title(plain(f"{layer}, {arm}", 44), fontsize=10)
+        ax.set_xlabel("Time" if kind == "time" else "Value")
+        if arm == "treatment":
+            ax.set_ylabel("Event-free" if kind == "time" else "Share above")
+    figure.suptitle(
+        "Observed (black; Kaplan-Meier for times) and posterior predictive with 95% band",
+        fontsize=10,
+        color=GREY,
+    )
+    return figure

@@ -1,0 +1,82 @@
+"""Printing. Results go to standard output; warnings go to standard error."""
+
+import json
+import re
+import shutil
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from bayes_pwr.report import blocks
+from bayes_pwr.report.blocks import Block
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def _text(words: str, style: str = "") -> Text:
+    """Users' words are never read as markup or as terminal codes."""
+    return Text(_CONTROL.sub("?", words), style=style)
+
+
+def _console(stderr: bool = False) -> Console:
+    stream = sys.stderr if stderr else sys.stdout
+    return Console(
+        stderr=stderr, highlight=False, width=shutil.get_terminal_size().columns if stream.isatty() else 160
+    )
+
+
+def say(words: str, style: str = "") -> None:
+    _console().print(_text(words, style), soft_wrap=True)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in dict.fromkeys(messages):
+        style = "bold red" if "BAD FIT" in message else "yellow"
+        _console(stderr=True).print(_text(f"Warning: {message}", style), soft_wrap=True)
+
+
+def inform(words: str) -> None:
+    _console(stderr=True).print(_text(words), soft_wrap=True)
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, allow_nan=False, indent=2))
+
+
+def show(block: Block) -> None:
+    say("")
+    say(block.title, "bold")
+    if block.rows:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for k, name in enumerate(block.header):
+            table.add_column(
+                _text(name), justify="left" if k < block.text_columns else "right", overflow="fold"
+            )
+        for row in block.rows:
+            table.add_row(*map(_text, row))
+        _console().print(table)
+    for line in block.lines:
+        say(line)
+
+
+def show_notes(notes: Iterable[str]) -> None:
+    if notes := list(notes):
+        show(Block("Notes", [], [], [f"- {note}" for note in notes]))
+
+
+def show_result(result: Any) -> None:
+    record = result.to_dict()
+    say(blocks.headline(record))
+    for _, block in blocks.of_result(record):
+        show(block)
+    for analysis in result.sensitivity.values():
+        for block in blocks.of_sensitivity(analysis):
+            show(block)
+    show_notes(result.notes)
+    say("")
+    say(result.interpretation, "bold")

@@ -1,0 +1,151 @@
+"""Departures from ignorable censoring and missingness."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_pwr.errors import InputError, UnsupportedError, require_choice, require_number
+from bayes_pwr.inference.analysis import Analysis
+from bayes_pwr.inference.bayes import weigh
+from bayes_pwr.inference.posterior import Posterior
+from bayes_pwr.inference.result import announce
+from bayes_pwr.inference.reweighting import ConflictError
+from bayes_pwr.inference.strict_json import Record
+from bayes_pwr.inference.success import SuccessRule
+from bayes_pwr.running import track
+from bayes_pwr.sensitivity.result import Sensitivity, analysis_of, outcome
+
+_MULTIPLIERS = (1 / 3, 1 / 2, 2 / 3, 1.0, 1.5, 2.0, 3.0)
+_STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
+_SCALES = {"time": "hazard multiplier", "count": "rate multiplier", "continuous": "shift in the mean"}
+
+
+def vary_coarsening(
+    posterior: Posterior,
+    layer: str | None = None,
+    *,
+    treatment: Sequence[float] | None = None,
+    control: Sequence[float] | None = None,
+    applies_to: str = "both",
+) -> Sensitivity:
+    """Let the unseen outcomes of one layer (by default each in turn) differ from what the model expects.
+
+    `treatment` and `control` list each arm's departures: multipliers of a hazard or an event rate, or shifts
+    in a score's mean or a grade's log odds. `applies_to` is "censored" (after dropout), "missing" or "both".
+    The working models are not sampled again. The tables are "grid" and "tipping".
+    """
+    analysis, rule = analysis_of(posterior)
+    require_choice("applies_to", applies_to, ("both", "censored", "missing"))
+    if analysis.settings.standardised:
+        raise UnsupportedError(
+            "The standardised estimand has no unseen outcomes to shift. The bayes method's default estimand has."
+        )
+    endpoints = [e for e in _endpoints(analysis, layer) if _affected(analysis, e, applies_to).any()]
+    if not endpoints:
+        what = {"both": "censored or missing"}.get(applies_to, applies_to)
+        raise UnsupportedError(
+            f"Nothing is {what} in {f'layer {layer!r}' if layer else 'any layer'}, so nothing can depart."
+        )
+    if len({_scale(analysis, e) for e in endpoints}) > 1 and (treatment is not None or control is not None):
+        raise InputError(
+            "The layers' departures have different scales. Name the `layer` that the values are for."
+        )
+    warnings: list[str] = []
+    rows = [
+        row for e in endpoints for row in _grid(analysis, rule, e, (treatment, control), applies_to, warnings)
+    ]
+    grid = pd.DataFrame(rows)
+    tipping = [
+        {"layer": name, "scale": scale, "control": value, "treatment": _crossing(line, rule)}
+        for (name, scale, value), line in grid.groupby(["layer", "scale", "control"], sort=False)
+    ]
+    notes = [
+        f"Layer '{name}': the success rule is met in {int(cells['met'].sum())} of {len(cells)} departures."
+        for name, cells in grid.groupby("layer", sort=False)
+    ]
+    result = Sensitivity(
+        "coarsening", {"grid": grid, "tipping": pd.DataFrame(tipping)}, rule, notes, warnings
+    )
+    announce(result.warnings)
+    return result
+
+
+def _endpoints(analysis: Analysis, layer: str | None) -> list[int]:
+    if layer is None:
+        return list(analysis.fits)
+    data = analysis.data
+    endpoints = {comparison.name: comparison.endpoint for comparison in data.layers}
+    require_choice("layer", layer, list(endpoints))
+    e, count = endpoints[layer], data.outcomes[endpoints[layer]].first_of
+    if e not in analysis.fits and count in analysis.fits:
+        raise InputError(
+            f"Layer '{layer}' follows from '{data.outcomes[count].name}'. Vary that layer instead."
+        )
+    return [e]
+
+
+def _affected(analysis: Analysis, e: int, applies_to: str) -> np.ndarray:
+    status = analysis.data.status[e]
+    return (status.censored & (applies_to != "missing")) | (status.missing & (applies_to != "censored"))
+
+
+def _scale(analysis: Analysis, e: int) -> str:
+    return _SCALES.get(analysis.data.outcomes[e].kind, "shift in the log odds")
+
+
+def _grid(
+    analysis: Analysis,
+    rule: SuccessRule,
+    e: int,
+    given: tuple[Sequence[float] | None, ...],
+    applies_to: str,
+    warnings: list[str],
+) -> list[Record]:
+    fit, scale = analysis.fits[e], _scale(analysis, e)
+    multiplies = scale.endswith("multiplier")
+    unit = float(f"{fit.model.outcome_scale(fit.sample):.2g}")
+    default = _MULTIPLIERS if multiplies else [step * unit for step in _STEPS]
+    arms = [default if values is None else list(np.atleast_1d(values)) for values in given]
+    for value in (*arms[0], *arms[1]):
+        require_number(f"A {scale}", value, above=0 if multiplies else -np.inf)
+    cells = list(product(*(sorted(set(map(float, values))) for values in arms)))
+    if not cells:
+        raise InputError("Give at least one departure for each arm.")
+    affected, quiet = _affected(analysis, e, applies_to), replace(analysis.settings, progress=False)
+    rows = []
+    for cell in track(cells, len(cells), analysis.settings.label(f"Departures in {fit.sample.name}")):
+        shift = np.where(analysis.data.treated, *(np.log(cell) if multiplies else cell)) * affected
+        try:
+            weighted = weigh(replace(analysis, settings=quiet, shifts={e: shift}))
+        except ConflictError:
+            weighted = None
+            warnings.append(
+                "Some departures conflict too strongly with the prior on the win ratio, and are left empty."
+            )
+        place = {
+            "layer": fit.sample.name,
+            "applies_to": applies_to,
+            "scale": scale,
+            "treatment": cell[0],
+            "control": cell[1],
+        }
+        rows.append(place | outcome(weighted, rule))
+    return rows
+
+
+def _crossing(line: pd.DataFrame, rule: SuccessRule) -> float:
+    """The treatment arm's departure, nearest to none, at which the verdict changes; by interpolation."""
+    line = line.dropna(subset="probability")
+    multiplies = line["scale"].str.endswith("multiplier").all()
+    x = np.log(line["treatment"].to_numpy()) if multiplies else line["treatment"].to_numpy()
+    y = ndtri(line["probability"].to_numpy().clip(1e-6, 1 - 1e-6)) - ndtri(rule.probability)
+    changes = np.flatnonzero(np.diff(y > 0))
+    if not len(changes):
+        return np.nan
+    roots = x[changes] - y[changes] * np.diff(x)[changes] / np.diff(y)[changes]
+    nearest = roots[np.abs(roots).argmin()]
+    return float(np.exp(nearest) if multiplies else nearest)
