@@ -85,7 +85,14 @@ _MODULES = {
     "report.plot": ("plot",),
 }
 
-__all__ = ['AnalysisWarning', 'Binary', 'Continuous', 'Count', 'Cox', 'CumulativeLogit', 'CustomModel', 'Design', 'InputError', 'Logistic', 'NegativeBinomial', 'Normal', 'Ordinal', 'Piecewise', 'Posterior', 'Prior', 'Result', 'Scenario', 'SuccessRule', 'TimeToEvent', 'Trial', 'UnsupportedError', 'Weibull', 'WinRatioPrior', 'classical', 'compare', 'example', 'fit', 'imputation', 'ipcw', 'load', 'operating_characteristics', 'plot', 'plugin', 'predictive_check', 'read_plan', 'read_table', 'run_study', 'save', 'vary_coarsening', 'vary_horizon', 'vary_models', 'vary_prior']  # fmt: skip
+__all__ = [
+    "AnalysisWarning", "Binary", "Continuous", "Count", "Cox", "CumulativeLogit", "CustomModel", "Design",
+    "InputError", "Logistic", "NegativeBinomial", "Normal", "Ordinal", "Piecewise", "Posterior", "Prior", "Result",
+    "Scenario", "SuccessRule", "TimeToEvent", "Trial", "UnsupportedError", "Weibull", "WinRatioPrior", "classical",
+    "compare", "example", "fit", "imputation", "ipcw", "load", "operating_characteristics", "plot", "plugin",
+    "predictive_check", "read_plan", "read_table", "run_study", "save", "vary_coarsening", "vary_horizon",
+    "vary_models", "vary_prior",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:

@@ -52,9 +52,7 @@ def require_number(name: str, value: object, above: float = -math.inf, below: fl
     """Require a finite number strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not above < float(value) < below:
         bounds = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (below < math.inf)
-        raise InputError(
-            f"{name} must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}."
-        )
+        raise InputError(f"{name} must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}.")
 
 
 def require_whole(name: str, value: object, least: int, most: float = math.inf) -> None:

@@ -37,9 +37,7 @@ def parse(schema: type[T], content: Mapping[str, Any], where: str) -> T:
         return schema.model_validate(content)
     except ValidationError as failure:
         # A misspelt key also shows up as a missing one, and is the better thing to report.
-        error = min(
-            failure.errors(), key=lambda error: (error["type"] != "extra_forbidden", -len(error["loc"]))
-        )
+        error = min(failure.errors(), key=lambda error: (error["type"] != "extra_forbidden", -len(error["loc"])))
         path, tables = _locate(schema, error["loc"])
         if error["type"] == "extra_forbidden":
             keys = [key for table in tables for key in table.model_fields]
@@ -56,11 +54,7 @@ def _locate(schema: type[Table], location: tuple[int | str, ...]) -> tuple[str, 
     """A location as 'layers[2].margin', without pydantic's union labels; and the tables it ends in."""
     path, tables = "", [schema]
     for part in location:
-        fields = [
-            table.model_fields[part]
-            for table in tables
-            if isinstance(part, str) and part in table.model_fields
-        ]
+        fields = [table.model_fields[part] for table in tables if isinstance(part, str) and part in table.model_fields]
         if isinstance(part, int):
             path += f"[{part + 1}]"
         elif fields:
@@ -69,11 +63,7 @@ def _locate(schema: type[Table], location: tuple[int | str, ...]) -> tuple[str, 
 
 
 def _tables_in(annotation: Any) -> Iterator[type[Table]]:
-    if (
-        typing.get_origin(annotation) is None
-        and isinstance(annotation, type)
-        and issubclass(annotation, Table)
-    ):
+    if typing.get_origin(annotation) is None and isinstance(annotation, type) and issubclass(annotation, Table):
         yield annotation
     for argument in typing.get_args(annotation):
         yield from _tables_in(argument)

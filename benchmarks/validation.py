@@ -52,9 +52,7 @@ MIXED = bp.Design(
 
 STUDIES: dict[str, dict[str, Any]] = {
     "paper": {
-        "scenarios": [
-            bp.Scenario(missing=missing, dropout=dropout) for missing in RATES for dropout in RATES
-        ],
+        "scenarios": [bp.Scenario(missing=missing, dropout=dropout) for missing in RATES for dropout in RATES],
         "replicates": 5000,
     },
     "calibration": {
@@ -81,9 +79,7 @@ def main(names: list[str]) -> None:
     (HERE / "results").mkdir(exist_ok=True)
     for name in names or STUDIES:
         started = time.perf_counter()
-        table = bp.run_study(
-            **STUDIES[name], workers=2, checkpoint=HERE / "checkpoints" / name, progress=True
-        )
+        table = bp.run_study(**STUDIES[name], workers=2, checkpoint=HERE / "checkpoints" / name, progress=True)
         table = table.drop(columns="layers", errors="ignore")
         table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
         print(f"{name}: {(time.perf_counter() - started) / 60:.1f} minutes", flush=True)

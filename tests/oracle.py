@@ -72,9 +72,7 @@ def u_statistic_log_sd(scores):
     """Bebu and Lachin's first-order variance of the log win ratio."""
     win, loss = scores.sum(axis=3)
     influence = win / win.mean() - loss / loss.mean()
-    return math.sqrt(
-        influence.mean(axis=1).var() / win.shape[0] + influence.mean(axis=0).var() / win.shape[1]
-    )
+    return math.sqrt(influence.mean(axis=1).var() / win.shape[0] + influence.mean(axis=0).var() / win.shape[1])
 
 
 class Curve:
@@ -96,17 +94,13 @@ class Curve:
         if other.time is not None:
             return 0.0 if other.time == math.inf else self.beats_event_at(other.time, margin, horizon)
         kinks = [self.start, self.end, horizon, self.time or 0]
-        edges = sorted(
-            {other.start, other.end, *(min(max(k - margin, other.start), other.end) for k in kinks)}
-        )
+        edges = sorted({other.start, other.end, *(min(max(k - margin, other.start), other.end) for k in kinks)})
 
         def integrand(t):
             density = other.rate * other.shape * t ** (other.shape - 1) * other.survival(t)
             return density * self.beats_event_at(t, margin, horizon)
 
-        return sum(
-            integrate.quad(integrand, low, high, epsabs=1e-12)[0] for low, high in itertools.pairwise(edges)
-        )
+        return sum(integrate.quad(integrand, low, high, epsabs=1e-12)[0] for low, high in itertools.pairwise(edges))
 
 
 def weibull_plugin(frame, layers, horizon, rates, shapes):
@@ -128,9 +122,7 @@ def weibull_plugin(frame, layers, horizon, rates, shapes):
     for a, b in pairs:
         reach = 1.0
         for k, layer in enumerate(layers):
-            shares = np.array(
-                [a[k].beats(b[k], layer.margin, horizon), b[k].beats(a[k], layer.margin, horizon)]
-            )
+            shares = np.array([a[k].beats(b[k], layer.margin, horizon), b[k].beats(a[k], layer.margin, horizon)])
             totals[:, k] += reach * shares[:: 1 if layer.better == "later" else -1]
             reach *= 1 - shares.sum()
     return totals / len(pairs)

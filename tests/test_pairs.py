@@ -53,9 +53,7 @@ def test_classical_matches_the_oracle_under_censoring_and_missingness(seed):
     frame = random_frame(seed, coarsened=0.4)
     layers = [layer for layer in random_hierarchy(seed) if layer.kind != "count"]
     result = bp.classical(trial_of(frame, layers, strata=some_strata(seed)))
-    np.testing.assert_allclose(
-        shares(result), oracle.classical(frame, layers, HORIZON, some_strata(seed)), atol=1e-12
-    )
+    np.testing.assert_allclose(shares(result), oracle.classical(frame, layers, HORIZON, some_strata(seed)), atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -74,9 +72,7 @@ def test_weibull_plugin_matches_pairwise_quadrature(seed):
         rate = np.exp(fit.parameters["intercept"][0] + fit.predictor(x)[0]) / fit.support[0] ** shape
         rates.append(rate[np.argsort(x[:, 1])][frame["x"].rank().astype(int) - 1])
         shapes.append(shape)
-    np.testing.assert_allclose(
-        point(trial), oracle.weibull_plugin(frame, layers, HORIZON, rates, shapes), atol=1e-7
-    )
+    np.testing.assert_allclose(point(trial), oracle.weibull_plugin(frame, layers, HORIZON, rates, shapes), atol=1e-7)
 
 
 @pytest.mark.parametrize("margin", [0, 0.5])
@@ -84,9 +80,7 @@ def test_score_plugin_matches_the_closed_form(margin):
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"arm": np.arange(400) % 2, "x": rng.normal(size=400)})
     frame["y"] = (0.3 * frame["arm"] + 2 * frame["x"] + rng.normal(size=400)).mask(rng.random(400) < 0.4)
-    trial = trial_of(
-        frame, [bp.Continuous("y", column="y", better="higher", margin=margin)], covariates=["x"]
-    )
+    trial = trial_of(frame, [bp.Continuous("y", column="y", better="higher", margin=margin)], covariates=["x"])
     np.testing.assert_allclose(point(trial)[:, 0], oracle.normal_plugin(frame, margin), atol=1e-9)
 
 
@@ -94,8 +88,7 @@ def test_score_plugin_matches_the_closed_form(margin):
 def test_difference_of_two_t_variables_matches_quadrature(df):
     gaps = np.array([-30, -4, -0.5, 0, 1, 7])
     expected = [
-        integrate.quad(lambda y, z=z: stats.t.cdf(z + y, df) * stats.t.pdf(y, df), -np.inf, np.inf)[0]
-        for z in gaps
+        integrate.quad(lambda y, z=z: stats.t.cdf(z + y, df) * stats.t.pdf(y, df), -np.inf, np.inf)[0] for z in gaps
     ]
     np.testing.assert_allclose(
         ScoreCurves(np.zeros((1, 1)), np.ones((1, 1)), df).difference_below(gaps), expected, atol=1e-7
@@ -205,9 +198,7 @@ def test_invariances_of_the_plugin(seed):
     in_days = frame.assign(
         x=frame["x"] * 1000, **{name: frame[name] * 365.25 for name in ("t1", "t2", "t3", "exposure")}
     )
-    scaled = [
-        replace(layer, margin=layer.margin * 365.25) if layer.kind == "time" else layer for layer in layers
-    ]
+    scaled = [replace(layer, margin=layer.margin * 365.25) if layer.kind == "time" else layer for layer in layers]
     np.testing.assert_allclose(
         point(trial_of(in_days, scaled, horizon=365.25, **options), model=model), base, atol=1e-7
     )
@@ -215,8 +206,7 @@ def test_invariances_of_the_plugin(seed):
     opposite = {"higher": "lower", "lower": "higher", "later": "earlier", "earlier": "later"}
     flip = np.array([layer.kind == layers[1].kind for layer in layers])
     reversed_ = [
-        replace(layer, better=opposite[layer.better]) if f else layer
-        for layer, f in zip(layers, flip, strict=True)
+        replace(layer, better=opposite[layer.better]) if f else layer for layer, f in zip(layers, flip, strict=True)
     ]
     np.testing.assert_allclose(
         point(trial.replace(layers=reversed_), model=model), np.where(flip, base[::-1], base), atol=1e-12
@@ -263,9 +253,7 @@ def test_a_stratum_with_one_arm_is_reported():
         assert np.isnan(result.strata().loc[("site = c", "win_ratio"), "estimate"])
         alone = bp.classical(trial_of(frame[frame["site"] == "a"]))
         assert result.strata().loc[("site = a", "win_ratio"), "estimate"] == pytest.approx(alone.win_ratio)
-        np.testing.assert_allclose(
-            shares(result), oracle.classical(frame, [DEATH, ADMISSION], HORIZON, ["site"])
-        )
+        np.testing.assert_allclose(shares(result), oracle.classical(frame, [DEATH, ADMISSION], HORIZON, ["site"]))
 
 
 def test_classical_counts_use_shared_follow_up():
@@ -301,6 +289,4 @@ def test_classical_interval_is_the_u_statistic_one(seed):
     log_sd = oracle.u_statistic_log_sd(oracle.pair_scores(frame, [DEATH, ADMISSION], HORIZON))
     ratio = bp.classical(trial_of(frame)).to_dict()["win_ratio"]
     assert ratio["log_sd"] == pytest.approx(log_sd)
-    assert ratio["upper"] == pytest.approx(
-        ratio["estimate"] * np.exp(stats.norm.ppf(0.975) * log_sd), rel=1e-6
-    )
+    assert ratio["upper"] == pytest.approx(ratio["estimate"] * np.exp(stats.norm.ppf(0.975) * log_sd), rel=1e-6)

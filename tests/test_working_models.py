@@ -69,9 +69,7 @@ def test_cox_baseline_matches_survfit_with_heavy_ties():
         np.array([[-0.5, 50 - frame["age"].mean(), np.log(2) - np.log(frame["bili"]).mean()]])
         / sample.covariates.scales
     )
-    curves = (
-        bp.Cox().maximise(sample).curves(Gap(x, np.array([-1.0]), np.array([99.0]), np.zeros(1), np.zeros(1)))
-    )
+    curves = bp.Cox().maximise(sample).curves(Gap(x, np.array([-1.0]), np.array([99.0]), np.zeros(1), np.zeros(1)))
     hazard = -np.log(curves.survival(np.array([0]), np.array([1.0, 5.0])))
     np.testing.assert_allclose(hazard[0], [0.04265559571, 0.27616256982], rtol=1e-7)  # survfit(coxph)$cumhaz
 
@@ -87,9 +85,7 @@ def by_hand(model, fit):
     sample, p = fit.sample, {name: values[0] for name, values in fit.parameters.items()}
     y, linear = sample.value, sample.x @ p["beta"]
     if isinstance(model, bp.Weibull):
-        law = stats.weibull_min(
-            p["shape"], scale=fit.support[0] * np.exp(-(p["intercept"] + linear) / p["shape"])
-        )
+        law = stats.weibull_min(p["shape"], scale=fit.support[0] * np.exp(-(p["intercept"] + linear) / p["shape"]))
         return np.where(sample.event, law.logpdf(y), law.logsf(y))
     if isinstance(model, bp.Piecewise):
         edges, total = [0, *model.cuts, np.inf], np.zeros(len(y))
@@ -101,9 +97,9 @@ def by_hand(model, fit):
         edges, grade = np.r_[-np.inf, p["thresholds"], np.inf], (y - y.min()).astype(int)
         return np.log(special.expit(edges[grade + 1] - linear) - special.expit(edges[grade] - linear))
     if isinstance(model, bp.Normal):
-        return (stats.t(4) if model.df else stats.norm).logpdf(
-            (y - p["intercept"] - linear) / p["scale"]
-        ) - np.log(p["scale"])
+        return (stats.t(4) if model.df else stats.norm).logpdf((y - p["intercept"] - linear) / p["scale"]) - np.log(
+            p["scale"]
+        )
     size, mean = 1 / p["frailty"], np.exp(p["intercept"] + linear) * sample.exposure / 2000
     return stats.nbinom(size, size / (size + mean)).logpmf(y)
 
@@ -115,17 +111,11 @@ def test_pymc_log_likelihood_equals_a_hand_written_one(source):
     graph = model.pymc_model(compat.pymc(), sample, model.graph_data(sample))
     point = {name: rng.normal(0, 0.4, value.shape) for name, value in graph.initial_point().items()}
     outputs = [graph["log_likelihood"], *graph.deterministics]
-    evaluate = graph.compile_fn(
-        graph.replace_rvs_by_values(outputs), inputs=graph.value_vars, mode="FAST_COMPILE"
-    )
+    evaluate = graph.compile_fn(graph.replace_rvs_by_values(outputs), inputs=graph.value_vars, mode="FAST_COMPILE")
     values = dict(zip((output.name for output in outputs), evaluate(point), strict=True))
-    fit = model.from_draws(
-        sample, {name: np.asarray(value)[None] for name, value in (point | values).items()}
-    )
+    fit = model.from_draws(sample, {name: np.asarray(value)[None] for name, value in (point | values).items()})
     expected = by_hand(model, fit)
-    assert values["log_likelihood"] + model.graph_data(sample).constant == pytest.approx(
-        expected.sum(), rel=1e-10
-    )
+    assert values["log_likelihood"] + model.graph_data(sample).constant == pytest.approx(expected.sum(), rel=1e-10)
     np.testing.assert_allclose(model.log_likelihood(fit, np.arange(312))[0], expected, rtol=1e-9)
 
 

@@ -20,9 +20,7 @@ QUICK = {"draws": 250, "tune": 300}
 def reference_file(name):
     folder = os.environ.get("BAYES_PWR_REFERENCE_DATA")
     if not folder:
-        pytest.skip(
-            f"{name} may not be redistributed; set BAYES_PWR_REFERENCE_DATA to a folder that holds it"
-        )
+        pytest.skip(f"{name} may not be redistributed; set BAYES_PWR_REFERENCE_DATA to a folder that holds it")
     return Path(folder).resolve() / name
 
 
@@ -77,7 +75,7 @@ def random_frame(seed, n=40, coarsened=0.0, decimals=1):
     frame["score"] = np.round(3 + 0.2 * arm + 0.2 * x + 0.4 * rng.normal(size=n), decimals)
     frame["grade"] = np.digitize(x + rng.logistic(size=n), [-1, 0, 1.5])
     frame["response"] = rng.random(n) < 0.4 + 0.2 * arm
-    frame = frame.astype({name: float for name in frame.columns[3:]})
+    frame = frame.astype(dict.fromkeys(frame.columns[3:], float))
     for names in (["t2", "d2"], ["t3", "d3"], ["count"], ["score"], ["grade"], ["response"]):
         frame.loc[rng.random(n) < coarsened / 2, names] = np.nan
     # Most of the dead have no measurements; a few do.
@@ -104,9 +102,7 @@ def random_hierarchy(seed, margins=True, death_first=False):
         bp.Binary("response", column="response", better=better()),
     ]
     layers = [pool[k] for k in rng.permutation(len(pool))[: rng.integers(1, 5)]]
-    death = bp.TimeToEvent(
-        "death", time="t1", status="d1", terminal=True, margin=0 if death_first else margin(0.2)
-    )
+    death = bp.TimeToEvent("death", time="t1", status="d1", terminal=True, margin=0 if death_first else margin(0.2))
     layers.insert(0 if death_first else rng.integers(len(layers) + 1), death)
     wide = [layer for layer in layers if layer.margin]
     if wide and rng.random() < 0.5:
@@ -118,6 +114,4 @@ def random_hierarchy(seed, margins=True, death_first=False):
 
 def shares(result):
     """(2, layers): a result's win and loss probabilities."""
-    return np.array(
-        [[layer[side]["estimate"] for layer in result.to_dict()["layers"]] for side in ("win", "loss")]
-    )
+    return np.array([[layer[side]["estimate"] for layer in result.to_dict()["layers"]] for side in ("win", "loss")])

@@ -27,9 +27,7 @@ if TYPE_CHECKING:
 def analyze(
     plan: PlanFile,
     data: Data = None,
-    method: Annotated[
-        str, Option(metavar="NAME", help="bayes, plugin, classical, ipcw or imputation.")
-    ] = "bayes",
+    method: Annotated[str, Option(metavar="NAME", help="bayes, plugin, classical, ipcw or imputation.")] = "bayes",
     model: Model = None,
     model_file: ModelFile = None,
     bootstrap: Bootstrap = None,

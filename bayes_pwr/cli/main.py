@@ -11,9 +11,7 @@ from bayes_pwr.cli import analysis, setup, studies
 from bayes_pwr.errors import AnalysisWarning, InputError
 from bayes_pwr.version import __version__
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     setup.example, setup.init, setup.check, analysis.analyze, analysis.compare, analysis.sensitivity,
     studies.simulate, studies.reproduce,

@@ -22,9 +22,7 @@ Bootstrap = Annotated[
 ]
 Seed = Annotated[int | None, Option(metavar="S", help="Random seed. Default: the plan's, else 1.")]
 StudySeed = Annotated[int, Option(metavar="S", help="Random seed.")]
-Workers = Annotated[
-    int | None, Option(metavar="N", help="Cores to use; the result is the same. Default: all.")
-]
+Workers = Annotated[int | None, Option(metavar="N", help="Cores to use; the result is the same. Default: all.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Also write the results to this folder.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result in the folder.")]

@@ -30,16 +30,10 @@ def check(plan: PlanFile, data: Data = None, model_file: ModelFile = None, json:
 
 def init(
     file: Annotated[Path, Argument(help="The data file.", show_default=False)],
-    out: Annotated[
-        Path | None, Option(metavar="PLAN", help="Write the plan here instead of printing it.")
-    ] = None,
-    table: Annotated[
-        str | None, Option(metavar="NAME", help="The sheet or R object, if there are several.")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="PLAN", help="Write the plan here instead of printing it.")] = None,
+    table: Annotated[str | None, Option(metavar="NAME", help="The sheet or R object, if there are several.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The file's text encoding.")] = None,
-    decimal: Annotated[
-        str | None, Option(metavar="MARK", help="The decimal mark, if the file leaves it open.")
-    ] = None,
+    decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark, if the file leaves it open.")] = None,
 ) -> None:
     """Draft a commented plan from a data file's columns."""
     from bayes_pwr.files import write_atomically
@@ -56,21 +50,15 @@ def init(
         print(text, end="")
     else:
         write_atomically(out, text.encode())
-        print(
-            f"Wrote {out}. Settle the lines marked CHECK, then run: bayes-pwr check {shlex.quote(str(out))}"
-        )
+        print(f"Wrote {out}. Settle the lines marked CHECK, then run: bayes-pwr check {shlex.quote(str(out))}")
 
 
 def example(
-    name: Annotated[
-        str, Argument(help="pbc (a real trial), mixed (a simulated one) or design.", show_default=False)
-    ],
+    name: Annotated[str, Argument(help="pbc (a real trial), mixed (a simulated one) or design.", show_default=False)],
     directory: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.", show_default=False)],
 ) -> None:
     """Write an example's plan and data."""
     from bayes_pwr.io import examples
 
     path = examples.example(name, directory)
-    print(
-        f"Wrote {path}. Next: bayes-pwr {'simulate' if name == 'design' else 'analyze'} {shlex.quote(str(path))}"
-    )
+    print(f"Wrote {path}. Next: bayes-pwr {'simulate' if name == 'design' else 'analyze'} {shlex.quote(str(path))}")

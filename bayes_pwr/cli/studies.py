@@ -19,9 +19,7 @@ _FIGURES = {"bias": "bias.png", "mse": "mse.png", "methods": "methods.png", "ope
 
 
 def simulate(
-    design: Annotated[
-        Path | None, Argument(help="A design file. Without one, the paper's trial is simulated.")
-    ] = None,
+    design: Annotated[Path | None, Argument(help="A design file. Without one, the paper's trial is simulated.")] = None,
     missing: Annotated[
         str | None,
         Option(metavar="LIST", help=f"The paper's trial: shares missing. Default: {_PAPER_RATES}."),
@@ -75,9 +73,7 @@ def simulate(
     chosen: dict[str, Any] = {"methods": [name.strip() for name in methods.split(",")]} if methods else {}
     if design is None:
         grid = {"missing": missing or _PAPER_RATES, "dropout": dropout or _PAPER_RATES, "n": sizes or "150"}
-        grid |= {
-            key.strip(): values for key, _, values in (setting.partition("=") for setting in settings or ())
-        }
+        grid |= {key.strip(): values for key, _, values in (setting.partition("=") for setting in settings or ())}
         table = bp.run_study(_scenarios(grid), bootstrap=bootstrap, **chosen, **options)
     else:
         if missing or dropout or settings or (bootstrap and not methods):
@@ -89,9 +85,7 @@ def simulate(
         if methods:
             designs = [planned.replace(n=n) for n in arguments["sizes"]]
             table = bp.run_study(designs, bootstrap=bootstrap, **chosen, **options).drop(columns="layers")
-            terminal.warn(
-                ["A study of methods uses a flat prior, not the design's."] * bool(arguments["prior"])
-            )
+            terminal.warn(["A study of methods uses a flat prior, not the design's."] * bool(arguments["prior"]))
         else:
             table = bp.operating_characteristics(planned, **arguments, **options)
     if out is not None:
@@ -111,9 +105,7 @@ def reproduce(
         Path | None,
         Option(metavar="FILE", help="Your copy of hfaction_cpx9, from the R package WR, as CSV or rda."),
     ] = None,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the tables and figures.")] = Path(
-        "reproduction"
-    ),
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the tables and figures.")] = Path("reproduction"),
     bootstrap: Annotated[int, Option(metavar="B", help="Resamples; the paper used 300.")] = 2000,
     replicates: Annotated[
         int, Option(metavar="N", help="Trials a scenario; the paper used 5000. 0 skips the figures.")
@@ -137,9 +129,7 @@ def reproduce(
     trials = {"pbc": bp.read_plan(DATA / "pbc.toml").trial()}
     if hf_action is not None:
         trials["hf_action"] = bp.read_plan(DATA / "hf_action.toml", data=hf_action).trial()
-    tables = [
-        beside_the_paper(name, trial, bootstrap, seed, workers, not quiet) for name, trial in trials.items()
-    ]
+    tables = [beside_the_paper(name, trial, bootstrap, seed, workers, not quiet) for name, trial in trials.items()]
     for table in tables:
         terminal.show(blocks.of_reproduction(table))
     if hf_action is None:
@@ -168,9 +158,7 @@ def _numbers(name: str, text: str) -> list[Any]:
     try:
         return [int(part) if name == "n" else float(part) for part in text.split(",")]
     except ValueError as error:
-        raise InputError(
-            f"The values of {name} must be numbers with commas between, not '{text}'."
-        ) from error
+        raise InputError(f"The values of {name} must be numbers with commas between, not '{text}'.") from error
 
 
 def _write(out: Path, table: "pd.DataFrame") -> None:

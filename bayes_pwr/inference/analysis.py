@@ -85,9 +85,7 @@ class Analysis:
         for e, sample in samples.items():
             settings.models[e].graph_data(sample)
         fits, divergences = {}, {}
-        for e in track(
-            endpoints, len(endpoints), settings.label("Sampling working models") if endpoints else None
-        ):
+        for e in track(endpoints, len(endpoints), settings.label("Sampling working models") if endpoints else None):
             seed = child_seed(settings.seed, MODELS, e)
             fits[e], divergences[e] = sample_posterior(
                 settings.models[e], samples[e], settings.sampling, seed, settings.workers
@@ -145,9 +143,7 @@ def every_model(data: TrialData) -> list[int]:
     return [e for e in range(len(data.outcomes)) if not follows_count(data, e)]
 
 
-def _completed_draws(
-    unseen: Unseen, draws: Ints, split: np.ndarray, rng: np.random.Generator
-) -> tuple[Tally, Tally]:
+def _completed_draws(unseen: Unseen, draws: Ints, split: np.ndarray, rng: np.random.Generator) -> tuple[Tally, Tally]:
     data = unseen.data
     # Weights come first in the stream, so that they stay put when an assumption changes.
     weights = dirichlet_weights(data.cell, len(draws), rng)
@@ -165,9 +161,9 @@ def _standardised_draws(
     # Both arms share one weighted population of covariates.
     weights = np.tile(dirichlet_weights(unseen.data.stratum[unseen.data.treated], len(draws), rng), 2)
     weighted = stack([unseen.expected(draw, row) for draw, row in zip(draws, weights, strict=True)])
-    return weighted, stack(
-        [unseen.expected(draw) for draw in draws[split]]
-    ) if split.any() else weighted.select(slice(0))
+    return weighted, stack([unseen.expected(draw) for draw in draws[split]]) if split.any() else weighted.select(
+        slice(0)
+    )
 
 
 def _require_standardisable(data: TrialData, models: list[WorkingModel]) -> None:

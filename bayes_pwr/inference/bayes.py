@@ -80,9 +80,7 @@ def summarise(analysis: Analysis) -> Posterior:
     _record_probabilities(record, weighted, settings)
 
     win, loss = tally.pooled(data.sizes)
-    for k, (layer, sources) in enumerate(
-        zip(record["layers"], decomposition.observed_split(analysis), strict=True)
-    ):
+    for k, (layer, sources) in enumerate(zip(record["layers"], decomposition.observed_split(analysis), strict=True)):
         layer |= {"probability_favours_treatment": (win[:, k] > loss[:, k]).mean(), "sources": sources}
     step_one = decomposition.working_model_draws(analysis)
     record["variance"] = decomposition.variance_split(analysis, step_one)
@@ -95,12 +93,11 @@ def summarise(analysis: Analysis) -> Posterior:
         arrays["parameters"] = np.column_stack(parameters)[chosen % weighted.batch_size]
     arrays |= _record_priors(record, analysis, weighted)
     if undefined := int(np.isnan(log_ratio).sum()):
-        record["warnings"].append(
-            f"{counted(undefined, 'draw')} decided no pair, and have no win ratio to summarise."
-        )
+        record["warnings"].append(f"{counted(undefined, 'draw')} decided no pair, and have no win ratio to summarise.")
     if infinite := int(np.isinf(log_ratio).sum()):
         record["warnings"].append(
-            f"{counted(infinite, 'draw')} had no wins or no losses; they are in the interval, but not the SD of the log."
+            f"{counted(infinite, 'draw')} had no wins or no losses; they are in the interval, "
+            "but not the SD of the log."
         )
     return Posterior(record, arrays, analysis)
 
@@ -133,7 +130,8 @@ def _record_probabilities(record: Record, weighted: Weighted, settings: Settings
 
 def _record_models(record: Record, analysis: Analysis) -> list[Floats]:
     data, settings = analysis.data, analysis.settings
-    record["working_models"], columns = model_checks.describe_models(data, analysis.fits), []
+    record["working_models"] = model_checks.describe_models(data, analysis.fits)
+    columns: list[Floats] = []
     for entry, model_fit in zip(record["working_models"], analysis.fits.values(), strict=True):
         reported = model_fit.model.reported(model_fit)
         entry |= {"priors": model_fit.model.priors(model_fit.sample), "parameters": list(reported)}
@@ -171,9 +169,7 @@ def _record_priors(record: Record, analysis: Analysis, weighted: Weighted) -> di
         return {}
     decided = sum(sum(side.values()) for layer in record["layers"] for side in layer["sources"].values())
     for e in informed:
-        layers = [
-            layer for layer, rule in zip(record["layers"], data.layers, strict=True) if rule.endpoint == e
-        ]
+        layers = [layer for layer, rule in zip(record["layers"], data.layers, strict=True) if rule.endpoint == e]
         share = sum(side["modelled"] for layer in layers for side in layer["sources"].values()) / decided
         subject = f"The priors of layer '{data.outcomes[e].name}'"
         routes = "A prior on the win ratio, or the standardised estimand, acts in full."

@@ -57,18 +57,14 @@ def estimate_with_bootstrap(
     batches = [range(start, min(start + _BATCH, replicates)) for start in range(0, replicates, _BATCH)]
     if np.isnan(point.log_win_ratio):
         batches = []
-    finished = (
-        map_processes(partial(_resample, data, estimator, seed), batches, workers) if batches else iter([])
-    )
+    finished = map_processes(partial(_resample, data, estimator, seed), batches, workers) if batches else iter([])
     label = "Bootstrap" if progress and batches else None
     outcomes = [outcome for batch in track(finished, len(batches), label) for outcome in batch]
     good = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     draws = stack([tally for tally, _, _ in good]) if good else None
     logs = np.array([log_ratio for _, log_ratio, _ in good])
     summarise = records.from_draws(data.sizes, draws, point.tally)
-    record = records.build(
-        trial, method, summarise, finite_sd(logs), "bootstrap percentile" if good else None
-    )
+    record = records.build(trial, method, summarise, finite_sd(logs), "bootstrap percentile" if good else None)
     # The imputation method's ratio is a geometric mean, not that of its mean tally.
     record["win_ratio"]["estimate"] = float(np.exp(point.log_win_ratio))
     record["settings"] = {"seed": seed, "bootstrap": replicates}
@@ -89,9 +85,7 @@ def _resample(data: TrialData, estimator: Estimator, seed: int, replicates: rang
         except (InputError, np.linalg.LinAlgError) as error:
             outcomes.append(str(error))
         else:
-            outcomes.append(
-                (estimate.tally, estimate.log_win_ratio, any(f.limiting for f in estimate.fits.values()))
-            )
+            outcomes.append((estimate.tally, estimate.log_win_ratio, any(f.limiting for f in estimate.fits.values())))
     return outcomes
 
 
@@ -108,9 +102,7 @@ def _report(record: Record, point: Estimate, outcomes: list[_Replicate], logs: F
         record["win_ratio"]["lower"], record["win_ratio"]["upper"] = quantiles(np.exp(logs), records.INTERVAL)
     messages = {
         "separated": "had a separated fit; their limiting curves were used",
-        "failed": f"could not be fitted and are not in the intervals. The first: {''.join(failures[:1])}".rstrip(
-            "."
-        ),
+        "failed": f"could not be fitted and are not in the intervals. The first: {''.join(failures[:1])}".rstrip("."),
         "infinite": "had no wins or no losses; they are in the percentile interval, but not the standard error",
         "undefined": "decided no pair, and have no win ratio to put in its interval",
     }
@@ -120,9 +112,7 @@ def _report(record: Record, point: Estimate, outcomes: list[_Replicate], logs: F
                 f"{count} of {total} resamples {messages[kind]}."
             )
     if total < 200:
-        record["warnings"].append(
-            f"{total} resamples are too few for a stable 95% interval. Use 1,000 or more."
-        )
+        record["warnings"].append(f"{total} resamples are too few for a stable 95% interval. Use 1,000 or more.")
     normal = np.exp(point.log_win_ratio + np.array([-Z95, Z95]) * log_sd)
     return {
         "replicates": total,

@@ -31,16 +31,12 @@ def classical(
     else:
         tally, covariance = tally_with_covariance(data)
         summarise = _delta_method(tally, covariance, data.sizes)
-        record = records.build(
-            trial, "classical", summarise, log_sd(tally, covariance, data.sizes), "U-statistic"
-        )
+        record = records.build(trial, "classical", summarise, log_sd(tally, covariance, data.sizes), "U-statistic")
         record, arrays = record | {"settings": {"bootstrap": 0}, "bootstrap": None}, {}
     for outcome, status in zip(data.outcomes, data.status, strict=True):
         if outcome.kind == "count" and status.censored.any():
             totals = ", where the totals settle it" if outcome.history is None else ""
-            record["notes"].append(
-                f"Layer '{outcome.name}' is compared over each pair's shared follow-up{totals}."
-            )
+            record["notes"].append(f"Layer '{outcome.name}' is compared over each pair's shared follow-up{totals}.")
     result = Result(record, arrays)
     announce(result.warnings)
     return result
@@ -85,9 +81,7 @@ class Scorer(NamedTuple):
     def shares(self, own: Ints, others: Ints) -> Floats:
         """(2, own, layers): the share of `others` whom each is above, and below."""
         sides = (pairwise.Side.of(self.floor, self.bar, self.history, rows) for rows in (own, others))
-        return pairwise.score(
-            next(sides), next(sides), np.full(len(others), 1 / len(others)), self.modes, self.gaps
-        )
+        return pairwise.score(next(sides), next(sides), np.full(len(others), 1 / len(others)), self.modes, self.gaps)
 
 
 def estimate_classical(data: TrialData, rng: np.random.Generator | None = None) -> Estimate:
@@ -134,11 +128,7 @@ def _delta_method(tally: Tally, covariance: Floats, sizes: Ints) -> records.Summ
         spread = _pool(covariance, sizes) if stratum is None else covariance[stratum]
         # Steps along the covariance's own axes never leave the possible values.
         variances, axes = np.linalg.eigh(spread)
-        steps = (
-            1e-4
-            * (axes * np.sqrt(np.where(variances > 1e-12 * variances.max(), variances, 0))).T
-            * (centre > 0)
-        )
+        steps = 1e-4 * (axes * np.sqrt(np.where(variances > 1e-12 * variances.max(), variances, 0))).T * (centre > 0)
         here, up, down = (
             statistics(*np.split(point, 2, axis=-1)) for point in (centre, centre + steps, centre - steps)
         )

@@ -20,6 +20,14 @@ from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.cox import Cox
 from bayes_pwr.working.families import Models, assign
 
+METHODS: dict[str, Callable[..., Result]] = {
+    "bayes": fit,
+    "plugin": plugin,
+    "classical": classical,
+    "ipcw": ipcw,
+    "imputation": imputation,
+}
+
 
 class Comparison(Mapping[str, Result]):
     """Results by method. `refused` says why any method is absent."""

@@ -58,8 +58,7 @@ def variance_split(analysis: Analysis, step_one: Floats) -> list[Record]:
         shares = variances / variances.sum()
     sources = ("working_model", "unobserved_outcomes", "sampling")
     return [
-        {"source": s, "variance": v, "share": share}
-        for s, v, share in zip(sources, variances, shares, strict=True)
+        {"source": s, "variance": v, "share": share} for s, v, share in zip(sources, variances, shares, strict=True)
     ]
 
 
@@ -87,9 +86,7 @@ def certain_tally(data: TrialData) -> Tally:
         outcome, status = data.outcomes[rule.endpoint], data.status[rule.endpoint]
         open_ = status.censored | status.missing
         if outcome.kind in MEASURED:
-            least, most = np.array(
-                [outcome.levels[0], outcome.levels[-1]] if outcome.levels else [-1e300, 1e300]
-            )
+            least, most = np.array([outcome.levels[0], outcome.levels[-1]] if outcome.levels else [-1e300, 1e300])
             # It may turn out not to exist, which decides nothing.
             sure_floor = status.known
         else:
@@ -99,9 +96,7 @@ def certain_tally(data: TrialData) -> Tally:
         # Each layer is followed by a hidden one, which removes every pair that it might have decided.
         floors += [rule.floor(sure_floor), rule.floor(np.where(open_, most, status.known))]
         bars += [rule.bar(status.known), rule.bar(np.where(open_, least, status.known))]
-    scorer = Scorer(
-        np.array(floors), np.array(bars), None, np.zeros(len(bars), dtype=np.int64), np.zeros(len(bars))
-    )
+    scorer = Scorer(np.array(floors), np.array(bars), None, np.zeros(len(bars), dtype=np.int64), np.zeros(len(bars)))
     shares = np.zeros((2, data.n_strata, len(rules)))
     for stratum, treated, control in paired_strata(data):
         shares[:, stratum] = scorer.shares(treated, control).mean(axis=1)[:, ::2]
@@ -125,8 +120,5 @@ def induced_prior(analysis: Analysis) -> Floats:
     if unseen.is_quick_and_exact() and all(outcome.kind != "count" for outcome in data.outcomes):
         return stack([unseen.expected(draw) for draw in range(_PRIOR_DRAWS)]).log_win_ratio(data.sizes)
     times = max(1, 2000 // len(data))
-    means = [
-        Tally(*(part.mean(axis=0) for part in unseen.averaged(draw, times, rng)))
-        for draw in range(_PRIOR_DRAWS)
-    ]
+    means = [Tally(*(part.mean(axis=0) for part in unseen.averaged(draw, times, rng))) for draw in range(_PRIOR_DRAWS)]
     return stack(means).log_win_ratio(data.sizes)

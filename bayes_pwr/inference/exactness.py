@@ -11,9 +11,7 @@ from bayes_pwr.trial.data import MEASURED, TrialData
 
 def require_horizon(data: TrialData, method: str) -> None:
     if np.isinf(data.horizon) and any(outcome.kind not in MEASURED for outcome in data.outcomes):
-        raise UnsupportedError(
-            f"The {method} method needs a `horizon`. Set one, or use the classical method."
-        )
+        raise UnsupportedError(f"The {method} method needs a `horizon`. Set one, or use the classical method.")
 
 
 def obstacle(data: TrialData) -> str | None:
@@ -53,11 +51,7 @@ def _exposed_to_terminal(data: TrialData) -> Iterator[tuple[int, int]]:
         for other, status in enumerate(data.status):
             place = next(k for k, layer in enumerate(data.layers) if layer.endpoint == other)
             settled = any(layer.endpoint == terminal and not layer.margin for layer in data.layers[:place])
-            if (
-                other != terminal
-                and not settled
-                and np.isnan(data.status[terminal].known[status.coarsened]).any()
-            ):
+            if other != terminal and not settled and np.isnan(data.status[terminal].known[status.coarsened]).any():
                 yield terminal, other
 
 

@@ -37,9 +37,7 @@ def imputation(
     layer's follow-up. The first layer is never imputed."""
     data = trial._data
     estimator = imputation_estimator(data, assign(data, model), fit_on, imputations)
-    point, record, arrays = estimate_with_bootstrap(
-        trial, "imputation", estimator, bootstrap, seed, workers, progress
-    )
+    point, record, arrays = estimate_with_bootstrap(trial, "imputation", estimator, bootstrap, seed, workers, progress)
     record_models(record, data, point, fit_on)
     record["settings"]["imputations"] = imputations
     result = Result(record, arrays)
@@ -56,7 +54,8 @@ def imputation_estimator(
     for e in modelled_endpoints(data):
         if e and data.outcomes[e].terminal:
             raise UnsupportedError(
-                f"The imputation method cannot impute the terminal layer '{data.outcomes[e].name}'. The bayes method can."
+                f"The imputation method cannot impute the terminal layer '{data.outcomes[e].name}'. "
+                "The bayes method can."
             )
     return partial(_estimate, models=models, fit_on=fit_on, imputations=imputations)
 
@@ -92,8 +91,4 @@ def _estimate(
     tally = Tally(*(part.mean(axis=0) for part in stack([estimate.tally for estimate in estimates])))
     logs = np.array([estimate.log_win_ratio for estimate in estimates])
     # With no wins or no losses in an imputation the geometric mean is degenerate; the pooled counts are not.
-    return (
-        Estimate(tally, float(logs.mean()), fits)
-        if np.isfinite(logs).all()
-        else Estimate.of(data, tally, fits)
-    )
+    return Estimate(tally, float(logs.mean()), fits) if np.isfinite(logs).all() else Estimate.of(data, tally, fits)

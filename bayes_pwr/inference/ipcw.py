@@ -33,9 +33,7 @@ def ipcw(
             f"IPCW uses complete cases: {counted(incomplete, 'subject')} with a missing layer left out."
         )
     if record["win"]["estimate"] + record["loss"]["estimate"] > 1 + 1e-9:
-        record["warnings"].append(
-            "The weighted wins and losses exceed 1, so the tie probability is shown as 0."
-        )
+        record["warnings"].append("The weighted wins and losses exceed 1, so the tie probability is shown as 0.")
     result = Result(record, arrays)
     announce(result.warnings)
     return result
@@ -78,7 +76,8 @@ def _estimate(data: TrialData, rng: np.random.Generator) -> Estimate:
             below = scorer.shares(earlier, later)[1]
             if (below[uncensored == 0] > 0).any():
                 raise InputError(
-                    "IPCW has no weight for an event after all of an arm's first-layer follow-up. Use an earlier horizon."
+                    "IPCW has no weight for an event after all of an arm's first-layer follow-up. "
+                    "Use an earlier horizon."
                 )
             shares[side, stratum] = np.divide(below, uncensored, out=below, where=below > 0).mean(axis=0)
     return Estimate.of(data, Tally(*orient(rules_of(data), shares[0], shares[1])))

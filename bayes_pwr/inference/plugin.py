@@ -34,9 +34,7 @@ def plugin(
     data = trial._data
     models = assign(data, model)
     estimator = plugin_estimator(data, models, fit_on)
-    point, record, arrays = estimate_with_bootstrap(
-        trial, "plugin", estimator, bootstrap, seed, workers, progress
-    )
+    point, record, arrays = estimate_with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress)
     record_models(record, data, point, fit_on)
     log_sd = record["win_ratio"]["log_sd"]
     add_remarks(
@@ -57,9 +55,7 @@ def plugin_estimator(data: TrialData, models: tuple[WorkingModel, ...], fit_on: 
     return partial(_estimate, models=models, fit_on=fit_on)
 
 
-def _estimate(
-    data: TrialData, rng: np.random.Generator, *, models: tuple[WorkingModel, ...], fit_on: str
-) -> Estimate:
+def _estimate(data: TrialData, rng: np.random.Generator, *, models: tuple[WorkingModel, ...], fit_on: str) -> Estimate:
     fits = model_checks.maximise_all(data, models, modelled_endpoints(data), fit_on)
     return Estimate.of(data, Unseen(data, fits).expected(), fits)
 

@@ -19,9 +19,7 @@ from bayes_pwr.working import compat
 class Posterior(Result):
     """Posterior medians with 95% equal-tailed intervals, and the draws behind them."""
 
-    def __init__(
-        self, record: Record, arrays: Mapping[str, np.ndarray], analysis: Analysis | None = None
-    ) -> None:
+    def __init__(self, record: Record, arrays: Mapping[str, np.ndarray], analysis: Analysis | None = None) -> None:
         super().__init__(record, arrays)
         self._analysis = analysis
 
@@ -70,9 +68,7 @@ class Posterior(Result):
         """The win ratio prior's components, each with its posterior weight and conflict; empty if flat.
         The whole prior's worth in subjects and its conflict are in `to_dict()["prior"]`."""
         components = (self._record["prior"] or {}).get("components", [])
-        return pd.DataFrame(
-            components, columns=["median", "log_sd", "weight", "posterior_weight", "conflict_p"]
-        )
+        return pd.DataFrame(components, columns=["median", "log_sd", "weight", "posterior_weight", "conflict_p"])
 
     @cached_property
     def idata(self) -> Any:
@@ -85,9 +81,7 @@ class Posterior(Result):
 
     def _live(self) -> Analysis:
         if self._analysis is None:
-            raise InputError(
-                "A saved result holds no subject's data, so it cannot be rerun. Fit the trial again."
-            )
+            raise InputError("A saved result holds no subject's data, so it cannot be rerun. Fit the trial again.")
         return self._analysis
 
     def _datasets(self) -> dict[str, Any]:

@@ -23,9 +23,7 @@ INTERVAL = (0.025, 0.975)
 
 
 def scope(tally: Tally, sizes: Ints, stratum: int | None) -> tuple[Floats, Floats]:
-    return (
-        tally.pooled(sizes) if stratum is None else (tally.win[..., stratum, :], tally.loss[..., stratum, :])
-    )
+    return tally.pooled(sizes) if stratum is None else (tally.win[..., stratum, :], tally.loss[..., stratum, :])
 
 
 def from_draws(sizes: Ints, draws: Tally | None, point: Tally | None = None) -> Summariser:
@@ -67,9 +65,7 @@ def build(trial: Trial, method: str, summarise: Summariser, log_sd: float, inter
     record["strata"] = [
         {"name": name, "n": {"treatment": size[0], "control": size[1]}, "weight": weight}
         | _estimates(summarise, s, names, paired=bool(size.min()))
-        for s, (name, size, weight) in enumerate(
-            zip(trial._strata, sizes, stratum_weights(sizes), strict=False)
-        )
+        for s, (name, size, weight) in enumerate(zip(trial._strata, sizes, stratum_weights(sizes), strict=False))
     ]
     return record | {"versions": dict(_versions())}
 
@@ -79,9 +75,7 @@ def add_remarks(record: Record, notes: Iterable[str] = (), warnings: Iterable[st
     record["warnings"] = list(dict.fromkeys([*record["warnings"], *warnings]))
 
 
-def _estimates(
-    summarise: Summariser, stratum: int | None, layers: list[Record], paired: bool = True
-) -> Record:
+def _estimates(summarise: Summariser, stratum: int | None, layers: list[Record], paired: bool = True) -> Record:
     blank = 1.0 if paired else np.nan
     totals, parts = summarise(overall, stratum), summarise(by_layer, stratum)
     return {name: _quantity(values * blank) for name, values in totals.items()} | {
@@ -99,6 +93,4 @@ def _quantity(values: Floats) -> Record:
 @cache
 def _versions() -> dict[str, str]:
     packages = ("numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
-    return {"bayes-pwr": __version__, "python": python_version()} | {
-        name: metadata.version(name) for name in packages
-    }
+    return {"bayes-pwr": __version__, "python": python_version()} | {name: metadata.version(name) for name in packages}

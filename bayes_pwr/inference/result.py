@@ -57,11 +57,7 @@ class Result:
 
     def layers(self) -> pd.DataFrame:
         """A row per layer and quantity."""
-        rows = [
-            {"layer": layer["name"]} | row
-            for layer in self._record["layers"]
-            for row in _rows(layer, PER_LAYER)
-        ]
+        rows = [{"layer": layer["name"]} | row for layer in self._record["layers"] for row in _rows(layer, PER_LAYER)]
         return pd.DataFrame(rows).set_index(["layer", "quantity"])
 
     def strata(self) -> pd.DataFrame:

@@ -57,9 +57,7 @@ class Weighted:
         return probability, max(float(np.sqrt(terms @ terms * inflation)), 1 / len(self.weights))
 
 
-def reweight(
-    batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | None, at_least: int = 1
-) -> Weighted:
+def reweight(batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | None, at_least: int = 1) -> Weighted:
     """Draw batches until the weights' effective size is adequate."""
     tallies = [batch(0)]
     log_ratio = tallies[0].log_win_ratio(sizes)
@@ -117,9 +115,7 @@ def describe(prior: WinRatioPrior, weighted: Weighted, subjects: int) -> tuple[R
             f"{conflict:.2g}. Report the flat-prior result beside it, and consider a robust mixture."
         )
     if weighted.pareto_k > 0.7:
-        warnings.append(
-            f"The prior's importance weights have Pareto k = {weighted.pareto_k:.2f}; tails are uncertain."
-        )
+        warnings.append(f"The prior's importance weights have Pareto k = {weighted.pareto_k:.2f}; tails are uncertain.")
     return {
         "components": components,
         "effective_subjects": subjects * log_ratio.var() * priors.information(prior),

@@ -18,15 +18,11 @@ def rules_of(data: TrialData) -> tuple[Rule, ...]:
     for layer in data.layers:
         outcome, margin = data.outcomes[layer.endpoint], layer.margin
         # A margin of at most one step changes nothing, and without it the linear route stays open.
-        step = (
-            1.0 if outcome.kind == "count" else np.diff(outcome.levels).min() if outcome.levels[1:] else 0.0
-        )
+        step = 1.0 if outcome.kind == "count" else np.diff(outcome.levels).min() if outcome.levels[1:] else 0.0
         if margin <= step and endpoints.count(layer.endpoint) == 1:
             margin = 0.0
         rules.append(
-            Rule(
-                layer.endpoint, margin, layer.higher_wins, data.horizon if outcome.kind == "time" else np.inf
-            )
+            Rule(layer.endpoint, margin, layer.higher_wins, data.horizon if outcome.kind == "time" else np.inf)
         )
     return tuple(rules)
 
@@ -66,10 +62,6 @@ def tally_known(data: TrialData, values: Sequence[Floats], weights: Floats) -> T
     shares = np.zeros((2, *shape))
     for stratum, treated, control in paired_strata(data):
         for draw in range(draws):
-            own, others = (
-                pairwise.Side.of(floor[draw], bar[draw], None, rows) for rows in (treated, control)
-            )
-            shares[:, draw, stratum] = weights[draw, treated] @ pairwise.score(
-                own, others, weights[draw, control]
-            )
+            own, others = (pairwise.Side.of(floor[draw], bar[draw], None, rows) for rows in (treated, control))
+            shares[:, draw, stratum] = weights[draw, treated] @ pairwise.score(own, others, weights[draw, control])
     return Tally(*orient(rules, shares[0], shares[1]))

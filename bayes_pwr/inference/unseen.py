@@ -31,9 +31,7 @@ def follows_count(data: TrialData, endpoint: int) -> bool:
 class Unseen:
     """`shifts[endpoint]` moves each subject's linear predictor over the unseen part of their outcome."""
 
-    def __init__(
-        self, data: TrialData, fits: Mapping[int, Fit], shifts: Mapping[int, Floats] | None = None
-    ) -> None:
+    def __init__(self, data: TrialData, fits: Mapping[int, Fit], shifts: Mapping[int, Floats] | None = None) -> None:
         self.data, self.fits, self.rules = data, fits, rules_of(data)
         self.gaps: dict[int, Gap] = {}
         for e, fit in fits.items():
@@ -86,9 +84,7 @@ class Unseen:
             else:
                 gap = self._after_first_event(e, self.gaps[e]._replace(end=end), values)
                 drawn = self.fits[e].select(draws).curves(gap).draw(rng)
-            values[e][:, rows] = (
-                np.where(np.isfinite(stopped), np.nan, drawn) if outcome.kind in MEASURED else drawn
-            )
+            values[e][:, rows] = np.where(np.isfinite(stopped), np.nan, drawn) if outcome.kind in MEASURED else drawn
         return values
 
     def _after_first_event(self, e: int, gap: Gap, values: list[Floats]) -> Gap:

@@ -39,9 +39,7 @@ class WinRatioPrior:
             for name, value in part._asdict().items():
                 require_number(f"A prior component's {name}", value, above=0)
         total = sum(part.weight for part in parts)
-        object.__setattr__(
-            self, "components", tuple(part._replace(weight=part.weight / total) for part in parts)
-        )
+        object.__setattr__(self, "components", tuple(part._replace(weight=part.weight / total) for part in parts))
 
     @classmethod
     def normal(cls, median: float, log_sd: float) -> "WinRatioPrior":
@@ -102,7 +100,5 @@ def information(prior: WinRatioPrior) -> float:
     z = np.linspace(-8, 8, 1601)
     points = (mean[:, None] + sd[:, None] * z).ravel()
     parts = component_log_densities(prior, points)
-    score = (np.exp(parts - logsumexp(parts, axis=1, keepdims=True)) * (points[:, None] - mean) / sd**2).sum(
-        axis=1
-    )
+    score = (np.exp(parts - logsumexp(parts, axis=1, keepdims=True)) * (points[:, None] - mean) / sd**2).sum(axis=1)
     return float(weight @ score.reshape(len(mean), -1) ** 2 @ np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum())

@@ -31,11 +31,12 @@ def interpretation(record: Mapping[str, Any]) -> str:
     whom = "a control subject" + (" of the same stratum" if record["strata"] else "")
     kind = "credible" if record["method"] == "bayes" else "confidence"
     interval = (
-        ""
-        if ratio["lower"] is None
-        else f" (95% {kind} interval {figure(ratio['lower'])} to {figure(ratio['upper'])})"
+        "" if ratio["lower"] is None else f" (95% {kind} interval {figure(ratio['lower'])} to {figure(ratio['upper'])})"
     )
-    sentence = f"{when}, a treated subject is {figure(ratio['estimate'])} times as likely to fare better than {whom} as to fare worse{interval}"
+    sentence = (
+        f"{when}, a treated subject is {figure(ratio['estimate'])} times as likely to fare better "
+        f"than {whom} as to fare worse{interval}"
+    )
     if ratio["estimate"] == "inf":
         sentence = f"{when}, a treated subject never fares worse than {whom}, so the win ratio is infinite"
     if record["method"] != "bayes":

@@ -30,9 +30,7 @@ def read_workbook(path: Path, table: str | None) -> Rows:
             return {sheet.title: list(sheet.iter_rows()) for sheet in book.worksheets}
 
     filled = {
-        name: rows
-        for name, rows in sheets(True).items()
-        if any(c.value is not None for row in rows for c in row)
+        name: rows for name, rows in sheets(True).items() if any(c.value is not None for row in rows for c in row)
     }
     name, rows = _choose(filled, table, path, "sheet")
     for written, row in zip(sheets(False)[name], rows, strict=True):
@@ -43,10 +41,7 @@ def read_workbook(path: Path, table: str | None) -> Rows:
                     "Open the workbook in a spreadsheet program and save it again."
                 )
     width = max(map(len, rows))
-    return [
-        (number, [cell.value for cell in row] + [None] * (width - len(row)))
-        for number, row in enumerate(rows, 1)
-    ]
+    return [(number, [cell.value for cell in row] + [None] * (width - len(row))) for number, row in enumerate(rows, 1)]
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
@@ -64,9 +59,7 @@ def read_sas(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFrame
     except (UnicodeDecodeError, pyreadstat.ReadstatError):
         if encoding is not None:
             raise
-    notes.append(
-        f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`."
-    )
+    notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`.")
     return read(str(path), encoding="WINDOWS-1252")[0]
 
 

@@ -27,7 +27,8 @@ def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows,
         delimiter, lines[0] = lines[0].strip('"')[4], "\n"
     else:
         delimiter = max("\t;,|", key=lambda candidate: _regularity(lines, candidate))
-    reader, rows, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 1
+    rows: Rows = []
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
             # A stray quote makes one cell of the rows after it.
@@ -50,9 +51,7 @@ def _regularity(lines: list[str], delimiter: str) -> tuple[bool, float, int]:
     try:
         rows = list(
             islice(
-                csv.reader(
-                    (line for line in lines if line.strip()), delimiter=delimiter, skipinitialspace=True
-                ),
+                csv.reader((line for line in lines if line.strip()), delimiter=delimiter, skipinitialspace=True),
                 200,
             )
         )
@@ -77,7 +76,5 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
                 f"{path.name} is not valid {marked or encoding}. Check `encoding`, or save it as UTF-8."
             ) from error
     # Digits read the same in every code page, and a misread label fails to match the plan.
-    notes.append(
-        f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`."
-    )
+    notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`.")
     return raw.decode("cp1252", errors="backslashreplace")

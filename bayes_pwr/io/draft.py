@@ -57,7 +57,8 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
         "",
         "[arms]",
         f"column = {_toml(arm or 'ARM COLUMN')}  # CHECK",
-        f"treatment = {_code(next(label for label in labels if label != control))}  # CHECK: swapped arms invert the result",
+        f"treatment = {_code(next(label for label in labels if label != control))}"
+        "  # CHECK: swapped arms invert the result",
         f"control = {_code(control)}  # CHECK",
         "",
         "# CHECK: the layers, most important first. Mark death with terminal = true.",
@@ -83,9 +84,7 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
     ]
     lines += ['# better = "higher"', "# margin = 5", "", "# The file's columns:"]
     for name, column in columns.items():
-        content = (
-            listing(map(_code, values[name])) if len(values[name]) <= 6 else f"{len(values[name])} values"
-        )
+        content = listing(map(_code, values[name])) if len(values[name]) <= 6 else f"{len(values[name])} values"
         lines.append(f"#   {_toml(name)}: {content}; {int(column.empty().sum())} empty")
     return "\n".join(lines) + "\n"
 
@@ -95,9 +94,7 @@ def _time_layers(
 ) -> Iterator[dict[str, str]]:
     for place, status in enumerate(statuses if times else []):
         source = (
-            {}
-            if events
-            else {"time": _toml(times[min(place, len(times) - 1)]) + "  # CHECK", "status": _toml(status)}
+            {} if events else {"time": _toml(times[min(place, len(times) - 1)]) + "  # CHECK", "status": _toml(status)}
         )
         if {value.casefold() for value in values[status]} in ({"0", "1"}, {"no", "yes"}):
             yield {"name": _toml(status)} | source

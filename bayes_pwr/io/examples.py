@@ -38,8 +38,6 @@ def _simulated_files() -> dict[str, bytes]:
     subjects, events = tables["subjects"], tables["frame"].replace({"event_1": "admission"})
     died = events["id"].isin(subjects["id"][subjects["value_0"] == 1])
     events.loc[died & (events["event"] == "end"), "event"] = "death"
-    subjects = subjects[["id", "arm"]].assign(
-        risk=subjects["risk"].round(2), score_change=subjects["value_2"].round(1)
-    )
+    subjects = subjects[["id", "arm"]].assign(risk=subjects["risk"].round(2), score_change=subjects["value_2"].round(1))
     frames = {"subjects.csv": subjects, "events.csv": events.sort_values(["id", "time"]).round(3)}
     return {name: frame.to_csv(index=False, lineterminator="\n").encode() for name, frame in frames.items()}

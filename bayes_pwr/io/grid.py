@@ -16,9 +16,7 @@ def to_frame(rows: Rows, source: str, place: str, notes: list[str]) -> pd.DataFr
         raise InputError(f"{source} has no rows of data under a header.")
     start = _header(rows)
     if start:
-        notes.append(
-            f"{source}: skipped {counted(start, 'title row')} above the header on {place} {rows[start][0]}."
-        )
+        notes.append(f"{source}: skipped {counted(start, 'title row')} above the header on {place} {rows[start][0]}.")
     header, body = [as_text(cell) if _filled(cell) else "" for cell in rows[start][1]], rows[start + 1 :]
     # R's write.table gives row names no header cell.
     if all(len(cells) == len(header) + 1 for _, cells in body) and _are_row_names(body):
@@ -27,17 +25,13 @@ def to_frame(rows: Rows, source: str, place: str, notes: list[str]) -> pd.DataFr
     repeated = {
         number
         for number, cells in body
-        if len(cells) > first
-        and as_text(cells[first]) == header[first]
-        and list(map(as_text, cells)) == header
+        if len(cells) > first and as_text(cells[first]) == header[first] and list(map(as_text, cells)) == header
     }
     if repeated:
         notes.append(f"{source}: skipped the repeated header on {place} {listing(sorted(repeated))}.")
         body = [row for row in body if row[0] not in repeated]
     named = max(k for k, name in enumerate(header) if name) + 1
-    ragged = [
-        number for number, cells in body if len(cells) < named or any(map(_filled, cells[len(header) :]))
-    ]
+    ragged = [number for number, cells in body if len(cells) < named or any(map(_filled, cells[len(header) :]))]
     if ragged:
         raise InputError(
             f"{source}: the header has {named} columns, but {place} {listing(ragged)} has more or fewer. "

@@ -13,9 +13,7 @@ def load_models(path: Path) -> list[CustomModel]:
         raise InputError(f"There is no model file {path}.")
     try:
         found = runpy.run_path(str(path)).values()
-        models = [
-            c() for c in found if isinstance(c, type) and issubclass(c, CustomModel) and c is not CustomModel
-        ]
+        models = [c() for c in found if isinstance(c, type) and issubclass(c, CustomModel) and c is not CustomModel]
     except Exception as error:
         raise InputError(f"{path.name} failed with {type(error).__name__}: {error}") from error
     if not models:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import bayes_pwr as bp
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.io.plan_schema import PlanTable, QuantileTable, VariantTable
 from bayes_pwr.io.tables import read_table
@@ -19,19 +18,16 @@ if TYPE_CHECKING:
     from bayes_pwr.inference.posterior import Posterior
     from bayes_pwr.inference.result import Result
 
-METHODS = ("bayes", "plugin", "classical", "ipcw", "imputation")
 ANALYSES = ("models", "predictive", "priors", "coarsening", "horizon")
 
 
-def read_plan(
-    path: str | Path, *, data: str | Path | None = None, models: Sequence[WorkingModel] = ()
-) -> "Plan":
+def read_plan(path: str | Path, *, data: str | Path | None = None, models: Sequence[WorkingModel] = ()) -> "Plan":
     """Read and check a plan. `data` replaces its data file; `models` are custom models that it may name."""
     return Plan(Path(path), None if data is None else Path(data), models)
 
 
 class Plan:
-    """Its methods reach the estimators through the package's lazy names, so that checking a plan stays quick."""
+    """The estimators are imported only when asked for, so that checking a plan stays quick."""
 
     def __init__(self, path: Path, data: Path | None, models: Sequence[WorkingModel]) -> None:
         self._text, content = read_toml(path)
@@ -61,9 +57,7 @@ class Plan:
             table, data = self._table, self._table.data
             reading = data.model_dump(include={"encoding", "decimal", "missing"}, exclude_none=True)
             sheets = {"data": data.table, "subjects": data.subjects_table}
-            frames = {
-                role: read_table(file, table=sheets[role], **reading) for role, file in self._files.items()
-            }
+            frames = {role: read_table(file, table=sheets[role], **reading) for role, file in self._files.items()}
             for role, file in self._files.items():
                 with file.open("rb") as stream:
                     self._hashes[role] = {
@@ -93,7 +87,9 @@ class Plan:
         progress: bool = False,
     ) -> "Result":
         """Run the plan. `model` replaces the family of every layer that it suits."""
-        require_choice("method", method, METHODS)
+        from bayes_pwr.inference.comparison import METHODS
+
+        require_choice("method", method, list(METHODS))
         trial, unused = self.trial(), []
         options: dict[str, Any] = {"seed": self._seed(seed), "workers": workers, "progress": progress}
         if method in ("bayes", "plugin", "imputation"):
@@ -112,11 +108,9 @@ class Plan:
         else:
             options |= {} if bootstrap is None else {"bootstrap": bootstrap}
             unused += [
-                f"the plan's {key}"
-                for key in ("prior", "success", "estimand")
-                if key in self._table.model_fields_set
+                f"the plan's {key}" for key in ("prior", "success", "estimand") if key in self._table.model_fields_set
             ]
-        result = getattr(bp, "fit" if method == "bayes" else method)(trial, **options)
+        result = METHODS[method](trial, **options)
         result._record["notes"] += [f"The {method} method does not use {what}." for what in unused]
         result._record["plan"] = {"text": self._text, "files": self._hashes, "model": model}
         return result
@@ -131,11 +125,13 @@ class Plan:
         progress: bool = False,
     ) -> "Comparison":
         """Every method, side by side."""
+        from bayes_pwr.inference.comparison import compare
+
         trial, options = (
             self.trial(),
             self._posterior_options | ({} if bootstrap is None else {"bootstrap": bootstrap}),
         )
-        return bp.compare(
+        return compare(
             trial, model=self._models(trial, model), fit_on=self._table.fit_on, seed=self._seed(seed), workers=workers,
             progress=progress, **options,
         )  # fmt: skip
@@ -145,12 +141,14 @@ class Plan:
 
         By default all are run that the trial allows, and the notes name the others.
         """
+        from bayes_pwr.sensitivity import coarsening, horizon, models, predictive, priors
+
         for name in only:
             require_choice("A sensitivity analysis", name, ANALYSES)
         arguments = self._sensitivity_arguments(self.trial())
         functions: dict[str, Callable[..., Any]] = {
-            "models": bp.vary_models, "predictive": bp.predictive_check, "priors": bp.vary_prior,
-            "coarsening": bp.vary_coarsening, "horizon": bp.vary_horizon,
+            "models": models.vary_models, "predictive": predictive.predictive_check, "priors": priors.vary_prior,
+            "coarsening": coarsening.vary_coarsening, "horizon": horizon.vary_horizon,
         }  # fmt: skip
         analyses, skipped = [], []
         for name in only or ANALYSES:
@@ -175,16 +173,12 @@ class Plan:
         only = variant and variant.layer
         if only is not None:
             require_choice("A variant's layer", only, [layer.name for layer in self._layers])
-        models = {}
+        models: dict[str, WorkingModel] = {}
         for table, comparison in zip(self._table.layers, trial._data.layers, strict=True):
             own = table.working_model(self._families)
             if trial._data.outcomes[comparison.endpoint].name != table.name:
                 models |= {table.name: own} if table.sets_model and instead is None else {}
-            elif (
-                instead is not None
-                and only in (None, table.name)
-                and table.type in self._families[instead].kinds
-            ):
+            elif instead is not None and only in (None, table.name) and table.type in self._families[instead].kinds:
                 cuts = {} if variant is None or variant.cuts is None else {"cuts": variant.cuts}
                 models[table.name] = table.model_copy(update=cuts).working_model(self._families, instead)
             elif variant is None:
@@ -198,8 +192,7 @@ class Plan:
                 raise InputError("Two sensitivity entries have one name. Give each its own.")
         return {
             "models": {
-                "variants": table.models
-                and {entry.name: self._variant(trial, entry) for entry in table.models}
+                "variants": table.models and {entry.name: self._variant(trial, entry) for entry in table.models}
             },
             "predictive": {},
             "priors": {

@@ -15,9 +15,7 @@ from bayes_pwr.working.normal import Normal
 from bayes_pwr.working.piecewise import Piecewise
 from bayes_pwr.working.prior import PriorTable
 
-_LAYERS: dict[str, type[Layer]] = {
-    kind.kind: kind for kind in (TimeToEvent, Binary, Ordinal, Continuous, Count)
-}
+_LAYERS: dict[str, type[Layer]] = {kind.kind: kind for kind in (TimeToEvent, Binary, Ordinal, Continuous, Count)}
 
 
 class DataTable(Table):
@@ -76,9 +74,7 @@ class LayerTable(Table):
     def layer(self) -> Layer:
         kind = _LAYERS[self.type]
         given = {key: getattr(self, key) for key in self.model_fields_set - {"type", "model", "prior"}}
-        allowed = {f.name for f in fields(kind)} | {"time": {"cuts"}, "continuous": {"df"}}.get(
-            self.type, set()
-        )
+        allowed = {f.name for f in fields(kind)} | {"time": {"cuts"}, "continuous": {"df"}}.get(self.type, set())
         if foreign := sorted(set(given) - allowed):
             raise InputError(f"Layer '{self.name}' is a {self.type} layer and takes no {quoted(foreign)}.")
         if self.type != "time" and self.better is None:
@@ -106,18 +102,14 @@ class LayerTable(Table):
                 raise InputError(f"Layer '{self.name}' has `df`, which needs model = \"student_t\".")
             model = model if model.df is None else Normal(df=self.df)
         priors: dict[str, Any] = {
-            key: {term: table.prior() for term, table in value.items()}
-            if isinstance(value, dict)
-            else value.prior()
+            key: {term: table.prior() for term, table in value.items()} if isinstance(value, dict) else value.prior()
             for key, value in self.prior
             if value
         }
         known = [f.name for f in fields(model) if f.name in ModelPriorsTable.model_fields]
         for key in priors:
             if key not in known and instead is None:
-                raise InputError(
-                    f"Layer '{self.name}': the {model.name} model has no {key}. {suggestion(key, known)}"
-                )
+                raise InputError(f"Layer '{self.name}': the {model.name} model has no {key}. {suggestion(key, known)}")
         return replace(model, **{key: value for key, value in priors.items() if key in known})
 
 
@@ -142,9 +134,7 @@ class WinRatioPriorTable(Table):
 
     def prior(self) -> WinRatioPrior:
         if len(self.model_fields_set - {"robust", "name"}) != 1:
-            raise InputError(
-                "A win ratio prior takes exactly one of components, sceptical, enthusiastic and trial."
-            )
+            raise InputError("A win ratio prior takes exactly one of components, sceptical, enthusiastic and trial.")
         if self.components is not None:
             prior = WinRatioPrior([(part.median, part.log_sd, part.weight) for part in self.components])
         elif self.trial is not None:

@@ -62,9 +62,7 @@ def read_table(
     except InputError:
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
-        raise InputError(
-            f"Cannot read {path.name} as a {suffix or 'text'} file: {error}. Export it again."
-        ) from error
+        raise InputError(f"Cannot read {path.name} as a {suffix or 'text'} file: {error}. Export it again.") from error
     if frame.empty:
         raise InputError(f"{path.name} has no rows of data.")
     frame = values.interpret(frame, decimal, as_names(missing), dot_is_usual=delimiter != ";")

@@ -20,9 +20,7 @@ _KEEP_AS_TEXT = re.compile(r"0\d+|\d{16,}")
 def _pattern(template: str) -> dict[str, re.Pattern[str]]:
     """For each decimal mark D, with G as the other mark."""
     marks = {".": (r"\.", ","), ",": (",", r"\.")}
-    return {
-        mark: re.compile(template.replace("D", d).replace("G", g), re.M) for mark, (d, g) in marks.items()
-    }
+    return {mark: re.compile(template.replace("D", d).replace("G", g), re.M) for mark, (d, g) in marks.items()}
 
 
 _VALID = _pattern(r"^[+-]?(?:\d+|[1-9]\d{0,2}(?:G\d{3})+|(?=D\d))(?:D\d*)?(?:[eE][+-]?\d+)?$")
@@ -31,9 +29,7 @@ _PROOF = _pattern(r"^(?![+-]?[1-9]\d{0,2}D\d{3}$)[+-]?(?:\d*|[1-9]\d{0,2}(?:G\d{
 _DOUBTFUL = _pattern(r"^[+-]?[1-9]\d{0,2}D\d{3}$")
 
 
-def interpret(
-    frame: pd.DataFrame, decimal: str | None, missing: Sequence[str], dot_is_usual: bool
-) -> pd.DataFrame:
+def interpret(frame: pd.DataFrame, decimal: str | None, missing: Sequence[str], dot_is_usual: bool) -> pd.DataFrame:
     """Strip text, recognise missing values, and make columns of numbers numeric."""
     absent = {"", *(token.strip().casefold() for token in missing)}
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
@@ -48,9 +44,7 @@ def interpret(
                 continue  # Lists and the like: an error only if the column is used.
             values = [_clean(value, absent) for value in distinct]
             texts[k] = index, values, "\n".join(value for value in values if isinstance(value, str))
-    proven = {
-        k: {mark for mark in ".," if _PROOF[mark].search(joined)} for k, (_, _, joined) in texts.items()
-    }
+    proven = {k: {mark for mark in ".," if _PROOF[mark].search(joined)} for k, (_, _, joined) in texts.items()}
     in_file = set().union(*proven.values())
     for k, (index, values, joined) in texts.items():
         column = Column(str(frame.columns[k]), columns[k])
@@ -83,9 +77,7 @@ def _mark(column: Column, joined: str, proven: set[str], dot_is_usual: bool) -> 
     if doubtful:
         remedy = 'Set `decimal` to "." or ",".'
         column.reject(column.texts() == doubtful[0], "could hold decimals or thousands", remedy, show=True)
-        raise InputError(
-            f"Column '{column.name}' could hold decimals or thousands ('{doubtful[0]}'). {remedy}"
-        )
+        raise InputError(f"Column '{column.name}' could hold decimals or thousands ('{doubtful[0]}'). {remedy}")
     return "."
 
 

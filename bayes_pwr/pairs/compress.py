@@ -28,7 +28,8 @@ class Compressed:
     def total(self, weights: Floats) -> Floats:
         """The weight that each node takes."""
         places = self.first[:, None] + np.arange(self.coefficients.shape[1])
-        return np.bincount(places.ravel(), (self.coefficients * weights[:, None]).ravel(), len(self.nodes))
+        shares = (self.coefficients * weights[:, None]).ravel()
+        return np.bincount(places.ravel(), shares, len(self.nodes)).astype(float)
 
 
 def compress(values: Floats) -> Compressed:

@@ -75,9 +75,7 @@ class SurvivalCurves:
         shape = (self.n_draws, len(self.start))
         low, high = np.broadcast_to(np.maximum(self.start, 0), shape), np.broadcast_to(self.end, shape)
         tiny = 1e-300
-        target = self.log_survival(np.maximum(low, tiny)) - rng.standard_exponential(shape) * np.exp(
-            -self.shift
-        )
+        target = self.log_survival(np.maximum(low, tiny)) - rng.standard_exponential(shape) * np.exp(-self.shift)
         fails = self.log_survival(np.maximum(high, tiny)) <= target
         for _ in range(40):
             middle = np.maximum((low + high) / 2, tiny)
@@ -171,9 +169,7 @@ class ScoreCurves:
 
     def draw(self, rng: np.random.Generator) -> Floats:
         shape = self.location.shape
-        return self.location + self.scale * (
-            rng.standard_t(self.df, shape) if self.df else rng.standard_normal(shape)
-        )
+        return self.location + self.scale * (rng.standard_t(self.df, shape) if self.df else rng.standard_normal(shape))
 
     def noise_below(self, gap: Floats) -> Floats:
         """P(one subject's noise < gap)."""

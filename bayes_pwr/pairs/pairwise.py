@@ -31,9 +31,7 @@ class Side(NamedTuple):
         return cls(np.ascontiguousarray(floor[:, rows]), np.ascontiguousarray(bar[:, rows]), events)
 
 
-def score(
-    own: Side, others: Side, weights: Floats, modes: Ints | None = None, gaps: Floats | None = None
-) -> Floats:
+def score(own: Side, others: Side, weights: Floats, modes: Ints | None = None, gaps: Floats | None = None) -> Floats:
     """(2, subjects, layers): the weight of `others` whom each subject is above, and below, at each layer.
 
     `gaps` is what a difference of counts must exceed, in layers whose mode is not PLAIN.
@@ -75,9 +73,7 @@ def _score(
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "nsz"})
-def _plain(
-    floor: float, bar: float, floors: Floats, bars: Floats, reach: Floats
-) -> tuple[float, float, float]:
+def _plain(floor: float, bar: float, floors: Floats, bars: Floats, reach: Floats) -> tuple[float, float, float]:
     above = below = left = 0.0
     for j in range(len(reach)):
         # Products instead of branches, so that the loop vectorises.
@@ -102,9 +98,7 @@ def _counts(
         difference = count - counts[j]
         if timed:
             shared = min(followed, follow_ups[j])
-            difference = np.searchsorted(events, shared, "right") - np.searchsorted(
-                histories[j], shared, "right"
-            )
+            difference = np.searchsorted(events, shared, "right") - np.searchsorted(histories[j], shared, "right")
         if difference > gap and (timed or followed <= follow_ups[j]):
             above += reach[j]
             reach[j] = 0.0

@@ -32,9 +32,7 @@ def propagate(
     return orient(rules, shares[0], shares[1])
 
 
-def _tile(
-    comparers: Sequence["_Comparer"], rules: Sequence[Rule], a: Ints, b: Ints, weights: Floats
-) -> Floats:
+def _tile(comparers: Sequence["_Comparer"], rules: Sequence[Rule], a: Ints, b: Ints, weights: Floats) -> Floats:
     # An endpoint used again decides what its smaller margin adds; other endpoints are independent of it.
     decided: dict[int, Floats] = {}
     shares = np.zeros((2, len(rules)))
@@ -73,15 +71,11 @@ class _Comparer:
             parts = _scores(curves, *arguments)
         else:
             parts = self._levels(*arguments)
-        for rows, columns, part in zip(
-            (seen_a, open_a, open_a), (open_b, seen_b, open_b), parts, strict=True
-        ):
+        for rows, columns, part in zip((seen_a, open_a, open_a), (open_b, seen_b, open_b), parts, strict=True):
             result[np.ix_(rows, columns)] = part
         return result
 
-    def _levels(
-        self, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule
-    ) -> tuple[Floats, Floats, Floats]:
+    def _levels(self, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule) -> tuple[Floats, Floats, Floats]:
         from_level = np.cumsum(np.pad(self.mass[a], ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1]
 
         def beats(value: Floats) -> Floats:

@@ -12,7 +12,8 @@ from bayes_pwr.inference.wording import figure, percent, verdict, with_interval
 
 LABELS = {
     "win_ratio": "Win ratio", "net_benefit": "Net benefit", "win_odds": "Win odds", "win": "Win", "loss": "Loss",
-    "tie": "Tie", "reach": "Reach", "decided_share": "Share of decided pairs", "cumulative_win_ratio": "Cumulative win ratio",
+    "tie": "Tie", "reach": "Reach", "decided_share": "Share of decided pairs",
+    "cumulative_win_ratio": "Cumulative win ratio",
     "working_model": "Working model", "unobserved_outcomes": "Unobserved outcomes", "sampling": "Sampling of subjects",
 }  # fmt: skip
 METHODS = {
@@ -37,7 +38,10 @@ class Block:
 def headline(record: Record) -> str:
     arms, n = record["arms"], record["n"]
     horizon = "no horizon" if record["horizon"] is None else f"horizon {record['horizon']:.5g}"
-    return f"Treatment '{arms['treatment']}' (n = {n['treatment']:,}) against control '{arms['control']}' (n = {n['control']:,}); {horizon}."
+    return (
+        f"Treatment '{arms['treatment']}' (n = {n['treatment']:,}) "
+        f"against control '{arms['control']}' (n = {n['control']:,}); {horizon}."
+    )
 
 
 def _cell(source: Record, name: str) -> str:
@@ -52,18 +56,14 @@ def totals(record: Record) -> Block:
         lines.append(f"SD of the log win ratio: {figure(record['win_ratio']['log_sd'], 3)}.")
     if (bootstrap := record.get("bootstrap")) and bootstrap["normal"]["lower"] is not None:
         low, high = (figure(bootstrap["normal"][key]) for key in ("lower", "upper"))
-        lines.append(
-            f"Normal interval on the log scale: {low} to {high}, from {bootstrap['replicates']:,} resamples."
-        )
+        lines.append(f"Normal interval on the log scale: {low} to {high}, from {bootstrap['replicates']:,} resamples.")
     if record.get("success"):
         lines.append(verdict(record["success"]))
     models = dict.fromkeys(model["model"] for model in record.get("working_models", ()))
     title = METHODS[record["method"]] + (f" ({'; '.join(models)})" if models else "")
     if record["settings"].get("estimand") == "standardised":
         title += ", standardised estimand"
-    return Block(
-        title, ["", f"Estimate{interval}"], [[LABELS[name], _cell(record, name)] for name in names], lines
-    )
+    return Block(title, ["", f"Estimate{interval}"], [[LABELS[name], _cell(record, name)] for name in names], lines)
 
 
 def layers(record: Record) -> Block:
@@ -71,9 +71,7 @@ def layers(record: Record) -> Block:
     parts = record["layers"]
     rows = [[LABELS[name], *(_cell(layer, name) for layer in parts)] for name in names]
     if record["method"] == "bayes":
-        rows.append(
-            ["P(favours treatment)", *(percent(layer["probability_favours_treatment"]) for layer in parts)]
-        )
+        rows.append(["P(favours treatment)", *(percent(layer["probability_favours_treatment"]) for layer in parts)])
         for side in ("win", "loss"):
             cells = ("{observed:.3f} + {modelled:.3f}".format(**layer["sources"][side]) for layer in parts)
             rows.append([f"{LABELS[side]}: observed + modelled", *cells])
@@ -95,18 +93,13 @@ def strata(record: Record) -> Block:
 
 
 def coarsening(record: Record) -> Block:
-    rows = [
-        [row["layer"], row["arm"], *(f"{row[state]:,}" for state in _STATES)] for row in record["coarsening"]
-    ]
-    return Block(
-        "What was observed by the horizon", ["Layer", "Arm", *_STATES.values()], rows, text_columns=2
-    )
+    rows = [[row["layer"], row["arm"], *(f"{row[state]:,}" for state in _STATES)] for row in record["coarsening"]]
+    return Block("What was observed by the horizon", ["Layer", "Arm", *_STATES.values()], rows, text_columns=2)
 
 
 def variance(record: Record) -> Block:
     rows = [
-        [LABELS[row["source"]], "-" if row["share"] is None else f"{row['share']:.1%}"]
-        for row in record["variance"]
+        [LABELS[row["source"]], "-" if row["share"] is None else f"{row['share']:.1%}"] for row in record["variance"]
     ]
     line = (
         f"Working-model uncertainty alone moves the plug-in over {with_interval(record['working_model_uncertainty'])}; "
@@ -135,10 +128,7 @@ def win_ratio_prior(record: Record) -> Block:
     rows = [
         [
             str(k),
-            *(
-                figure(part[key], 3)
-                for key in ("median", "log_sd", "weight", "posterior_weight", "conflict_p")
-            ),
+            *(figure(part[key], 3) for key in ("median", "log_sd", "weight", "posterior_weight", "conflict_p")),
         ]
         for k, part in enumerate(prior["components"], 1)
     ]
@@ -163,13 +153,9 @@ def model_priors(record: Record) -> Block:
             users.setdefault(prior, []).append(model["layer"])
     lines = ["The prior on the log win ratio is flat."] * (record["prior"] is None)
     if record["induced_prior"]:
-        lines.append(
-            f"The working models' priors imply a win ratio of {with_interval(record['induced_prior'])}."
-        )
+        lines.append(f"The working models' priors imply a win ratio of {with_interval(record['induced_prior'])}.")
     rows = [[", ".join(names), *prior] for prior, names in users.items()]
-    return Block(
-        "Priors of the working models", ["Layers", "Parameter", "Prior"], rows, lines, text_columns=3
-    )
+    return Block("Priors of the working models", ["Layers", "Parameter", "Prior"], rows, lines, text_columns=3)
 
 
 def of_result(record: Record) -> Iterator[tuple[str, Block]]:
@@ -219,9 +205,7 @@ def of_frame(title: str, table: pd.DataFrame, lines: Sequence[str] = ()) -> Bloc
             columns={"estimate": "estimate (95%)" if places == 3 else "win ratio (95%)"}
         )
     header = [str(name).replace("_", " ") for name in table]
-    return Block(
-        title, header, [[_text(value) for value in row] for row in table.itertuples(index=False)], lines
-    )
+    return Block(title, header, [[_text(value) for value in row] for row in table.itertuples(index=False)], lines)
 
 
 def _text(value: Any) -> str:
@@ -255,24 +239,21 @@ def of_sensitivity(analysis: Any) -> Iterator[Block]:
                     }
                 )
             )
-            yield of_frame(
-                "Leave-one-out comparison and stacking weights", loo.round({"elpd behind": 2, "SE": 2})
-            )
+            yield of_frame("Leave-one-out comparison and stacking weights", loo.round({"elpd behind": 2, "SE": 2}))
     elif analysis.kind == "priors":
         yield of_frame("Sensitivity to the prior", brief("priors").round({"effective_subjects": 0}), lines)
     elif analysis.kind == "horizon":
         yield of_frame("Sensitivity to the horizon", brief("horizons"), lines)
     elif analysis.kind == "coarsening":
-        for (layer, scale, applies_to), grid in tables["grid"].groupby(
-            ["layer", "scale", "applies_to"], sort=False
-        ):
+        for (layer, scale, applies_to), grid in tables["grid"].groupby(["layer", "scale", "applies_to"], sort=False):
             wide = grid.pivot(index="control", columns="treatment", values="probability")
             tipping = tables["tipping"][tables["tipping"]["layer"] == layer].set_index("control")["treatment"]
-            rows = [
-                [f"{c:.3g}", *(figure(p, 3) for p in row), figure(tipping[c])] for c, row in wide.iterrows()
-            ]
+            rows = [[f"{c:.3g}", *(figure(p, 3) for p in row), figure(tipping[c])] for c, row in wide.iterrows()]
             whom = {"both": "censored and missing"}.get(applies_to, applies_to)
-            words = f"{label} by the {scale} of {whom} subjects: control down, treatment across. 'tips at' is the treatment arm's value where it crosses {rule.probability:g}."
+            words = (
+                f"{label} by the {scale} of {whom} subjects: control down, treatment across. "
+                f"'tips at' is the treatment arm's value where it crosses {rule.probability:g}."
+            )
             own = [note for note in analysis.notes if note.startswith(f"Layer '{layer}'")]
             yield Block(
                 f"Departures from ignorable coarsening: {layer}",
@@ -286,9 +267,7 @@ def of_sensitivity(analysis: Any) -> Iterator[Block]:
             largest_gap=(curves["observed"] - curves["predicted"]).abs(),
             share_outside_band=~curves["observed"].between(curves["lower"] - 1e-9, curves["upper"] + 1e-9),
         )
-        summary = gaps.groupby(["layer", "arm"], sort=False).agg(
-            {"largest_gap": "max", "share_outside_band": "mean"}
-        )
+        summary = gaps.groupby(["layer", "arm"], sort=False).agg({"largest_gap": "max", "share_outside_band": "mean"})
         yield of_frame("Posterior predictive check of the working models", summary.reset_index())
 
 

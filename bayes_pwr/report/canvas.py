@@ -38,9 +38,7 @@ def render(figure: Figure, kind: str) -> bytes:
     # In SVG the reader's own fonts draw the text, so any script shows.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(
-            buffer, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {"Software": None}
-        )
+        figure.savefig(buffer, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {"Software": None})
     return buffer.getvalue()
 
 

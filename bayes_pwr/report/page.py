@@ -64,7 +64,10 @@ def _estimand(record: Record) -> str:
         record["method"],
         "Unseen outcomes come from working models, which assume ignorable censoring and missingness.",
     )
-    return f"The odds that a treated subject fares better rather than worse than a control subject{within} on {layers}{when}. {unseen}"
+    return (
+        f"The odds that a treated subject fares better rather than worse than a control subject{within} "
+        f"on {layers}{when}. {unseen}"
+    )
 
 
 def _embedded(figure: Figure) -> str:

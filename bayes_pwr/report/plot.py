@@ -30,10 +30,7 @@ def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | 
 
 def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
     if isinstance(subject, Result):
-        return {
-            name: getattr(result_plots, name)
-            for name in ("win_ratio", "flow", "layers", "variance", "strata")
-        }
+        return {name: getattr(result_plots, name) for name in ("win_ratio", "flow", "layers", "variance", "strata")}
     if isinstance(subject, Sensitivity):
         return {subject.kind: getattr(sensitivity_plots, subject.kind)}
     if isinstance(subject, Comparison):
@@ -46,9 +43,7 @@ def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
         return {"methods": study_plots.one_cell} | {
             k: partial(study_plots.over_grid, measure=m) for k, m in grids.items()
         }
-    raise InputError(
-        f"There is no plot of a {type(subject).__name__}. Pass a result or a simulation's table."
-    )
+    raise InputError(f"There is no plot of a {type(subject).__name__}. Pass a result or a simulation's table.")
 
 
 def _comparison(comparison: Comparison) -> Figure:

@@ -33,9 +33,7 @@ def win_ratio(result: Result) -> Figure:
     span = np.r_[np.quantile(draws, (0.001, 0.999)), np.quantile(flat, (0.001, 0.999)), 0]
     if prior:
         narrowest = min(prior["components"], key=lambda part: part["log_sd"])
-        span = np.r_[
-            span, np.log(narrowest["median"]) + np.array([-2, 2]) * min(narrowest["log_sd"], 2 * flat.std())
-        ]
+        span = np.r_[span, np.log(narrowest["median"]) + np.array([-2, 2]) * min(narrowest["log_sd"], 2 * flat.std())]
     grid = np.linspace(span.min() - 0.08 * np.ptp(span), span.max() + 0.08 * np.ptp(span), 400)
     ratio, density = np.exp(grid), gaussian_kde(draws)(grid)
     name = "Posterior" if result.method == "bayes" else "Bootstrap"
@@ -51,9 +49,7 @@ def win_ratio(result: Result) -> Figure:
         label="95% interval",
     )
     if prior:
-        mixture = WinRatioPrior(
-            [(part["median"], part["log_sd"], part["weight"]) for part in prior["components"]]
-        )
+        mixture = WinRatioPrior([(part["median"], part["log_sd"], part["weight"]) for part in prior["components"]])
         ax.plot(ratio, np.exp(log_density(mixture, grid)), color=ORANGE, linestyle="--", label="Prior")
         ax.plot(ratio, gaussian_kde(flat)(grid), color=GREY, linestyle=":", label="Data alone")
     elif result.method == "bayes":
@@ -65,9 +61,7 @@ def win_ratio(result: Result) -> Figure:
             label="Prior (flat)",
         )
     if len(induced := _finite(arrays.get("induced_prior", np.empty(0)))) > 20:
-        ax.plot(
-            ratio, gaussian_kde(induced)(grid), color=GREEN, linestyle="-.", label="Implied by model priors"
-        )
+        ax.plot(ratio, gaussian_kde(induced)(grid), color=GREEN, linestyle="-.", label="Implied by model priors")
     ax.set(xlabel="Win ratio (above 1 favours treatment)", yticks=[], ylim=(0, None), xlim=ratio[[0, -1]])
     ax.set_title(f"Win ratio {with_interval(record['win_ratio'])}", loc="left")
     ax.spines["left"].set_visible(False)

@@ -12,18 +12,14 @@ from bayes_pwr.sensitivity.result import Sensitivity
 def models(analysis: Sensitivity) -> Figure:
     table = analysis.table
     figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
-    forest(
-        ax, list(table["variant"]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 2), GREEN]
-    )
+    forest(ax, list(table["variant"]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 2), GREEN])
     return figure
 
 
 def priors(analysis: Sensitivity) -> Figure:
     table, weights, rule = analysis.table, analysis.tables.get("weights"), analysis.rule
     tips = weights is not None and len(weights) > 0
-    figure, axes = canvas(
-        1, 1 + tips, width=8.5 if tips else 7, height=max(1.1 + 0.38 * len(table), 3 * tips)
-    )
+    figure, axes = canvas(1, 1 + tips, width=8.5 if tips else 7, height=max(1.1 + 0.38 * len(table), 3 * tips))
     forest(axes[0], list(table["prior"]), table, "Win ratio")
     if weights is not None and tips:
         ax, tipping = axes[1], analysis.tables["tipping"]["weight"][0]
@@ -56,9 +52,7 @@ def coarsening(analysis: Sensitivity) -> Figure:
         met = wide.to_numpy(dtype=float) > rule.probability
         for (y, x), probability in np.ndenumerate(wide.to_numpy(dtype=float)):
             label = "-" if np.isnan(probability) else f"{probability:.3f}".lstrip("0")
-            ax.text(
-                x, y, label, ha="center", va="center", fontsize=7.5, weight="bold" if met[y, x] else "normal"
-            )
+            ax.text(x, y, label, ha="center", va="center", fontsize=7.5, weight="bold" if met[y, x] else "normal")
         for y, x in np.argwhere(met[:, 1:] != met[:, :-1]):
             ax.plot([x + 0.5] * 2, [y - 0.5, y + 0.5], color="black")
         for y, x in np.argwhere(met[1:] != met[:-1]):
@@ -68,9 +62,7 @@ def coarsening(analysis: Sensitivity) -> Figure:
         ax.set(title=plain(layer, 40), xlabel=f"Treatment: {scale}", ylabel=f"Control: {scale}")
     for ax in axes[len(groups) :]:
         ax.set_visible(False)
-    figure.suptitle(
-        f"P(win ratio > {rule.above:g}); bold and blue where above {rule.probability:g}", fontsize=10
-    )
+    figure.suptitle(f"P(win ratio > {rule.above:g}); bold and blue where above {rule.probability:g}", fontsize=10)
     return figure
 
 
@@ -87,9 +79,7 @@ def horizon(analysis: Sensitivity) -> Figure:
 
 def predictive(analysis: Sensitivity) -> Figure:
     groups = list(analysis.table.groupby(["layer", "arm", "type"], sort=False))
-    figure, axes = canvas(
-        len(groups) // 2, 2, width=7.5, height=0.4 + 1.2 * len(groups), sharex="row", sharey="row"
-    )
+    figure, axes = canvas(len(groups) // 2, 2, width=7.5, height=0.4 + 1.2 * len(groups), sharex="row", sharey="row")
     for ax, ((layer, arm, kind), curve) in zip(axes, groups, strict=True):
         colour = BLUE if arm == "treatment" else ORANGE
         if len(curve) <= 12:
@@ -98,9 +88,7 @@ def predictive(analysis: Sensitivity) -> Figure:
             ax.plot(curve["value"], curve["observed"], ".", color="black")
             ax.set_xticks(curve["value"])
         else:
-            ax.fill_between(
-                curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.25, linewidth=0
-            )
+            ax.fill_between(curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.25, linewidth=0)
             ax.plot(curve["value"], curve["predicted"], color=colour)
             ax.step(curve["value"], curve["observed"], where="post", color="black", linewidth=1)
         ax.set_title(plain(f"{layer}, {arm}", 44), fontsize=10)

@@ -19,13 +19,18 @@ def over_grid(table: pd.DataFrame, measure: str) -> Figure:
     rows = -(-len(panels) // columns)
     figure, axes = canvas(rows, columns, width=8.5, height=1 + 2.3 * rows, sharex=True, sharey=True)
     for ax, (dropout, panel) in zip(axes, panels, strict=False):
-        for k, (method, line) in enumerate(
-            panel.sort_values("missing", kind="stable").groupby("method", sort=False)
-        ):
+        for k, (method, line) in enumerate(panel.sort_values("missing", kind="stable").groupby("method", sort=False)):
             ax.errorbar(
-                100 * line["missing"], line[measure], Z95 * line[f"{measure}_mc_error"], label=METHODS.get(method, method),
-                color=COLOURS[k % 7], marker=_MARKERS[k % 7], markersize=4, linewidth=1.2, linestyle="--" if k in (2, 4) else "-",
-            )  # fmt: skip
+                100 * line["missing"],
+                line[measure],
+                Z95 * line[f"{measure}_mc_error"],
+                label=METHODS.get(method, method),
+                color=COLOURS[k % 7],
+                marker=_MARKERS[k % 7],
+                markersize=4,
+                linewidth=1.2,
+                linestyle="--" if k in (2, 4) else "-",
+            )
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         ax.set_title(f"Dropout {dropout:.0%}", fontsize=10)
     for ax in axes[len(panels) :]:
@@ -52,9 +57,7 @@ def one_cell(table: pd.DataFrame) -> Figure:
         rows = pd.DataFrame({"estimate": value, "lower": value - error, "upper": value + error})
         forest(ax, labels, rows, title, ratio=False, colours=[COLOURS[k % 7] for k in range(len(table))])
     if "missing" in table:
-        figure.suptitle(
-            f"{table['missing'].iloc[0]:.0%} missing, {table['dropout'].iloc[0]:.0%} dropout", fontsize=10
-        )
+        figure.suptitle(f"{table['missing'].iloc[0]:.0%} missing, {table['dropout'].iloc[0]:.0%} dropout", fontsize=10)
     return figure
 
 

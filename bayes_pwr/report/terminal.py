@@ -25,9 +25,7 @@ def _text(words: str, style: str = "") -> Text:
 
 def _console(stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
-    return Console(
-        stderr=stderr, highlight=False, width=shutil.get_terminal_size().columns if stream.isatty() else 160
-    )
+    return Console(stderr=stderr, highlight=False, width=shutil.get_terminal_size().columns if stream.isatty() else 160)
 
 
 def say(words: str, style: str = "") -> None:
@@ -54,9 +52,7 @@ def show(block: Block) -> None:
     if block.rows:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for k, name in enumerate(block.header):
-            table.add_column(
-                _text(name), justify="left" if k < block.text_columns else "right", overflow="fold"
-            )
+            table.add_column(_text(name), justify="left" if k < block.text_columns else "right", overflow="fold")
         for row in block.rows:
             table.add_row(*map(_text, row))
         _console().print(table)

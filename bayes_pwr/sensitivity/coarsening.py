@@ -51,13 +51,9 @@ def vary_coarsening(
             f"Nothing is {what} in {f'layer {layer!r}' if layer else 'any layer'}, so nothing can depart."
         )
     if len({_scale(analysis, e) for e in endpoints}) > 1 and (treatment is not None or control is not None):
-        raise InputError(
-            "The layers' departures have different scales. Name the `layer` that the values are for."
-        )
+        raise InputError("The layers' departures have different scales. Name the `layer` that the values are for.")
     warnings: list[str] = []
-    rows = [
-        row for e in endpoints for row in _grid(analysis, rule, e, (treatment, control), applies_to, warnings)
-    ]
+    rows = [row for e in endpoints for row in _grid(analysis, rule, e, (treatment, control), applies_to, warnings)]
     grid = pd.DataFrame(rows)
     tipping = [
         {"layer": name, "scale": scale, "control": value, "treatment": _crossing(line, rule)}
@@ -67,9 +63,7 @@ def vary_coarsening(
         f"Layer '{name}': the success rule is met in {int(cells['met'].sum())} of {len(cells)} departures."
         for name, cells in grid.groupby("layer", sort=False)
     ]
-    result = Sensitivity(
-        "coarsening", {"grid": grid, "tipping": pd.DataFrame(tipping)}, rule, notes, warnings
-    )
+    result = Sensitivity("coarsening", {"grid": grid, "tipping": pd.DataFrame(tipping)}, rule, notes, warnings)
     announce(result.warnings)
     return result
 
@@ -81,10 +75,8 @@ def _endpoints(analysis: Analysis, layer: str | None) -> list[int]:
     endpoints = {comparison.name: comparison.endpoint for comparison in data.layers}
     require_choice("layer", layer, list(endpoints))
     e, count = endpoints[layer], data.outcomes[endpoints[layer]].first_of
-    if e not in analysis.fits and count in analysis.fits:
-        raise InputError(
-            f"Layer '{layer}' follows from '{data.outcomes[count].name}'. Vary that layer instead."
-        )
+    if e not in analysis.fits and count is not None and count in analysis.fits:
+        raise InputError(f"Layer '{layer}' follows from '{data.outcomes[count].name}'. Vary that layer instead.")
     return [e]
 
 
@@ -118,7 +110,8 @@ def _grid(
     affected, quiet = _affected(analysis, e, applies_to), replace(analysis.settings, progress=False)
     rows = []
     for cell in track(cells, len(cells), analysis.settings.label(f"Departures in {fit.sample.name}")):
-        shift = np.where(analysis.data.treated, *(np.log(cell) if multiplies else cell)) * affected
+        by_arm = np.log(cell) if multiplies else cell
+        shift = np.where(analysis.data.treated, by_arm[0], by_arm[1]) * affected
         try:
             weighted = weigh(replace(analysis, settings=quiet, shifts={e: shift}))
         except ConflictError:

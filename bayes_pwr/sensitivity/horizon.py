@@ -31,23 +31,17 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
     for horizon in horizons:
         require_number("A horizon", horizon, above=0)
     rows, warnings, quiet = [], [], replace(main.settings, progress=False)
-    for horizon in track(
-        sorted(set(map(float, horizons))), len(horizons), main.settings.label("Other horizons")
-    ):
+    for horizon in track(sorted(set(map(float, horizons))), len(horizons), main.settings.label("Other horizons")):
         try:
             analysis = (
-                main
-                if horizon == main.data.horizon
-                else Analysis.sample(main.trial.replace(horizon=horizon), quiet)
+                main if horizon == main.data.horizon else Analysis.sample(main.trial.replace(horizon=horizon), quiet)
             )
             weighted, faults = weigh(analysis), [*diagnose(analysis)[1], *analysis.trial.warnings]
         except InputError as error:
             weighted, faults = None, [str(error)]
         warnings += [f"Horizon {horizon:.5g}: {fault}" for fault in faults if fault not in posterior.warnings]
         rows.append({"horizon": horizon} | outcome(weighted, rule))
-    notes = ["The main analysis's prior on the win ratio is applied at every horizon."] * bool(
-        main.settings.prior
-    )
+    notes = ["The main analysis's prior on the win ratio is applied at every horizon."] * bool(main.settings.prior)
     result = Sensitivity("horizon", {"horizons": pd.DataFrame(rows)}, rule, notes, warnings)
     announce(result.warnings)
     return result

@@ -17,9 +17,9 @@ _SUBJECTS_AT_ONCE = 250
 def compare_fits(fits: Mapping[str, Fit]) -> list[Record]:
     """A row per model, judged on the subjects that all of them were fitted on."""
     common = reduce(np.intersect1d, (fit.sample.rows for fit in fits.values()))
-    scores, k = np.array(
-        [pointwise(fit, np.searchsorted(fit.sample.rows, common)) for fit in fits.values()]
-    ).swapaxes(0, 1)
+    scores, k = np.array([pointwise(fit, np.searchsorted(fit.sample.rows, common)) for fit in fits.values()]).swapaxes(
+        0, 1
+    )
     behind = scores - scores[scores.sum(axis=1).argmax()]
     return [
         {

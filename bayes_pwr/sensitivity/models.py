@@ -42,18 +42,14 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
         if name in (_MAIN, _STACKED):
             raise InputError(f"A variant cannot be called '{name}'. Rename it.")
         analyses[name] = _refit(main, changes)
-        faults = (
-            diagnose(analyses[name])[1] + model_checks.remarks(analyses[name].data, analyses[name].fits)[1]
-        )
+        faults = diagnose(analyses[name])[1] + model_checks.remarks(analyses[name].data, analyses[name].fits)[1]
         warnings += [f"Variant '{name}': {fault}" for fault in faults if fault not in posterior.warnings]
     if not main.fits:
         notes.append("Nothing is censored or missing, so the working models play no part.")
     if any(model.has_own_priors for model in main.settings.models):
         notes.append("A variant leaves out any prior on a parameter that its model lacks.")
 
-    candidates = {
-        e: _distinct({name: analysis.fits[e] for name, analysis in analyses.items()}) for e in main.fits
-    }
+    candidates = {e: _distinct({name: analysis.fits[e] for name, analysis in analyses.items()}) for e in main.fits}
     loo = {e: compare_fits(fits) for e, fits in candidates.items()}
     loo_rows = [{"layer": main.data.outcomes[e].name} | row for e, rows in loo.items() for row in rows]
     if any(row["high_pareto_k"] for row in loo_rows):
@@ -62,9 +58,7 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     weighted = {name: weigh(analysis) for name, analysis in analyses.items()} | {_STACKED: stacked}
     summary = records.from_draws(main.data.sizes, stacked.tally.select(stacked.resample()))(overall, None)
     tables = {
-        "models": pd.DataFrame(
-            [{"variant": name} | outcome(draws, rule) for name, draws in weighted.items()]
-        ),
+        "models": pd.DataFrame([{"variant": name} | outcome(draws, rule) for name, draws in weighted.items()]),
         "loo": pd.DataFrame(loo_rows),
         "stacked": pd.DataFrame(
             [(k, *v) for k, v in summary.items()], columns=["quantity", "estimate", "lower", "upper"]
@@ -90,10 +84,7 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
         variants["no covariates"] = {"covariates": []}
     other = "reached" if main.settings.fit_on == "all" else "all"
     try:
-        if any(
-            len(select_sample(main.data, e, other).rows) != len(fit.sample.rows)
-            for e, fit in main.fits.items()
-        ):
+        if any(len(select_sample(main.data, e, other).rows) != len(fit.sample.rows) for e, fit in main.fits.items()):
             variants[f"fit_on = {other}"] = {"fit_on": other}
     except InputError:
         pass  # The main analysis already warns that this choice cannot be fitted.
@@ -109,9 +100,7 @@ def _refit(main: Analysis, changes: Mapping[str, Any]) -> Analysis:
         models = tuple(
             replace(
                 model,
-                covariate_effects={
-                    k: v for k, v in model.covariate_effects.items() if k in o.covariates.names
-                },
+                covariate_effects={k: v for k, v in model.covariate_effects.items() if k in o.covariates.names},
             )
             for model, o in zip(models, trial._data.outcomes, strict=True)
         )
@@ -130,9 +119,7 @@ def _distinct(fits: Mapping[str, Fit]) -> dict[str, Fit]:
     return kept
 
 
-def _stack(
-    main: Analysis, candidates: Mapping[int, Mapping[str, Fit]], weights: Mapping[int, list[float]]
-) -> Weighted:
+def _stack(main: Analysis, candidates: Mapping[int, Mapping[str, Fit]], weights: Mapping[int, list[float]]) -> Weighted:
     """Each draw takes each layer from a model chosen by that layer's stacking weights."""
     if not candidates:
         return weigh(main)

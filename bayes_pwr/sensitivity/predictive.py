@@ -38,9 +38,7 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
                 grid = np.unique(np.quantile(sample.value, np.linspace(0, 1, _POINTS), method="lower"))
             event = sample.event[members] > 0 if kind == "time" else np.ones(len(value), dtype=bool)
             draws = np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int)
-            curves = [
-                _replicate(fit.select(draws[[d]]), members, kind, grid, rng) for d in range(_REPLICATES)
-            ]
+            curves = [_replicate(fit.select(draws[[d]]), members, kind, grid, rng) for d in range(_REPLICATES)]
             predicted, lower, upper = np.quantile(curves, (0.5, *INTERVAL), axis=0)
             columns = {
                 "value": grid,
@@ -68,8 +66,6 @@ def _replicate(fit: Fit, members: np.ndarray, kind: str, grid: Floats, rng: np.r
     if kind == "time":
         # Each subject keeps their censoring time; one who had an event is given a later one.
         time, event = sample.value[members], sample.event[members] > 0
-        end = np.minimum(
-            np.where(event, KaplanMeier.fit(time, ~event).draw_from(time, rng), time), sample.horizon
-        )
+        end = np.minimum(np.where(event, KaplanMeier.fit(time, ~event).draw_from(time, rng), time), sample.horizon)
     drawn = fit.curves(Gap(sample.x[members], nothing - 1, end, nothing, nothing)).draw(rng)[0]
     return KaplanMeier.fit(np.where(np.isfinite(drawn), drawn, end), np.isfinite(drawn)).at(grid)

@@ -37,10 +37,7 @@ def vary_prior(
             f"sceptical of {_DEFAULT_TARGET}": WinRatioPrior.sceptical(_DEFAULT_TARGET),
             f"enthusiastic about {_DEFAULT_TARGET}": WinRatioPrior.enthusiastic(_DEFAULT_TARGET),
         }
-    if not all(
-        isinstance(prior, WinRatioPrior)
-        for prior in (*priors.values(), *([historical] if historical else []))
-    ):
+    if not all(isinstance(prior, WinRatioPrior) for prior in (*priors.values(), *([historical] if historical else []))):
         raise InputError("Each prior must be a WinRatioPrior.")
     rows, notes, warnings = [], [], []
     for name, prior in [("flat", None), *([("main analysis", main)] if main else []), *priors.items()]:
@@ -79,9 +76,7 @@ def _tipping(
     batches = 1
 
     def at(weight: float) -> tuple[WinRatioPrior, Weighted]:
-        parts = [(median, sd, share * weight) for median, sd, share in historical.components] + [
-            (*vague, 1 - weight)
-        ]
+        parts = [(median, sd, share * weight) for median, sd, share in historical.components] + [(*vague, 1 - weight)]
         prior = WinRatioPrior([part for part in parts if part[2] > 0])
         return prior, reweight(analysis.batch, analysis.data.sizes, prior, batches)
 
@@ -95,9 +90,7 @@ def _tipping(
             continue
         batches = len(weighted.weights) // weighted.batch_size
         last = describe(prior, weighted, len(analysis.data))[0]["components"][-1]["posterior_weight"]
-        rows.insert(
-            0, {"weight": weight, "posterior_weight": 1 - last * (weight < 1)} | outcome(weighted, rule)
-        )
+        rows.insert(0, {"weight": weight, "posterior_weight": 1 - last * (weight < 1)} | outcome(weighted, rule))
     tipping = np.nan
     if rows and rows[0]["met"] != rows[-1]["met"]:
         tipping = brentq(
@@ -107,9 +100,7 @@ def _tipping(
             xtol=1e-4,
         )
         side = "above" if rows[-1]["met"] else "below"
-        notes.append(
-            f"The success rule is met when the historical component's weight is {side} {tipping:.2f}."
-        )
+        notes.append(f"The success rule is met when the historical component's weight is {side} {tipping:.2f}.")
     elif rows:
         notes.append(
             f"The success rule is {'met at every' if rows[0]['met'] else 'met at no'} historical weight tried."

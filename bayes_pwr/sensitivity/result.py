@@ -41,9 +41,7 @@ class Sensitivity:
             {
                 "rule": vars(self.rule),
                 "tables": {name: table.to_dict("records") for name, table in self.tables.items()},
-                "columns": {
-                    name: {c: table[c].dtype.kind for c in table} for name, table in self.tables.items()
-                },
+                "columns": {name: {c: table[c].dtype.kind for c in table} for name, table in self.tables.items()},
                 "notes": self.notes,
                 "warnings": self.warnings,
             }
@@ -54,9 +52,7 @@ class Sensitivity:
         tables = {
             name: pd.DataFrame(
                 {
-                    column: [
-                        number(row[column]) if dtype == "f" else row[column] for row in saved["tables"][name]
-                    ]
+                    column: [number(row[column]) if dtype == "f" else row[column] for row in saved["tables"][name]]
                     for column, dtype in columns.items()
                 }
             )
@@ -65,9 +61,7 @@ class Sensitivity:
         return cls(kind, tables, SuccessRule(**saved["rule"]), saved["notes"], saved["warnings"])
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [self.table.round(3).to_string(index=False, max_rows=30), *self.notes, *self.warnings]
-        )
+        return "\n".join([self.table.round(3).to_string(index=False, max_rows=30), *self.notes, *self.warnings])
 
     def _repr_html_(self) -> str:
         tables = "".join(

@@ -111,9 +111,7 @@ class Design:
         # In batches, as margins cost the square of a batch's size.
         margins = any(layer.margin for layer in self._table.layers[:-1])
         batches, size = (50, 20_000) if margins else (1, 1_000_000)
-        ratios = [
-            self._oracle(self._subjects(size, self._effects[:, 0], stream(0, b))) for b in range(batches)
-        ]
+        ratios = [self._oracle(self._subjects(size, self._effects[:, 0], stream(0, b))) for b in range(batches)]
         return float(np.exp(np.mean(np.log(ratios))))
 
     def __repr__(self) -> str:
@@ -136,9 +134,7 @@ class Design:
     def _subjects(self, n: int, effects: Floats, rng: np.random.Generator) -> _Subjects:
         table = self._table
         treated, risk = np.arange(n) < np.clip(round(n * table.allocation), 1, n - 1), rng.standard_normal(n)
-        predictors = [
-            effect * treated + layer.risk * risk for layer, effect in zip(table.layers, effects, strict=True)
-        ]
+        predictors = [effect * treated + layer.risk * risk for layer, effect in zip(table.layers, effects, strict=True)]
         times = {
             k: (rng.standard_exponential(n) / (layer.hazard * np.exp(predictors[k]))) ** (1 / layer.shape)
             for k, layer in enumerate(table.layers)
@@ -156,9 +152,7 @@ class Design:
             elif layer.type == "continuous":
                 value = predictors[k] + layer.sd * rng.standard_normal(n)
             else:
-                below = (
-                    [1 - layer.probability] if layer.type == "binary" else np.cumsum(layer.probabilities)[:-1]
-                )
+                below = [1 - layer.probability] if layer.type == "binary" else np.cumsum(layer.probabilities)[:-1]
                 value = np.searchsorted(logit(below), predictors[k] + rng.logistic(size=n)).astype(float)
             values.append(np.where(stop <= table.horizon, np.nan, value) if layer.type in MEASURED else value)
         return _Subjects(treated, risk, stop, values)
@@ -167,9 +161,7 @@ class Design:
         """A table with a row per subject, and an event list."""
         table, n = self._table, len(people.treated)
         end = np.minimum(people.stop, table.horizon)
-        followed = np.minimum(
-            end, np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf)
-        )
+        followed = np.minimum(end, np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf))
         ids = np.arange(1, n + 1)
         columns: dict[str, Any] = {
             "id": ids,
@@ -183,13 +175,13 @@ class Design:
             seen = eligible & ~go_missing(log_odds, eligible, layer.missing, rng)
             if layer.type == "time":
                 columns[f"time_{k}"] = np.where(seen, np.minimum(value, followed), np.nan)
-                value = value <= followed
+                value = (value <= followed).astype(float)
             elif layer.type == "count":
                 owner = np.repeat(np.arange(n), value.astype(int))
                 when = rng.uniform(0, end[owner])
                 owner, when = owner[when <= followed[owner]], when[when <= followed[owner]]
                 events.append(pd.DataFrame({"id": ids[owner], "time": when, "event": f"event_{k}"}))
-                columns[f"time_{k}"], value = followed, np.bincount(owner, minlength=n)
+                columns[f"time_{k}"], value = followed, np.bincount(owner, minlength=n).astype(float)
             columns[f"value_{k}"] = np.where(seen, value, np.nan)
         return pd.DataFrame(columns), pd.concat(events, ignore_index=True)
 
@@ -208,9 +200,7 @@ def _effect(layer: _Layer) -> tuple[float, float]:
     if absent := sorted(required - layer.model_fields_set):
         raise InputError(f"Design layer '{layer.name}' needs {quoted(absent)}.")
     if foreign := sorted(layer.model_fields_set - _COMMON_KEYS - required - optional - {effect}):
-        raise InputError(
-            f"Design layer '{layer.name}' is a {layer.type} layer and takes no {quoted(foreign)}."
-        )
+        raise InputError(f"Design layer '{layer.name}' is a {layer.type} layer and takes no {quoted(foreign)}.")
     if abs(sum(layer.probabilities) - 1) > 1e-6:
         raise InputError(f"The probabilities of design layer '{layer.name}' must sum to 1.")
     value, on_log = getattr(layer, effect), effect.endswith("ratio")
@@ -222,15 +212,12 @@ def _effect(layer: _Layer) -> tuple[float, float]:
 def _declare(layer: _Layer, k: int) -> Layer:
     common: dict[str, Any] = {"better": layer.better, "margin": layer.margin}
     if layer.type == "time":
-        return TimeToEvent(
-            layer.name, time=f"time_{k}", status=f"value_{k}", terminal=layer.terminal, **common
-        )
+        return TimeToEvent(layer.name, time=f"time_{k}", status=f"value_{k}", terminal=layer.terminal, **common)
     if layer.type == "count":
         # An event list cannot say that one layer is missing; a column of totals can.
-        source = (
-            {"column": f"value_{k}", "exposure": f"time_{k}"} if layer.missing else {"event": f"event_{k}"}
-        )
-        return Count(layer.name, **source, **common)
+        if layer.missing:
+            return Count(layer.name, column=f"value_{k}", exposure=f"time_{k}", **common)
+        return Count(layer.name, event=f"event_{k}", **common)
     if layer.type == "ordinal":
         return Ordinal(layer.name, column=f"value_{k}", levels=range(len(layer.probabilities)), **common)
     return (Binary if layer.type == "binary" else Continuous)(layer.name, column=f"value_{k}", **common)

@@ -48,9 +48,7 @@ def operating_characteristics(
         raise InputError("Give at least one sample size.")
     sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)
     models = assign(design.simulate()._data, model)
-    settings = Settings(
-        models, "all", "conditional", prior, success or SuccessRule(), sampling, seed, 1, False
-    )
+    settings = Settings(models, "all", "conditional", prior, success or SuccessRule(), sampling, seed, 1, False)
     mean, sd = design._effects.T
     truths = {"type_i_error": (0 * mean, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
     keys, cells = {}, {}
@@ -74,9 +72,7 @@ def operating_characteristics(
     return pd.DataFrame(rows)
 
 
-def _replicate(
-    design: Design, truth: tuple[Floats, Floats], settings: Settings, rng: np.random.Generator
-) -> Floats:
+def _replicate(design: Design, truth: tuple[Floats, Floats], settings: Settings, rng: np.random.Generator) -> Floats:
     assert settings.success is not None
     trial, _ = design._generate(rng, rng.normal(*truth))
     try:
@@ -86,6 +82,4 @@ def _replicate(
         raise
     except InputError:
         return np.full(2, np.nan)
-    return np.array(
-        [probability > settings.success.probability, any(analysis.divergences.values())], dtype=float
-    )
+    return np.array([probability > settings.success.probability, any(analysis.divergences.values())], dtype=float)

@@ -94,9 +94,7 @@ class Scenario:
         second = self.rho * first + np.sqrt(1 - self.rho**2) * other
         shared = 0.5 * x1 - 0.3 * x2
         death = -log_ndtr(first) / (np.where(risk, 0.04, 0.02) * np.exp(shared + 0.4 * risk))
-        rate = np.where(risk, 1.6, 0.1) * np.exp(
-            shared + 0.5 * risk + self.effect * arm * (-0.1 - 1.2 * risk)
-        )
+        rate = np.where(risk, 1.6, 0.1) * np.exp(shared + 0.5 * risk + self.effect * arm * (-0.1 - 1.2 * risk))
         hospital = (-log_ndtr(second) / rate) ** (1 / 0.6)
         death = np.where(hospital < death, hospital + (death - hospital) / self.lethality, death)
         return {"arm": arm, "x1": x1, "x2": x2, "risk": risk}, death, hospital

@@ -37,9 +37,9 @@ def beside_the_paper(
     }
     keys, rows = ("estimate", "log_sd", "lower", "upper"), []
     for method, published in PUBLISHED[name].items():
-        ours = methods[method](
-            trial, bootstrap=bootstrap, seed=seed, workers=workers, progress=progress
-        ).to_dict()["win_ratio"]
+        ours = methods[method](trial, bootstrap=bootstrap, seed=seed, workers=workers, progress=progress).to_dict()[
+            "win_ratio"
+        ]
         paper = {f"paper_{key}": value for key, value in zip(keys, published, strict=True)}
         rows.append({"trial": name, "method": method} | paper | {key: number(ours[key]) for key in keys})
     return pd.DataFrame(rows)

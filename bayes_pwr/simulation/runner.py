@@ -40,14 +40,10 @@ class Runner:
 
         `settings` holds whatever else decides the numbers, so that another study's checkpoint is refused.
         """
-        spans = [
-            range(start, min(start + batch, self.replicates)) for start in range(0, self.replicates, batch)
-        ]
+        spans = [range(start, min(start + batch, self.replicates)) for start in range(0, self.replicates, batch)]
         tasks = [(key, work, span) for key, work in cells.items() for span in spans]
         self._claim_checkpoint(settings)
-        done = {
-            number: saved for number, task in enumerate(tasks) if (saved := self._restore(task)) is not None
-        }
+        done = {number: saved for number, task in enumerate(tasks) if (saved := self._restore(task)) is not None}
         waiting = [number for number in range(len(tasks)) if number not in done]
         finished = self._dispatch([tasks[number] for number in waiting])
         for place, values in track(finished, len(waiting), "Simulating" if self.progress else None):
@@ -71,11 +67,7 @@ class Runner:
 
     def _path(self, task: _Task) -> Path | None:
         key, _, span = task
-        return (
-            None
-            if self.checkpoint is None
-            else Path(self.checkpoint) / f"{key:08x}-{span.start}-{span.stop}.npy"
-        )
+        return None if self.checkpoint is None else Path(self.checkpoint) / f"{key:08x}-{span.start}-{span.stop}.npy"
 
     def _restore(self, task: _Task) -> Floats | None:
         path = self._path(task)
@@ -106,21 +98,15 @@ def _run_batch(seed: int, task: _Task) -> Floats:
         return np.stack([work(stream(seed, key, number)) for number in span])
 
 
-def _on_cluster(
-    address: str, work: Callable[[_Task], Floats], tasks: Sequence[_Task]
-) -> Iterator[tuple[int, Any]]:
+def _on_cluster(address: str, work: Callable[[_Task], Floats], tasks: Sequence[_Task]) -> Iterator[tuple[int, Any]]:
     try:
         from distributed import Client, as_completed
     except ImportError as error:
-        raise InputError(
-            "A scheduler needs Dask. Install the extra: pip install 'dask[distributed]'."
-        ) from error
+        raise InputError("A scheduler needs Dask. Install the extra: pip install 'dask[distributed]'.") from error
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address}. Start one, or check the address."
-        ) from error
+        raise InputError(f"No Dask scheduler answers at {address}. Start one, or check the address.") from error
     with client:
         # The scheduler gives a lost worker's batches to another.
         places = {client.submit(partial(work, task), pure=False): place for place, task in enumerate(tasks)}

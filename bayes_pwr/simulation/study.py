@@ -66,23 +66,15 @@ def run_study(
     cells = {key_of(scenario): scenario for scenario in scenarios}
     batch = 20 if bootstrap or any(analyst.method == "bayes" for analyst in analysts) else 250
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
-    results = runner.run(
-        {key: partial(_replicate, cell, analysts) for key, cell in cells.items()}, analysts, batch
-    )
+    results = runner.run({key: partial(_replicate, cell, analysts) for key, cell in cells.items()}, analysts, batch)
     rows = []
     for key, scenario in cells.items():
         truth, oracle = scenario.population_win_ratio(), results[key][:, 0]
         cell = scenario._describe() | {"population_win_ratio": truth}
-        for analyst, values in zip(
-            analysts, np.split(results[key][:, 1:], len(analysts), axis=1), strict=True
-        ):
+        for analyst, values in zip(analysts, np.split(results[key][:, 1:], len(analysts), axis=1), strict=True):
             rows.append(cell | {"method": analyst.name} | _measures(values, oracle, truth))
     table = pd.DataFrame(rows)
-    return (
-        table
-        if any(analyst.method == "bayes" for analyst in analysts)
-        else table.filter(regex="^(?!working_model)")
-    )
+    return table if any(analyst.method == "bayes" for analyst in analysts) else table.filter(regex="^(?!working_model)")
 
 
 @dataclass(frozen=True)
@@ -129,16 +121,12 @@ class _Analyst:
             values[_ESTIMATE] = tally.log_win_ratio(data.sizes)
         else:
             build = plugin_estimator if self.method == "plugin" else imputation_estimator
-            estimator: Estimator = (
-                ipcw_estimator(data) if self.method == "ipcw" else build(data, models, fit_on)
-            )
+            estimator: Estimator = ipcw_estimator(data) if self.method == "ipcw" else build(data, models, fit_on)
             if self.bootstrap:
                 point, record, _ = estimate_with_bootstrap(
                     trial, self.method, estimator, self.bootstrap, seed, 1, False
                 )
-                values[[_LOWER, _UPPER]] = log(
-                    np.array([record["win_ratio"]["lower"], record["win_ratio"]["upper"]])
-                )
+                values[[_LOWER, _UPPER]] = log(np.array([record["win_ratio"]["lower"], record["win_ratio"]["upper"]]))
             else:
                 point = estimator(data, np.random.default_rng(seed))
             values[[_ESTIMATE, _FLAGGED]] = (
@@ -182,9 +170,7 @@ def _measures(values: Floats, oracle: Floats, truth: float) -> dict[str, float]:
         **mean_with_error("percent_bias", 100 * error / oracle[usable]),
         **mean_with_error("mse", error**2),
         **mean_with_error("coverage", (lower <= target) & (target <= upper)),
-        **mean_with_error(
-            "log_width", np.subtract(upper, lower, where=upper > lower, out=np.zeros(len(upper)))
-        ),
+        **mean_with_error("log_width", np.subtract(upper, lower, where=upper > lower, out=np.zeros(len(upper)))),
         **mean_with_error("rejection", (lower > 0) | (upper < 0)),
         **mean_with_error("working_model_coverage", (step_lower <= target) & (target <= step_upper)),
     }

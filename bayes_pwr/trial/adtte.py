@@ -21,15 +21,11 @@ class Adtte:
         if not isinstance(layer, TimeToEvent):
             return read_columns(layer, self.subjects)
         if layer.paramcd is None or layer.time or layer.status or layer.event is not None:
-            raise InputError(
-                f"In ADTTE, layer '{layer.name}' takes a `paramcd`, and no time, status or event."
-            )
+            raise InputError(f"In ADTTE, layer '{layer.name}' takes a `paramcd`, and no time, status or event.")
         mine = self.parameters.matches(layer.paramcd, "paramcd")
         if not mine.any():
             hint = suggestion(layer.paramcd, sorted(set(self.parameters.codes()) - {""}))
-            raise InputError(
-                f"Column '{self.parameters.name}' has no '{layer.paramcd}' in these arms. {hint}"
-            )
+            raise InputError(f"Column '{self.parameters.name}' has no '{layer.paramcd}' in these arms. {hint}")
         rows, owner = self.subjects.rows[mine], self.subjects.owner[mine]
         assert self.subjects.id is not None
         column_of(rows, self.subjects.id).reject(

@@ -94,9 +94,7 @@ def _parse(text: str, order: str) -> float:
                 year += 1900 if year > 68 else 2000
             try:
                 month = int(field["m"]) if field["m"].isdigit() else _MONTHS.index(field["m"][:3].lower()) + 1
-                return dt.datetime(
-                    year, month, int(field["d"]), hour, minute, second, tzinfo=dt.UTC
-                ).timestamp()
+                return dt.datetime(year, month, int(field["d"]), hour, minute, second, tzinfo=dt.UTC).timestamp()
             except ValueError:
                 break
     return np.nan

@@ -99,9 +99,7 @@ class _Variables:
         if re.search(r"[-/]|\*\*", _outside_calls(aliased)):
             raise InputError(f"Put the arithmetic in the covariate term '{term}' inside I(), as in I(age^2).")
         as_factor = f"C({self.arm})"
-        products = [
-            [self.arm if factor == as_factor else factor for factor in product] for product in products
-        ]
+        products = [[self.arm if factor == as_factor else factor for factor in product] for product in products]
         if any(self.arm in factor and factor != self.arm for product in products for factor in product):
             raise InputError(f"The term '{term}' transforms the arm. Write an interaction, such as arm:age.")
         return products
@@ -117,9 +115,7 @@ class _Variables:
         context = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
         try:
             with warnings.catch_warnings(action="ignore"):
-                frame = model_matrix(
-                    " + ".join(terms), pd.DataFrame(values), context=context, na_action="ignore"
-                )
+                frame = model_matrix(" + ".join(terms), pd.DataFrame(values), context=context, na_action="ignore")
         except Exception as error:
             shown = self._shown(", ".join(terms))
             raise InputError(f"Cannot evaluate the covariates {shown}: {self._shown(str(error))}") from error
@@ -146,9 +142,7 @@ class _Variables:
         return alias
 
     def _shown(self, text: str) -> str:
-        return _ALIAS.sub(
-            lambda alias: self.columns[alias[0]].name if alias[0] in self.columns else alias[0], text
-        )
+        return _ALIAS.sub(lambda alias: self.columns[alias[0]].name if alias[0] in self.columns else alias[0], text)
 
 
 def _outside_calls(term: str) -> str:
@@ -176,11 +170,7 @@ def _is_harmless(factor: str) -> bool:
         if isinstance(node, ast.Name) and node.id not in TRANSFORMS and not _ALIAS.fullmatch(node.id):
             return False
         # Powers of plain numbers, and huge spline sizes, could run for ever.
-        if (
-            isinstance(node, ast.BinOp)
-            and isinstance(node.op, ast.Pow)
-            and not _ALIAS.search(ast.unparse(node.left))
-        ):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not _ALIAS.search(ast.unparse(node.left)):
             return False
         if isinstance(node, ast.Call):
             options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
@@ -191,9 +181,7 @@ def _is_harmless(factor: str) -> bool:
 
 
 def _values(column: Column) -> Any:
-    column.reject(
-        column.empty(), "is empty", "Covariates must be complete: fill them in or drop the covariate."
-    )
+    column.reject(column.empty(), "is empty", "Covariates must be complete: fill them in or drop the covariate.")
     if column.is_numeric():
         return column.numbers()
     if not isinstance(column.cells.dtype, pd.CategoricalDtype):
@@ -204,4 +192,5 @@ def _values(column: Column) -> Any:
             return column.numbers()
     labels = column.categories()
     limits.require_within(f"levels of '{column.name}'", len(set(labels)), limits.LEVELS, "Group them.")
-    return pd.Categorical(labels)
+    # A factor with one level would vanish unseen; as a constant it is reported.
+    return pd.Categorical(labels) if len(set(labels)) > 1 else np.zeros(len(labels))

@@ -71,7 +71,8 @@ class Hierarchy:
                 if late.any():
                     raise InputError(
                         f"Layer '{name}' has an event after the terminal event '{ending}' for "
-                        f"{self.subjects.where(late)}. Correct the times, or do not mark '{ending}' terminal."
+                        f"{self.subjects.where(np.asarray(late))}. Correct the times, "
+                        f"or do not mark '{ending}' terminal."
                     )
                 field = "value" if record.event is not None else "exposure"
                 followed = getattr(record, field)
@@ -129,9 +130,7 @@ class Hierarchy:
             f"Layer '{layer.name}' takes its exposure from '{source}', which is missing",
             "Give the count an `exposure` column.",
         )
-        self.subjects.notes.append(
-            f"Layer '{layer.name}' takes its exposure from the follow-up of '{source}'."
-        )
+        self.subjects.notes.append(f"Layer '{layer.name}' takes its exposure from the follow-up of '{source}'.")
         if beyond := int(((exposure > self.horizon) & (value > 0)).sum()):
             self.subjects.warnings.append(
                 f"Layer '{layer.name}': {counted(beyond, 'subject')} with events had follow-up past the horizon. "

@@ -58,9 +58,7 @@ def remarks(data: TrialData, strata: tuple[str, ...]) -> tuple[list[str], list[s
                 )
     for rule in data.layers:
         if data.outcomes[rule.endpoint].kind == "time" and rule.margin > data.horizon:
-            warnings.append(
-                f"Layer '{rule.name}' has a margin longer than the horizon, so it decides no pair."
-            )
+            warnings.append(f"Layer '{rule.name}' has a margin longer than the horizon, so it decides no pair.")
     return notes, warnings
 
 
@@ -70,9 +68,7 @@ def _follow_up_warnings(data: TrialData, outcome: Outcome, status: Status) -> li
     arms = {"the treatment arm": data.treated, "the control arm": ~data.treated}
     without = [name for name, members in arms.items() if not events[members].any()]
     if without:
-        warnings.append(
-            f"{layer} has no events by the horizon in {'either arm' if without[1:] else without[0]}."
-        )
+        warnings.append(f"{layer} has no events by the horizon in {'either arm' if without[1:] else without[0]}.")
     if 0 < events.sum() < _FEW_EVENTS:
         warnings.append(
             f"Sparse data: layer '{outcome.name}' has events in only {counted(int(events.sum()), 'subject')} by "

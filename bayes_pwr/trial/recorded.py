@@ -69,9 +69,7 @@ def _times(layer: TimeToEvent, subjects: Subjects) -> Recorded:
 
 def _counts(layer: Count, subjects: Subjects) -> Recorded:
     if layer.column is None or layer.event is not None:
-        raise InputError(
-            f"Layer '{layer.name}' needs a `column` of counts, or an `event` code in an event list."
-        )
+        raise InputError(f"Layer '{layer.name}' needs a `column` of counts, or an `event` code in an event list.")
     column = subjects.column(layer.column)
     value = column.numbers()
     column.reject((value < 0) | (value % 1 > 0), "is not a count", "Counts are 0, 1, 2, ...", show=True)
@@ -108,8 +106,6 @@ def _grades(layer: Ordinal, column: Column) -> tuple[Floats, tuple[float, ...]]:
         values = [float(code) for code in codes]
     lookup = {"": np.nan, **dict(zip(codes, values, strict=True))}
     cells = column.codes()
-    remedy = (
-        f"The levels of layer '{layer.name}' are {quoted(codes, 12)}; add them there or correct the data."
-    )
+    remedy = f"The levels of layer '{layer.name}' are {quoted(codes, 12)}; add them there or correct the data."
     column.reject(~np.isin(cells, list(lookup)), "has unlisted levels", remedy, show=True)
     return np.array([lookup[cell] for cell in cells]), tuple(values)

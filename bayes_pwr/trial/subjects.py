@@ -112,9 +112,7 @@ class Subjects:
             members.append(column.matches(value, role))
             if not members[-1].any():
                 hint = suggestion(as_text(value), sorted(set(codes) - {""}))
-                raise InputError(
-                    f"Column '{column.name}' has nobody in the {role} '{as_text(value)}'. {hint}"
-                )
+                raise InputError(f"Column '{column.name}' has nobody in the {role} '{as_text(value)}'. {hint}")
         inside = members[0] | members[1]
         others = [f"'{code}'" if code else "empty" for code in sorted(set(codes[~inside]))]
         self._keep(inside, f"in neither arm ('{column.name}' is {listing(others)})")
@@ -129,9 +127,7 @@ class Subjects:
         for column in map(self.column, names):
             column.reject(column.empty(), "is empty", "Every subject needs a stratum.")
             parts.append([f"{column.name} = {text}" for text in column.categories()])
-        labels, stratum = np.unique(
-            [", ".join(part) for part in zip(*parts, strict=True)], return_inverse=True
-        )
+        labels, stratum = np.unique([", ".join(part) for part in zip(*parts, strict=True)], return_inverse=True)
         limits.require_within("strata", len(labels), limits.STRATA, f"Coarsen {quoted(names)}.")
         return stratum, tuple(map(str, labels))
 

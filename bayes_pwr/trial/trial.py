@@ -97,9 +97,7 @@ class Trial:
             raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
         notes, warnings = overview.remarks(self._data, self._strata)
         joined = () if subjects is None else subjects.attrs.get(READING_NOTES, ())
-        self._notes = tuple(
-            dict.fromkeys([*frame.attrs.get(READING_NOTES, ()), *joined, *people.notes, *notes])
-        )
+        self._notes = tuple(dict.fromkeys([*frame.attrs.get(READING_NOTES, ()), *joined, *people.notes, *notes]))
         self._warnings = tuple(dict.fromkeys([*people.warnings, *warnings]))
         self._left_out = people.left_out
 
@@ -138,9 +136,7 @@ class Trial:
         for outcome in self._data.outcomes:
             for values in (outcome.value, outcome.event, outcome.exposure, outcome.covariates.values):
                 # Single precision, so that a text export and its binary source agree.
-                digest.update(
-                    b"" if values is None else np.nan_to_num(values, nan=-1).astype("<f4").tobytes()
-                )
+                digest.update(b"" if values is None else np.nan_to_num(values, nan=-1).astype("<f4").tobytes())
         return {
             "horizon": self.horizon,
             "n": self.n,
@@ -178,9 +174,7 @@ class Trial:
             events.note_unused_codes()
             return recorded
         wide = self._arguments["layout"] == "wide"
-        read: Callable[[Layer], Recorded] = (
-            partial(read_columns, subjects=people) if wide else Adtte(people).read
-        )
+        read: Callable[[Layer], Recorded] = partial(read_columns, subjects=people) if wide else Adtte(people).read
         return [read(layer) for layer in self.layers]
 
     def _assemble(self, hierarchy: Hierarchy, treated: Bools, stratum: Ints) -> TrialData:
@@ -191,17 +185,14 @@ class Trial:
             tuple(arguments["covariates"] if layer.covariates is None else layer.covariates)
             for layer in hierarchy.layers
         ]
-        raw = {
-            t: model_columns(hierarchy.subjects, t, arguments["arm"], outcome_columns)
-            for t in dict.fromkeys(terms)
-        }
+        raw = {t: model_columns(hierarchy.subjects, t, arguments["arm"], outcome_columns) for t in dict.fromkeys(terms)}
         # Subjects go in an order set by their data, so that a seed's draws ignore the order of rows.
         keys = [a for r in hierarchy.recorded for a in (r.value, r.event, r.exposure) if a is not None]
         keys += [column for values, _, _ in raw.values() for column in values.T]
         keys += [column for r in hierarchy.recorded if r.history is not None for column in r.history.T]
         order = np.lexsort([*reversed(keys), ~treated, stratum])
         self._order = order
-        covariates = {t: Covariates.standardise(values[order], *rest) for t, (values, *rest) in raw.items()}
+        covariates = {t: Covariates.standardise(x[order], names, by_arm) for t, (x, names, by_arm) in raw.items()}
 
         def ordered(values: Any) -> Any:
             return None if values is None else values[order]

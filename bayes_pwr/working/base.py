@@ -72,9 +72,7 @@ class WorkingModel:
         for name, prior in {**priors, **self.covariate_effects}.items():
             if prior is not None:
                 if not isinstance(prior, Prior):
-                    raise InputError(
-                        f"The prior on {name} must be a Prior(median=..., upper=...), not {prior!r}."
-                    )
+                    raise InputError(f"The prior on {name} must be a Prior(median=..., upper=...), not {prior!r}.")
                 prior.normal(self.effect_on_log)
 
     @property
@@ -99,9 +97,7 @@ class WorkingModel:
         return self
 
     def maximise(self, sample: Sample) -> Fit:
-        raise UnsupportedError(
-            f"The {self.name} model has no maximum-likelihood fit. The bayes method can use it."
-        )
+        raise UnsupportedError(f"The {self.name} model has no maximum-likelihood fit. The bayes method can use it.")
 
     def curves(self, fit: Fit, gap: Gap) -> Curves:
         raise NotImplementedError
@@ -174,24 +170,18 @@ class WorkingModel:
             column = sample.covariates.names.index(name)
             per_unit = sample.covariates.scales[column] / self.outcome_scale(sample)
             mean[column], sd[column] = np.array(prior.normal(self.effect_on_log)) * per_unit
-        return GraphData(
-            {"x": pad(sample.x, width)} | subjects, {"beta_mean": mean, "beta_sd": sd} | fixed, constant
-        )
+        return GraphData({"x": pad(sample.x, width)} | subjects, {"beta_mean": mean, "beta_sd": sd} | fixed, constant)
 
     def _coefficient_priors(self, sample: Sample) -> dict[str, Prior]:
         for name in self.covariate_effects:
             if name not in sample.covariates.names[1:]:
                 hint = suggestion(name, sample.covariates.names[1:])
-                raise InputError(
-                    f"Layer '{sample.name}' has a prior on '{name}', which its model lacks. {hint}"
-                )
+                raise InputError(f"Layer '{sample.name}' has a prior on '{name}', which its model lacks. {hint}")
         treatment = {} if self.treatment_prior is None else {"treatment": self.treatment_prior}
         return treatment | dict(self.covariate_effects)
 
     def as_family(self, family: "WorkingModel") -> "WorkingModel":
         """`family` with those of this model's priors that it also has."""
         shared = {f.name for f in fields(self)} & {f.name for f in fields(family)}
-        priors = {
-            name: getattr(self, name) for name in shared if isinstance(getattr(self, name), Prior | dict)
-        }
+        priors = {name: getattr(self, name) for name in shared if isinstance(getattr(self, name), Prior | dict)}
         return replace(family, **priors)

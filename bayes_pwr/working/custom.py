@@ -27,9 +27,7 @@ class CustomModel(WorkingModel):
 
     def __post_init__(self) -> None:
         if self.covariate_effects:
-            raise InputError(
-                f"The {self.name} model sets its priors in `build`, and takes no covariate_effects."
-            )
+            raise InputError(f"The {self.name} model sets its priors in `build`, and takes no covariate_effects.")
 
     def build(self, x: Floats, time: Floats, event: Floats) -> Any:
         """A `pymc.Model` for x (subjects, columns), positive times, and 0/1 events."""
@@ -46,9 +44,7 @@ class CustomModel(WorkingModel):
         return Weibull()
 
     def curves(self, fit: Fit, gap: Gap) -> SurvivalCurves:
-        return SurvivalCurves(
-            gap.start, gap.end, lambda time: self._checked(fit, gap.x, time), gap.shift, fit.n_draws
-        )
+        return SurvivalCurves(gap.start, gap.end, lambda time: self._checked(fit, gap.x, time), gap.shift, fit.n_draws)
 
     def graph_data(self, sample: Sample) -> GraphData:
         return GraphData()
@@ -93,9 +89,7 @@ class CustomModel(WorkingModel):
 
     def _checked(self, fit: Fit, x: Floats, time: Floats) -> Floats:
         shape = (fit.n_draws, len(x))
-        result = np.asarray(
-            self.log_survival(fit.parameters, x, np.broadcast_to(time / fit.sample.horizon, shape))
-        )
+        result = np.asarray(self.log_survival(fit.parameters, x, np.broadcast_to(time / fit.sample.horizon, shape)))
         if result.shape != shape or np.isnan(result).any():
             raise InputError(
                 f"`log_survival` of the custom model '{self.name}' must return numbers of shape "

@@ -31,22 +31,16 @@ def default_model(kind: str) -> WorkingModel:
     return next(model for model in FAMILIES.values() if kind in model.kinds)
 
 
-def assign(
-    data: TrialData, model: Models, defaults: tuple[WorkingModel, ...] = ()
-) -> tuple[WorkingModel, ...]:
+def assign(data: TrialData, model: Models, defaults: tuple[WorkingModel, ...] = ()) -> tuple[WorkingModel, ...]:
     """One model serves every layer of its kind; a mapping goes by layer name. The rest get the default."""
     models = list(defaults or (default_model(outcome.kind) for outcome in data.outcomes))
     if isinstance(model, WorkingModel):
         suited = [outcome.name for outcome in data.outcomes if outcome.kind in model.kinds]
         if not suited:
-            raise InputError(
-                f"The {model.name} model is for {quoted(model.kinds)} layers, and this trial has none."
-            )
+            raise InputError(f"The {model.name} model is for {quoted(model.kinds)} layers, and this trial has none.")
         model = dict.fromkeys(suited, model)
     if model is not None and not isinstance(model, Mapping):
-        raise InputError(
-            f"`model` must be a working model such as Weibull(), or a mapping of them, not {model!r}."
-        )
+        raise InputError(f"`model` must be a working model such as Weibull(), or a mapping of them, not {model!r}.")
     endpoints = {layer.name: layer.endpoint for layer in data.layers}
     chosen: dict[int, WorkingModel] = {}
     for name, own in (model or {}).items():

@@ -100,9 +100,7 @@ class CumulativeLogit(WorkingModel):
     def own_priors(self, sample: Sample) -> dict[str, str]:
         levels = _levels(sample)
         gaps = {"gaps between thresholds": f"Normal(log {_typical_gap(levels):.2g}, 1) on the log"}
-        return {"mean threshold, log odds": f"Normal(0, {base.DEFAULT_SD})"} | (
-            gaps if len(levels) > 2 else {}
-        )
+        return {"mean threshold, log odds": f"Normal(0, {base.DEFAULT_SD})"} | (gaps if len(levels) > 2 else {})
 
 
 @dataclass(frozen=True, kw_only=True)

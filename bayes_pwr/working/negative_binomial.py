@@ -39,9 +39,7 @@ class NegativeBinomial(WorkingModel):
             mean = np.exp(log_mean)
             inflation, log_inflation = 1 + frailty * mean, np.log1p(frailty * mean)
             residual, rising = (count - mean) / inflation, steps * frailty / (1 + steps * frailty)
-            value = (
-                beyond @ np.log1p(steps * frailty) + count @ log_mean - (count + 1 / frailty) @ log_inflation
-            )
+            value = beyond @ np.log1p(steps * frailty) + count @ log_mean - (count + 1 / frailty) @ log_inflation
             curvature = mean * (1 + frailty * count) / inflation**2
             rest = log_inflation / frailty - mean / inflation
             share = frailty * mean / inflation
@@ -81,9 +79,7 @@ class NegativeBinomial(WorkingModel):
         log_mean = normal(pm, "level", data["level_mean"], base.DEFAULT_SD) + predictor + data["offset"]
         log_frailty = normal(pm, "log_frailty", *_LOG_FRAILTY)
         frailty = pm.math.exp(log_frailty)
-        each = data["count"] * log_mean - (data["count"] + 1 / frailty) * pm.math.log1pexp(
-            log_mean + log_frailty
-        )
+        each = data["count"] * log_mean - (data["count"] + 1 / frailty) * pm.math.log1pexp(log_mean + log_frailty)
         return (data["beyond"] * pm.math.log(1 + np.arange(shapes["beyond"][0]) * frailty)).sum() + each.sum()
 
     def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
@@ -97,9 +93,7 @@ class NegativeBinomial(WorkingModel):
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         count, size = fit.sample.value[rows], 1 / fit.parameters["frailty"][:, None]
         offset = np.log(fit.sample.exposure[rows] / fit.sample.horizon)
-        odds = (
-            np.exp(fit.parameters["intercept"][:, None] + fit.predictor(fit.sample.x[rows]) + offset) / size
-        )
+        odds = np.exp(fit.parameters["intercept"][:, None] + fit.predictor(fit.sample.x[rows]) + offset) / size
         choose = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
         return choose + count * np.log(odds) - (count + size) * np.log1p(odds)
 

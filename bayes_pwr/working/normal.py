@@ -106,19 +106,12 @@ class Normal(WorkingModel):
         if self.df is None:
             return -(z**2 + np.log(2 * np.pi)) / 2
         half = (self.df + 1) / 2
-        return (
-            gammaln(half)
-            - gammaln(self.df / 2)
-            - np.log(self.df * np.pi) / 2
-            - half * np.log1p(z**2 / self.df)
-        )
+        return gammaln(half) - gammaln(self.df / 2) - np.log(self.df * np.pi) / 2 - half * np.log1p(z**2 / self.df)
 
 
 def _standardised(sample: Sample) -> Floats:
     centred = sample.value - sample.value.mean()
-    residual = (
-        centred - sample.x_with_intercept @ np.linalg.lstsq(sample.x_with_intercept, centred, rcond=None)[0]
-    )
+    residual = centred - sample.x_with_intercept @ np.linalg.lstsq(sample.x_with_intercept, centred, rcond=None)[0]
     if residual.std() <= 1e-9 * np.abs(sample.value).max():
         raise InputError(
             f"Layer '{sample.name}': the arm and covariates fit the {len(centred)} observed values exactly, so "

@@ -85,7 +85,7 @@ class Piecewise(WorkingModel):
             hazard = risk * (exposure @ (counts / totals))
             means = (x.T * risk) @ exposure / totals
             information = newton.weighted_square(x, hazard) - (means * counts) @ means.T
-            return event_sum @ beta - counts @ np.log(totals), event_sum - hazard @ x, information
+            return float(event_sum @ beta - counts @ np.log(totals)), event_sum - hazard @ x, information
 
         beta, limiting = np.zeros(x.shape[1]), True
         if live.any():
@@ -153,10 +153,7 @@ class Piecewise(WorkingModel):
 
     def own_parameters(self, fit: Fit) -> Parameters:
         rates = fit.parameters["log_rates"].T
-        named = {
-            f"log rate, piece {k + 1} (from {start:.4g})": rates[k]
-            for k, start in enumerate((0, *fit.support))
-        }
+        named = {f"log rate, piece {k + 1} (from {start:.4g})": rates[k] for k, start in enumerate((0, *fit.support))}
         return named | ({"random-walk SD": fit.parameters["step_sd"]} if "step_sd" in fit.parameters else {})
 
     def own_priors(self, sample: Sample) -> dict[str, str]:

@@ -65,9 +65,7 @@ def select_sample(data: TrialData, endpoint: int, fit_on: str) -> Sample:
             among = " among subjects with no higher-layer event" if restricted else ""
             raise InputError(
                 f"Layer '{outcome.name}' is missing for everybody in {arm} arm{among}, so no working model "
-                "can be fitted to it. Remove the layer, or use the classical method.".replace(
-                    " in any arm", ""
-                )
+                "can be fitted to it. Remove the layer, or use the classical method.".replace(" in any arm", "")
             )
     rows = np.flatnonzero(used)
     x = outcome.covariates.matrix(data.treated)[rows]

@@ -102,9 +102,7 @@ def sample_prior(model: WorkingModel, sample: Sample, draws: int, seed: int) -> 
     graph = model.pymc_model(pm, sample, model.graph_data(sample))
     variables = [*graph.free_RVs, *graph.deterministics]
     values = pm.draw(variables, draws=draws, random_seed=seed, mode="FAST_COMPILE")
-    return model.from_draws(
-        sample, {variable.name: value for variable, value in zip(variables, values, strict=True)}
-    )
+    return model.from_draws(sample, {variable.name: value for variable, value in zip(variables, values, strict=True)})
 
 
 def _rounded(array: Floats) -> Floats:

@@ -69,9 +69,7 @@ class Weibull(WorkingModel):
 
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         log_rate = fit.parameters["intercept"][:, None] + fit.predictor(gap.x) + gap.shift
-        return HazardCurves(
-            gap.start, gap.end, log_rate, _Power(fit.parameters["shape"][:, None], fit.support[0])
-        )
+        return HazardCurves(gap.start, gap.end, log_rate, _Power(fit.parameters["shape"][:, None], fit.support[0]))
 
     def graph_data(self, sample: Sample) -> GraphData:
         unit, log_time, crude = _scaled(sample)
@@ -83,15 +81,13 @@ class Weibull(WorkingModel):
         shape = self.shape.normal(on_log=True) if self.shape else (0, _LOG_SHAPE_SD)
         subjects = {"log_time": log_time, "event": sample.event}
         fixed = {"crude": crude, "level_prior": level, "shape_prior": shape}
-        return self.with_coefficients(sample, subjects, fixed, -sample.event @ np.log(sample.positive_time))
+        return self.with_coefficients(sample, subjects, fixed, -float(sample.event @ np.log(sample.positive_time)))
 
     def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
         beta, predictor = coefficients(pm, data, shapes)
         log_shape = normal(pm, "log_shape", data["shape_prior"][0], data["shape_prior"][1])
         shape, prior = pm.math.exp(log_shape), data["level_prior"]
-        level = normal(
-            pm, "level", prior[0] + prior[1] * shape + prior[2] * beta[0], prior[3] + prior[4] * shape
-        )
+        level = normal(pm, "level", prior[0] + prior[1] * shape + prior[2] * beta[0], prior[3] + prior[4] * shape)
         log_hazard = data["crude"] + level + predictor + shape * data["log_time"]
         return (data["event"] * (log_hazard + log_shape) - pm.math.exp(log_hazard)).sum()
 
@@ -120,9 +116,7 @@ class Weibull(WorkingModel):
 def describe_level(median_survival: Prior | None) -> dict[str, str]:
     if median_survival is not None:
         return {"median survival, control": median_survival.describe(on_log=True)}
-    return {
-        "cumulative hazard at the horizon": f"Normal({base.DEFAULT_LOG_HAZARD:g}, {base.DEFAULT_SD}) on the log"
-    }
+    return {"cumulative hazard at the horizon": f"Normal({base.DEFAULT_LOG_HAZARD:g}, {base.DEFAULT_SD}) on the log"}
 
 
 def _scaled(sample: Sample) -> tuple[float, Floats, float]:

@@ -1,0 +1,190 @@
+"""The sensitivity analyses."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from trials import DEATH, QUICK, ROOT, pbc, random_frame, trial_of
+
+import bayes_pwr as bp
+from bayes_pwr.io.model_file import load_models
+from bayes_pwr.sensitivity.loo import pointwise, stacking_weights
+
+INTERVAL = ["estimate", "lower", "upper"]
+
+
+def main_row(posterior):
+    return pytest.approx(posterior.summary().loc["win_ratio"].tolist(), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["pbc_posterior", "mixed_posterior"])
+def test_no_departure_reproduces_the_main_analysis(name, request):
+    posterior = request.getfixturevalue(name)
+    for model in posterior.to_dict()["working_models"]:
+        none = [1] if model["model"] in ("weibull", "negative_binomial") else [0]
+        table = bp.vary_coarsening(posterior, model["layer"], treatment=[none[0], none[0] + 2], control=none).table
+        assert table.loc[0, INTERVAL].tolist() == main_row(posterior)
+        helps = model["layer"] in ("score", "response")
+        assert (table["estimate"][1] > table["estimate"][0]) == helps
+
+
+def departed(kind, n=6000):
+    """Treated subjects whose outcome is unseen fare worse than the model expects; and the same trial in full."""
+    rng, arm = np.random.default_rng(1), np.arange(n) % 2
+    unseen = rng.random(n) < 0.4
+    if kind == "score":
+        y = 0.3 * arm + rng.normal(size=n) - 0.8 * arm * unseen
+        layers, full = [bp.Continuous("y", column="y", better="higher")], pd.DataFrame({"arm": arm, "y": y})
+        return trial_of(full.assign(y=full["y"].mask(unseen)), layers), trial_of(full, layers)
+    leaves = np.where(unseen, rng.random(n) / 2 if kind == "censored" else 0, np.inf)
+    time = rng.exponential(np.exp(0.3 * arm))
+    later = (time > leaves) & (arm == 1)
+    time[later] = leaves[later] + (time - leaves)[later] / 3
+    seen = pd.DataFrame({"arm": arm, "t1": np.minimum(time, leaves), "d1": (time <= leaves) * 1.0})
+    seen.loc[leaves == 0, ["t1", "d1"]] = np.nan
+    return trial_of(seen, [DEATH]), trial_of(pd.DataFrame({"arm": arm, "t1": time, "d1": 1}), [DEATH])
+
+
+@pytest.mark.parametrize(("kind", "none", "true"), [("censored", 1, 3), ("missing", 1, 3), ("score", 0, -0.8)])
+def test_the_true_departure_removes_the_bias(kind, none, true):
+    seen, full = departed(kind)
+    posterior = bp.fit(seen, draws=100)
+    applies_to = "missing" if kind == "score" else kind
+    table = bp.vary_coarsening(posterior, treatment=[none, true], control=[none], applies_to=applies_to).table
+    errors = np.log(table.set_index("treatment")["estimate"] / bp.classical(full).win_ratio)
+    unseen_sd = np.sqrt(posterior.variance()["variance"][:2].sum())
+    assert errors[none] > 8 * unseen_sd
+    assert abs(errors[true]) < 3 * unseen_sd
+
+
+def test_the_tipping_departure_sits_on_the_rule():
+    posterior = bp.fit(pbc(), success=bp.SuccessRule(probability=0.5), **QUICK)
+    tipping = bp.vary_coarsening(posterior, "death", control=[1]).tables["tipping"]["treatment"][0]
+    there = bp.vary_coarsening(posterior, "death", treatment=[tipping], control=[1]).table
+    assert there["probability"][0] == pytest.approx(0.5, abs=0.02)
+    with pytest.raises(bp.InputError, match="Nothing is missing"):
+        bp.vary_coarsening(posterior, applies_to="missing")
+
+
+def test_the_tipping_weight_matches_the_conjugate_one(pbc_posterior):
+    analysis = bp.vary_prior(pbc_posterior, historical=bp.WinRatioPrior.normal(1.3, 0.08))
+    draws = pbc_posterior._arrays["log_win_ratio"]
+    centre, error, mean, sd = draws.mean(), draws.std(), np.log([1.3, 1]), np.array([0.08, 2])
+    variance = 1 / (sd**-2 + error**-2)
+    above = stats.norm.sf(0, variance * (mean / sd**2 + centre / error**2), np.sqrt(variance))
+
+    def probability(weight):
+        weights = np.array([weight, 1 - weight]) * stats.norm.pdf(centre, mean, np.hypot(sd, error))
+        return weights @ above / weights.sum()
+
+    expected = optimize.brentq(lambda weight: probability(weight) - 0.975, 0, 1)
+    assert analysis.tables["tipping"]["weight"][0] == pytest.approx(expected, abs=0.02)
+    assert analysis.table.loc[0, INTERVAL].tolist() == main_row(pbc_posterior)
+    assert analysis.tables["weights"]["probability"].is_monotonic_increasing
+
+
+def test_a_refused_prior_leaves_an_empty_row(pbc_posterior):
+    analysis = bp.vary_prior(pbc_posterior, {"far": bp.WinRatioPrior.normal(9, 0.05)})
+    assert np.isnan(analysis.table["estimate"][1])
+    assert "conflicts too strongly" in analysis.warnings[0]
+
+
+def test_each_horizon_is_the_analysis_at_that_horizon(mixed_posterior):
+    table = bp.vary_horizon(bp.fit(pbc(), **QUICK), [10, 1000, 2000]).table
+    assert table.loc[1, INTERVAL].tolist() == main_row(bp.fit(pbc(horizon=1000), **QUICK))
+    assert np.isnan(table["estimate"][0])  # before the first event
+    with pytest.raises(bp.UnsupportedError, match="'count' was recorded at one horizon"):
+        bp.vary_horizon(mixed_posterior)
+
+
+def simulated(family, n=800):
+    rng, arm = np.random.default_rng(2), np.arange(n) % 2
+    hazard = rng.exponential(np.exp(0.3 * arm))
+    time = {
+        "weibull": 0.7 * hazard ** (1 / 2.5),
+        "piecewise": np.interp(hazard, [0, 0.5, 0.55, 50], [0, 0.2, 0.7, 20]),
+        "log_logistic": 0.3 * np.exp((0.3 * arm + rng.logistic(size=n)) / 2.5),
+    }[family]
+    leaves = rng.uniform(0.3, 4, n)
+    return trial_of(pd.DataFrame({"arm": arm, "t1": np.minimum(time, leaves), "d1": time <= leaves}), [DEATH])
+
+
+@pytest.mark.parametrize("family", ["weibull", "piecewise"])
+def test_loo_prefers_the_generating_family_and_its_curves_fit(family):
+    models = {"weibull": bp.Weibull(), "piecewise": bp.Piecewise(cuts=[0.2, 0.7])}
+    right, (wrong,) = models.pop(family), models.values()
+    misfit, fitting = (bp.fit(simulated(family), model=model, **QUICK) for model in (wrong, right))
+    analysis = bp.vary_models(misfit, {"right": {"model": right}})
+    loo = analysis.tables["loo"].set_index("variant")
+    assert loo.loc["main analysis", "elpd_difference"] < -3 * loo.loc["main analysis", "difference_se"]
+    assert loo.loc["right", "weight"] > 0.8
+    assert analysis.table.loc[1, INTERVAL].tolist() == main_row(fitting)
+    assert analysis.table["estimate"][2] == pytest.approx(fitting.win_ratio, rel=0.02)
+    inside = [
+        curves["observed"].between(curves["lower"], curves["upper"]).mean()
+        for curves in (bp.predictive_check(posterior).table for posterior in (misfit, fitting))
+    ]
+    assert inside[0] < 0.75 < 0.9 < inside[1]
+
+
+def test_the_log_logistic_example():
+    (model,) = load_models(ROOT / "models" / "log_logistic.py")
+    trial = simulated("log_logistic")
+    posterior = bp.fit(trial, model=model, **QUICK)
+    fit = posterior._analysis.fits[0]
+    assert np.median(fit.parameters["shape"]) == pytest.approx(2.5, abs=3 * fit.parameters["shape"].std())
+
+    shape, level = (
+        fit.parameters["shape"][0],
+        fit.parameters["level"][0] + fit.sample.x @ fit.parameters["beta"][0],
+    )
+    law, time = stats.fisk(shape, scale=np.exp(-level / shape)), fit.sample.value
+    expected = np.where(fit.sample.event, law.logpdf(time), law.logsf(time))
+    np.testing.assert_allclose(model.log_likelihood(fit, np.arange(800))[0], expected, atol=1e-6)
+
+    # A drawn time's conditional distribution function, with its hazard doubled, is uniform.
+    gap = posterior._analysis.unseen.gaps[0]
+    gap = gap._replace(end=gap.end * 1e4, shift=gap.shift + np.log(2))
+    drawn = fit.select(np.zeros(50, dtype=int)).curves(gap).draw(np.random.default_rng(1))
+    law = stats.fisk(shape, scale=np.exp(-level[trial._data.status[0].coarsened] / shape))
+    assert stats.kstest(((law.sf(drawn) / law.sf(gap.start)) ** 2).ravel(), "uniform").pvalue > 0.001
+
+    loo = bp.vary_models(posterior, {"weibull": {"model": bp.Weibull()}}).tables["loo"]
+    assert loo["elpd"][0] > loo["elpd"][1] + 3 * loo["difference_se"][1]
+
+
+def test_loo_matches_exact_leave_one_out_for_a_normal_model():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"arm": np.arange(101) % 2, "y": np.r_[rng.normal(size=100), np.nan]})
+    fit = bp.fit(trial_of(frame, [bp.Continuous("y", column="y", better="higher")]))._analysis.fits[0]
+    # Under a flat prior, a left-out value's predictive law is a t.
+    x, y, exact = fit.sample.x_with_intercept, fit.sample.value, 0.0
+    for i in range(100):
+        keep = np.arange(100) != i
+        beta, squares = np.linalg.lstsq(x[keep], y[keep], rcond=None)[:2]
+        scale = np.sqrt(squares[0] / 97 * (1 + x[i] @ np.linalg.solve(x[keep].T @ x[keep], x[i])))
+        exact += stats.t.logpdf(y[i], 97, x[i] @ beta, scale)
+    assert pointwise(fit, np.arange(100))[0].sum() == pytest.approx(exact, abs=0.3)  # in-sample is 3 higher
+
+
+def test_stacking_recovers_a_mixture():
+    scores = np.log([[1] * 30 + [1e-12] * 70, [1e-12] * 30 + [1] * 70, [0.1] * 100])
+    np.testing.assert_allclose(stacking_weights(scores), [0.3, 0.7, 0], atol=1e-5)
+
+
+def test_other_covariates_keep_each_subjects_own_values():
+    frame = random_frame(1, n=80)
+    trial = trial_of(frame.assign(z=-frame["x"]), covariates=["x"])
+    other = trial._with_covariates(["z"])
+    np.testing.assert_allclose(
+        *(sign * t._data.outcomes[0].covariates.values[:, 1] for sign, t in ((1, trial), (-1, other)))
+    )
+
+
+def test_default_variants_of_a_mixed_hierarchy(mixed_posterior):
+    analysis = bp.vary_models(mixed_posterior)
+    variants = ["main analysis", "piecewise", "student_t", "no covariates", "fit_on = reached", "stacked"]
+    assert analysis.table["variant"].tolist() == variants
+    np.testing.assert_allclose(analysis.tables["loo"].groupby("layer")["weight"].sum(), [1] * 5)
+    curves = bp.predictive_check(mixed_posterior).table
+    assert curves["observed"].between(curves["lower"] - 1e-9, curves["upper"] + 1e-9).mean() > 0.9
