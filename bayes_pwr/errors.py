@@ -51,7 +51,7 @@ def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
 def require_number(name: str, value: object, above: float = -math.inf, below: float = math.inf) -> None:
     """Require a finite number strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not above < float(value) < below:
-        bounds = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (below < math.inf)
+        bounds = [f"{side} {bound:g}" for side, bound in (("above", above), ("below", below)) if math.isfinite(bound)]
         raise InputError(f"{name} must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}.")
 
 

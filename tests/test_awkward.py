@@ -31,7 +31,7 @@ CASES = {
         "Sparse data",
     ),
     "one subject in an arm": (
-        BASE[(BASE["arm"] == 0) | (BASE.index == 1)],
+        BASE[(BASE["arm"] == 0) | (BASE.index == BASE.query("arm == 1 and d1 == 1 and 0.4 < t1 < 1").index[0])],
         {},
         "treatment arm has only 1 subject",
     ),

@@ -176,7 +176,7 @@ def _record_priors(record: Record, analysis: Analysis, weighted: Weighted) -> di
         if e not in analysis.fits:
             record["warnings"].append(f"{subject} have no effect, since its model is not needed. {routes}")
         elif not settings.standardised:
-            little = share < _LITTLE_MODELLED
+            little = bool(share < _LITTLE_MODELLED)
             record["warnings" if little else "notes"].append(
                 f"{subject} {'can have little effect: they ' * little}act only through unseen outcomes, which "
                 f"in that layer supply {share:.0%} of all decided pairs. {routes}"

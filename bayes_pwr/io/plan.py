@@ -27,7 +27,9 @@ def read_plan(path: str | Path, *, data: str | Path | None = None, models: Seque
 
 
 class Plan:
-    """The estimators are imported only when asked for, so that checking a plan stays quick."""
+    """A checked plan, whose methods do what the commands do."""
+
+    # The estimators are imported only when asked for, so that checking a plan stays quick.
 
     def __init__(self, path: Path, data: Path | None, models: Sequence[WorkingModel]) -> None:
         self._text, content = read_toml(path)
@@ -146,6 +148,11 @@ class Plan:
         for name in only:
             require_choice("A sensitivity analysis", name, ANALYSES)
         arguments = self._sensitivity_arguments(self.trial())
+        if self._table.sensitivity.models is None and any(layer.cuts for layer in self._table.layers):
+            planned = {"model": self._models(self.trial(), "piecewise", VariantTable(name=""))}
+            arguments["models"]["variants"] = models.default_variants(posterior._live())
+            if any(model not in posterior._live().settings.models for model in planned["model"].values()):
+                arguments["models"]["variants"]["piecewise, the plan's cuts"] = planned
         functions: dict[str, Callable[..., Any]] = {
             "models": models.vary_models, "predictive": predictive.predictive_check, "priors": priors.vary_prior,
             "coarsening": coarsening.vary_coarsening, "horizon": horizon.vary_horizon,

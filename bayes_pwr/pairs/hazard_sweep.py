@@ -49,7 +49,7 @@ def compare_unobserved_events(
     return shares, event_free
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy")
 def _sweep(
     order: Ints, block: Ints, moment: Floats, hazard: Floats, event_arm: Ints, event_weight: Floats,
     arm: Ints, weight: Floats, rate: Floats, span: Floats, event_free: Floats, node_rate: Floats,

@@ -1,6 +1,6 @@
 """Pair-by-pair scoring of outcomes that need no model: for margins and for the classical method.
 
-Memory is linear: one subject's pairs exist at a time.
+Memory is linear: one opponent's pairs exist at a time.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ def score(own: Side, others: Side, weights: Floats, modes: Ints | None = None, g
     """
     if modes is None or gaps is None:
         modes, gaps = np.zeros(len(own.floor), dtype=np.int64), np.zeros(len(own.floor))
-    return _score(*own, *others, weights, modes, gaps)
+    return _score(*own, *others, weights, modes, gaps).swapaxes(1, 2)
 
 
 @njit(cache=True, nogil=True)
@@ -47,62 +47,49 @@ def _score(
     other_history: Floats, weights: Floats, modes: Ints, gaps: Floats,
 ) -> Floats:  # fmt: skip
     n_layers, n = floor.shape
-    shares = np.zeros((2, n, n_layers))
+    shares = np.zeros((2, n_layers, n))
     buffer = np.empty(_CHUNK)
-    # Chunks of opponents stay in the processor's cache.
-    for low in range(0, len(weights), _CHUNK):
-        high = min(low + _CHUNK, len(weights))
-        reach, chunk = buffer[: high - low], weights[low:high]
-        for i in range(n):
-            for j in range(high - low):
-                reach[j] = chunk[j]
+    # A chunk of subjects stays in the processor's cache while every opponent passes. Each subject's sum
+    # then runs in one order, so the loops vectorise without making the last digit depend on the compiler.
+    for low in range(0, n, _CHUNK):
+        high = min(low + _CHUNK, n)
+        reach = buffer[: high - low]
+        for j in range(len(weights)):
+            reach[:] = weights[j]
             for k in range(n_layers):
-                floors, bars = other_floor[k, low:high], other_bar[k, low:high]
-                if modes[k] == PLAIN:
-                    above, below, left = _plain(floor[k, i], bar[k, i], floors, bars, reach)
-                else:
-                    above, below, left = _counts(
-                        floor[k, i], bar[k, i], history[k, i], floors, bars, other_history[k, low:high],
-                        reach, gaps[k], modes[k] == TIMED_COUNT,
+                floors, bars = floor[k, low:high], bar[k, low:high]
+                above, below = shares[0, k, low:high], shares[1, k, low:high]
+                if modes[k] != PLAIN:
+                    _counts(
+                        floors, bars, history[k, low:high], other_floor[k, j], other_bar[k, j], other_history[k, j],
+                        gaps[k], modes[k] == TIMED_COUNT, reach, above, below,
                     )  # fmt: skip
-                shares[0, i, k] += above
-                shares[1, i, k] += below
-                if left == 0:
-                    break
+                    continue
+                opponent_floor, opponent_bar = other_floor[k, j], other_bar[k, j]
+                for i in range(len(reach)):
+                    is_above, is_below = floors[i] > opponent_bar, opponent_floor > bars[i]
+                    above[i] += reach[i] * np.float64(is_above)
+                    below[i] += reach[i] * np.float64(is_below)
+                    reach[i] *= np.float64(not (is_above | is_below))
     return shares
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc", "nsz"})
-def _plain(floor: float, bar: float, floors: Floats, bars: Floats, reach: Floats) -> tuple[float, float, float]:
-    above = below = left = 0.0
-    for j in range(len(reach)):
-        # Products instead of branches, so that the loop vectorises.
-        won, lost = reach[j] * np.float64(floor > bars[j]), reach[j] * np.float64(floors[j] > bar)
-        above += won
-        below += lost
-        reach[j] = max(reach[j] - won - lost, 0.0)
-        left += reach[j]
-    return above, below, left
 
 
 @njit(cache=True, nogil=True)
 def _counts(
-    count: float, followed: float, events: Floats, counts: Floats, follow_ups: Floats, histories: Floats,
-    reach: Floats, gap: float, timed: bool,
-) -> tuple[float, float, float]:  # fmt: skip
+    counts: Floats, follow_ups: Floats, histories: Floats, count: float, followed: float, events: Floats,
+    gap: float, timed: bool, reach: Floats, above: Floats, below: Floats,
+) -> None:  # fmt: skip
     """Counts over the follow-up that a pair shares. Totals alone decide only where they settle it."""
-    above = below = 0.0
-    for j in range(len(reach)):
-        if reach[j] == 0 or np.isnan(count) or np.isnan(counts[j]):
+    for i in range(len(reach)):
+        if reach[i] == 0 or np.isnan(count) or np.isnan(counts[i]):
             continue
-        difference = count - counts[j]
+        difference = counts[i] - count
         if timed:
-            shared = min(followed, follow_ups[j])
-            difference = np.searchsorted(events, shared, "right") - np.searchsorted(histories[j], shared, "right")
-        if difference > gap and (timed or followed <= follow_ups[j]):
-            above += reach[j]
-            reach[j] = 0.0
-        elif -difference > gap and (timed or followed >= follow_ups[j]):
-            below += reach[j]
-            reach[j] = 0.0
-    return above, below, reach.sum()
+            shared = min(followed, follow_ups[i])
+            difference = np.searchsorted(histories[i], shared, "right") - np.searchsorted(events, shared, "right")
+        if difference > gap and (timed or follow_ups[i] <= followed):
+            above[i] += reach[i]
+            reach[i] = 0.0
+        elif -difference > gap and (timed or follow_ups[i] >= followed):
+            below[i] += reach[i]
+            reach[i] = 0.0

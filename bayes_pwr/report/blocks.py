@@ -20,6 +20,7 @@ METHODS = {
     "bayes": "Posterior", "plugin": "Plug-in", "plugin_cox": "Plug-in, Cox", "classical": "Classical", "ipcw": "IPCW",
     "imputation": "Multiple imputation",
 }  # fmt: skip
+_WORDS = ("layer", "variant", "arm", "prior", "n", "measure")
 _STATES = {
     "observed": "Event or value", "event_free": "Event-free", "ended_by_terminal": "Ended by terminal",
     "censored": "Censored", "missing": "Missing",
@@ -48,6 +49,10 @@ def _cell(source: Record, name: str) -> str:
     return with_interval(source[name], 2 if name.endswith(("ratio", "odds")) else 3)
 
 
+def _flat(record: Record) -> str:
+    return " (flat prior)" if record["prior"] else ""
+
+
 def totals(record: Record) -> Block:
     names = ("win_ratio", "net_benefit", "win_odds", "win", "loss", "tie")
     interval = f" (95% {record['interval']} interval)" if record["interval"] else ""
@@ -74,7 +79,7 @@ def layers(record: Record) -> Block:
         rows.append(["P(favours treatment)", *(percent(layer["probability_favours_treatment"]) for layer in parts)])
         for side in ("win", "loss"):
             cells = ("{observed:.3f} + {modelled:.3f}".format(**layer["sources"][side]) for layer in parts)
-            rows.append([f"{LABELS[side]}: observed + modelled", *cells])
+            rows.append([f"{LABELS[side]}: observed + modelled{_flat(record)}", *cells])
     return Block("Layers", ["", *(layer["name"] for layer in parts)], rows)
 
 
@@ -105,7 +110,7 @@ def variance(record: Record) -> Block:
         f"Working-model uncertainty alone moves the plug-in over {with_interval(record['working_model_uncertainty'])}; "
         "that is not a credible interval for the win ratio."
     )
-    return Block("Variance of the log win ratio", ["Source", "Share"], rows, [line])
+    return Block(f"Variance of the log win ratio{_flat(record)}", ["Source", "Share"], rows, [line])
 
 
 def diagnostics(record: Record) -> Block:
@@ -205,15 +210,20 @@ def of_frame(title: str, table: pd.DataFrame, lines: Sequence[str] = ()) -> Bloc
             columns={"estimate": "estimate (95%)" if places == 3 else "win ratio (95%)"}
         )
     header = [str(name).replace("_", " ") for name in table]
-    return Block(title, header, [[_text(value) for value in row] for row in table.itertuples(index=False)], lines)
+    words = next((k for k, name in enumerate(table) if name not in _WORDS), len(header))
+    rows = list(zip(*(_texts(table[name]) for name in table), strict=True))
+    return Block(title, header, rows, lines, max(words, 1))
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.0f}" if value.is_integer() else figure(value, 1 if abs(value) >= 20 else 3)
-    return str(value)
+def _texts(column: pd.Series) -> list[str]:
+    """A column's numbers all get the same decimal places."""
+    if column.dtype.kind == "b":
+        return ["yes" if value else "no" for value in column]
+    if column.dtype.kind != "f":
+        return [str(value) for value in column]
+    finite = column[np.isfinite(column)]
+    whole = (finite % 1 == 0).all() and finite.max() > 1
+    return [figure(value, 0 if whole else 1 if finite.abs().max() >= 20 else 3) for value in column]
 
 
 def of_sensitivity(analysis: Any) -> Iterator[Block]:
@@ -239,7 +249,7 @@ def of_sensitivity(analysis: Any) -> Iterator[Block]:
                     }
                 )
             )
-            yield of_frame("Leave-one-out comparison and stacking weights", loo.round({"elpd behind": 2, "SE": 2}))
+            yield of_frame("Leave-one-out comparison and stacking weights", loo)
     elif analysis.kind == "priors":
         yield of_frame("Sensitivity to the prior", brief("priors").round({"effective_subjects": 0}), lines)
     elif analysis.kind == "horizon":

@@ -65,8 +65,8 @@ def _estimand(record: Record) -> str:
         "Unseen outcomes come from working models, which assume ignorable censoring and missingness.",
     )
     return (
-        f"The odds that a treated subject fares better rather than worse than a control subject{within} "
-        f"on {layers}{when}. {unseen}"
+        f"The win ratio: the chance that a treated subject fares better than a control subject{within}, over the "
+        f"chance that they fare worse, judged on {layers}{when}. {unseen}"
     )
 
 

@@ -35,7 +35,7 @@ def win_ratio(result: Result) -> Figure:
         narrowest = min(prior["components"], key=lambda part: part["log_sd"])
         span = np.r_[span, np.log(narrowest["median"]) + np.array([-2, 2]) * min(narrowest["log_sd"], 2 * flat.std())]
     grid = np.linspace(span.min() - 0.08 * np.ptp(span), span.max() + 0.08 * np.ptp(span), 400)
-    ratio, density = np.exp(grid), gaussian_kde(draws)(grid)
+    ratio, density = np.exp(grid), _density(draws, grid)
     name = "Posterior" if result.method == "bayes" else "Bootstrap"
     ax.plot(ratio, density, color=BLUE, label=name)
     low, high = log(np.array([number(record["win_ratio"][key]) for key in ("lower", "upper")]))
@@ -51,7 +51,7 @@ def win_ratio(result: Result) -> Figure:
     if prior:
         mixture = WinRatioPrior([(part["median"], part["log_sd"], part["weight"]) for part in prior["components"]])
         ax.plot(ratio, np.exp(log_density(mixture, grid)), color=ORANGE, linestyle="--", label="Prior")
-        ax.plot(ratio, gaussian_kde(flat)(grid), color=GREY, linestyle=":", label="Data alone")
+        ax.plot(ratio, _density(flat, grid), color=GREY, linestyle=":", label="Data alone")
     elif result.method == "bayes":
         ax.plot(
             ratio,
@@ -61,7 +61,7 @@ def win_ratio(result: Result) -> Figure:
             label="Prior (flat)",
         )
     if len(induced := _finite(arrays.get("induced_prior", np.empty(0)))) > 20:
-        ax.plot(ratio, gaussian_kde(induced)(grid), color=GREEN, linestyle="-.", label="Implied by model priors")
+        ax.plot(ratio, _density(induced, grid), color=GREEN, linestyle="-.", label="Implied by model priors")
     ax.set(xlabel="Win ratio (above 1 favours treatment)", yticks=[], ylim=(0, None), xlim=ratio[[0, -1]])
     ax.set_title(f"Win ratio {with_interval(record['win_ratio'])}", loc="left")
     ax.spines["left"].set_visible(False)
@@ -89,7 +89,7 @@ def flow(result: Result) -> Figure:
                 color=colour,
                 height=0.6,
             )
-        words = f"win {win:.1%}    passed on {max(right - left - win - loss, 0):.1%}    loss {loss:.1%}"
+        words = f"win {win:.1%} · passed on {max(right - left - win - loss, 0):.1%} · loss {loss:.1%}"
         ax.text(np.clip((left + right) / 2, 0.3, 0.7), y - 0.33, words, ha="center", va="bottom", fontsize=8)
         left, right = left + win, right - loss
     ax.set_yticks(range(len(layers)), [plain(layer["name"], 20) for layer in layers])
@@ -146,3 +146,9 @@ def variance(result: Result) -> Figure:
 
 def _finite(values: Floats) -> Floats:
     return values[np.isfinite(values)]
+
+
+def _density(draws: Floats, grid: Floats) -> Floats:
+    """Smooth enough to hide Monte Carlo bumps; the draws are shrunk first, so that it is no wider than they are."""
+    bandwidth = 0.3
+    return gaussian_kde(draws.mean() + (draws - draws.mean()) / np.hypot(1, bandwidth), bandwidth)(grid)

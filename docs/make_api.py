@@ -1,0 +1,83 @@
+"""Writes api.md from the public names' signatures and docstrings: python docs/make_api.py"""
+
+import inspect
+import re
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import bayes_pwr as bp
+from bayes_pwr.inference.comparison import Comparison
+from bayes_pwr.io.plan import Plan
+from bayes_pwr.sensitivity.result import Sensitivity
+
+SECTIONS = {
+    "Trials": "Trial TimeToEvent Count Binary Ordinal Continuous",
+    "Estimators": "fit plugin classical ipcw imputation compare",
+    "Results": "Result Posterior plot save load",
+    "Working models": "Weibull Piecewise Cox NegativeBinomial Logistic CumulativeLogit Normal CustomModel",
+    "Priors and success": "WinRatioPrior Prior SuccessRule",
+    "Sensitivity": "vary_models predictive_check vary_prior vary_coarsening vary_horizon",
+    "Simulation": "Scenario Design run_study operating_characteristics",
+    "Files": "read_table read_plan example",
+    "Errors": "InputError UnsupportedError AnalysisWarning",
+}
+RETURNED = {
+    "What `compare` returns": Comparison,
+    "What a sensitivity analysis returns": Sensitivity,
+    "What `read_plan` returns": Plan,
+}
+INTRODUCTION = """# API reference
+
+`import bayes_pwr as bp`. Only what is on this page is public. Warnings are raised as `AnalysisWarning` and kept in
+each result's `warnings`.
+"""
+
+
+def signature(name: str, thing: Any) -> str:
+    parameters = inspect.signature(thing).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return f"`{name}{inspect.Signature(bare)}`".replace("<factory>", "{}")
+
+
+def text(thing: Any) -> str:
+    summary, _, arguments = inspect.cleandoc(thing.__doc__ or "").partition("Args:")
+    return summary + re.sub(r"^    ([\w, ]+):", r"- `\1`:", arguments, flags=re.M)
+
+
+def members(kind: type) -> list[str]:
+    lines = []
+    for name, member in vars(kind).items():
+        if name.startswith("_") or (
+            kind.__module__.startswith("bayes_pwr.working") and name not in ("build", "log_survival")
+        ):
+            continue
+        if isinstance(member, property | cached_property):
+            lines.append(f"- `.{name}` {' '.join(text(member).split())}")
+        elif inspect.isroutine(getattr(kind, name)):
+            lines.append(
+                f"- {signature('.' + name, getattr(kind, name))} {' '.join(text(getattr(kind, name)).split())}"
+            )
+    return [line.rstrip() for line in lines]
+
+
+def entry(title: str, thing: Any, callable_by_users: bool) -> list[str]:
+    parts = [f"### {title}", *([signature(title, thing)] if callable_by_users else []), text(thing)]
+    return [*parts, "\n".join(members(thing))] if inspect.isclass(thing) else parts
+
+
+def reference() -> str:
+    assert sorted(" ".join(SECTIONS.values()).split()) == sorted(bp.__all__)
+    parts = [INTRODUCTION.strip()]
+    for section, names in SECTIONS.items():
+        parts.append(f"## {section}")
+        for name in names.split():
+            parts += entry(
+                name, getattr(bp, name), section != "Errors" and name not in ("Result", "Posterior", "CustomModel")
+            )
+    parts += ["## Returned objects", *(part for title, kind in RETURNED.items() for part in entry(title, kind, False))]
+    return "\n\n".join(part for part in parts if part) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(reference(), encoding="utf-8")
