@@ -78,6 +78,7 @@ def test_binary_formats_with_their_dates(suffix, tmp_path):
         (CLEAN.replace("P05,", '"P05,'), "a.csv", "line 6: a quote is not closed"),
         ("arm;days\na;1.234\nb;12\n", "a.csv", "'days' could hold decimals or thousands.*line 2.*`decimal`"),
         ("arm;days\na;1.5\nb;1,25\n", "a.csv", "'days' is read with the decimal mark"),
+        (CLEAN.encode("gbk"), "a.csv", "nobody in the control arm.*set `encoding`"),
         ("", "a.csv", "no rows of data"),
         (HEADER, "a.csv", "no rows of data"),
         (CLEAN, "a.xlsx", "Cannot read a.xlsx"),
@@ -110,6 +111,19 @@ def test_a_formula_with_no_saved_value_is_not_read_as_missing(tmp_path):
     pd.DataFrame({"a": [1, 2], "b": [1, "=1+1"]}).to_excel(tmp_path / "a.xlsx", index=False)
     with pytest.raises(bp.InputError, match="B3 is a formula with no saved value"):
         bp.read_table(tmp_path / "a.xlsx")
+
+
+def test_a_workbook_with_several_sheets(tmp_path):
+    path, frame = tmp_path / "a.xlsx", pd.read_csv(DATA / "small.csv")
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Read me": ["Exported by hand"]}).to_excel(book, sheet_name="About", index=False)
+        frame.to_excel(book, sheet_name="Data", index=False)
+    assert digest(path) == digest(DATA / "small.csv")
+    with pd.ExcelWriter(path, mode="a") as book:
+        frame[:9].to_excel(book, sheet_name="Interim", index=False)
+    with pytest.raises(bp.InputError, match="more than one sheet"):
+        bp.read_table(path)
+    assert len(bp.read_table(path, table="Interim")) == 9
 
 
 def test_a_missing_reader_says_what_to_install(monkeypatch):

@@ -120,6 +120,21 @@ def test_a_term_never_runs_code(term):
         trial_of(small(), covariates=[term])
 
 
+@pytest.mark.parametrize("spelling", ["dead.", "ｄｅａｄ", "déad", "de ad", "DEAD"])
+def test_a_near_spelling_is_never_read_as_a_censoring(spelling):
+    with pytest.raises(bp.InputError, match="only nearly matches"):
+        trial_of(small(d1=[spelling, *WORDS[1:]]), [WORDED])
+
+
+def test_likely_typos_are_pointed_out():
+    frame = small(d1=["daed", *WORDS[1:]], arm=["active", "actve", "active", "usual", "usual", "usual"])
+    trial = trial_of(frame, [WORDED], treatment="active", control="usual")
+    assert "'actve' in row 1, which resembles 'active' but is left out" in trial.warnings[0]
+    assert "'daed' in row 0, which resembles 'dead' but is no event" in trial.warnings[1]
+    other = bp.TimeToEvent("other", time="t1", status="d1", event="daed")
+    assert not any("no event. Check" in warning for warning in trial.replace(layers=[WORDED, other]).warnings)
+
+
 def test_terms_become_the_expected_columns():
     frame = random_frame(1).rename(columns={"x": "base line"}).assign(**{"alk.phos": np.arange(1, 41)})
     terms = [
@@ -195,7 +210,7 @@ def test_layouts_agree(seed):
 def test_event_list_errors():
     events = as_event_list(random_frame(1).assign(id=range(40))).reset_index(drop=True)
     death = events[events["status"] == "death"].iloc[:1]
-    with pytest.raises(bp.InputError, match=r"'x' changes from row to row in subject"):
+    with pytest.raises(bp.InputError, match=r"'x' changes within a subject.*'9'.* in row"):
         trial_of(pd.concat([events, death.assign(x=9, status="end")]), **LISTED)
     with pytest.raises(bp.InputError, match="repeats a subject's terminal event"):
         trial_of(pd.concat([events, death]), **LISTED)

@@ -17,7 +17,7 @@ from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.success import SuccessRule
 from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
 from bayes_pwr.pairs.statistics import finite_sd
-from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.trial import Trial, data_of
 from bayes_pwr.working.families import Models, assign
 from bayes_pwr.working.sampler import Sampling
 
@@ -54,7 +54,7 @@ def fit(
         draws, chains, tune: Draws and tuning steps are per chain.
         seed: One seed gives one result, with any number of `workers`.
     """
-    models, sampling = assign(trial._data, model), Sampling(draws, chains, tune)
+    models, sampling = assign(data_of(trial), model), Sampling(draws, chains, tune)
     settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress)
     posterior = summarise(Analysis.sample(trial, settings))
     announce(posterior.warnings)

@@ -15,7 +15,7 @@ from bayes_pwr.pairs import pairwise
 from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import RATIOS, Tally, log, stratum_weights
 from bayes_pwr.trial.data import TrialData
-from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.trial import Trial, data_of
 from bayes_pwr.working.prior import Z95
 
 
@@ -23,7 +23,7 @@ def classical(
     trial: Trial, *, bootstrap: int = 0, seed: int = 1, workers: int | None = None, progress: bool = False
 ) -> Result:
     """The classical win ratio (Gehan scoring), with its U-statistic interval or, if asked, a bootstrap."""
-    data = trial._data
+    data = data_of(trial)
     if bootstrap != 0:
         _, record, arrays = estimate_with_bootstrap(
             trial, "classical", estimate_classical, bootstrap, seed, workers, progress

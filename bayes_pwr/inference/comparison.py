@@ -16,7 +16,7 @@ from bayes_pwr.inference.ipcw import ipcw
 from bayes_pwr.inference.plugin import plugin
 from bayes_pwr.inference.result import Result, announce, paragraphs
 from bayes_pwr.inference.strict_json import number
-from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.trial import Trial, data_of
 from bayes_pwr.working.cox import Cox
 from bayes_pwr.working.families import Models, assign
 
@@ -89,7 +89,7 @@ def compare(
 
     Further keywords go to `fit`. The classical interval is the U-statistic one.
     """
-    data = trial._data
+    data = data_of(trial)
     common: dict[str, Any] = {"seed": seed, "workers": workers, "progress": progress}
     named = dict(zip((outcome.name for outcome in data.outcomes), assign(data, model), strict=True))
     cox = named | {outcome.name: Cox() for outcome in data.outcomes if outcome.kind == "time"}

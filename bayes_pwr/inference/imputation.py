@@ -15,7 +15,7 @@ from bayes_pwr.inference.result import Result, announce
 from bayes_pwr.inference.unseen import Unseen, modelled_endpoints
 from bayes_pwr.pairs.statistics import Tally, stack
 from bayes_pwr.trial.data import TrialData
-from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.trial import Trial, data_of
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import Models, assign
 
@@ -35,7 +35,7 @@ def imputation(
 ) -> Result:
     """The geometric mean of classical win ratios, with the lower layers imputed as far as the first
     layer's follow-up. The first layer is never imputed."""
-    data = trial._data
+    data = data_of(trial)
     estimator = imputation_estimator(data, assign(data, model), fit_on, imputations)
     point, record, arrays = estimate_with_bootstrap(trial, "imputation", estimator, bootstrap, seed, workers, progress)
     record_models(record, data, point, fit_on)

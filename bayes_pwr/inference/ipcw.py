@@ -12,7 +12,7 @@ from bayes_pwr.inference.scoring import paired_strata, rules_of
 from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.trial.data import TrialData
-from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.trial import Trial, data_of
 
 
 def ipcw(
@@ -25,7 +25,7 @@ def ipcw(
 ) -> Result:
     """Each decided pair weighted by 1 / (G1 G0) just before its deciding time, where G is an arm's
     Kaplan-Meier curve of first-layer censoring. Subjects with a missing layer are left out."""
-    data = trial._data
+    data = data_of(trial)
     estimator = ipcw_estimator(data)
     _, record, arrays = estimate_with_bootstrap(trial, "ipcw", estimator, bootstrap, seed, workers, progress)
     if incomplete := int(np.any([status.missing for status in data.status], axis=0).sum()):

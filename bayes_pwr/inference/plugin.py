@@ -12,7 +12,7 @@ from bayes_pwr.inference.result import Result, announce
 from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.unseen import Unseen, modelled_endpoints
 from bayes_pwr.trial.data import TrialData
-from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.trial import Trial, data_of
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import Models, assign
 
@@ -31,7 +31,7 @@ def plugin(
 
     `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`.
     """
-    data = trial._data
+    data = data_of(trial)
     models = assign(data, model)
     estimator = plugin_estimator(data, models, fit_on)
     point, record, arrays = estimate_with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress)

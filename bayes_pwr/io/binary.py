@@ -16,7 +16,7 @@ from bayes_pwr.io.delimited import Rows
 T = TypeVar("T")
 
 
-def read_workbook(path: Path, table: str | None) -> Rows:
+def read_workbook(path: Path, table: str | None, notes: list[str]) -> Rows:
     openpyxl = _library("openpyxl", "excel", path)
     with zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
@@ -32,6 +32,12 @@ def read_workbook(path: Path, table: str | None) -> Rows:
     filled = {
         name: rows for name, rows in sheets(True).items() if any(c.value is not None for row in rows for c in row)
     }
+    tabular = [
+        name for name, rows in filled.items() if sum(sum(c.value is not None for c in row) > 1 for row in rows) > 2
+    ]
+    if table is None and len(filled) > 1 and len(tabular) == 1:
+        table = tabular[0]
+        notes.append(f"{path.name}: read the sheet '{table}', the only one that holds a table.")
     name, rows = _choose(filled, table, path, "sheet")
     for written, row in zip(sheets(False)[name], rows, strict=True):
         for formula, cell in zip(written, row, strict=True):

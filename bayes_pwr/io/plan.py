@@ -9,7 +9,7 @@ from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.io.plan_schema import PlanTable, QuantileTable, VariantTable
 from bayes_pwr.io.tables import read_table
 from bayes_pwr.schema import parse, read_toml
-from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.trial import READING_NOTES, Trial
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, assign
 
@@ -66,13 +66,18 @@ class Plan:
                         "name": file.name,
                         "sha256": hashlib.file_digest(stream, "sha256").hexdigest(),
                     }
-            trial = Trial(
-                frames["data"], subjects=frames.get("subjects"), layers=self._layers, arm=table.arms.column,
-                treatment=table.arms.treatment, control=table.arms.control, covariates=table.covariates,
-                horizon=dict(table.horizon) if isinstance(table.horizon, QuantileTable) else table.horizon,
-                strata=table.strata,
-                **data.model_dump(include={"layout", "id", "time", "status", "population", "origin", "date_order"}),
-            )  # fmt: skip
+            try:
+                trial = Trial(
+                    frames["data"], subjects=frames.get("subjects"), layers=self._layers, arm=table.arms.column,
+                    treatment=table.arms.treatment, control=table.arms.control, covariates=table.covariates,
+                    horizon=dict(table.horizon) if isinstance(table.horizon, QuantileTable) else table.horizon,
+                    strata=table.strata,
+                    **data.model_dump(include={"layout", "id", "time", "status", "population", "origin", "date_order"}),
+                )  # fmt: skip
+            except InputError as error:
+                # How the file was read may be the real cause.
+                notes = [note for frame in frames.values() for note in frame.attrs[READING_NOTES]]
+                raise InputError(" ".join([str(error), *notes])) from error
             assign(trial._data, self._models(trial, None))
             self._sensitivity_arguments(trial)
             self._trial = trial

@@ -49,7 +49,7 @@ def read_table(
         raise InputError(f"{suffix} files cannot be read. Save or unpack {path.name} as CSV or xlsx.")
     try:
         if suffix in _WORKBOOK:
-            frame = grid.to_frame(binary.read_workbook(path, table), path.name, "row", notes)
+            frame = grid.to_frame(binary.read_workbook(path, table, notes), path.name, "row", notes)
         elif suffix in _PARQUET:
             frame = _numbered(binary.read_parquet(path))
         elif suffix in _SAS:

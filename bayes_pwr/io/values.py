@@ -1,7 +1,6 @@
 """Text cells to numbers and missing values, whichever decimal mark they use."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,7 +59,7 @@ def _clean(value: Any, absent: set[str]) -> Any:
     if not isinstance(value, str):
         return value
     if not value.isascii():
-        value = unicodedata.normalize("NFC", value).replace("\u200b", "").replace("−", "-")
+        value = value.replace("\u200b", "").replace("−", "-")
         value = re.sub("[\u00a0\u202f\u2009]", " ", value)
     value = value.strip()
     if value.startswith('="') and value.endswith('"'):

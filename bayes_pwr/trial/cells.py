@@ -3,6 +3,8 @@
 import difflib
 import numbers
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +24,8 @@ def as_text(value: object) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         number = float(value)
         return str(int(number)) if number.is_integer() else repr(number)
-    return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value).strip()
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return unicodedata.normalize("NFC", text).strip()
 
 
 def as_code(value: object) -> str:
@@ -38,7 +41,15 @@ def is_number(text: str) -> bool:
 
 
 def _folded(text: str) -> str:
-    return re.sub(r"[\s_]+", " ", text).strip().casefold()
+    return re.sub(r"[\s_]+", " ", as_text(text)).strip().casefold()
+
+
+def _loosely(code: str) -> str:
+    """What is left of a value without its case, accents, spacing and stray punctuation."""
+    if is_number(code):
+        return code
+    letters = (c for c in unicodedata.normalize("NFKD", code) if c.isprintable() and not "\u0300" <= c <= "\u036f")
+    return as_code(re.sub(r"[\s_]", "", "".join(letters)).strip(".,;:'\"")).casefold()
 
 
 def find_name(name: str, names: Iterable[Any]) -> Any | None:
@@ -113,7 +124,7 @@ class Column:
         code, codes = as_code(value), self.codes()
         others = sorted(set(codes) - {code, ""})
         found = codes == code
-        near = [other for other in others if _folded(other) == _folded(code)]
+        near = [other for other in others if _loosely(other) == _loosely(code)]
         if not near and not found.any() and not is_number(code):
             folded = {_folded(other): other for other in others}
             near = [folded[n] for n in difflib.get_close_matches(_folded(code), folded, cutoff=0.85)]
@@ -130,12 +141,29 @@ class Column:
             )
         return found
 
+    def likely_typos(self, value: object) -> dict[str, str]:
+        """Rare values that resemble `value`, each with the words that say where."""
+        code, codes = as_code(value), self.codes()
+        counts, wanted = Counter(codes), _loosely(code)
+        if is_number(code):
+            return {}
+        return {
+            other: f"Column '{self.name}' has '{other}' in {self.where(codes == other)}, which resembles '{code}'"
+            for other, count in counts.items()
+            if other != code
+            and count <= max(2, counts[code] / 20)
+            and (
+                (len(wanted) > 2 and wanted in _loosely(other))
+                or difflib.SequenceMatcher(None, wanted, _loosely(other)).ratio() >= 0.75
+            )
+        }
+
     def categories(self) -> Any:
         """The cells as category labels. Labels that differ only in case or spacing are an error."""
         texts = self.texts()
         spellings: dict[str, list[str]] = {}
         for text in sorted(set(texts)):
-            spellings.setdefault(_folded(as_code(text)), []).append(text)
+            spellings.setdefault(_loosely(as_code(text)), []).append(text)
         for same in spellings.values():
             if len(same) > 1:
                 rarest = min(same, key=lambda text: int((texts == text).sum()))

@@ -46,6 +46,7 @@ def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) ->
             f"Layer '{layer.name}': the event code '{layer.event}' never occurs in column '{status.name}', "
             f"which holds {quoted(sorted(set(status.codes()) - {''}))}. Check the code."
         )
+    subjects.doubtful_events += status.likely_typos(layer.event).items()
     return found
 
 

@@ -27,6 +27,7 @@ class Subjects:
         self.origin, self.date_order = origin, date_order
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.doubtful_events: list[tuple[str, str]] = []  # a status value, and why it may be a typo
         self.left_out = {"subjects": 0, "rows": 0}
         self._row_each = one_row_each and baseline is None
         self.owner: Ints = np.arange(len(frame))
@@ -68,15 +69,10 @@ class Subjects:
         owners, first, inverse = np.unique(owner, return_index=True, return_inverse=True)
         column = Column(found.name, cells.iloc[first].set_axis(owners).reindex(range(len(self))))
         column = Column(found.name, column.cells.set_axis(self.index))
-        column.reject(
-            self.any_row(owner[values != values[first][inverse]]),
-            "changes from row to row",
-            "It must have one value for each subject.",
-        )
+        changing = np.isin(self.owner, owner[values != values[first][inverse]]) & filled
+        remedy = "It must have one value for each subject."
+        found.reject(changing, "changes within a subject", remedy, show=True)
         return column
-
-    def any_row(self, owners: Ints) -> Bools:
-        return np.bincount(owners, minlength=len(self)) > 0
 
     def where(self, mask: Bools) -> str:
         return Column("", pd.Series(mask, index=self.index)).where(mask)
@@ -113,6 +109,11 @@ class Subjects:
             if not members[-1].any():
                 hint = suggestion(as_text(value), sorted(set(codes) - {""}))
                 raise InputError(f"Column '{column.name}' has nobody in the {role} '{as_text(value)}'. {hint}")
+        for value, other in ((treatment, control), (control, treatment)):
+            typos = column.likely_typos(value)
+            self.warnings += [
+                f"{words} but is left out. Check it." for code, words in typos.items() if code != as_code(other)
+            ]
         inside = members[0] | members[1]
         others = [f"'{code}'" if code else "empty" for code in sorted(set(codes[~inside]))]
         self._keep(inside, f"in neither arm ('{column.name}' is {listing(others)})")

@@ -14,7 +14,7 @@ from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.trial import overview
 from bayes_pwr.trial.adtte import Adtte
-from bayes_pwr.trial.cells import as_text
+from bayes_pwr.trial.cells import as_code, as_text
 from bayes_pwr.trial.data import Covariates, Outcome, TrialData
 from bayes_pwr.trial.event_list import EventList
 from bayes_pwr.trial.formula import model_columns
@@ -95,6 +95,10 @@ class Trial:
         self._data = self._assemble(hierarchy, treated, stratum)
         if not self._data.sizes.min(axis=1).any():
             raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
+        events = {as_code(getattr(layer, "event", None)) for layer in layers}
+        people.warnings += [
+            f"{words} but is no event. Check it." for code, words in people.doubtful_events if code not in events
+        ]
         notes, warnings = overview.remarks(self._data, self._strata)
         joined = () if subjects is None else subjects.attrs.get(READING_NOTES, ())
         self._notes = tuple(dict.fromkeys([*frame.attrs.get(READING_NOTES, ()), *joined, *people.notes, *notes]))
@@ -208,6 +212,12 @@ class Trial:
         n_strata = max(len(self._strata), 1)
         comparisons = tuple(hierarchy.comparisons)
         return TrialData(treated[order], stratum[order], n_strata, hierarchy.horizon, outcomes, comparisons)
+
+
+def data_of(trial: Trial) -> TrialData:
+    if not isinstance(trial, Trial):
+        raise InputError(f"An analysis takes a Trial, not a {type(trial).__name__}. A plan gives one with `.trial()`.")
+    return trial._data
 
 
 def _own_copy(frame: pd.DataFrame) -> pd.DataFrame:
