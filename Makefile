@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/bayes-pwr analyze models/pbc.toml
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -8,6 +8,16 @@ import bayes_pwr as bp
 from bayes_pwr.cli.main import main
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Files that need the same compiled models go to the same worker."""
+    groups = dict.fromkeys(["posterior", "priors", "sensitivity", "report"], "posteriors")
+    groups |= dict.fromkeys(["command", "docs", "awkward", "frequentist", "simulation"], "commands")
+    for item in items:
+        name = item.path.stem.removeprefix("test_")
+        item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))
+
+
 @pytest.fixture(scope="session")
 def pbc_posterior():
     return bp.fit(trials.pbc())

@@ -62,7 +62,7 @@ def simulate(
     from bayes_pwr.files import require_free
     from bayes_pwr.inference.strict_json import strict
     from bayes_pwr.io.design_file import read_design
-    from bayes_pwr.report import blocks, terminal
+    from bayes_pwr.report import frame_blocks, terminal
 
     if out is not None:
         require_free(out, ["study.csv", *_FIGURES.values()], overwrite)
@@ -94,9 +94,9 @@ def simulate(
         terminal.print_json(strict({"rows": table.to_dict("records")}))
     else:
         terminal.show(
-            blocks.of_frame("Chance of meeting the success rule", table)
+            frame_blocks.of_frame("Chance of meeting the success rule", table)
             if "measure" in table
-            else blocks.of_study(table)
+            else frame_blocks.of_study(table)
         )
 
 
@@ -121,7 +121,7 @@ def reproduce(
 
     from bayes_pwr.files import require_free, write_atomically
     from bayes_pwr.io.examples import DATA
-    from bayes_pwr.report import blocks, terminal
+    from bayes_pwr.report import frame_blocks, terminal
     from bayes_pwr.report.spreadsheet import to_csv
     from bayes_pwr.simulation.published import beside_the_paper
 
@@ -131,7 +131,7 @@ def reproduce(
         trials["hf_action"] = bp.read_plan(DATA / "hf_action.toml", data=hf_action).trial()
     tables = [beside_the_paper(name, trial, bootstrap, seed, workers, not quiet) for name, trial in trials.items()]
     for table in tables:
-        terminal.show(blocks.of_reproduction(table))
+        terminal.show(frame_blocks.of_reproduction(table))
     if hf_action is None:
         terminal.say("\nHF-ACTION is not bundled. Pass your copy with --hf-action for its table.")
     if replicates:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from bayes_pwr.inference.result import Result
 from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.wording import verdict
-from bayes_pwr.report import blocks
+from bayes_pwr.report import blocks, frame_blocks
 from bayes_pwr.report.canvas import render
 from bayes_pwr.report.plot import plot
 
@@ -27,7 +27,7 @@ def page(result: Result) -> str:
         for name, block in blocks.of_result(record)
     ]
     for analysis in result.sensitivity.values():
-        parts = list(blocks.of_sensitivity(analysis))
+        parts = list(frame_blocks.of_sensitivity(analysis))
         place = len(parts) - 1 if analysis.kind == "coarsening" else 0
         image = (_embedded(plot(analysis)), parts[place].title)
         sections += [(block, [image] * (k == place)) for k, block in enumerate(parts)]

@@ -75,6 +75,7 @@ def flow(result: Result) -> Figure:
     layers, record = result._record["layers"], result._record
     figure, (ax,) = canvas(height=1.5 + 0.6 * len(layers))
     shares = result.layers()["estimate"].unstack().loc[[layer["name"] for layer in layers]]
+    tied = [*shares["reach"].iloc[1:], record["tie"]["estimate"]]
     left, right = 0.0, max(1.0, shares[["win", "loss"]].to_numpy().sum())
     for y, layer in enumerate(layers):
         win, loss = shares.iloc[y][["win", "loss"]]
@@ -89,7 +90,7 @@ def flow(result: Result) -> Figure:
                 color=colour,
                 height=0.6,
             )
-        words = f"win {win:.1%} · passed on {max(right - left - win - loss, 0):.1%} · loss {loss:.1%}"
+        words = f"win {win:.1%} · tie {tied[y]:.1%} · loss {loss:.1%}"
         ax.text(np.clip((left + right) / 2, 0.3, 0.7), y - 0.33, words, ha="center", va="bottom", fontsize=8)
         left, right = left + win, right - loss
     ax.set_yticks(range(len(layers)), [plain(layer["name"], 20) for layer in layers])
@@ -101,7 +102,7 @@ def flow(result: Result) -> Figure:
         Patch(color="#E8E8E8", label="Tie"),
     ]
     if record["method"] == "bayes":
-        keys.append(Patch(color=GREY, alpha=0.4, linewidth=0, label="Paler: supplied by the models"))
+        keys.append(Patch(color=BLUE, alpha=0.4, linewidth=0, label="Paler: supplied by the models"))
     figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False)
     return figure
 

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from bayes_pwr.report import blocks
+from bayes_pwr.report import blocks, frame_blocks
 from bayes_pwr.report.blocks import Block
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -71,7 +71,7 @@ def show_result(result: Any) -> None:
     for _, block in blocks.of_result(record):
         show(block)
     for analysis in result.sensitivity.values():
-        for block in blocks.of_sensitivity(analysis):
+        for block in frame_blocks.of_sensitivity(analysis):
             show(block)
     show_notes(result.notes)
     say("")

@@ -143,10 +143,11 @@ class Column:
 
     def likely_typos(self, value: object) -> dict[str, str]:
         """Rare values that resemble `value`, each with the words that say where."""
-        code, codes = as_code(value), self.codes()
-        counts, wanted = Counter(codes), _loosely(code)
+        code = as_code(value)
         if is_number(code):
             return {}
+        codes, wanted = self.codes(), _loosely(code)
+        counts = Counter(codes)
         return {
             other: f"Column '{self.name}' has '{other}' in {self.where(codes == other)}, which resembles '{code}'"
             for other, count in counts.items()
