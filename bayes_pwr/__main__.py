@@ -1,4 +1,4 @@
-from bayes_pwr.cli.main import main
+from bayes_pwr.cli.main import run
 
 if __name__ == "__main__":
-    main()
+    run()

@@ -111,6 +111,17 @@ def test_no_decided_pair_is_refused(method):
         method(trial_of(pd.DataFrame({"arm": [1, 0] * 5, "t1": 2, "d1": 0}), [DEATH]))
 
 
+def test_a_score_below_a_layer_in_which_everybody_has_the_event():
+    layers = [
+        bp.TimeToEvent("recovery", time="t", status="d", better="earlier"),
+        bp.Continuous("y", column="y", better="higher"),
+    ]
+    frame = BASE.assign(t=BASE.index % 3 / 3, d=1, y=BASE["x"].mask(BASE.index % 5 == 0))
+    result = bp.plugin(trial_of(frame, layers), bootstrap=0)
+    assert any("fitted on everybody with a value" in warning for warning in result.warnings)
+    assert shares(result).sum() == pytest.approx(1)
+
+
 def test_only_the_classical_method_runs_without_a_horizon():
     trial = trial_of(BASE, horizon=None)
     assert bp.classical(trial).to_dict()["horizon"] is None

@@ -57,6 +57,16 @@ def test_classical_matches_the_oracle_under_censoring_and_missingness(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+def test_the_kernels_shortcuts_for_whole_chunks_change_nothing(seed):
+    frame = random_frame(seed, n=1200, coarsened=0.3 * (seed % 2))
+    frame = frame[(frame["arm"] == 1) | (frame.index < 30)]
+    layers = [layer for layer in random_hierarchy(seed) if layer.kind != "count"]
+    result, scores = bp.classical(trial_of(frame, layers)), oracle.pair_scores(frame, layers, HORIZON)
+    np.testing.assert_allclose(shares(result), scores.mean(axis=(1, 2)), atol=1e-12)
+    assert result.to_dict()["win_ratio"]["log_sd"] == pytest.approx(oracle.u_statistic_log_sd(scores))
+
+
+@pytest.mark.parametrize("seed", range(8))
 def test_weibull_plugin_matches_pairwise_quadrature(seed):
     frame = random_frame(seed, n=24, coarsened=0.5)
     frame.loc[frame.index[(frame["d1"] == 0)][:2], ["t1", "d1"]] = np.nan

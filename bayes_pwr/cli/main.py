@@ -1,5 +1,6 @@
 """The entry point."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -49,3 +50,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+def run() -> None:
+    """As a process of its own. Importing and compiling make millions of objects that all stay alive, so
+    collecting often, or once more at exit, costs seconds and frees nothing."""
+    gc.set_threshold(500_000)
+    try:
+        main()
+    finally:
+        gc.freeze()

@@ -48,6 +48,11 @@ def remarks(data: TrialData, fits: Mapping[int, Fit]) -> tuple[list[str], list[s
                 notes.append(f"{layer} has nothing censored or missing, so it needs no working model.")
             continue
         sample, model = fits[e].sample, fits[e].model
+        if sample.widened:
+            warnings.append(
+                f"{layer}: in one arm, nobody with a value is free of higher-layer events, so its working model "
+                "is fitted on everybody with a value."
+            )
         if sample.dropped:
             warnings.append(
                 f"{layer}: {quoted(sample.dropped)} left out of the working model, being constant or collinear "

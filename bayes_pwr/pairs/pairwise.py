@@ -1,6 +1,6 @@
 """Pair-by-pair scoring of outcomes that need no model: for margins and for the classical method.
 
-Memory is linear: one opponent's pairs exist at a time.
+Memory is linear. Subjects go in sorted chunks, and most chunks meet an opponent with one verdict for all.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from numba import njit
 from bayes_pwr.arrays import Floats, Ints
 
 PLAIN, TIMED_COUNT, TOTAL_COUNT = 0, 1, 2
-_CHUNK = 512
+_CHUNK = 128
 
 
 class Side(NamedTuple):
@@ -38,7 +38,16 @@ def score(own: Side, others: Side, weights: Floats, modes: Ints | None = None, g
     """
     if modes is None or gaps is None:
         modes, gaps = np.zeros(len(own.floor), dtype=np.int64), np.zeros(len(own.floor))
-    return _score(*own, *others, weights, modes, gaps).swapaxes(1, 2)
+    if own.floor.shape[1] <= _CHUNK:
+        return _score(*own, *others, weights, modes, gaps).swapaxes(1, 2)
+    # Without a bar a subject is event-free or censored, and sorts last.
+    order = np.lexsort(
+        [key for k in reversed(range(len(modes))) for key in (own.floor[k], np.fmin(own.bar[k], np.inf))]
+    )
+    ordered = Side.of(own.floor, own.bar, own.history if own.history.size else None, order)
+    shares = np.empty((2, len(order), len(modes)))
+    shares[:, order] = _score(*ordered, *others, weights, modes, gaps).swapaxes(1, 2)
+    return shares
 
 
 @njit(cache=True, nogil=True)
@@ -49,29 +58,59 @@ def _score(
     n_layers, n = floor.shape
     shares = np.zeros((2, n_layers, n))
     buffer = np.empty(_CHUNK)
-    # A chunk of subjects stays in the processor's cache while every opponent passes. Each subject's sum
-    # then runs in one order, so the loops vectorise without making the last digit depend on the compiler.
     for low in range(0, n, _CHUNK):
         high = min(low + _CHUNK, n)
-        reach = buffer[: high - low]
+        reach, for_all = buffer[: high - low], np.zeros((2, n_layers))
+        least_floor, most_floor, least_bar, most_bar = _bounds(floor[:, low:high], bar[:, low:high])
         for j in range(len(weights)):
-            reach[:] = weights[j]
+            alike = True
             for k in range(n_layers):
+                opponent_floor, opponent_bar = other_floor[k, j], other_bar[k, j]
+                if modes[k] == PLAIN:
+                    if not (most_floor[k] > opponent_bar or opponent_floor > least_bar[k]):
+                        continue
+                    all_above = least_floor[k] > opponent_bar
+                    if alike and (all_above or opponent_floor > most_bar[k]):
+                        for_all[0 if all_above else 1, k] += weights[j]
+                        break
+                if alike:
+                    alike = False
+                    for i in range(len(reach)):
+                        reach[i] = weights[j]
                 floors, bars = floor[k, low:high], bar[k, low:high]
                 above, below = shares[0, k, low:high], shares[1, k, low:high]
                 if modes[k] != PLAIN:
                     _counts(
-                        floors, bars, history[k, low:high], other_floor[k, j], other_bar[k, j], other_history[k, j],
+                        floors, bars, history[k, low:high], opponent_floor, opponent_bar, other_history[k, j],
                         gaps[k], modes[k] == TIMED_COUNT, reach, above, below,
                     )  # fmt: skip
                     continue
-                opponent_floor, opponent_bar = other_floor[k, j], other_bar[k, j]
+                # Each subject has a sum of their own, so this vectorises without reordering any sum,
+                # which would make the last digit depend on the compiler.
                 for i in range(len(reach)):
                     is_above, is_below = floors[i] > opponent_bar, opponent_floor > bars[i]
                     above[i] += reach[i] * np.float64(is_above)
                     below[i] += reach[i] * np.float64(is_below)
                     reach[i] *= np.float64(not (is_above | is_below))
+        for side in range(2):
+            for k in range(n_layers):
+                for i in range(low, high):
+                    shares[side, k, i] += for_all[side, k]
     return shares
+
+
+@njit(cache=True, nogil=True)
+def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Per layer, the least and most of the floors and of the bars. NaN is a floor of -inf and a bar of inf."""
+    least_floor, least_bar = np.full(len(floor), np.inf), np.full(len(floor), np.inf)
+    most_floor, most_bar = np.full(len(floor), -np.inf), np.full(len(floor), -np.inf)
+    for k in range(len(floor)):
+        for i in range(floor.shape[1]):
+            own_floor = -np.inf if np.isnan(floor[k, i]) else floor[k, i]
+            own_bar = np.inf if np.isnan(bar[k, i]) else bar[k, i]
+            least_floor[k], most_floor[k] = min(least_floor[k], own_floor), max(most_floor[k], own_floor)
+            least_bar[k], most_bar[k] = min(least_bar[k], own_bar), max(most_bar[k], own_bar)
+    return least_floor, most_floor, least_bar, most_bar
 
 
 @njit(cache=True, nogil=True)

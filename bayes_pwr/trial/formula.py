@@ -107,9 +107,11 @@ class _Variables:
     def matrix(self, terms: list[str]) -> tuple[Floats, list[str]]:
         used = sorted(set(_ALIAS.findall(" ".join(terms))))
         values = {alias: _values(self.columns[alias]) for alias in used}
-        if all(term in values and values[term].dtype == float for term in terms):
-            matrix = np.column_stack([np.empty((len(self.subjects), 0)), *(values[term] for term in terms)])
-            return matrix, [self._shown(term) for term in terms]
+        if all(term in values for term in terms):
+            # Plain columns are the usual case, and formulaic takes half a second to import.
+            plain = [pair for term in terms for pair in _plain_columns(self._shown(term), values[term])]
+            matrix = np.column_stack([np.empty((len(self.subjects), 0)), *(column for _, column in plain)])
+            return matrix, [name for name, _ in plain]
         from formulaic import model_matrix
 
         context = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
@@ -143,6 +145,12 @@ class _Variables:
 
     def _shown(self, text: str) -> str:
         return _ALIAS.sub(lambda alias: self.columns[alias[0]].name if alias[0] in self.columns else alias[0], text)
+
+
+def _plain_columns(name: str, values: Any) -> list[tuple[str, Any]]:
+    if not isinstance(values, pd.Categorical):
+        return [(name, values)]
+    return [(f"{name}[T.{level}]", values == level) for level in values.categories[1:]]
 
 
 def _outside_calls(term: str) -> str:

@@ -21,6 +21,7 @@ class Sample:
     exposure: Floats  # counts
     levels: tuple[float, ...]
     horizon: float
+    widened: bool  # nobody in an arm reached this layer, so everybody was used
     zero_time: float  # where an event at time 0 enters a parametric fit
 
     @property
@@ -46,8 +47,12 @@ def select_sample(data: TrialData, endpoint: int, fit_on: str) -> Sample:
     outcome = data.outcomes[endpoint]
     used = ~np.isnan(outcome.value)
     restricted = endpoint > 0 and (fit_on == "reached" or outcome.kind in MEASURED)
+    widened = False
     if restricted:
-        used &= reached(data, endpoint)
+        narrow = used & reached(data, endpoint)
+        # A score has no other `fit_on` to turn to, as when everybody in an arm has recovered.
+        widened = outcome.kind in MEASURED and not (narrow[data.treated].any() and narrow[~data.treated].any())
+        used, restricted = used if widened else narrow, not widened
     event = np.zeros(len(data), dtype=bool) if outcome.event is None else outcome.event
     exposure = np.ones(len(data)) if outcome.exposure is None else outcome.exposure
     zero_time = 0.0
@@ -56,16 +61,13 @@ def select_sample(data: TrialData, endpoint: int, fit_on: str) -> Sample:
         zero_time = np.min(outcome.value, where=outcome.value > 0, initial=2 * data.horizon) / 2
         zero_time = zero_time if (outcome.value > 0).any() else data.horizon / 2
     used &= exposure > 0
-    for arm, members in (
-        ("any", used),
-        ("the treatment", used & data.treated),
-        ("the control", used & ~data.treated),
-    ):
+    arms = {"": used, " in the treatment arm": used & data.treated, " in the control arm": used & ~data.treated}
+    for arm, members in arms.items():
         if not members.any():
-            among = " among subjects with no higher-layer event" if restricted else ""
+            among, remedy = (" who reached it", 'Set fit_on = "all"') if restricted else ("", "Remove the layer")
             raise InputError(
-                f"Layer '{outcome.name}' is missing for everybody in {arm} arm{among}, so no working model "
-                "can be fitted to it. Remove the layer, or use the classical method.".replace(" in any arm", "")
+                f"Layer '{outcome.name}' is missing for everybody{arm}{among}, so no working model can be "
+                f"fitted to it. {remedy}, or use the classical method."
             )
     rows = np.flatnonzero(used)
     x = outcome.covariates.matrix(data.treated)[rows]
@@ -81,6 +83,7 @@ def select_sample(data: TrialData, endpoint: int, fit_on: str) -> Sample:
         exposure=exposure[rows],
         levels=outcome.levels,
         horizon=data.horizon,
+        widened=widened,
         zero_time=zero_time,
     )
 
