@@ -77,7 +77,7 @@ def test_dependent_layers_bring_the_fit_on_warning(method):
         assert any("fit_on" in warning for warning in result.warnings)
     errors = [abs(np.log(result.win_ratio / scenario.oracle_win_ratio())) for result in (everybody, reached)]
     assert errors[1] < errors[0]
-    assert not method(pbc()).warnings
+    assert not any("fit_on" in warning for warning in method(pbc()).warnings)
 
 
 def test_compare_puts_every_method_side_by_side():

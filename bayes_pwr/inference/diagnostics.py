@@ -29,7 +29,7 @@ def diagnose(analysis: Analysis) -> tuple[Record, list[str]]:
     warnings = []
     for row in rows:
         size = np.fmin(row["ess_bulk"], row["ess_tail"])
-        faults = [f"R-hat {row['r_hat']:.3f} (above {MOST_R_HAT})"] * bool(row["r_hat"] > MOST_R_HAT)
+        faults = [f"R-hat {row['r_hat']:.4f} (above {MOST_R_HAT})"] * bool(row["r_hat"] > MOST_R_HAT)
         faults += [f"effective size {size:.0f} (below {LEAST_EFFECTIVE_SIZE})"] * bool(size < LEAST_EFFECTIVE_SIZE)
         faults += [counted(row["divergences"], "divergence")] * bool(row["divergences"])
         if faults:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -28,6 +29,15 @@ def pymc() -> Any:
 
 def _is_modern() -> bool:
     return not arviz().__version__.startswith("0.")
+
+
+def reproducible_compilation() -> AbstractContextManager[object]:
+    """Under PyMC 6, fast math rounds differently when compiled afresh and when loaded from the cache, so a
+    first run's draws would differ from a second's. PyMC 5 has fast math fixed in its loops, and repeats itself."""
+    pymc()
+    import pytensor
+
+    return pytensor.config.change_flags(numba__fastmath=False) if _is_modern() else nullcontext()
 
 
 def container(groups: Mapping[str, Any]) -> Any:

@@ -91,7 +91,8 @@ def _compile(model: WorkingModel, sample: Sample, data: GraphData) -> tuple[Any,
         import nutpie
 
         names = [variable.name for variable in (*graph.free_RVs, *graph.deterministics)]
-        compiled = nutpie.compile_pymc_model(graph), names
+        with compat.reproducible_compilation():
+            compiled = nutpie.compile_pymc_model(graph), names
         if key is not None:
             _compiled[key] = compiled
         return compiled
