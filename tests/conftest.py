@@ -1,3 +1,4 @@
+import gc
 import json
 from dataclasses import dataclass
 
@@ -6,6 +7,9 @@ import trials
 
 import bayes_pwr as bp
 from bayes_pwr.cli.main import main
+
+# As the command does: frequent collection slows every compilation by a fifth.
+gc.set_threshold(500_000)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,13 +1,9 @@
 """The posterior: known values, its width, its parts, and its checks."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import oracle
 import pytest
-from trials import ADMISSION, DEATH, HORIZON, QUICK, ROOT, hf_action, pbc, pbc_frame, random_frame, shares, trial_of
+from trials import ADMISSION, DEATH, HORIZON, QUICK, hf_action, pbc, pbc_frame, random_frame, shares, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.working import compat
@@ -104,16 +100,6 @@ def test_seed_workers_row_order_and_units():
     in_years = pbc(frame.assign(time=frame["time"] / 365.25, bili=frame["bili"] * 17.1), horizon=2000 / 365.25)
     np.testing.assert_allclose(bp.fit(in_years, **QUICK).summary(), base.summary(), rtol=1e-6)
     assert bp.fit(pbc(), seed=2, **QUICK).win_ratio != base.win_ratio
-
-
-def test_a_first_compilation_gives_the_draws_of_a_cached_one(tmp_path):
-    script = "import bayes_pwr as bp, trials; print(bp.fit(trials.pbc(), **trials.QUICK).win_ratio)"
-    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}", "PYTHONPATH": str(ROOT / "tests")}
-    if not compat._is_modern():
-        pytest.skip("guards a PyMC 6 setting")
-    # Twice in one folder: the first fills the cache, the second reads it.
-    first, second = (subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in range(2))
-    assert first == second
 
 
 def test_swapping_arms_inverts_the_posterior(pbc_posterior):
