@@ -66,11 +66,12 @@ STUDIES: dict[str, dict[str, Any]] = {
     "dependent": {
         "scenarios": [bp.Scenario(missing=0.5, lethality=20)],
         "methods": ["bayes", "bayes_reached", "plugin", "plugin_reached"],
+        "replicates": 400,
     },
     "standardised": {
         "scenarios": [bp.Scenario(missing=0.2, dropout=0.2, rho=0)],
         "methods": ["bayes_standardised_interaction", "bayes_standardised", "classical"],
-        "replicates": 600,
+        "replicates": 300,
     },
 }
 

@@ -111,7 +111,8 @@ class _Analyst:
             )
             values[:3] = quantiles(analysis.batch().log_win_ratio(data.sizes), (0.5, *INTERVAL))
             values[_FLAGGED] = any(analysis.divergences.values())
-            if estimand == "conditional":
+            # With other kinds of layer this would cost more than the posterior itself.
+            if estimand == "conditional" and all(outcome.kind == "time" for outcome in data.outcomes):
                 values[_STEP_LOWER:] = quantiles(decomposition.working_model_draws(analysis), INTERVAL)
         elif self.method == "classical":
             tally, covariance = tally_with_covariance(data)
