@@ -1,4 +1,4 @@
-"""The table in docs/performance.md. Run it on an idle machine; it takes about ten minutes.
+"""The table in docs/performance.md. Run it on an idle machine; it takes about five minutes.
 
 python benchmarks/speed.py HF_ACTION_FILE
 """
@@ -92,7 +92,7 @@ def main(hf_action: str) -> None:
     row("`--help`", "{:.2f} s".format(*seconds(command("--help"))), "0.5 s")
     checks = seconds(command("check", plan, "--data", hf_action), command("check", MODELS / "pbc.toml"))
     row("`check` of HF-ACTION, and of PBC", "{:.2f} s, {:.2f} s".format(*checks), "about 1 s")
-    ours, bare = seconds(command("analyze", plan, "--data", hf_action), python(HERE / "bare_weibull.py"))
+    ours, bare = seconds(command("analyze", plan, "--data", hf_action), python(HERE / "bare_weibull.py"), repeats=3)
     row(
         "`analyze` of HF-ACTION, against one bare PyMC layer",
         f"{ours:.1f} s, {bare:.1f} s (× {ours / bare:.2f})",
