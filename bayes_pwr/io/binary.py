@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, quoted, suggestion
-from bayes_pwr.io.delimited import Rows
+from bayes_pwr.io.delimited import Rows, code_page_note
 
 T = TypeVar("T")
 
@@ -65,7 +65,7 @@ def read_sas(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFrame
     except (UnicodeDecodeError, pyreadstat.ReadstatError):
         if encoding is not None:
             raise
-    notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`.")
+    notes.append(code_page_note(path))
     return read(str(path), encoding="WINDOWS-1252")[0]
 
 

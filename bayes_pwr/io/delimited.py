@@ -41,6 +41,10 @@ def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows,
     return rows, delimiter
 
 
+def code_page_note(path: Path) -> str:
+    return f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`."
+
+
 def _holds_rows(cell: str, delimiter: str, earlier: Rows) -> bool:
     width = max((len(cells) for _, cells in earlier[-5:]), default=2)
     return "\n" in cell and cell.count(delimiter) >= max(width - 1, 1)
@@ -76,5 +80,5 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
                 f"{path.name} is not valid {marked or encoding}. Check `encoding`, or save it as UTF-8."
             ) from error
     # Digits read the same in every code page, and a misread label fails to match the plan.
-    notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`.")
+    notes.append(code_page_note(path))
     return raw.decode("cp1252", errors="backslashreplace")

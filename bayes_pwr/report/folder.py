@@ -11,6 +11,7 @@ from bayes_pwr.errors import InputError
 from bayes_pwr.files import require_free
 from bayes_pwr.inference.posterior import Posterior
 from bayes_pwr.inference.result import Result
+from bayes_pwr.io.plan import ANALYSES
 from bayes_pwr.io.saved import FILE_NAME, write_netcdf
 from bayes_pwr.report.page import page
 from bayes_pwr.report.spreadsheet import to_csv
@@ -19,11 +20,10 @@ from bayes_pwr.sensitivity.result import Sensitivity
 _OF_RESULTS = ("summary", "layers", "strata", "coarsening")
 _OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing")
 _OF_SENSITIVITY = ("models", "loo", "stacked", "curves", "priors", "weights", "grid", "horizons", "tipping")
-_KINDS = ("models", "predictive", "priors", "coarsening", "horizon")
 # Every name that a result can take in its folder. Other files there are never touched.
 NAMES = (
     *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, "arms")),
-    *(f"tables/sensitivity_{kind}_{name}.csv" for kind in _KINDS for name in _OF_SENSITIVITY),
+    *(f"tables/sensitivity_{kind}_{name}.csv" for kind in ANALYSES for name in _OF_SENSITIVITY),
     *("report.html", "result.json", FILE_NAME),
 )
 

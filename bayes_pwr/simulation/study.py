@@ -116,10 +116,8 @@ class _Analyst:
                 values[_STEP_LOWER:] = quantiles(decomposition.working_model_draws(analysis), INTERVAL)
         elif self.method == "classical":
             tally, covariance = tally_with_covariance(data)
-            values[:3] = tally.log_win_ratio(data.sizes) + np.array([0, -Z95, Z95]) * log_sd(
-                tally, covariance, data.sizes
-            )
-            values[_ESTIMATE] = tally.log_win_ratio(data.sizes)
+            estimate, half_width = tally.log_win_ratio(data.sizes), Z95 * log_sd(tally, covariance, data.sizes)
+            values[:3] = estimate, estimate - half_width, estimate + half_width
         else:
             build = plugin_estimator if self.method == "plugin" else imputation_estimator
             estimator: Estimator = ipcw_estimator(data) if self.method == "ipcw" else build(data, models, fit_on)
