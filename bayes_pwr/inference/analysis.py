@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_pwr import limits
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.inference import exactness, model_checks
+from bayes_pwr.inference.record import NO_INTERVAL
 from bayes_pwr.inference.scoring import dirichlet_weights, equal_weights, tally_known
 from bayes_pwr.inference.success import SuccessRule
 from bayes_pwr.inference.unseen import Unseen, follows_count, modelled_endpoints
 from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
-from bayes_pwr.pairs.statistics import Tally, concatenate, stack
+from bayes_pwr.pairs.statistics import Tally, concatenate, mostly_single_pairs, stack
 from bayes_pwr.running import check_settings, child_seed, map_threads, stream, track
 from bayes_pwr.trial.data import TrialData
 from bayes_pwr.trial.trial import Trial
@@ -65,7 +65,7 @@ class Analysis:
     trial: Trial
     settings: Settings
     fits: Mapping[int, Fit]
-    divergences: Mapping[int, int]
+    sampler_statistics: Mapping[int, Mapping[str, np.ndarray]]
     shifts: Mapping[int, Floats] | None = None
     _batches: dict[int, tuple[Tally, Tally]] = field(default_factory=dict, init=False, repr=False)
 
@@ -74,8 +74,9 @@ class Analysis:
         """Step 1: the working models' parameters, from PyMC."""
         data = trial._data
         exactness.require_horizon(data, "bayes")
-        cells = settings.sampling.total * data.n_strata * len(data.layers)
-        limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
+        settings.sampling.require_room(data)
+        if settings.prior is not None and not _has_interval(data, settings):
+            raise UnsupportedError(f"A prior on the win ratio cannot be used. {NO_INTERVAL}")
         endpoints = modelled_endpoints(data)
         if settings.standardised:
             endpoints = every_model(data)
@@ -84,17 +85,25 @@ class Analysis:
         # Bad models and priors are refused before anything is compiled.
         for e, sample in samples.items():
             settings.models[e].graph_data(sample)
-        fits, divergences = {}, {}
+        fits, statistics = {}, {}
         for e in track(endpoints, len(endpoints), settings.label("Sampling working models") if endpoints else None):
             seed = child_seed(settings.seed, MODELS, e)
-            fits[e], divergences[e] = sample_posterior(
+            fits[e], statistics[e] = sample_posterior(
                 settings.models[e], samples[e], settings.sampling, seed, settings.workers
             )
-        return cls(trial, settings, fits, divergences)
+        return cls(trial, settings, fits, statistics)
 
     @property
     def data(self) -> TrialData:
         return self.trial._data
+
+    @property
+    def divergences(self) -> dict[int, int]:
+        return {e: int(statistics["diverging"].sum()) for e, statistics in self.sampler_statistics.items()}
+
+    @property
+    def has_interval(self) -> bool:
+        return _has_interval(self.data, self.settings)
 
     @cached_property
     def unseen(self) -> Unseen:
@@ -137,6 +146,10 @@ class Analysis:
         workers = 1 if standardised else self.settings.workers
         parts = list(track(map_threads(work, starts, workers), len(starts), label))
         return concatenate([part[0] for part in parts]), concatenate([part[1] for part in parts])
+
+
+def _has_interval(data: TrialData, settings: Settings) -> bool:
+    return settings.standardised or not mostly_single_pairs(data.sizes)
 
 
 def every_model(data: TrialData) -> list[int]:

@@ -62,7 +62,11 @@ def fit(
 
 
 def weigh(analysis: Analysis) -> Weighted:
-    return reweighting.reweight(analysis.batch, analysis.data.sizes, analysis.settings.prior)
+    return weigh_under(analysis, analysis.settings.prior)
+
+
+def weigh_under(analysis: Analysis, prior: WinRatioPrior | None, batches: int = 1) -> Weighted:
+    return reweighting.reweight(analysis.batch, analysis.data.sizes, analysis.settings.sampling.chains, prior, batches)
 
 
 def summarise(analysis: Analysis) -> Posterior:
@@ -71,7 +75,9 @@ def summarise(analysis: Analysis) -> Posterior:
     chosen = weighted.resample()
     tally, log_ratio = weighted.tally.select(chosen), weighted.log_ratio[chosen]
     summariser = records.from_draws(data.sizes, tally)
-    record = records.build(analysis.trial, "bayes", summariser, finite_sd(log_ratio), "equal-tailed credible")
+    record = records.build(
+        analysis.trial, "bayes", summariser, finite_sd(log_ratio), "equal-tailed credible", not settings.standardised
+    )
     record["settings"] = {
         "seed": settings.seed, "fit_on": settings.fit_on, "estimand": settings.estimand, **asdict(settings.sampling)
     }  # fmt: skip
@@ -81,7 +87,8 @@ def summarise(analysis: Analysis) -> Posterior:
 
     win, loss = tally.pooled(data.sizes)
     for k, (layer, sources) in enumerate(zip(record["layers"], decomposition.observed_split(analysis), strict=True)):
-        layer |= {"probability_favours_treatment": (win[:, k] > loss[:, k]).mean(), "sources": sources}
+        favours = (win[:, k] > loss[:, k]).mean() if analysis.has_interval else np.nan
+        layer |= {"probability_favours_treatment": favours, "sources": sources}
     step_one = decomposition.working_model_draws(analysis)
     record["variance"] = decomposition.variance_split(analysis, step_one)
     record["working_model_uncertainty"] = records.log_summary(step_one)
@@ -104,15 +111,10 @@ def summarise(analysis: Analysis) -> Posterior:
 
 def _record_probabilities(record: Record, weighted: Weighted, settings: Settings) -> None:
     rule = settings.success
-    inflation = float(np.fmax(weighted.batch_size / record["diagnostics"]["parts"][0]["ess_bulk"], 1))
     record["probabilities"] = [
-        dict(
-            zip(
-                ("above", "probability", "mc_error"),
-                (above, *weighted.probability(above, inflation)),
-                strict=True,
-            )
-        )
+        {"above": above, "probability": weighted.probability(above), "mc_error": weighted.mc_error(above)}
+        if record["interval"]
+        else {"above": above, "probability": np.nan, "mc_error": np.nan}
         for above in dict.fromkeys([1.0, float(rule.above) if rule else 1.0])
     ]
     record["success"] = None
@@ -141,7 +143,9 @@ def _record_models(record: Record, analysis: Analysis) -> list[Floats]:
     records.add_remarks(
         record,
         (),
-        model_checks.fit_on_warnings(data, settings.models, analysis.fits, settings.fit_on, log_sd),
+        model_checks.fit_on_warnings(
+            data, settings.models, analysis.fits, settings.fit_on, log_sd, settings.standardised
+        ),
     )
     if settings.standardised:
         record["notes"].append(

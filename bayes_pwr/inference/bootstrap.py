@@ -98,7 +98,7 @@ def _report(record: Record, point: Estimate, outcomes: list[_Replicate], logs: F
         "infinite": int(np.isinf(logs).sum()),
         "undefined": int(np.isnan(logs).sum()),
     }
-    if len(logs):
+    if record["interval"]:
         record["win_ratio"]["lower"], record["win_ratio"]["upper"] = quantiles(np.exp(logs), records.INTERVAL)
     messages = {
         "separated": "had a separated fit; their limiting curves were used",

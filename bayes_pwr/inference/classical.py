@@ -65,12 +65,12 @@ class Scorer(NamedTuple):
             outcome, status = data.outcomes[rule.endpoint], data.status[rule.endpoint]
             if outcome.kind == "count" and status.censored.any():
                 floor[k], bar[k] = outcome.value, np.where(status.censored, status.seen_until, np.inf)
-                modes[k], gaps[k] = pairwise.TOTAL_COUNT, rule.bar(np.zeros(1))[0]
-                if outcome.history is not None and history is not None:
-                    modes[k], history[k, :, : outcome.history.shape[1]] = (
-                        pairwise.TIMED_COUNT,
-                        outcome.history,
-                    )
+                gaps[k] = rule.bar(np.zeros(1))[0]
+                assert history is not None
+                if outcome.history is None:
+                    modes[k], history[k, :, 0] = pairwise.TOTAL_COUNT, outcome.exposure
+                else:
+                    modes[k], history[k, :, : outcome.history.shape[1]] = pairwise.TIMED_COUNT, outcome.history
             else:
                 floor[k] = np.where(
                     status.censored, rule.floor_if_censored(status.seen_until), rule.floor(status.known)

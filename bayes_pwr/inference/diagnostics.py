@@ -6,6 +6,7 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import counted
 from bayes_pwr.inference.analysis import Analysis
 from bayes_pwr.inference.strict_json import Record
+from bayes_pwr.pairs.statistics import rankable
 from bayes_pwr.working import compat
 
 MOST_R_HAT = 1.01
@@ -15,8 +16,7 @@ LEAST_EFFECTIVE_SIZE = 400
 def diagnose(analysis: Analysis) -> tuple[Record, list[str]]:
     """The worst values of each working model and of the win ratio; and warnings."""
     log_ratio = analysis.batch().log_win_ratio(analysis.data.sizes)
-    # The diagnostics use ranks, so infinite draws need only keep their place.
-    rows = [_row(analysis, "win ratio", [np.nan_to_num(log_ratio, posinf=1e9, neginf=-1e9)], 0)]
+    rows = [_row(analysis, "win ratio", [rankable(log_ratio)], 0)]
     rows += [
         _row(
             analysis,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError, UnsupportedError, counted
 from bayes_pwr.inference import exactness
 from bayes_pwr.inference.bootstrap import DEFAULT_REPLICATES, Estimate, Estimator, estimate_with_bootstrap
@@ -64,20 +65,32 @@ def _estimate(data: TrialData, rng: np.random.Generator) -> Estimate:
     cases = data.take(np.flatnonzero(~incomplete)) if incomplete.any() else data
     if ((cases.sizes.min(axis=1) == 0) & (data.sizes.min(axis=1) > 0)).any():
         raise InputError("IPCW uses complete cases, and an arm has none. Use the bayes or classical method.")
-    first, scorer = cases.outcomes[0], Scorer.of(cases)
-    assert first.event is not None
-    shares = np.zeros((2, data.n_strata, len(data.layers)))
-    for stratum, *arms in paired_strata(cases):
-        curves = [KaplanMeier.fit(first.value[arm], ~first.event[arm]) for arm in arms]
-        # A pair is decided at the earlier event, which belongs to the subject who is below.
-        for side, (earlier, later) in enumerate((arms[::-1], arms)):
-            time = scorer.bar[:, earlier].T
-            uncensored = curves[0].before(time) * curves[1].before(time)
-            below = scorer.shares(earlier, later)[1]
-            if (below[uncensored == 0] > 0).any():
-                raise InputError(
-                    "IPCW has no weight for an event after all of an arm's first-layer follow-up. "
-                    "Use an earlier horizon."
-                )
-            shares[side, stratum] = np.divide(below, uncensored, out=below, where=below > 0).mean(axis=0)
+    scorer, shares = Scorer.of(cases), np.zeros((2, data.n_strata, len(data.layers)))
+    for stratum, treated, control in paired_strata(cases):
+        shares[:, stratum] = _outlived(cases, scorer, control, treated), _outlived(cases, scorer, treated, control)
     return Estimate.of(data, Tally(*orient(rules_of(data), shares[0], shares[1])))
+
+
+def _outlived(cases: TrialData, scorer: Scorer, earlier: Ints, later: Ints) -> Floats:
+    """Per layer, the weighted share of pairs that are decided by an event in the arm `earlier`."""
+    first, censored = cases.outcomes[0], cases.status[0].censored
+    own_curve, other_curve = (KaplanMeier.fit(first.value[arm], censored[arm]) for arm in (earlier, later))
+    time = scorer.bar[:, earlier].T
+    dead = np.isfinite(cases.stop[later])
+    if first.terminal and not (np.isfinite(time) & (time > first.value[earlier, None])).any():
+        # Then a first-layer death settles its pairs before any later event can.
+        dead &= np.isinf(first.event_time()[later])
+    # An opponent who died before the event had to be followed only until death. Those with one such
+    # chance of being followed are scored together.
+    at_death = np.where(dead, other_curve.before(cases.stop[later]), 0.0)
+    total = np.zeros(time.shape)
+    for level in np.unique(at_death):
+        opponents = later[at_death == level]
+        below = scorer.shares(earlier, opponents)[1] * (len(opponents) / len(later))
+        uncensored = own_curve.before(time) * np.maximum(other_curve.before(time), level)
+        if (below[uncensored == 0] > 0).any():
+            raise InputError(
+                "IPCW has no weight for an event after all of an arm's first-layer follow-up. Use an earlier horizon."
+            )
+        total += np.divide(below, uncensored, out=below, where=below > 0)
+    return total.mean(axis=0)

@@ -86,7 +86,12 @@ def _information(kind: str, fit: Fit) -> tuple[int, str]:
 
 
 def fit_on_warnings(
-    data: TrialData, models: Sequence[WorkingModel], fits: Mapping[int, Fit], fit_on: str, log_sd: float
+    data: TrialData,
+    models: Sequence[WorkingModel],
+    fits: Mapping[int, Fit],
+    fit_on: str,
+    log_sd: float,
+    standardised: bool = False,
 ) -> list[str]:
     """Warn when the plug-ins under the two `fit_on` choices differ by over a quarter of the standard error."""
     other = "reached" if fit_on == "all" else "all"
@@ -94,7 +99,9 @@ def fit_on_warnings(
     try:
         if all(len(select_sample(data, e, other).rows) == len(fit.sample.rows) for e, fit in fits.items()):
             return []
-        tallies = {choice: _point(data, maximise_all(data, quick, list(fits), choice)) for choice in FIT_ON}
+        tallies = {
+            choice: _point(data, maximise_all(data, quick, list(fits), choice), standardised) for choice in FIT_ON
+        }
     except InputError as error:
         return [f'The check against fit_on = "{other}" could not be made: {error}']
     logs = {choice: float(tally.log_win_ratio(data.sizes)) for choice, tally in tallies.items()}
@@ -102,16 +109,17 @@ def fit_on_warnings(
         log_sd = _rough_log_sd(data, tallies[fit_on])
     if not abs(logs["all"] - logs["reached"]) > log_sd / 4:
         return []
+    estimand = "standardised plug-in" if standardised else "plug-in"
     return [
-        f'The plug-in win ratio is {np.exp(logs["all"]):.3f} with fit_on = "all" and {np.exp(logs["reached"]):.3f} '
+        f'The {estimand} win ratio is {np.exp(logs["all"]):.3f} with fit_on = "all" and {np.exp(logs["reached"]):.3f} '
         f'with fit_on = "reached", more than a quarter of a standard error apart. The layers may be strongly '
         'dependent, which biases "all"; report both.'
     ]
 
 
-def _point(data: TrialData, fits: Mapping[int, Fit]) -> Tally:
-    unseen = Unseen(data, fits)
-    if exactness.obstacle(data) is None:
+def _point(data: TrialData, fits: Mapping[int, Fit], standardised: bool) -> Tally:
+    unseen = Unseen.of_everyone(data, fits) if standardised else Unseen(data, fits)
+    if exactness.obstacle(unseen.data) is None:
         return unseen.expected()
     # Both choices get one random stream, so that most of the simulation error cancels.
     rng = stream(0)

@@ -12,6 +12,7 @@ from bayes_pwr.inference.analysis import Analysis
 from bayes_pwr.inference.result import Result
 from bayes_pwr.inference.reweighting import Weighted
 from bayes_pwr.inference.strict_json import Record, number
+from bayes_pwr.inference.working_draws import working_container
 from bayes_pwr.pairs.statistics import Tally, by_layer, overall
 from bayes_pwr.working import compat
 
@@ -26,8 +27,11 @@ class Posterior(Result):
     def probability(self, above: float = 1.0) -> float:
         """P(win ratio > above)."""
         require_number("`above`", above, above=0)
+        if self._record["interval"] is None:
+            return np.nan
         flat, weights = self._arrays["flat_log_win_ratio"], self._arrays["flat_weight"]
-        return Weighted(self._tally, flat, weights, len(self._tally.win)).probability(above)[0]
+        chains = self._record["settings"]["chains"]
+        return Weighted(self._tally, flat, weights, len(self._tally.win), chains).probability(above)
 
     @property
     def success(self) -> dict[str, Any] | None:
@@ -45,7 +49,7 @@ class Posterior(Result):
             }
             for layer in self._record["layers"]
         ]
-        return pd.DataFrame(rows).set_index("layer")
+        return pd.DataFrame(rows).set_index("layer").map(number)
 
     def variance(self) -> pd.DataFrame:
         """The variance of the log win ratio, split into working model, unobserved outcomes and sampling."""
@@ -74,6 +78,11 @@ class Posterior(Result):
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container."""
         return compat.container(self._datasets())
+
+    def working_idata(self, layer: str) -> Any:
+        """One layer's working model in ArviZ's container, for `az.loo`, `az.plot_energy` and the like: its
+        parameters, the sampler's statistics, and each subject's log-likelihood. It is never saved."""
+        return working_container(self._live(), layer)
 
     @property
     def _tally(self) -> Tally:

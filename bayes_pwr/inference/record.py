@@ -10,7 +10,17 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError
 from bayes_pwr.inference.strict_json import Record
-from bayes_pwr.pairs.statistics import Tally, by_layer, finite_sd, log, overall, quantiles, stratum_weights
+from bayes_pwr.pairs.statistics import (
+    Tally,
+    by_layer,
+    finite_sd,
+    log,
+    mostly_single_pairs,
+    overall,
+    quantiles,
+    single_pairs,
+    stratum_weights,
+)
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.version import __version__
 
@@ -20,6 +30,12 @@ Summariser = Callable[[Statistics, int | None], dict[str, Floats]]
 
 FORMAT_VERSION = 1
 INTERVAL = (0.025, 0.975)
+NO_INTERVAL = (
+    "Half or more of the comparison lies in strata of one pair, where nothing shows how subjects vary, so there is "
+    "no interval and no probability. Merge the strata, or leave `strata` out."
+)
+# Which of a quantity's estimate, lower and upper limit exist.
+_ALL, _ESTIMATE_ALONE, _NOTHING = np.array([[1, 1, 1], [1, np.nan, np.nan], [np.nan] * 3])
 
 
 def scope(tally: Tally, sizes: Ints, stratum: int | None) -> tuple[Floats, Floats]:
@@ -45,10 +61,17 @@ def log_summary(log_ratios: Floats) -> Record:
     return _quantity(np.exp(quantiles(log_ratios, (0.5, *INTERVAL)))) | {"log_sd": finite_sd(log_ratios)}
 
 
-def build(trial: Trial, method: str, summarise: Summariser, log_sd: float, interval: str | None) -> Record:
+def build(
+    trial: Trial, method: str, summarise: Summariser, log_sd: float, interval: str | None, from_subjects: bool = True
+) -> Record:
+    """`from_subjects` says that intervals rest on the variation between subjects, not on models alone."""
     record = {"format_version": FORMAT_VERSION, "method": method, **trial.to_dict(), "interval": interval}
     hierarchy, sizes = record.pop("hierarchy"), trial._data.sizes
-    record |= _estimates(summarise, None, hierarchy)
+    single, no_interval = single_pairs(sizes) & from_subjects, mostly_single_pairs(sizes) and from_subjects
+    if no_interval:
+        record["warnings"] += [NO_INTERVAL] if interval else []
+        record["interval"], log_sd = None, np.nan
+    record |= _estimates(summarise, None, hierarchy, _ESTIMATE_ALONE if no_interval else _ALL)
     if np.isnan(record["win_ratio"]["estimate"]):
         raise InputError(
             "No pair of subjects is decided in any layer, so the win ratio is 0/0. "
@@ -64,7 +87,7 @@ def build(trial: Trial, method: str, summarise: Summariser, log_sd: float, inter
     names = [{"name": layer["name"]} for layer in hierarchy]
     record["strata"] = [
         {"name": name, "n": {"treatment": size[0], "control": size[1]}, "weight": weight}
-        | _estimates(summarise, s, names, paired=bool(size.min()))
+        | _estimates(summarise, s, names, _NOTHING if not size.min() else _ESTIMATE_ALONE if single[s] else _ALL)
         for s, (name, size, weight) in enumerate(zip(trial._strata, sizes, stratum_weights(sizes), strict=False))
     ]
     return record | {"versions": dict(_versions())}
@@ -75,12 +98,11 @@ def add_remarks(record: Record, notes: Iterable[str] = (), warnings: Iterable[st
     record["warnings"] = list(dict.fromkeys([*record["warnings"], *warnings]))
 
 
-def _estimates(summarise: Summariser, stratum: int | None, layers: list[Record], paired: bool = True) -> Record:
-    blank = 1.0 if paired else np.nan
+def _estimates(summarise: Summariser, stratum: int | None, layers: list[Record], shown: Floats) -> Record:
     totals, parts = summarise(overall, stratum), summarise(by_layer, stratum)
-    return {name: _quantity(values * blank) for name, values in totals.items()} | {
+    return {name: _quantity(values * shown) for name, values in totals.items()} | {
         "layers": [
-            layer | {name: _quantity(values[:, k] * blank) for name, values in parts.items()}
+            layer | {name: _quantity(values[:, k] * shown) for name, values in parts.items()}
             for k, layer in enumerate(layers)
         ]
     }

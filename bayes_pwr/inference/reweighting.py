@@ -1,23 +1,26 @@
 """From flat-prior draws to the posterior under a prior on the win ratio, by importance weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, softmax
 
 from bayes_pwr import limits
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError
 from bayes_pwr.inference import win_ratio_prior as priors
 from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
-from bayes_pwr.pairs.statistics import Tally, concatenate, finite_sd
+from bayes_pwr.pairs.statistics import Tally, concatenate, finite_sd, rankable
 from bayes_pwr.working import compat
 
 _TARGET_SIZE = 2000
 _LEAST_SIZE = 400
 _MOST_BATCHES = 64
+# Beyond this share of repetition, no number of batches would add a tenth to the effective size.
+_MOSTLY_REPEATED = 0.95
 
 
 class ConflictError(InputError):
@@ -32,11 +35,21 @@ class Weighted:
     log_ratio: Floats
     weights: Floats
     batch_size: int
+    chains: int
     pareto_k: float = np.nan
 
     @property
     def effective_size(self) -> float:
-        return float(1 / (self.weights @ self.weights))
+        return float(1 / (self.weights @ self.weights)) / self.repetition
+
+    @cached_property
+    def repetition(self) -> float:
+        """How many times each draw is in effect repeated, since every batch reuses the same parameters:
+        1 if those hardly matter, and the number of batches if they alone fix the win ratio."""
+        log_ratio = np.where(self.weights > 0, self.log_ratio, 0)
+        terms = self.weights * (log_ratio - self.weights @ log_ratio)
+        shared = self.by_parameters(terms)
+        return max(float(shared @ shared / (terms @ terms)), 1.0) if terms.any() else 1.0
 
     def resample(self) -> Ints:
         """A batch's worth of equally weighted draws, stratified on the win ratio so as to add no noise."""
@@ -48,22 +61,37 @@ class Weighted:
         # Back in the order of the working models' chains.
         return chosen[np.argsort(chosen % self.batch_size, kind="stable")]
 
-    def probability(self, above: float, inflation: float = 1.0) -> tuple[float, float]:
-        """P(win ratio > above) and its Monte Carlo error. `inflation` is the chains' loss of efficiency."""
-        exceeds = self.log_ratio > np.log(above) + 1e-12
-        probability = float(self.weights[exceeds].sum() / self.weights.sum())
-        # Draws that share working-model parameters are not independent, so they are summed first.
-        terms = (self.weights * (exceeds - probability)).reshape(-1, self.batch_size).sum(axis=0)
-        return probability, max(float(np.sqrt(terms @ terms * inflation)), 1 / len(self.weights))
+    def probability(self, above: float) -> float:
+        """P(win ratio > above)."""
+        return float(self.weights[self._exceeds(above)].sum() / self.weights.sum())
+
+    def mc_error(self, above: float) -> float:
+        """That probability's Monte Carlo error, with the chains' autocorrelation."""
+        terms = self.by_parameters(self.weights * (self._exceeds(above) - self.probability(above)))
+        return max(float(np.sqrt(terms @ terms * self._chain_inflation)), 1 / len(self.weights))
+
+    def by_parameters(self, values: Floats) -> Floats:
+        """Sums over the draws that share working-model parameters, and so are not independent."""
+        return values.reshape(-1, self.batch_size).sum(axis=0)
+
+    def _exceeds(self, above: float) -> Bools:
+        return self.log_ratio > np.log(above) + 1e-12
+
+    @cached_property
+    def _chain_inflation(self) -> float:
+        series = self.by_parameters(rankable(self.log_ratio)).reshape(self.chains, -1)
+        return float(np.fmax(self.batch_size / compat.bulk_effective_size(series), 1)) if np.ptp(series) else 1.0
 
 
-def reweight(batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | None, at_least: int = 1) -> Weighted:
-    """Draw batches until the weights' effective size is adequate."""
+def reweight(
+    batch: Callable[[int], Tally], sizes: Ints, chains: int, prior: WinRatioPrior | None, at_least: int = 1
+) -> Weighted:
+    """Draw batches until the weights' effective size is adequate, or more would hardly raise it."""
     tallies = [batch(0)]
     log_ratio = tallies[0].log_win_ratio(sizes)
     size = len(log_ratio)
     if prior is None:
-        return Weighted(tallies[0], log_ratio, np.full(size, 1 / size), size)
+        return Weighted(tallies[0], log_ratio, np.full(size, 1 / size), size, chains)
     if (~np.isfinite(log_ratio)).mean() > 0.01 or not finite_sd(log_ratio) > 1e-9:
         raise ConflictError(
             "A prior on the win ratio needs its logarithm to be roughly normal, but in this trial it is infinite, "
@@ -72,22 +100,27 @@ def reweight(batch: Callable[[int], Tally], sizes: Ints, prior: WinRatioPrior | 
     most = max(1, min(_MOST_BATCHES, limits.RESULT_CELLS // tallies[0].win.size))
     target, least = min(_TARGET_SIZE, size / 2), min(_LEAST_SIZE, size / 10)
     if _normal_efficiency(prior, log_ratio) * size * most < least / 2:
-        raise _refusal(prior, log_ratio, size * most, least)
+        raise _refusal(prior, log_ratio, f"Even {size * most:,} draws would be worth fewer than {least:.0f}.")
     tallies += [batch(number) for number in range(1, at_least)]
     while True:
-        log_ratio = concatenate(tallies).log_win_ratio(sizes)
+        tally = concatenate(tallies)
+        log_ratio = tally.log_win_ratio(sizes)
         finite = np.isfinite(log_ratio)
         log_weights = np.where(finite, priors.log_density(prior, np.where(finite, log_ratio, 0)), -np.inf)
-        weights = softmax(log_weights)
-        effective = 1 / (weights @ weights)
-        if effective >= target or len(tallies) == most:
+        weighted = Weighted(tally, log_ratio, softmax(log_weights), size, chains)
+        effective = weighted.effective_size
+        repeats = weighted.repetition > max(1.0, _MOSTLY_REPEATED * len(tallies))
+        if effective >= target or len(tallies) >= most or repeats:
             break
         wanted = min(most, 4 * len(tallies), int(len(tallies) * target / effective) + 1)
         tallies += [batch(number) for number in range(len(tallies), wanted)]
     if effective < least:
-        raise _refusal(prior, log_ratio, len(log_ratio), least)
-    k = float(compat.pareto_smooth(log_weights[None, finite])[1][0])
-    return Weighted(concatenate(tallies), log_ratio, weights, size, k)
+        worth = f"Its {len(log_ratio):,} draws are worth {effective:.0f}, and {least:.0f} are needed."
+        if weighted.repetition > 2:
+            worth += " They follow the working models' draws closely, so raising `draws` may help."
+        raise _refusal(prior, log_ratio, worth)
+    shared = logsumexp(log_weights.reshape(-1, size), axis=0)
+    return replace(weighted, pareto_k=float(compat.pareto_smooth(shared[None, np.isfinite(shared)])[1][0]))
 
 
 def describe(prior: WinRatioPrior, weighted: Weighted, subjects: int) -> tuple[Record, list[str]]:
@@ -143,7 +176,7 @@ def _normal_efficiency(prior: WinRatioPrior, log_ratio: Floats) -> float:
     return float(np.exp(2 * first - logsumexp(square, b=np.outer(weight, weight))))
 
 
-def _refusal(prior: WinRatioPrior, log_ratio: Floats, draws: int, least: float) -> ConflictError:
+def _refusal(prior: WinRatioPrior, log_ratio: Floats, worth: str) -> ConflictError:
     mean, sd, _ = priors.moments(prior)
     centre, error = np.nanmedian(log_ratio), finite_sd(log_ratio)
     nearest = np.argmin(np.abs(mean - centre))
@@ -155,6 +188,5 @@ def _refusal(prior: WinRatioPrior, log_ratio: Floats, draws: int, least: float) 
         else f"is {error / sd[nearest]:.0f} times narrower than this trial's own uncertainty"
     )
     return ConflictError(
-        f"The prior on the win ratio {cause}. Even {draws:,} draws would be worth fewer than {least:.0f}. "
-        "Check the prior, widen it, or add a robust component."
+        f"The prior on the win ratio {cause}. {worth} Check the prior, widen it, or add a robust component."
     )

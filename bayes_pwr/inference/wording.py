@@ -17,6 +17,8 @@ def figure(value: float | str | None, places: int = 2) -> str:
 def percent(value: float | str | None) -> str:
     """Never 0% or 100%, which a finite number of draws cannot show."""
     value = number(value)
+    if math.isnan(value):
+        return "-"
     return "above 99.9%" if value > 0.999 else "below 0.1%" if value < 0.001 else f"{value:.1%}"
 
 
@@ -42,13 +44,17 @@ def interpretation(record: Mapping[str, Any]) -> str:
     if record["method"] != "bayes":
         return sentence + "."
     caution = "" if record["diagnostics"]["ok"] else "UNRELIABLE, as the sampler failed its checks: "
+    if record["interval"] is None:
+        return f"{caution}{sentence}."
     favour = percent(record["probabilities"][0]["probability"])
     return f"{caution}{sentence}; the probability that the win ratio exceeds 1 is {favour}."
 
 
 def verdict(success: Mapping[str, Any]) -> str:
+    rule = f"The success rule P(win ratio > {success['above']:g}) > {success['required']:g}"
+    if success["probability"] is None:
+        return f"{rule} cannot be judged without an interval."
     return (
-        f"The success rule P(win ratio > {success['above']:g}) > {success['required']:g} is "
-        f"{'met' if success['met'] else 'not met'}: the probability is {success['probability']:.4f} "
+        f"{rule} is {'met' if success['met'] else 'not met'}: the probability is {success['probability']:.4f} "
         f"(Monte Carlo error {success['mc_error']:.4f})."
     )

@@ -9,7 +9,8 @@ from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.io.plan_schema import PlanTable, QuantileTable, VariantTable
 from bayes_pwr.io.tables import read_table
 from bayes_pwr.schema import parse, read_toml
-from bayes_pwr.trial.trial import READING_NOTES, Trial
+from bayes_pwr.trial.frames import READING_NOTES
+from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, assign
 

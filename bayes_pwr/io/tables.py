@@ -8,8 +8,8 @@ import pandas as pd
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.io import binary, delimited, grid, values
+from bayes_pwr.trial.frames import READING_NOTES
 from bayes_pwr.trial.layers import as_names
-from bayes_pwr.trial.trial import READING_NOTES
 
 _WORKBOOK, _PARQUET, _SAS, _R = (
     (".xlsx", ".xlsm"),

@@ -12,13 +12,15 @@ from bayes_pwr.arrays import Floats, Ints
 
 PLAIN, TIMED_COUNT, TOTAL_COUNT = 0, 1, 2
 _CHUNK = 128
+# Complete follow-up is infinite, and must still end before a history's infinite padding.
+_LAST_MOMENT = float(np.finfo(float).max)
 
 
 class Side(NamedTuple):
     """One arm of one stratum, (layers, subjects). NaN decides nothing.
 
     In a count layer compared over shared follow-up, `floor` is the count, `bar` the follow-up, and
-    `history` the sorted event times.
+    `history` the sorted event times; or, for a total, the one time by which all its events had happened.
     """
 
     floor: Floats
@@ -124,11 +126,11 @@ def _counts(
             continue
         difference = counts[i] - count
         if timed:
-            shared = min(followed, follow_ups[i])
+            shared = min(followed, follow_ups[i], _LAST_MOMENT)
             difference = np.searchsorted(histories[i], shared, "right") - np.searchsorted(events, shared, "right")
-        if difference > gap and (timed or follow_ups[i] <= followed):
+        if difference > gap and (timed or histories[i, 0] <= followed):
             above[i] += reach[i]
             reach[i] = 0.0
-        elif -difference > gap and (timed or follow_ups[i] >= followed):
+        elif -difference > gap and (timed or events[0] <= follow_ups[i]):
             below[i] += reach[i]
             reach[i] = 0.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints
 
 RATIOS = ("win_ratio", "win_odds", "cumulative_win_ratio")
 
@@ -39,6 +39,16 @@ def stack(tallies: list[Tally]) -> Tally:
 def stratum_weights(sizes: Ints) -> Floats:
     weights = sizes.prod(axis=1) / np.maximum(sizes.sum(axis=1), 1)
     return weights / weights.sum()
+
+
+def single_pairs(sizes: Ints) -> Bools:
+    """The strata of one subject an arm, in which nothing shows how subjects vary."""
+    return (sizes == 1).all(axis=1)
+
+
+def mostly_single_pairs(sizes: Ints) -> bool:
+    """Whether such strata have half of the pooling weight or more, so that a pooled interval would mislead."""
+    return bool(stratum_weights(sizes)[single_pairs(sizes)].sum() > 0.5 - 1e-9)
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
@@ -93,6 +103,11 @@ def quantiles(values: Floats, probabilities: tuple[float, ...]) -> Floats:
     with np.errstate(invalid="ignore"):
         between = low + (high - low) * (place % 1)
     return np.where(np.isinf(low), low, between)
+
+
+def rankable(log_ratios: Floats) -> Floats:
+    """For diagnostics that use ranks, in which infinite draws need only keep their place."""
+    return np.nan_to_num(log_ratios, posinf=1e9, neginf=-1e9)
 
 
 def finite_sd(values: Floats) -> float:

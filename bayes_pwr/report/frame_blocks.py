@@ -53,7 +53,8 @@ def of_sensitivity(analysis: Any) -> Iterator[Block]:
 
     def brief(name: str) -> pd.DataFrame:
         table = tables[name].drop(columns=["log_sd", "mc_error"]).rename(columns={"probability": label})
-        return table.assign(**{label: table[label].map(lambda p: figure(p, 3))})
+        met = np.where(table[label].isna(), "-", _texts(table["met"]))
+        return table.assign(met=met, **{label: table[label].map(lambda p: figure(p, 3))})
 
     if analysis.kind == "models":
         yield of_frame("Sensitivity to the working models", brief("models"), lines)

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
@@ -85,12 +86,14 @@ def predictive(analysis: Sensitivity) -> Figure:
         if len(curve) <= 12:
             ax.vlines(curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.3, linewidth=8)
             ax.plot(curve["value"], curve["predicted"], "_", color=colour, markersize=12)
-            ax.plot(curve["value"], curve["observed"], ".", color="black")
-            ax.set_xticks(curve["value"])
         else:
             ax.fill_between(curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.25, linewidth=0)
             ax.plot(curve["value"], curve["predicted"], color=colour)
-            ax.step(curve["value"], curve["observed"], where="post", color="black", linewidth=1)
+        ax.plot(curve["value"], curve["observed"], ".", color="black", markersize=4)
+        if kind == "time":
+            ax.update_datalim([(0, 1)])
+        elif not (curve["value"] % 1).any():
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         ax.set_title(plain(f"{layer}, {arm}", 44), fontsize=10)
         ax.set_xlabel("Time" if kind == "time" else "Value")
         if arm == "treatment":

@@ -17,7 +17,7 @@ from bayes_pwr.inference.reweighting import ConflictError
 from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.success import SuccessRule
 from bayes_pwr.running import track
-from bayes_pwr.sensitivity.result import Sensitivity, analysis_of, outcome
+from bayes_pwr.sensitivity.result import Sensitivity, outcome, verdicts_of
 
 _MULTIPLIERS = (1 / 3, 1 / 2, 2 / 3, 1.0, 1.5, 2.0, 3.0)
 _STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
@@ -38,7 +38,7 @@ def vary_coarsening(
     in a score's mean or a grade's log odds. `applies_to` is "censored" (after dropout), "missing" or "both".
     The working models are not sampled again. The tables are "grid" and "tipping".
     """
-    analysis, rule = analysis_of(posterior)
+    analysis, rule = verdicts_of(posterior)
     require_choice("applies_to", applies_to, ("both", "censored", "missing"))
     if analysis.settings.standardised:
         raise UnsupportedError(

@@ -13,12 +13,12 @@ from bayes_pwr.inference.diagnostics import diagnose
 from bayes_pwr.inference.posterior import Posterior
 from bayes_pwr.inference.result import announce
 from bayes_pwr.running import track
-from bayes_pwr.sensitivity.result import Sensitivity, analysis_of, outcome
+from bayes_pwr.sensitivity.result import Sensitivity, outcome, verdicts_of
 
 
 def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) -> Sensitivity:
     """The whole analysis again at each horizon; by default from a quarter of the main one up to it."""
-    main, rule = analysis_of(posterior)
+    main, rule = verdicts_of(posterior)
     for layer in main.data.outcomes:
         if layer.kind != "time" and layer.history is None:
             raise UnsupportedError(

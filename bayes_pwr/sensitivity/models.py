@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Ints
-from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.inference import model_checks
 from bayes_pwr.inference import record as records
-from bayes_pwr.inference.analysis import STACKING, Analysis
+from bayes_pwr.inference.analysis import STACKING, Analysis, Settings
 from bayes_pwr.inference.bayes import weigh
 from bayes_pwr.inference.diagnostics import diagnose
 from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.result import announce
-from bayes_pwr.inference.reweighting import Weighted, reweight
+from bayes_pwr.inference.result import TOTALS, announce
+from bayes_pwr.inference.reweighting import ConflictError, Weighted, reweight
 from bayes_pwr.pairs.statistics import Tally, concatenate, overall
 from bayes_pwr.running import stream, track
 from bayes_pwr.sensitivity.loo import compare_fits
-from bayes_pwr.sensitivity.result import Sensitivity, analysis_of, outcome
+from bayes_pwr.sensitivity.result import Sensitivity, outcome, verdicts_of
+from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.families import FAMILIES, assign
 from bayes_pwr.working.sample import select_sample
@@ -35,14 +36,22 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     The default variants are the other families, no covariates, and the other `fit_on`. The tables are
     "models", "loo" (per layer, with stacking weights) and "stacked" (the stacked posterior's summary).
     """
-    main, rule = analysis_of(posterior)
+    main, rule = verdicts_of(posterior)
     variants = default_variants(main) if variants is None else variants
-    analyses, notes, warnings = {_MAIN: main}, [], []
-    for name, changes in track(variants.items(), len(variants), main.settings.label("Other working models")):
-        if name in (_MAIN, _STACKED):
-            raise InputError(f"A variant cannot be called '{name}'. Rename it.")
-        analyses[name] = _refit(main, changes)
-        faults = diagnose(analyses[name])[1] + model_checks.remarks(analyses[name].data, analyses[name].fits)[1]
+    if taken := {_MAIN, _STACKED} & set(variants):
+        raise InputError(f"A variant cannot be called '{taken.pop()}'. Rename it.")
+    changed = {name: _changed(main, changes) for name, changes in variants.items()}
+    analyses, weighted, notes, warnings = {_MAIN: main}, {_MAIN: weigh(main)}, [], []
+    for name, (trial, settings) in track(changed.items(), len(changed), main.settings.label("Other working models")):
+        faults = []
+        try:
+            analysis = analyses[name] = Analysis.sample(trial, settings)
+            faults = diagnose(analysis)[1] + model_checks.remarks(analysis.data, analysis.fits)[1]
+            weighted[name] = weigh(analysis)
+        except UnsupportedError:
+            raise
+        except InputError as error:
+            faults.append(f"{error} Its row is left empty.")
         warnings += [f"Variant '{name}': {fault}" for fault in faults if fault not in posterior.warnings]
     if not main.fits:
         notes.append("Nothing is censored or missing, so the working models play no part.")
@@ -54,11 +63,15 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     loo_rows = [{"layer": main.data.outcomes[e].name} | row for e, rows in loo.items() for row in rows]
     if any(row["high_pareto_k"] for row in loo_rows):
         notes.append("Some subjects have a Pareto k above 0.7, which makes those LOO scores optimistic.")
-    stacked = _stack(main, candidates, {e: [row["weight"] for row in rows] for e, rows in loo.items()})
-    weighted = {name: weigh(analysis) for name, analysis in analyses.items()} | {_STACKED: stacked}
-    summary = records.from_draws(main.data.sizes, stacked.tally.select(stacked.resample()))(overall, None)
+    try:
+        stacked = weighted[_STACKED] = _stack(main, candidates, {e: [r["weight"] for r in loo[e]] for e in loo})
+        summary = records.from_draws(main.data.sizes, stacked.tally.select(stacked.resample()))(overall, None)
+    except ConflictError as error:
+        summary = dict.fromkeys(TOTALS, np.full(3, np.nan))
+        warnings.append(f"The stacked posterior: {error} Its row is left empty.")
+    rows = [{"variant": name} | outcome(weighted.get(name), rule) for name in (_MAIN, *variants, _STACKED)]
     tables = {
-        "models": pd.DataFrame([{"variant": name} | outcome(draws, rule) for name, draws in weighted.items()]),
+        "models": pd.DataFrame(rows),
         "loo": pd.DataFrame(loo_rows),
         "stacked": pd.DataFrame(
             [(k, *v) for k, v in summary.items()], columns=["quantity", "estimate", "lower", "upper"]
@@ -91,7 +104,7 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
     return variants
 
 
-def _refit(main: Analysis, changes: Mapping[str, Any]) -> Analysis:
+def _changed(main: Analysis, changes: Mapping[str, Any]) -> tuple[Trial, Settings]:
     for key in changes:
         require_choice("A variant's key", key, ("model", "covariates", "fit_on"))
     trial, models = main.trial, assign(main.data, changes.get("model"), main.settings.models)
@@ -105,7 +118,7 @@ def _refit(main: Analysis, changes: Mapping[str, Any]) -> Analysis:
             for model, o in zip(models, trial._data.outcomes, strict=True)
         )
     fit_on = changes.get("fit_on", main.settings.fit_on)
-    return Analysis.sample(trial, replace(main.settings, models=models, fit_on=fit_on, progress=False))
+    return trial, replace(main.settings, models=models, fit_on=fit_on, progress=False)
 
 
 def _distinct(fits: Mapping[str, Fit]) -> dict[str, Fit]:
@@ -136,4 +149,4 @@ def _stack(main: Analysis, candidates: Mapping[int, Mapping[str, Fit]], weights:
     def batch(number: int) -> Tally:
         return concatenate([analysis.draw(draws, number)[0] for analysis, draws in mixtures]).select(order)
 
-    return reweight(batch, main.data.sizes, main.settings.prior)
+    return reweight(batch, main.data.sizes, main.settings.sampling.chains, main.settings.prior)

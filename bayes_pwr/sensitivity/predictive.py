@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Floats
+from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.inference.analysis import CHECKS
 from bayes_pwr.inference.kaplan_meier import KaplanMeier
@@ -15,11 +15,14 @@ from bayes_pwr.working.base import Fit, Gap
 
 _REPLICATES = 400
 _POINTS = 100
+# A curve steps down by at least this many subjects at a time, so that it gives no subject's value back.
+_LEAST_STEP = 5
 
 
 def predictive_check(posterior: Posterior) -> Sensitivity:
     """Per layer and arm, the observed share above each value (Kaplan-Meier, for times), with the median and
-    95% band of the same curve in trials simulated from the working model. The table is "curves"."""
+    95% band of the same curve in trials simulated from the working model. The table is "curves"; it steps
+    by five or more subjects at a time."""
     analysis, rule = analysis_of(posterior)
     if not analysis.fits:
         raise UnsupportedError("Nothing is censored or missing, so there is no working model to check.")
@@ -32,11 +35,8 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
         )
         for arm, members in (("treatment", sample.x[:, 0] > 0), ("control", sample.x[:, 0] < 0)):
             value = sample.value[members]
-            if kind == "time":
-                grid = np.linspace(0, min(sample.horizon, value.max()), _POINTS)
-            else:
-                grid = np.unique(np.quantile(sample.value, np.linspace(0, 1, _POINTS), method="lower"))
             event = sample.event[members] > 0 if kind == "time" else np.ones(len(value), dtype=bool)
+            grid = _times(value, event, sample.horizon) if kind == "time" else _values(value, sample.value)
             draws = np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int)
             curves = [_replicate(fit.select(draws[[d]]), members, kind, grid, rng) for d in range(_REPLICATES)]
             predicted, lower, upper = np.quantile(curves, (0.5, *INTERVAL), axis=0)
@@ -58,6 +58,34 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
                 )
             )
     return Sensitivity("predictive", {"curves": pd.concat(parts, ignore_index=True)}, rule)
+
+
+def _times(time: Floats, event: Bools, horizon: float) -> Floats:
+    """Even steps toward the horizon, for as long as enough subjects are followed."""
+    grid = np.linspace(0, horizon, _POINTS + 1)[1:]
+    grid = grid[: max(1, np.searchsorted(grid, np.sort(time)[-_LEAST_STEP:][0], side="right"))]
+    points = _far_enough_apart(grid, time[event & (time <= grid[-1])])
+    return np.r_[points, grid[-1]]
+
+
+def _values(own: Floats, both_arms: Floats) -> Floats:
+    """Multiples of a round step, which are a grade's or a count's own levels where those are whole numbers."""
+    low, high = np.quantile(both_arms, (0.02, 0.98))
+    step = 10 ** np.ceil(np.log10(((high - low) or np.ptp(both_arms) or 1.0) / _POINTS))
+    step = step if (both_arms % 1).any() else max(step, 1.0)
+    grid = np.arange(np.floor(low / step), np.ceil(high / step) + 1) * step
+    points = _far_enough_apart(grid, own)
+    return points if len(points) else grid[grid <= np.median(both_arms)][-1:]
+
+
+def _far_enough_apart(grid: Floats, values: Floats) -> Floats:
+    """The points that have enough of the values between each other, before the first and after the last."""
+    points, passed = [], 0
+    for point, count in zip(grid, np.searchsorted(np.sort(values), grid, side="right"), strict=True):
+        if passed + _LEAST_STEP <= count <= len(values) - _LEAST_STEP:
+            points.append(point)
+            passed = count
+    return np.array(points)
 
 
 def _replicate(fit: Fit, members: np.ndarray, kind: str, grid: Floats, rng: np.random.Generator) -> Floats:

@@ -8,13 +8,14 @@ from scipy.optimize import brentq
 
 from bayes_pwr.errors import InputError
 from bayes_pwr.inference.analysis import Analysis
+from bayes_pwr.inference.bayes import weigh_under
 from bayes_pwr.inference.posterior import Posterior
 from bayes_pwr.inference.result import announce
-from bayes_pwr.inference.reweighting import ConflictError, Weighted, describe, reweight
+from bayes_pwr.inference.reweighting import ConflictError, Weighted, describe
 from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.inference.success import SuccessRule
 from bayes_pwr.inference.win_ratio_prior import VAGUE_LOG_SD, WinRatioPrior
-from bayes_pwr.sensitivity.result import Sensitivity, analysis_of, outcome
+from bayes_pwr.sensitivity.result import Sensitivity, outcome, verdicts_of
 
 _DEFAULT_TARGET = 1.5
 
@@ -30,7 +31,7 @@ def vary_prior(
     `historical` is mixed with a vague component at weights from 0 to 1. It defaults to the main prior,
     whose widest component is then the vague one. The tables are "priors", "weights" and "tipping".
     """
-    analysis, rule = analysis_of(posterior)
+    analysis, rule = verdicts_of(posterior)
     main = analysis.settings.prior
     if priors is None:
         priors = {
@@ -43,7 +44,7 @@ def vary_prior(
     for name, prior in [("flat", None), *([("main analysis", main)] if main else []), *priors.items()]:
         weighted, worth = None, {"effective_subjects": 0.0 if prior is None else np.nan, "conflict_p": np.nan}
         try:
-            weighted = reweight(analysis.batch, analysis.data.sizes, prior)
+            weighted = weigh_under(analysis, prior)
         except ConflictError as error:
             warnings.append(f"Prior '{name}': {error}")
         if prior and weighted:
@@ -78,7 +79,7 @@ def _tipping(
     def at(weight: float) -> tuple[WinRatioPrior, Weighted]:
         parts = [(median, sd, share * weight) for median, sd, share in historical.components] + [(*vague, 1 - weight)]
         prior = WinRatioPrior([part for part in parts if part[2] > 0])
-        return prior, reweight(analysis.batch, analysis.data.sizes, prior, batches)
+        return prior, weigh_under(analysis, prior, batches)
 
     rows: list[Record] = []
     # From the hardest weight down, and on the same draws throughout, so that the curve is smooth.
@@ -93,14 +94,18 @@ def _tipping(
         rows.insert(0, {"weight": weight, "posterior_weight": 1 - last * (weight < 1)} | outcome(weighted, rule))
     tipping = np.nan
     if rows and rows[0]["met"] != rows[-1]["met"]:
-        tipping = brentq(
-            lambda weight: at(weight)[1].probability(rule.above)[0] - rule.probability,
-            rows[0]["weight"],
-            rows[-1]["weight"],
-            xtol=1e-4,
-        )
-        side = "above" if rows[-1]["met"] else "below"
-        notes.append(f"The success rule is met when the historical component's weight is {side} {tipping:.2f}.")
+        try:
+            tipping = brentq(
+                lambda weight: at(weight)[1].probability(rule.above) - rule.probability,
+                rows[0]["weight"],
+                rows[-1]["weight"],
+                xtol=1e-4,
+            )
+        except ConflictError as error:
+            warnings.append(f"The tipping weight could not be found: {error}")
+        else:
+            side = "above" if rows[-1]["met"] else "below"
+            notes.append(f"The success rule is met when the historical component's weight is {side} {tipping:.2f}.")
     elif rows:
         notes.append(
             f"The success rule is {'met at every' if rows[0]['met'] else 'met at no'} historical weight tried."

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.errors import InputError
+from bayes_pwr.errors import InputError, UnsupportedError
 from bayes_pwr.inference.analysis import Analysis
 from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.record import log_summary
+from bayes_pwr.inference.record import NO_INTERVAL, log_summary
 from bayes_pwr.inference.result import paragraphs
 from bayes_pwr.inference.reweighting import Weighted
 from bayes_pwr.inference.strict_json import Record, number, strict
@@ -78,12 +78,20 @@ def analysis_of(posterior: Posterior) -> tuple[Analysis, SuccessRule]:
     return analysis, analysis.settings.success or SuccessRule()
 
 
+def verdicts_of(posterior: Posterior) -> tuple[Analysis, SuccessRule]:
+    """For an analysis that reports intervals and the rule's verdict."""
+    analysis, rule = analysis_of(posterior)
+    if not analysis.has_interval:
+        raise UnsupportedError(NO_INTERVAL)
+    return analysis, rule
+
+
 def outcome(weighted: Weighted | None, rule: SuccessRule) -> Record:
     """One row: the win ratio and the rule's verdict. None is an analysis that was refused."""
     if weighted is None:
         return dict.fromkeys(("estimate", "lower", "upper", "log_sd", "probability", "mc_error"), np.nan) | {
             "met": False
         }
-    probability, error = weighted.probability(rule.above)
+    probability, error = weighted.probability(rule.above), weighted.mc_error(rule.above)
     verdict = {"probability": probability, "mc_error": error, "met": probability > rule.probability}
     return log_summary(weighted.log_ratio[weighted.resample()]) | verdict

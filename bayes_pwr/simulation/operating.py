@@ -77,7 +77,7 @@ def _replicate(design: Design, truth: tuple[Floats, Floats], settings: Settings,
     trial, _ = design._generate(rng, rng.normal(*truth))
     try:
         analysis = Analysis.sample(trial, replace(settings, seed=int(rng.integers(2**31))))
-        probability, _ = weigh(analysis).probability(settings.success.above)
+        probability = weigh(analysis).probability(settings.success.above)
     except UnsupportedError:
         raise
     except InputError:

@@ -8,6 +8,8 @@ from bayes_pwr.trial.layers import Layer, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded, read_columns, require_both
 from bayes_pwr.trial.subjects import Subjects
 
+OUTCOME_COLUMNS = ("AVAL", "CNSR", "ADT", "ADTM", "ADY", "EVNTDESC", "CNSDTDSC")
+
 
 class Adtte:
     def __init__(self, subjects: Subjects) -> None:

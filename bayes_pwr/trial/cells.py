@@ -14,9 +14,12 @@ import pandas as pd
 
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError, listing, quoted, suggestion
+from bayes_pwr.trial.frames import plain
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _TRUTH = {"1": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "no": 0.0, "n": 0.0}
+# In any language: #REF!, #DIV/0!, #NAME?, #WERT!, #N/A; a column too narrow to export; LibreOffice's own.
+_SPREADSHEET_ERROR = re.compile(r"#[^\s#]+[!?]|#N/?[ADV]|#GETTING_DATA|#{3,}|Err:\d{3}")
 
 
 def as_text(value: object) -> str:
@@ -34,6 +37,12 @@ def as_code(value: object) -> str:
     if text.casefold() in ("true", "false"):
         return "1" if text.casefold() == "true" else "0"
     return as_text(float(text)) if is_number(text) and len(text) < 16 else text
+
+
+def as_event_code(value: object) -> str:
+    """One spelling also for 1, yes and the event that a layer leaves unnamed."""
+    code = as_code(1 if value is None else value)
+    return "1" if _TRUTH.get(code.casefold()) == 1 else code
 
 
 def is_number(text: str) -> bool:
@@ -159,6 +168,18 @@ class Column:
             )
         }
 
+    def stray_words(self) -> dict[str, str]:
+        """Words in a column that otherwise codes events and censorings by numbers, each with where it is."""
+        if self.is_numeric():
+            return {}
+        codes = self.codes()
+        words = [code for code in sorted(set(codes) - {""}) if not is_number(code)]
+        if len(set(codes) - {"", *words}) < 2:
+            return {}
+        return {
+            word: f"Column '{self.name}' has '{word}' in {self.where(codes == word)}, among numbers," for word in words
+        }
+
     def categories(self) -> Any:
         """The cells as category labels. Labels that differ only in case or spacing are an error."""
         texts = self.texts()
@@ -176,4 +197,24 @@ def column_of(frame: pd.DataFrame, name: str) -> Column:
     found = find_name(name, frame.columns)
     if found is None:
         raise InputError(f"The data have no column '{name}'. {suggestion(name, frame.columns)}")
-    return Column(str(found), frame[found])
+    column = Column(str(found), plain(frame[found]))
+    if not column.is_numeric():
+        _require_values(column)
+    return column
+
+
+def _require_values(column: Column) -> None:
+    """Checked here, when a column is used, so that an unused column never stops an analysis."""
+    try:
+        index, values = pd.factorize(column.cells)
+        nested = any(isinstance(value, tuple) for value in values)
+    except TypeError:
+        nested = True
+    if nested:
+        raise InputError(
+            f"Column '{column.name}' holds lists, a matrix or other objects, not one value a row. "
+            "Give each part a column of its own."
+        )
+    errors = [k for k, v in enumerate(values) if isinstance(v, str) and _SPREADSHEET_ERROR.fullmatch(v.strip())]
+    remedy = "Repair the formulas, or list the error under `missing` if it means unknown."
+    column.reject(np.isin(index, errors), "has spreadsheet errors", remedy, show=True)

@@ -1,5 +1,6 @@
 """A trial as plain arrays: what every estimator works on, and what the bootstrap resamples."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -142,6 +143,21 @@ class TrialData:
     @cached_property
     def status(self) -> tuple[Status, ...]:
         return tuple(map(self._status, self.outcomes))
+
+    def digest(self) -> str:
+        """A hash of the analysed values, in single precision so that a text export and its binary source agree."""
+        digest = hashlib.sha256(self.cell.astype("<i8").tobytes())
+        for outcome in self.outcomes:
+            parts = [outcome.value, outcome.event, outcome.exposure, outcome.covariates.values]
+            if outcome.history is not None:
+                parts.append(outcome.history[np.isfinite(outcome.history)])
+            if (outcome.value == -1).any():
+                # Otherwise -1 stands for an empty cell alone.
+                parts.append(np.isnan(outcome.value))
+            for values in parts:
+                if values is not None:
+                    digest.update(np.where(np.isnan(values), -1, values).astype("<f4").tobytes())
+        return digest.hexdigest()
 
     def partner(self, endpoint: int) -> int | None:
         """The other endpoint read from the same event history, if any."""

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError
 from bayes_pwr.trial.cells import Column
 
-_CLOCK = r"(?:[ T:]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|\+00:?00)?)?"
+_DAY = 86_400
+_CLOCK = r"(?:[ T:]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
 _DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[./-]\s?(\d{1,2})[./-]\s?(\d{4}|\d\d)" + _CLOCK, re.I)
 _FORMS = (
     (re.compile(r"(\d{4})[./-](\d{1,2})[./-](\d{1,2})" + _CLOCK, re.I), "ymd"),
@@ -23,7 +25,12 @@ _FORMS = (
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def days_since(origin: Column, column: Column, order: str | None) -> Floats:
+class _Moments(NamedTuple):
+    clock: Floats  # seconds since 1970 on the local clock
+    offset: Floats  # seconds ahead of UTC; NaN without a time zone
+
+
+def days_since(origin: Column, column: Column, order: str | None, notes: list[str]) -> Floats:
     """Days from the origin to each date; the origin itself is day 0."""
     empty = column.empty()
     origin.reject(origin.empty() & ~empty, "is empty", f"'{column.name}' needs its origin date there.")
@@ -37,7 +44,22 @@ def days_since(origin: Column, column: Column, order: str | None) -> Floats:
     if _holds_day_numbers(origin):
         return column.numbers() - origin.numbers()
     order = order or _order([origin, column])
-    return (_seconds(column, order) - _seconds(origin, order)) / 86_400
+    start, end = _moments(origin, order), _moments(column, order)
+    shift = end.offset - start.offset
+    if (np.isnan(start.offset) != np.isnan(end.offset))[~empty].any():
+        notes.append(
+            f"Only one of '{origin.name}' and '{column.name}' has a time zone, so the other is taken to be in it too."
+        )
+    # Midnights are plain dates, between which daylight saving must not take an hour off.
+    if not (np.r_[start.clock[~empty], end.clock[~empty]] % _DAY).any():
+        shift[np.abs(shift) <= 3600] = 0
+    return (end.clock - start.clock - np.nan_to_num(shift)) / _DAY
+
+
+def as_days(column: Column) -> Floats:
+    """A column of datetimes as days since 1970."""
+    moments = _moments(column, "dmy")
+    return (moments.clock - np.nan_to_num(moments.offset)) / _DAY
 
 
 def looks_like_date(text: str) -> bool:
@@ -70,19 +92,22 @@ def _order(columns: Sequence[Column]) -> str:
     return min(possible)
 
 
-def _seconds(column: Column, order: str) -> Floats:
+def _moments(column: Column, order: str) -> _Moments:
     if pd.api.types.is_datetime64_any_dtype(column.cells):
-        stamps = column.cells.dt.tz_localize(None)
-        return (stamps - pd.Timestamp(1970, 1, 1)).dt.total_seconds().to_numpy(dtype=float)
+        local = column.cells.dt.tz_localize(None)
+        clock = (local - pd.Timestamp(1970, 1, 1)).dt.total_seconds().to_numpy(dtype=float)
+        if column.cells.dt.tz is None:
+            return _Moments(clock, np.full(len(clock), np.nan))
+        return _Moments(clock, (local - column.cells.dt.tz_convert(None)).dt.total_seconds().to_numpy(dtype=float))
     texts = column.texts()
     parsed = {text: _parse(text, order) for text in set(texts)}
-    seconds = np.array([parsed[text] for text in texts])
+    moments = _Moments(*np.array([parsed[text] for text in texts]).T)
     remedy = "Write whole dates as YYYY-MM-DD, or check date_order."
-    column.reject(np.isnan(seconds) & (texts != ""), "has values that are not dates", remedy, show=True)
-    return seconds
+    column.reject(np.isnan(moments.clock) & (texts != ""), "has values that are not dates", remedy, show=True)
+    return moments
 
 
-def _parse(text: str, order: str) -> float:
+def _parse(text: str, order: str) -> tuple[float, float]:
     for form, fields in (*_FORMS, (_DAY_OR_MONTH_FIRST, order)):
         if parts := form.fullmatch(text):
             field = dict(zip(fields, parts.groups(), strict=False))
@@ -94,7 +119,17 @@ def _parse(text: str, order: str) -> float:
                 year += 1900 if year > 68 else 2000
             try:
                 month = int(field["m"]) if field["m"].isdigit() else _MONTHS.index(field["m"][:3].lower()) + 1
-                return dt.datetime(year, month, int(field["d"]), hour, minute, second, tzinfo=dt.UTC).timestamp()
+                clock = dt.datetime(year, month, int(field["d"]), hour, minute, second, tzinfo=dt.UTC)
             except ValueError:
                 break
-    return np.nan
+            return clock.timestamp(), _offset(parts[8])
+    return np.nan, np.nan
+
+
+def _offset(zone: str | None) -> float:
+    if zone is None:
+        return np.nan
+    if zone[0] not in "+-":
+        return 0.0
+    seconds = 3600 * int(zone[1:3]) + 60 * int(zone[3:].lstrip(":") or 0)
+    return seconds if zone[0] == "+" else -seconds

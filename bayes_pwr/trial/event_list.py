@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, quoted
-from bayes_pwr.trial.cells import as_code, column_of
+from bayes_pwr.trial.cells import as_code, as_event_code, column_of
 from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded, events_in, read_columns, require_both
 from bayes_pwr.trial.subjects import Subjects
@@ -43,9 +43,8 @@ class EventList:
             )
 
     def _events(self, layer: TimeToEvent | Count) -> tuple[str, np.ndarray]:
-        code = as_code(1 if layer.event is None else layer.event)
-        self.used.add(code)
-        return code, events_in(self.status, layer, self.subjects)
+        self.used.add(as_code(1 if layer.event is None else layer.event))
+        return as_event_code(layer.event), events_in(self.status, layer, self.subjects)
 
     def _first_events(self, layer: TimeToEvent) -> Recorded:
         code, rows = self._events(layer)

@@ -1,9 +1,10 @@
-"""Covariate terms to model columns. A term is data: only columns, numbers and listed transforms."""
+"""Covariate terms to model columns."""
 
 import ast
-import re
+import math
 import warnings
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,117 +14,92 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError
 from bayes_pwr.trial.cells import Column, find_name, is_number
+from bayes_pwr.trial.dates import as_days
+from bayes_pwr.trial.frames import STORED_AS_TEXT
 from bayes_pwr.trial.subjects import Subjects
-
-TRANSFORMS = (
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "sqrt",
-    "abs",
-    "I",
-    "C",
-    "center",
-    "scale",
-    "poly",
-    "bs",
-)
-_SYNTAX = (
-    *(ast.Expression, ast.Load, ast.Name, ast.Call, ast.keyword, ast.Constant, ast.BinOp, ast.UnaryOp),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
-)
-_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=(?!=)))")
-_ALIAS = re.compile(r"v\d+_")
+from bayes_pwr.trial.terms import ALIAS, expand, with_numeric_comparisons
 
 
 def model_columns(
-    subjects: Subjects, terms: Sequence[str], arm: str, outcomes: Sequence[str]
+    subjects: Subjects, terms: Sequence[str], arm: str
 ) -> tuple[Floats, tuple[str, ...], tuple[bool, ...]]:
     """The raw columns, their names, and which of them multiply the arm.
 
     A term that interacts with the arm brings its main effect, so the arm's coding cannot matter.
     """
-    variables = _Variables(subjects, arm, outcomes)
-    main: dict[frozenset[str], str] = {}
-    modifiers: dict[frozenset[str], str] = {}
+    variables = _Variables(subjects, arm)
+    main: dict[frozenset[str], list[str]] = {}
+    modifiers: dict[frozenset[str], list[str]] = {}
     for term in terms:
         for factors in variables.factors(term):
             rest = [factor for factor in factors if factor != variables.arm]
             if rest:
-                main.setdefault(frozenset(rest), ":".join(rest))
+                main.setdefault(frozenset(rest), rest)
                 if len(rest) < len(factors):
-                    modifiers.setdefault(frozenset(rest), ":".join(rest))
+                    modifiers.setdefault(frozenset(rest), rest)
+    _require_few(variables.width(list(main.values())) + variables.width(list(modifiers.values())))
     first, names = variables.matrix(list(main.values()))
     second, modifier_names = variables.matrix(list(modifiers.values()))
     names += [f"treatment:{name}" for name in modifier_names]
-    limits.require_within("model columns", len(names), limits.COEFFICIENTS, "Use fewer covariates.")
     return np.hstack([first, second]), tuple(names), (False,) * first.shape[1] + (True,) * second.shape[1]
+
+
+def _require_few(columns: int) -> None:
+    limits.require_within("model columns", columns, limits.COEFFICIENTS, "Use fewer covariates or interactions.")
 
 
 class _Variables:
     """Hands columns to formulaic under harmless aliases, so that a column's name is never evaluated."""
 
-    def __init__(self, subjects: Subjects, arm: str, outcomes: Sequence[str]) -> None:
+    def __init__(self, subjects: Subjects, arm: str) -> None:
         self.subjects = subjects
-        self.columns: dict[str, Column] = {}
-        self.outcomes = {find_name(name, subjects.names) for name in outcomes}
         self.arm = "v0_"
-        self.columns[self.arm] = subjects.column(arm)
+        self.columns: dict[str, Column] = {self.arm: subjects.column(arm)}
+        self.values: dict[str, Any] = {}
 
     def factors(self, term: str) -> list[list[str]]:
         """The products that a term expands to, each as its factors."""
-        if find_name(term, self.subjects.names) is not None:
-            return [[self._alias(term)]]
-        from formulaic import Formula
-
-        refusal = InputError(
-            f"Cannot use the covariate term '{term}'. A term may hold columns, the arm, numbers, "
-            f"interactions (: and *) and these transforms: {', '.join(TRANSFORMS)}."
-        )
-        bare = re.sub(r"`[^`]+`", "x", term)
-        called = re.findall(r"([\w.]*)\s*\(", bare)
-        if re.search(r"[^\w\s.+\-*/:(),=<>^]", bare) or any(c and c not in TRANSFORMS for c in called):
-            raise refusal
-        aliased = _NAME.sub(lambda name: self._alias(name[1] or name[2]), term).replace("^", "**")
-        try:
-            products = [[str(f.expr) for f in product.factors] for product in Formula(aliased)]
-        except Exception as error:
-            raise refusal from error
-        products = [factors for factors in products if factors != ["1"]]
-        factors = [factor for product in products for factor in product]
-        if not products or not all(map(_is_harmless, factors)):
-            raise refusal
-        # Outside I(), a minus, a slash or a power is formula algebra, which would drop a column unseen.
-        if re.search(r"[-/]|\*\*", _outside_calls(aliased)):
-            raise InputError(f"Put the arithmetic in the covariate term '{term}' inside I(), as in I(age^2).")
+        products = expand(term, self._alias) if find_name(term, self.subjects.names) is None else [[self._alias(term)]]
         as_factor = f"C({self.arm})"
         products = [[self.arm if factor == as_factor else factor for factor in product] for product in products]
         if any(self.arm in factor and factor != self.arm for product in products for factor in product):
             raise InputError(f"The term '{term}' transforms the arm. Write an interaction, such as arm:age.")
+        for factor in dict.fromkeys(factor for product in products for factor in product if factor in self.values):
+            self._question_digits(factor)
         return products
 
-    def matrix(self, terms: list[str]) -> tuple[Floats, list[str]]:
-        used = sorted(set(_ALIAS.findall(" ".join(terms))))
-        values = {alias: _values(self.columns[alias]) for alias in used}
-        if all(term in values for term in terms):
+    def width(self, products: list[list[str]]) -> int:
+        """How many columns `matrix` will give, found without building it."""
+        factors = dict.fromkeys(factor for product in products for factor in product)
+        levels = {factor: count for factor in factors if (count := self._levels(factor))}
+        widths = {
+            f: self._evaluate([f]).shape[1] if "bs(" in f or "poly(" in f else 1 for f in factors if f not in levels
+        }
+        # A product spans every subset of its categorical factors, and no subset is coded twice.
+        blocks = {}
+        for product in products:
+            numeric = [factor for factor in product if factor not in levels]
+            categorical = [factor for factor in product if levels.get(factor, 0) > 1]
+            size = math.prod(widths[factor] for factor in numeric)
+            _require_few(size * math.prod(levels[factor] for factor in categorical) - (not numeric))
+            for count in range(0 if numeric else 1, len(categorical) + 1):
+                for subset in combinations(categorical, count):
+                    blocks[frozenset([*numeric, *subset])] = size * math.prod(levels[factor] - 1 for factor in subset)
+        return sum(blocks.values())
+
+    def matrix(self, products: list[list[str]]) -> tuple[Floats, list[str]]:
+        terms = [":".join(product) for product in products]
+        if all(term in self.values for term in terms):
             # Plain columns are the usual case, and formulaic takes half a second to import.
-            plain = [pair for term in terms for pair in _plain_columns(self._shown(term), values[term])]
+            plain = [pair for term in terms for pair in _plain_columns(self._shown(term), self.values[term])]
             matrix = np.column_stack([np.empty((len(self.subjects), 0)), *(column for _, column in plain)])
             return matrix, [name for name, _ in plain]
-        from formulaic import model_matrix
-
-        context = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                frame = model_matrix(" + ".join(terms), pd.DataFrame(values), context=context, na_action="ignore")
-        except Exception as error:
-            shown = self._shown(", ".join(terms))
-            raise InputError(f"Cannot evaluate the covariates {shown}: {self._shown(str(error))}") from error
-        frame = frame.drop(columns="Intercept")
-        names = [self._shown(name) for name in frame.columns]
-        matrix = frame.to_numpy(dtype=float)
+        computed = {factor: with_numeric_comparisons(factor) for product in products for factor in product}
+        frame = self._evaluate([":".join(computed[factor] for factor in product) for product in products])
+        names = list(frame.columns)
+        for typed, rewritten in computed.items():
+            names = [name.replace(rewritten, typed) for name in names]
+        names, matrix = [self._shown(name) for name in names], frame.to_numpy(dtype=float)
         for name, bad in zip(names, ~np.isfinite(matrix.T), strict=True):
             if bad.any():
                 raise InputError(
@@ -132,19 +108,52 @@ class _Variables:
                 )
         return matrix, names
 
+    def _evaluate(self, terms: list[str]) -> pd.DataFrame:
+        from formulaic import model_matrix
+
+        context = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                frame = model_matrix(" + ".join(terms), pd.DataFrame(self.values), context=context, na_action="ignore")
+        except Exception as error:
+            shown = self._shown(", ".join(terms))
+            raise InputError(f"Cannot evaluate the covariates {shown}: {self._shown(str(error))}") from error
+        return frame.drop(columns="Intercept")
+
+    def _levels(self, factor: str) -> int:
+        """0 for a factor that is a number."""
+        levels = 0
+        # Inner calls come first, so that none is evaluated before its size is known.
+        for node in reversed(list(ast.walk(ast.parse(with_numeric_comparisons(factor), mode="eval")))):
+            if isinstance(node, ast.Name) and isinstance(self.values.get(node.id), pd.Categorical):
+                levels = len(self.values[node.id].categories)
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args:
+                inner = ast.unparse(node.args[0])
+                values = pd.DataFrame(self.values[inner]) if inner in self.values else self._evaluate([f"I({inner})"])
+                levels = len(values.drop_duplicates())
+                remedy = "Group them, or use the numbers without C()."
+                limits.require_within(f"levels of '{self._shown(factor)}'", levels, limits.COEFFICIENTS + 1, remedy)
+        return levels
+
+    def _question_digits(self, alias: str) -> None:
+        name, values = self.columns[alias].name, self.values[alias]
+        if name in self.subjects.marked(STORED_AS_TEXT) and len(set(values)) > 2:
+            self.subjects.warnings.append(
+                f"Covariate '{name}' is stored as text but holds only numbers, and enters the models as a number. "
+                f"Write C({name}) for a factor, such as a site, or I({name}) to confirm a number."
+            )
+
     def _alias(self, name: str) -> str:
-        column = self.subjects.column(name)
-        if column.name in self.outcomes:
-            raise InputError(f"Column '{column.name}' is an outcome. Covariates must be known at baseline.")
+        column = self.subjects.at_baseline(name, "Covariates")
         for alias, known in self.columns.items():
             if known.name == column.name:
                 return alias
         alias = f"v{len(self.columns)}_"
-        self.columns[alias] = column
+        self.columns[alias], self.values[alias] = column, _values(column)
         return alias
 
     def _shown(self, text: str) -> str:
-        return _ALIAS.sub(lambda alias: self.columns[alias[0]].name if alias[0] in self.columns else alias[0], text)
+        return ALIAS.sub(lambda alias: self.columns[alias[0]].name if alias[0] in self.columns else alias[0], text)
 
 
 def _plain_columns(name: str, values: Any) -> list[tuple[str, Any]]:
@@ -153,45 +162,12 @@ def _plain_columns(name: str, values: Any) -> list[tuple[str, Any]]:
     return [(f"{name}[T.{level}]", values == level) for level in values.categories[1:]]
 
 
-def _outside_calls(term: str) -> str:
-    kept, in_call = [], [False]
-    for position, character in enumerate(term):
-        if character == "(":
-            in_call.append(in_call[-1] or term[:position].rstrip()[-1:].isalnum())
-        elif character == ")":
-            in_call.pop()
-        elif not in_call[-1]:
-            kept.append(character)
-    return "".join(kept)
-
-
-def _is_harmless(factor: str) -> bool:
-    try:
-        nodes = list(ast.walk(ast.parse(factor, mode="eval")))
-    except SyntaxError:
-        return False
-    for node in nodes:
-        if not isinstance(node, _SYNTAX):
-            return False
-        if isinstance(node, ast.Constant) and not isinstance(node.value, int | float):
-            return False
-        if isinstance(node, ast.Name) and node.id not in TRANSFORMS and not _ALIAS.fullmatch(node.id):
-            return False
-        # Powers of plain numbers, and huge spline sizes, could run for ever.
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not _ALIAS.search(ast.unparse(node.left)):
-            return False
-        if isinstance(node, ast.Call):
-            options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-            sizes = [option.value if isinstance(option, ast.Constant) else None for option in options]
-            if not all(isinstance(size, int | float) and size <= 20 for size in sizes):
-                return False
-    return bool(_ALIAS.search(factor))
-
-
 def _values(column: Column) -> Any:
     column.reject(column.empty(), "is empty", "Covariates must be complete: fill them in or drop the covariate.")
     if column.is_numeric():
         return column.numbers()
+    if pd.api.types.is_datetime64_any_dtype(column.cells):
+        return as_days(column)
     if not isinstance(column.cells.dtype, pd.CategoricalDtype):
         distinct = set(column.codes())
         # Mostly numbers is a numeric column with stray text, such as '<0.3': no factor with many levels.

@@ -1,15 +1,19 @@
 """From recorded layers to endpoints: shared outcomes, terminal events and the horizon."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError, counted, require_number, suggestion
 from bayes_pwr.trial.data import Comparison
-from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
+from bayes_pwr.trial.layers import Continuous, Count, Layer, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.round_off import equalise
 from bayes_pwr.trial.subjects import Subjects
 
 Horizon = float | Mapping[str, float] | None
@@ -28,6 +32,7 @@ class Hierarchy:
         for layer, record in zip(layers, recorded, strict=True):
             self._add(layer, record)
         self.terminal = [isinstance(layer, TimeToEvent) and layer.terminal for layer in self.layers]
+        self._equalise_round_off(horizon)
         self._stop_at_terminal_events()
         self.horizon = self._resolve(horizon)
         for e, layer in enumerate(self.layers):
@@ -42,6 +47,8 @@ class Hierarchy:
             first = self.layers[endpoint]
             margin = min(c.margin for c in self.comparisons if c.endpoint == endpoint)
             twice = f"Layers '{first.name}' and '{layer.name}' compare the same outcome"
+            if not _same_values(record, self.recorded[endpoint]):
+                raise InputError(f"{twice}, but read it differently. Give both the same type, levels and exposure.")
             if layer.margin >= margin or layer.better != first.better:
                 raise InputError(f"{twice}, so the later needs the same direction and a smaller margin.")
             if layer.covariates is not None and layer.covariates != first.covariates:
@@ -54,6 +61,20 @@ class Hierarchy:
             self.recorded.append(record)
         higher_wins = layer.better in ("higher", "later")
         self.comparisons.append(Comparison(layer.name, endpoint, float(layer.margin), higher_wins))
+
+    def _equalise_round_off(self, horizon: Horizon) -> None:
+        """All times share one clock, with the horizon on it. Each score has a scale of its own."""
+        times = []
+        for e, (layer, record) in enumerate(zip(self.layers, self.recorded, strict=True)):
+            if isinstance(layer, Continuous):
+                self.recorded[e] = replace(record, value=equalise([record.value])[0])
+            fields = ("value",) if isinstance(layer, TimeToEvent) else ("exposure", "history")
+            times += [(e, field) for field in fields if getattr(record, field) is not None]
+        anchor = float(horizon) if isinstance(horizon, Real) else np.inf
+        equalised = equalise([getattr(self.recorded[e], field) for e, field in times], anchor)
+        for (e, field), values in zip(times, equalised, strict=True):
+            changes: dict[str, Any] = {field: values}
+            self.recorded[e] = replace(self.recorded[e], **changes)
 
     def _stop_at_terminal_events(self) -> None:
         for t in np.flatnonzero(self.terminal):
@@ -99,7 +120,8 @@ class Hierarchy:
             raise InputError("A quantile horizon needs follow-up times in the first layer. Give a number.")
         value = float(np.nanquantile(followed, horizon["quantile"]))
         require_number("The horizon at that quantile", value, above=0)
-        return value
+        nearest = float(followed[np.nanargmin(np.abs(followed - value))])
+        return nearest if math.isclose(value, nearest, rel_tol=1e-12) else value
 
     def _count_by_horizon(self, layer: Count, record: Recorded) -> Recorded:
         value, exposure, history = record.value, record.exposure, record.history
@@ -173,6 +195,11 @@ class Hierarchy:
     def _refuse(self, mask: Bools, problem: str, remedy: str) -> None:
         if mask.any():
             raise InputError(f"{problem} for {self.subjects.where(mask)}. {remedy}")
+
+
+def _same_values(one: Recorded, other: Recorded) -> bool:
+    pairs = ((one.value, other.value), (one.exposure, other.exposure))
+    return all(a is None or b is None or np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
 def _event_time(record: Recorded) -> Floats:

@@ -34,28 +34,40 @@ def coarsening(data: TrialData) -> list[dict[str, Any]]:
 def remarks(data: TrialData, strata: tuple[str, ...]) -> tuple[list[str], list[str]]:
     """Notes and warnings that hold for every method."""
     notes, warnings = [], _size_warnings(data, strata)
-    seen_alive_until = np.full(len(data), np.inf)
-    for outcome, status in zip(data.outcomes, data.status, strict=True):
-        if outcome.terminal:
-            seen_alive_until[status.coarsened] = status.seen_until[status.coarsened]
+    # Per terminal layer, when it lost sight of each subject.
+    lost = {
+        outcome.name: np.where(status.censored | status.missing, np.maximum(status.seen_until, 0), np.inf)
+        for outcome, status in zip(data.outcomes, data.status, strict=True)
+        if outcome.terminal
+    }
     for outcome, status in zip(data.outcomes, data.status, strict=True):
         layer = f"Layer '{outcome.name}'"
         if np.isnan(outcome.value).all():
             warnings.append(f"{layer} is missing for everybody, so it decides no pair.")
         elif outcome.kind in MEASURED:
-            unsure = np.isfinite(data.stop) | np.isfinite(seen_alive_until)
-            if kept := int((~np.isnan(outcome.value) & unsure).sum()):
+            measured, dead = ~np.isnan(outcome.value), np.isfinite(data.stop)
+            if kept := int((measured & dead).sum()):
                 notes.append(
-                    f"{layer} has a value for {counted(kept, 'subject')} not seen to reach the horizon "
-                    "without a terminal event; those values are used as recorded."
+                    f"{layer} has a value for {counted(kept, 'subject')} with a terminal event by the horizon; "
+                    "those values are used as recorded."
                 )
+            for terminal, lost_at in lost.items():
+                if unsure := int((measured & ~dead & np.isfinite(lost_at)).sum()):
+                    warnings.append(
+                        f"{layer} has a value at the horizon for {counted(unsure, 'subject')} whose follow-up in "
+                        f"'{terminal}' ends earlier or is missing, so they count as possibly dead before it. If the "
+                        f"value shows that they were alive, extend their follow-up in '{terminal}' to the horizon. "
+                        "If it was carried forward, leave it empty."
+                    )
         else:
             warnings += _follow_up_warnings(data, outcome, status)
-            if longer := int((np.minimum(status.seen_until, data.horizon) > seen_alive_until).sum()):
-                notes.append(
-                    f"{layer} follows {counted(longer, 'subject')} for longer than the terminal layer does. "
-                    "One layer never informs another, so extend the terminal layer's follow-up if you can."
-                )
+            for terminal, lost_at in lost.items():
+                if longer := int((np.minimum(status.seen_until, data.horizon) > lost_at).sum()):
+                    warnings.append(
+                        f"{layer} follows {counted(longer, 'subject')} for longer than '{terminal}' does, so they "
+                        f"count as possibly dead while they were still seen. Extend their follow-up in '{terminal}' "
+                        "to their last contact."
+                    )
     for rule in data.layers:
         if data.outcomes[rule.endpoint].kind == "time" and rule.margin > data.horizon:
             warnings.append(f"Layer '{rule.name}' has a margin longer than the horizon, so it decides no pair.")

@@ -1,6 +1,9 @@
 """A layer's outcomes as recorded, before the horizon applies; and reading them from subject columns."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +11,16 @@ import pandas as pd
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError, quoted
-from bayes_pwr.trial.cells import Column, as_code, is_number
+from bayes_pwr.trial.cells import Column, as_code, as_event_code, is_number
+from bayes_pwr.trial.frames import ORDER_LOST
 from bayes_pwr.trial.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.trial.subjects import Subjects
+
+_CENSORING_FLAG = re.compile(
+    r"(?!.*(un|non|not)[\W_]?cens).*(cnsr|censor|censur|cens(?![a-z])|(?<![a-z])cen(?![a-z])).*"
+    r"|(is[\W_]?)?(alive|survived|event[\W_]?free)",
+    re.I | re.S,
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,24 @@ class Recorded:
     levels: tuple[float, ...] = ()
 
 
+def with_shared_keys(layers: Sequence[Layer], subjects: Subjects) -> list[Layer]:
+    """What one layer says of a column's `levels` or `exposure` holds for every layer that compares it."""
+    shared: list[Any] = list(layers)
+    for kind, key in ((Ordinal, "levels"), (Count, "exposure")):
+        places = [k for k, layer in enumerate(shared) if isinstance(layer, kind) and layer.column is not None]
+        columns = {k: subjects.column(shared[k].column).name for k in places}
+        stated = {columns[k]: getattr(shared[k], key) for k in places if getattr(shared[k], key) is not None}
+        for k in places:
+            if getattr(shared[k], key) is None and columns[k] in stated:
+                shared[k] = replace(shared[k], **{key: stated[columns[k]]})
+    return shared
+
+
+def names_censoring(name: str) -> bool:
+    """Whether a column of this name may well hold 1 for a subject with no event."""
+    return _CENSORING_FLAG.fullmatch(name) is not None
+
+
 def read_columns(layer: Layer, subjects: Subjects) -> Recorded:
     """Read a layer from columns that have one cell a subject."""
     if isinstance(layer, TimeToEvent):
@@ -32,13 +60,23 @@ def read_columns(layer: Layer, subjects: Subjects) -> Recorded:
     assert isinstance(layer, Continuous | Ordinal)
     column = subjects.column(layer.column)
     if isinstance(layer, Continuous):
-        return Recorded((layer.kind, column.name), column.numbers())
+        return Recorded(("measured", column.name), column.numbers())
     value, levels = _grades(layer, column)
-    return Recorded((layer.kind, column.name, layer.levels), value, levels=levels)
+    if layer.levels is None and column.name in subjects.marked(ORDER_LOST):
+        subjects.warnings.append(
+            f"Column '{column.name}' was saved as ordered categories, but the file does not keep their order. "
+            f"Layer '{layer.name}' takes them in increasing order; give its `levels` to confirm or correct that."
+        )
+    return Recorded(("measured", column.name), value, levels=levels)
 
 
 def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) -> Bools:
     if layer.event is None:
+        if names_censoring(status.name):
+            raise InputError(
+                f"Column '{status.name}' is named like a censoring flag, in which 1 means no event. Say with `event` "
+                f"which value is the event of layer '{layer.name}': for CDISC's CNSR, event = 0."
+            )
         return status.truth(f"Say with `event` which value is the event of layer '{layer.name}'.") == 1
     found = status.matches(layer.event, f"event of layer '{layer.name}',")
     if not found.any() and not status.empty().all():
@@ -64,7 +102,8 @@ def _times(layer: TimeToEvent, subjects: Subjects) -> Recorded:
     time, status = subjects.column(layer.time), subjects.column(layer.status)
     value = subjects.times(time)
     require_both(time, status)
-    source = ("time", time.name, status.name, as_code(1 if layer.event is None else layer.event))
+    source = ("time", time.name, status.name, as_event_code(layer.event))
+    subjects.doubtful_events += status.stray_words().items() if layer.event is not None else ()
     return Recorded(source, value, events_in(status, layer, subjects))
 
 
@@ -80,7 +119,7 @@ def _counts(layer: Count, subjects: Subjects) -> Recorded:
         followed = subjects.column(layer.exposure)
         exposure = subjects.times(followed)
         followed.reject(np.isnan(exposure) & ~np.isnan(value), "is empty", "A count needs its exposure.")
-    return Recorded(("count", column.name, layer.exposure), value, exposure=exposure)
+    return Recorded(("count", column.name), value, exposure=exposure)
 
 
 def _grades(layer: Ordinal, column: Column) -> tuple[Floats, tuple[float, ...]]:

@@ -1,5 +1,7 @@
 """Who is in the analysis, and their columns, whether the data have one row a subject or many."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,8 @@ from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, counted, listing, quoted, suggestion
 from bayes_pwr.trial.cells import Column, as_code, as_text, column_of, find_name
 from bayes_pwr.trial.dates import days_since
+from bayes_pwr.trial.frames import DURATION_UNITS
+from bayes_pwr.trial.round_off import without_noise_at_zero
 
 
 class Subjects:
@@ -28,6 +32,7 @@ class Subjects:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.doubtful_events: list[tuple[str, str]] = []  # a status value, and why it may be a typo
+        self.outcome_columns: set[str] = set()
         self.left_out = {"subjects": 0, "rows": 0}
         self._row_each = one_row_each and baseline is None
         self.owner: Ints = np.arange(len(frame))
@@ -74,19 +79,34 @@ class Subjects:
         found.reject(changing, "changes within a subject", remedy, show=True)
         return column
 
+    def at_baseline(self, name: str, role: str) -> Column:
+        column = self.column(name)
+        if column.name in self.outcome_columns:
+            raise InputError(f"Column '{column.name}' is an outcome. {role} must be known at baseline.")
+        return column
+
+    def marked(self, key: str) -> dict[str, Any]:
+        """What the files' readers said of single columns, under one of the keys in `frames`."""
+        return self.rows.attrs.get(key, {}) | ({} if self.baseline is None else self.baseline.attrs.get(key, {}))
+
     def where(self, mask: Bools) -> str:
         return Column("", pd.Series(mask, index=self.index)).where(mask)
 
     def times(self, column: Column, owner: Ints | None = None) -> Floats:
         """A column of times, or of dates if there is an origin. `owner` is given for a column of rows."""
         if self.origin is None:
-            times = column.numbers()
+            if unit := self.marked(DURATION_UNITS).get(column.name):
+                self.warnings.append(
+                    f"Column '{column.name}' is a duration in {unit}, and was converted to days. The horizon, "
+                    "margins and other times must be in days too."
+                )
+            times = without_noise_at_zero(column.numbers())
             column.reject(times < 0, "has negative times", "Times count from 0; correct them.", show=True)
             return times
         origin = self.column(self.origin)
         if owner is not None:
             origin = Column(origin.name, origin.cells.iloc[owner])
-        times = days_since(origin, column, self.date_order)
+        times = days_since(origin, column, self.date_order, self.notes)
         column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
         return times
 
@@ -125,7 +145,7 @@ class Subjects:
         if not names:
             return np.zeros(len(self), dtype=np.int64), ()
         parts = []
-        for column in map(self.column, names):
+        for column in (self.at_baseline(name, "Strata") for name in names):
             column.reject(column.empty(), "is empty", "Every subject needs a stratum.")
             parts.append([f"{column.name} = {text}" for text in column.categories()])
         labels, stratum = np.unique([", ".join(part) for part in zip(*parts, strict=True)], return_inverse=True)

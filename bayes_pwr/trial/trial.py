@@ -1,7 +1,6 @@
 """The validated, immutable trial."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -13,25 +12,23 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.trial import overview
-from bayes_pwr.trial.adtte import Adtte
-from bayes_pwr.trial.cells import as_code, as_text
+from bayes_pwr.trial.adtte import OUTCOME_COLUMNS, Adtte
+from bayes_pwr.trial.cells import as_code, as_text, find_name
 from bayes_pwr.trial.data import Covariates, Outcome, TrialData
 from bayes_pwr.trial.event_list import EventList
 from bayes_pwr.trial.formula import model_columns
+from bayes_pwr.trial.frames import READING_NOTES, own_copy
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
 from bayes_pwr.trial.layers import Code, Layer, as_names
-from bayes_pwr.trial.recorded import Recorded, read_columns
+from bayes_pwr.trial.recorded import Recorded, read_columns, with_shared_keys
 from bayes_pwr.trial.subjects import Subjects
-
-# The key of a frame's attrs under which a file reader leaves its notes.
-READING_NOTES = "bayes_pwr_notes"
 
 
 class Trial:
     """Two arms of a trial and their hierarchy of outcomes. Checked on creation; never changes.
 
     Args:
-        frame: The data. It is copied, never altered.
+        frame: The data, as a pandas or Polars frame. It is copied, never altered.
         arm, treatment, control: The arm column and its two values. Other rows are left out and counted.
         layers: The hierarchy, most important first.
         horizon: A time, or `{"quantile": q}` of first-layer follow-up.
@@ -65,7 +62,7 @@ class Trial:
         origin: str | None = None,
         date_order: str | None = None,
     ) -> None:
-        frame, subjects = _own_copy(frame), None if subjects is None else _own_copy(subjects)
+        frame, subjects = own_copy(frame), None if subjects is None else own_copy(subjects)
         layers, covariates, strata = _checked(layers), as_names(covariates), as_names(strata)
         require_choice("layout", layout, ("wide", "events", "adtte"))
         if date_order is not None:
@@ -90,6 +87,7 @@ class Trial:
         if population is not None:
             people.keep_population(population)
         treated = people.keep_arms(arm, treatment, control)
+        people.outcome_columns = self._outcome_columns(people)
         stratum, self._strata = people.strata(strata)
         hierarchy = Hierarchy(layers, self._read(people), horizon, people)
         self._data = self._assemble(hierarchy, treated, stratum)
@@ -103,7 +101,7 @@ class Trial:
         joined = () if subjects is None else subjects.attrs.get(READING_NOTES, ())
         self._notes = tuple(dict.fromkeys([*frame.attrs.get(READING_NOTES, ()), *joined, *people.notes, *notes]))
         self._warnings = tuple(dict.fromkeys([*people.warnings, *warnings]))
-        self._left_out = people.left_out
+        self._left_out, self._subjects = people.left_out, people.index[self._order]
 
     @property
     def horizon(self) -> float | None:
@@ -136,11 +134,6 @@ class Trial:
 
     def to_dict(self) -> dict[str, Any]:
         """What was read, without any subject's data."""
-        digest = hashlib.sha256(self._data.cell.astype("<i8").tobytes())
-        for outcome in self._data.outcomes:
-            for values in (outcome.value, outcome.event, outcome.exposure, outcome.covariates.values):
-                # Single precision, so that a text export and its binary source agree.
-                digest.update(b"" if values is None else np.nan_to_num(values, nan=-1).astype("<f4").tobytes())
         return {
             "horizon": self.horizon,
             "n": self.n,
@@ -151,7 +144,7 @@ class Trial:
             ],
             "left_out": dict(self._left_out),
             "coarsening": overview.coarsening(self._data),
-            "data_hash": digest.hexdigest(),
+            "data_hash": self._data.digest(),
             "notes": list(self._notes),
             "warnings": list(self._warnings),
         }
@@ -168,28 +161,35 @@ class Trial:
         """Other covariates in every layer, with the subjects in this trial's order."""
         layers = [dataclasses.replace(layer, covariates=None) for layer in self.layers]
         other = self.replace(covariates=covariates, layers=layers)
-        other._data, other._order = other._data.take(np.argsort(other._order)[self._order]), self._order
+        other._data = other._data.take(np.argsort(other._order)[self._order])
+        other._order, other._subjects = self._order, self._subjects
         return other
 
     def _read(self, people: Subjects) -> list[Recorded]:
+        layers = with_shared_keys(self.layers, people)
         if self._arguments["layout"] == "events":
             events = EventList(people, self._arguments["time"], self._arguments["status"])
-            recorded = [events.read(layer) for layer in self.layers]
+            recorded = [events.read(layer) for layer in layers]
             events.note_unused_codes()
             return recorded
         wide = self._arguments["layout"] == "wide"
         read: Callable[[Layer], Recorded] = partial(read_columns, subjects=people) if wide else Adtte(people).read
-        return [read(layer) for layer in self.layers]
+        return [read(layer) for layer in layers]
+
+    def _outcome_columns(self, people: Subjects) -> set[str]:
+        """The columns that are not known at baseline, under the data's own names."""
+        names = [getattr(layer, key, None) for layer in self.layers for key in ("time", "status", "column", "exposure")]
+        names += [self._arguments["time"], self._arguments["status"]]
+        names += OUTCOME_COLUMNS if self._arguments["layout"] == "adtte" else ()
+        return {str(found) for name in names if name and (found := find_name(name, people.names)) is not None}
 
     def _assemble(self, hierarchy: Hierarchy, treated: Bools, stratum: Ints) -> TrialData:
         arguments = self._arguments
-        used = [getattr(layer, key, None) for layer in self.layers for key in ("time", "status", "column")]
-        outcome_columns = [name for name in (*used, arguments["time"], arguments["status"]) if name]
         terms = [
             tuple(arguments["covariates"] if layer.covariates is None else layer.covariates)
             for layer in hierarchy.layers
         ]
-        raw = {t: model_columns(hierarchy.subjects, t, arguments["arm"], outcome_columns) for t in dict.fromkeys(terms)}
+        raw = {t: model_columns(hierarchy.subjects, t, arguments["arm"]) for t in dict.fromkeys(terms)}
         # Subjects go in an order set by their data, so that a seed's draws ignore the order of rows.
         keys = [a for r in hierarchy.recorded for a in (r.value, r.event, r.exposure) if a is not None]
         keys += [column for values, _, _ in raw.values() for column in values.T]
@@ -218,14 +218,6 @@ def data_of(trial: Trial) -> TrialData:
     if not isinstance(trial, Trial):
         raise InputError(f"An analysis takes a Trial, not a {type(trial).__name__}. A plan gives one with `.trial()`.")
     return trial._data
-
-
-def _own_copy(frame: pd.DataFrame) -> pd.DataFrame:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"The data must be a pandas DataFrame, not {type(frame).__name__}. See read_table.")
-    if frame.empty:
-        raise InputError("The data have no rows.")
-    return frame.copy()
 
 
 def _checked(layers: Sequence[Layer]) -> tuple[Layer, ...]:

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.special import log_softmax
 
 from bayes_pwr.arrays import Floats
 
@@ -51,27 +52,37 @@ def container(groups: Mapping[str, Any]) -> Any:
 
 def convergence(draws: Floats) -> tuple[float, float, float]:
     """Rank-normalised R-hat, and bulk and tail effective sizes, of (chains, draws)."""
+    statistics, tails = _array_statistics(), {"prob": (0.05, 0.95)} if _is_modern() else {}
     with np.errstate(all="ignore"):
-        if _is_modern():
-            from arviz_stats.base import array_stats
+        tail = statistics.ess(draws, method="tail", **tails)
+        return float(statistics.rhat(draws)), bulk_effective_size(draws), float(tail)
 
-            tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
-            return float(array_stats.rhat(draws)), float(array_stats.ess(draws)), float(tail)
-        az = arviz()
-        return float(az.rhat(draws)), float(az.ess(draws)), float(az.ess(draws, method="tail"))
+
+def bulk_effective_size(draws: Floats) -> float:
+    with np.errstate(all="ignore"):
+        return float(_array_statistics().ess(draws))
+
+
+def _array_statistics() -> Any:
+    if _is_modern():
+        from arviz_stats.base import array_stats
+
+        return array_stats
+    return arviz()
 
 
 def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     """Smoothed, normalised log weights along the last axis, and Pareto k."""
-    flat = np.ptp(log_weights, axis=-1) < 1e-9
-    smoothed, k = np.full(log_weights.shape, -np.log(log_weights.shape[-1])), np.zeros(flat.shape)
+    # Where the largest weights are all equal there is no tail to fit, and ArviZ 1 raises.
+    size = log_weights.shape[-1]
+    tail = max(5, int(min(size / 5, 3 * np.sqrt(size))))
+    flat = np.ptp(np.sort(log_weights)[..., -tail:], axis=-1) < 1e-9
+    smoothed, k = log_softmax(log_weights, axis=-1), np.zeros(flat.shape)
     if not flat.all():
         with warnings.catch_warnings(action="ignore"):
             if _is_modern():
-                from arviz_stats.base import array_stats
-
                 # This one takes log-likelihoods, which are minus the log weights.
-                smoothed[~flat], k[~flat] = array_stats.psislw(-log_weights[~flat])
+                smoothed[~flat], k[~flat] = _array_statistics().psislw(-log_weights[~flat])
             else:
                 smoothed[~flat], k[~flat] = arviz().psislw(log_weights[~flat].copy())
     return smoothed, k

@@ -12,6 +12,7 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.running import cores
+from bayes_pwr.trial.data import TrialData
 from bayes_pwr.working import compat
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.graph import GraphData
@@ -19,6 +20,12 @@ from bayes_pwr.working.sample import Sample
 
 # After a divergence the fit is run again with smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.99)
+# ArviZ's name for each, and nutpie's.
+_STATISTICS = {
+    "diverging": "diverging", "energy": "energy", "energy_error": "energy_error", "lp": "logp", "n_steps": "n_steps",
+    "tree_depth": "depth", "reached_max_treedepth": "maxdepth_reached", "step_size": "step_size",
+    "acceptance_rate": "mean_tree_accept",
+}  # fmt: skip
 _compiled: dict[object, tuple[Any, list[str]]] = {}
 # A Dask worker runs fits in threads.
 _compiling = threading.Lock()
@@ -40,11 +47,15 @@ class Sampling:
     def total(self) -> int:
         return self.draws * self.chains
 
+    def require_room(self, data: TrialData) -> None:
+        cells = self.total * data.n_strata * len(data.layers)
+        limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
+
 
 def sample_posterior(
     model: WorkingModel, sample: Sample, sampling: Sampling, seed: int, workers: int | None
-) -> tuple[Fit, int]:
-    """The fit, with chains one after another along the draw axis, and its number of divergences."""
+) -> tuple[Fit, dict[str, np.ndarray]]:
+    """The fit, with chains one after another along the draw axis, and the sampler's statistics, (chains, draws)."""
     data = model.graph_data(sample)
     program, names = _compile(model, sample, data)
     if packed := data.packed():
@@ -57,12 +68,12 @@ def sample_posterior(
                 f"Layer '{sample.name}': the {model.name} model could not be sampled ({error}). "
                 "Check its priors, or use fewer covariates."
             ) from error
-        divergences = int(trace.sample_stats["diverging"].values.sum())
-        if not divergences:
+        if not trace.sample_stats["diverging"].values.any():
             break
     draws = {name: trace.posterior[name].values for name in names}
     flat = {name: values.reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
-    return model.from_draws(sample, flat), divergences
+    statistics = {ours: trace.sample_stats[theirs].values for ours, theirs in _STATISTICS.items()}
+    return model.from_draws(sample, flat), statistics
 
 
 def _run(program: Any, sampling: Sampling, seed: int, workers: int | None, target: float) -> Any:
