@@ -17,3 +17,7 @@ RESULT_CELLS = 40_000_000
 def require_within(what: str, size: float, limit: int, remedy: str) -> None:
     if size > limit:
         raise InputError(f"{size:,.0f} {what} is beyond the limit of {limit:,}. {remedy}")
+
+
+def require_few_subjects(count: int) -> None:
+    require_within("subjects", count, SUBJECTS, "Analyse a subset.")

@@ -254,7 +254,7 @@ class Study:
         nothing = dict.fromkeys(self.outcomes, Seen(math.nan))
         everyone = object.__new__(Study)
         twice = [Subject(arm, s.stratum, s.x, nothing) for s in self.subjects for arm in (True, False)]
-        vars(everyone).update(vars(self), subjects=twice)
+        vars(everyone).update(vars(self), subjects=twice, sample=self.sample)
         return everyone.completed(models, draws, rng, stop_at_drawn=False)
 
     def imputed(self, models, draws, rng):

@@ -1,6 +1,7 @@
 """Saved results, the HTML report and the CSV tables."""
 
 import json
+import os
 import shutil
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from trials import DEATH, ROOT, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.report import folder, terminal
+from bayes_pwr.report import terminal
 from bayes_pwr.report.canvas import render
 from bayes_pwr.working import compat
 
@@ -91,7 +92,7 @@ def test_writes_are_atomic_and_never_overwrite_unasked(tmp_path, monkeypatch, sa
     with pytest.raises(bp.InputError, match="already holds"):
         bp.save(result, earlier)
     with monkeypatch.context() as patch:
-        patch.setattr(folder, "write_netcdf", disk_full)
+        patch.setattr(os, "fsync", disk_full)
         for target in (earlier, tmp_path / "new"):
             with pytest.raises(bp.InputError, match="No space"):
                 bp.save(result, target, overwrite=True)

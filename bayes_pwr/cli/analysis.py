@@ -125,20 +125,15 @@ def _require_free(out: Path | None, overwrite: bool) -> None:
 def _deliver(result: "Result", json: bool, out: Path | None, overwrite: bool) -> None:
     from bayes_pwr.report import terminal
 
-    report = None
-    if out is not None:
-        from bayes_pwr.report.folder import save
+    # Printed first and saved regardless, so that a full disk or a closed pipe loses only one of the two.
+    try:
+        if json:
+            terminal.print_json(result.to_dict())
+        else:
+            terminal.show_result(result)
+        terminal.warn([*result.warnings, *(w for analysis in result.sensitivity.values() for w in analysis.warnings)])
+    finally:
+        if out is not None:
+            from bayes_pwr.report.folder import save
 
-        report = save(result, out, overwrite=overwrite)
-    if json:
-        terminal.print_json(result.to_dict())
-    else:
-        terminal.show_result(result)
-    terminal.warn(
-        [
-            *result.warnings,
-            *(warning for analysis in result.sensitivity.values() for warning in analysis.warnings),
-        ]
-    )
-    if report is not None:
-        terminal.inform(f"Wrote {report}")
+            terminal.inform(f"Wrote {save(result, out, overwrite=overwrite)}")

@@ -50,6 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error.filename or 'Input or output failed'}: {error.strerror or error}.", file=sys.stderr)
+        sys.exit(2)
 
 
 def run() -> None:

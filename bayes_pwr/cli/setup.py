@@ -1,7 +1,9 @@
 """The commands that prepare an analysis."""
 
+import codecs
 import os
 import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +19,7 @@ def check(plan: PlanFile, data: Data = None, model_file: ModelFile = None, json:
     from bayes_pwr.inference.strict_json import strict
     from bayes_pwr.report import blocks, terminal
 
-    record = open_plan(plan, data, model_file).trial().to_dict()
+    record = open_plan(plan, data, model_file).check()
     if json:
         terminal.print_json(strict(record))
     else:
@@ -37,20 +39,22 @@ def init(
 ) -> None:
     """Draft a commented plan from a data file's columns."""
     from bayes_pwr.files import write_atomically
-    from bayes_pwr.io.draft import draft_plan
+    from bayes_pwr.io.draft import as_ascii, draft_plan
     from bayes_pwr.io.tables import read_table
 
-    if out is not None and out.exists():
+    if out is not None and os.path.exists(out):
         raise InputError(f"{out} already exists. Choose another name.")
     frame = read_table(file, table=table, encoding=encoding, decimal=decimal)
     path = file if out is None or file.is_absolute() else Path(os.path.relpath(file, out.parent))
     keys = {"path": path.as_posix(), "table": table, "encoding": encoding, "decimal": decimal}
     text = draft_plan(frame, {key: value for key, value in keys.items() if value})
     if out is None:
-        print(text, end="")
+        # A redirected Windows console writes in a code page, and a plan must be UTF-8. ASCII is both.
+        is_utf8 = os.name != "nt" and codecs.lookup(sys.stdout.encoding or "ascii").name == "utf-8"
+        print(text if is_utf8 else as_ascii(text), end="")
     else:
         write_atomically(out, text.encode())
-        print(f"Wrote {out}. Settle the lines marked CHECK, then run: bayes-pwr check {shlex.quote(str(out))}")
+        print(f"Wrote {out}. Settle what it asks, then run: bayes-pwr check {shlex.quote(str(out))}")
 
 
 def example(

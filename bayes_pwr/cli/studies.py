@@ -1,5 +1,6 @@
 """The commands that simulate."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from itertools import product
 from pathlib import Path
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _PAPER_RATES = "0,0.1,0.2,0.3,0.4,0.5"
 _FIGURES = {"bias": "bias.png", "mse": "mse.png", "methods": "methods.png", "operating": "operating.png"}
+_STUDY_FILES = ("study.csv", *_FIGURES.values())
 
 
 def simulate(
@@ -65,7 +67,7 @@ def simulate(
     from bayes_pwr.report import frame_blocks, terminal
 
     if out is not None:
-        require_free(out, ["study.csv", *_FIGURES.values()], overwrite)
+        require_free(out, _STUDY_FILES, overwrite)
     options: dict[str, Any] = {
         "replicates": replicates, "draws": draws, "seed": seed, "workers": workers, "scheduler": scheduler,
         "checkpoint": checkpoint or (out and out / "checkpoint"), "progress": not quiet,
@@ -88,16 +90,16 @@ def simulate(
             terminal.warn(["A study of methods uses a flat prior, not the design's."] * bool(arguments["prior"]))
         else:
             table = bp.operating_characteristics(planned, **arguments, **options)
-    if out is not None:
-        _write(out, table)
-    if json:
-        terminal.print_json(strict({"rows": table.to_dict("records")}))
-    else:
-        terminal.show(
-            frame_blocks.of_frame("Chance of meeting the success rule", table)
-            if "measure" in table
-            else frame_blocks.of_study(table)
-        )
+    try:
+        if json:
+            terminal.print_json(strict({"rows": table.to_dict("records")}))
+        elif "measure" in table:
+            terminal.show(frame_blocks.of_frame("Chance of meeting the success rule", table))
+        else:
+            terminal.show(frame_blocks.of_study(table))
+    finally:
+        if out is not None:
+            _write(out, _study_files(table), _STUDY_FILES)
 
 
 def reproduce(
@@ -119,13 +121,13 @@ def reproduce(
     """The paper's two tables beside ours, and its three figures."""
     import pandas as pd
 
-    from bayes_pwr.files import require_free, write_atomically
+    from bayes_pwr.files import require_free
     from bayes_pwr.io.examples import DATA
     from bayes_pwr.report import frame_blocks, terminal
     from bayes_pwr.report.spreadsheet import to_csv
     from bayes_pwr.simulation.published import beside_the_paper
 
-    require_free(out, ["tables.csv", "study.csv", *_FIGURES.values()], overwrite)
+    require_free(out, ["tables.csv", *_STUDY_FILES], overwrite)
     trials = {"pbc": bp.read_plan(DATA / "pbc.toml").trial()}
     if hf_action is not None:
         trials["hf_action"] = bp.read_plan(DATA / "hf_action.toml", data=hf_action).trial()
@@ -134,17 +136,17 @@ def reproduce(
         terminal.show(frame_blocks.of_reproduction(table))
     if hf_action is None:
         terminal.say("\nHF-ACTION is not bundled. Pass your copy with --hf-action for its table.")
+    contents = {"tables.csv": to_csv(pd.concat(tables))}
     if replicates:
         study = bp.run_study(
             _scenarios({"missing": _PAPER_RATES, "dropout": _PAPER_RATES}), replicates=replicates, seed=seed,
             workers=workers, scheduler=scheduler, checkpoint=out / "checkpoint", progress=not quiet,
         )  # fmt: skip
-        _write(out, study)
+        contents |= _study_files(study)
         terminal.say(
             "\nThe paper omits four settings of its simulation. Ours are rho = 0.5, t_max = 5, f_D = 0.2 and L = 1."
         )
-    write_atomically(out / "tables.csv", to_csv(pd.concat(tables)))
-    terminal.inform(f"Wrote {out / 'tables.csv'}")
+    _write(out, contents, ["tables.csv", *(_STUDY_FILES if replicates else ())])
 
 
 def _scenarios(grid: dict[str, str]) -> list["bp.Scenario"]:
@@ -161,18 +163,18 @@ def _numbers(name: str, text: str) -> list[Any]:
         raise InputError(f"The values of {name} must be numbers with commas between, not '{text}'.") from error
 
 
-def _write(out: Path, table: "pd.DataFrame") -> None:
-    from bayes_pwr.files import write_atomically
-    from bayes_pwr.report import terminal
+def _study_files(table: "pd.DataFrame") -> dict[str, bytes]:
     from bayes_pwr.report.canvas import render
     from bayes_pwr.report.plot import kinds_of
     from bayes_pwr.report.spreadsheet import to_csv
 
-    contents = {"study.csv": to_csv(table)} | {
-        _FIGURES[kind]: render(draw(table), "png") for kind, draw in kinds_of(table).items()
-    }
-    for name in set(_FIGURES.values()) - set(contents):
-        (out / name).unlink(missing_ok=True)
-    for name, content in contents.items():
-        write_atomically(out / name, content)
+    figures = {_FIGURES[kind]: render(draw(table), "png") for kind, draw in kinds_of(table).items()}
+    return {"study.csv": to_csv(table)} | figures
+
+
+def _write(out: Path, contents: dict[str, bytes], replaced: Sequence[str]) -> None:
+    from bayes_pwr.files import write_together
+    from bayes_pwr.report import terminal
+
+    write_together(out, contents, replaced)
     terminal.inform(f"Wrote {', '.join(contents)} in {out}")

@@ -19,14 +19,14 @@ _MARKS = (
 
 def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows, str]:
     """The rows with their line numbers, and the delimiter."""
-    text = _decode(path, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
+    text = decode(path, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path.name} is not a text file. Give it the extension of its real format.")
     lines = list(io.StringIO(text, newline=None))
     if lines and lines[0].strip().strip('"').lower().startswith("sep=") and len(lines[0]) < 9:
         delimiter, lines[0] = lines[0].strip('"')[4], "\n"
     else:
-        delimiter = max("\t;,|", key=lambda candidate: _regularity(lines, candidate))
+        delimiter = likeliest_delimiter(lines)
     rows: Rows = []
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
@@ -39,6 +39,10 @@ def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows,
     except csv.Error as error:
         raise InputError(f"{path.name}, line {line}: {error}. Check the quotes on that line.") from error
     return rows, delimiter
+
+
+def likeliest_delimiter(lines: list[str]) -> str:
+    return max("\t;,|", key=lambda candidate: _regularity(lines, candidate))
 
 
 def code_page_note(path: Path) -> str:
@@ -65,7 +69,7 @@ def _regularity(lines: list[str], delimiter: str) -> tuple[bool, float, int]:
     return width > 1, count / max(len(rows), 1), width
 
 
-def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
+def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
     raw = path.read_bytes()
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if marked is None and encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:

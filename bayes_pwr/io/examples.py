@@ -4,7 +4,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from bayes_pwr.errors import InputError, require_choice
-from bayes_pwr.files import write_atomically
+from bayes_pwr.files import file_errors, write_atomically
 
 EXAMPLES = ("pbc", "mixed", "design")
 DATA = Path(str(files("bayes_pwr") / "data"))
@@ -24,8 +24,9 @@ def example(name: str, directory: str | Path) -> Path:
         contents |= _simulated_files()
     targets = {Path(directory) / file: content for file, content in contents.items()}
     for path, content in targets.items():
-        if path.exists() and (not path.is_file() or path.read_bytes() != content):
-            raise InputError(f"{path} already exists and differs from the example. Choose another folder.")
+        with file_errors("write", path):
+            if path.exists() and (not path.is_file() or path.read_bytes() != content):
+                raise InputError(f"{path} already exists and differs from the example. Choose another folder.")
     for path, content in targets.items():
         write_atomically(path, content)
     return Path(directory) / f"{name}.toml"

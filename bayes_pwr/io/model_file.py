@@ -4,13 +4,15 @@ import runpy
 from pathlib import Path
 
 from bayes_pwr.errors import InputError
+from bayes_pwr.files import file_errors
 from bayes_pwr.working.custom import CustomModel
 
 
 def load_models(path: Path) -> list[CustomModel]:
     """An instance of each CustomModel subclass in the file. This runs the file."""
-    if not path.is_file():
-        raise InputError(f"There is no model file {path}.")
+    with file_errors("read", path):
+        if not path.is_file():
+            raise InputError(f"There is no model file {path}.")
     try:
         found = runpy.run_path(str(path)).values()
         models = [c() for c in found if isinstance(c, type) and issubclass(c, CustomModel) and c is not CustomModel]

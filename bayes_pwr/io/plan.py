@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
+from bayes_pwr.io.head_count import require_few_subjects
 from bayes_pwr.io.plan_schema import PlanTable, QuantileTable, VariantTable
 from bayes_pwr.io.tables import read_table
+from bayes_pwr.running import check_settings
 from bayes_pwr.schema import parse, read_toml
 from bayes_pwr.trial.frames import READING_NOTES
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, assign
+from bayes_pwr.working.sampler import Sampling
 
 if TYPE_CHECKING:
     from bayes_pwr.inference.comparison import Comparison
@@ -56,8 +59,38 @@ class Plan:
 
     def trial(self) -> Trial:
         """Read the data, and check them and the plan against each other."""
+        if self._table.unsettled:
+            raise InputError(self._open_questions())
+        return self._read()
+
+    def check(self) -> dict[str, Any]:
+        """What the plan reads, as `bayes-pwr check --json` prints it. It also reads a draft, with a warning."""
+        sampling = Sampling(**self._table.sampling.model_dump(exclude_none=True))
+        check_settings(self._table.seed, None)
+        try:
+            trial = self._read()
+        except InputError as error:
+            raise InputError(f"{error} {self._open_questions()}".strip()) from error
+        sampling.require_room(trial._data)
+        record = trial.to_dict()
+        record["warnings"] += [self._open_questions()] if self._table.unsettled else []
+        return record
+
+    def _open_questions(self) -> str:
+        if not self._table.unsettled:
+            return ""
+        questions = " ".join(f"({k}) {question}" for k, question in enumerate(self._table.unsettled, 1))
+        return (
+            f"The plan is a draft, and will not run until these are settled and deleted from `unsettled`: {questions}"
+        )
+
+    def _read(self) -> Trial:
         if self._trial is None:
             table, data = self._table, self._table.data
+            id_ = data.id or ("USUBJID" if data.layout == "adtte" else None)
+            labels = table.arms.treatment, table.arms.control
+            roster = self._files.get("subjects", self._files["data"])
+            require_few_subjects(roster, data.encoding, table.arms.column, labels, id_, data.population)
             reading = data.model_dump(include={"encoding", "decimal", "missing"}, exclude_none=True)
             sheets = {"data": data.table, "subjects": data.subjects_table}
             frames = {role: read_table(file, table=sheets[role], **reading) for role, file in self._files.items()}

@@ -207,6 +207,7 @@ class PlanTable(Table):
     fit_on: Literal["all", "reached"] = "all"
     estimand: Literal["conditional", "standardised"] = "conditional"
     seed: int = 1
+    unsettled: list[str] = []
     prior: PriorsTable | None = None
     success: SuccessTable | None = None
     sampling: SamplingTable = SamplingTable()

@@ -1,5 +1,6 @@
 """One reader for every data file."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,8 +8,9 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, require_choice
-from bayes_pwr.io import binary, delimited, grid, values
-from bayes_pwr.trial.frames import READING_NOTES
+from bayes_pwr.files import file_errors
+from bayes_pwr.io import delimited, grid, parquet, r_files, sas, values, workbook
+from bayes_pwr.trial.frames import READING_NOTES, STORED_AS_TEXT
 from bayes_pwr.trial.layers import as_names
 
 _WORKBOOK, _PARQUET, _SAS, _R = (
@@ -17,6 +19,7 @@ _WORKBOOK, _PARQUET, _SAS, _R = (
     (".xpt", ".sas7bdat"),
     (".rda", ".rdata", ".rds"),
 )
+BINARY_SUFFIXES = (*_WORKBOOK, *_PARQUET, *_SAS, *_R)
 
 
 def read_table(
@@ -32,7 +35,7 @@ def read_table(
     The index holds the file's own line or row numbers, so that errors point into the file.
 
     Args:
-        table: The sheet of a workbook, or the object of an rda file, if there are several.
+        table: The sheet of a workbook, or the data set of an rda or xpt file, if there are several.
         encoding, decimal: Needed only where the file does not show them.
         missing: The texts, besides an empty cell, that mean missing.
     """
@@ -40,22 +43,23 @@ def read_table(
     suffix = path.suffix.lower()
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
-    if not path.is_file():
-        raise InputError(f"There is no data file {path}. A path in a plan is relative to the plan's folder.")
-    limits.require_within(
-        f"bytes in {path.name}", path.stat().st_size, limits.FILE_BYTES, "Keep only the columns needed."
-    )
+    with file_errors("read", path):
+        if not path.is_file():
+            raise InputError(f"There is no data file {path}. A path in a plan is relative to the plan's folder.")
+        with path.open("rb") as stream:
+            size = stream.seek(0, os.SEEK_END)
+    limits.require_within(f"bytes in {path.name}", size, limits.FILE_BYTES, "Keep only the columns needed.")
     if suffix in (".xls", ".ods", ".sav", ".dta", ".zip", ".gz"):
         raise InputError(f"{suffix} files cannot be read. Save or unpack {path.name} as CSV or xlsx.")
     try:
         if suffix in _WORKBOOK:
-            frame = grid.to_frame(binary.read_workbook(path, table, notes), path.name, "row", notes)
+            frame = grid.to_frame(workbook.read_workbook(path, table, notes), path.name, "row", notes)
         elif suffix in _PARQUET:
-            frame = _numbered(binary.read_parquet(path))
+            frame = _numbered(parquet.read_parquet(path))
         elif suffix in _SAS:
-            frame = _numbered(binary.read_sas(path, encoding, notes))
+            frame = _numbered(sas.read_sas(path, table, encoding, notes))
         elif suffix in _R:
-            frame = _numbered(binary.read_r(path, table, encoding))
+            frame = _numbered(r_files.read_r(path, table, encoding))
         else:
             rows, delimiter = delimited.read_rows(path, encoding, notes)
             frame = grid.to_frame(rows, path.name, "line", notes)
@@ -65,9 +69,15 @@ def read_table(
         raise InputError(f"Cannot read {path.name} as a {suffix or 'text'} file: {error}. Export it again.") from error
     if frame.empty:
         raise InputError(f"{path.name} has no rows of data.")
-    frame = values.interpret(frame, decimal, as_names(missing), dot_is_usual=delimiter != ";")
-    frame.attrs[READING_NOTES] = tuple(notes)
-    return frame
+    read = values.interpret(frame, decimal, as_names(missing), dot_is_usual=delimiter != ";")
+    read.attrs = frame.attrs | {READING_NOTES: tuple(notes)}
+    if suffix in (*_PARQUET, *_SAS, *_R):
+        read.attrs[STORED_AS_TEXT] = {
+            name: True
+            for k, name in enumerate(read.columns)
+            if read.dtypes.iloc[k].kind == "f" and pd.api.types.infer_dtype(frame.iloc[:, k]) == "string"
+        }
+    return read
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:

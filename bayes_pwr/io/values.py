@@ -34,15 +34,17 @@ def interpret(frame: pd.DataFrame, decimal: str | None, missing: Sequence[str], 
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     texts = {}
     for k, cells in enumerate(columns):
-        if isinstance(cells.dtype, pd.CategoricalDtype) and not cells.dtype.ordered:
-            cells = columns[k] = cells.astype(object)
-        if cells.dtype == object or isinstance(cells.dtype, pd.StringDtype):
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            index, distinct = cells.cat.codes.to_numpy(), cells.cat.categories
+        elif cells.dtype == object or isinstance(cells.dtype, pd.StringDtype):
             try:
                 index, distinct = pd.factorize(cells)
             except TypeError:
                 continue  # Lists and the like: an error only if the column is used.
-            values = [_clean(value, absent) for value in distinct]
-            texts[k] = index, values, "\n".join(value for value in values if isinstance(value, str))
+        else:
+            continue
+        values = [_clean(value, absent) for value in distinct.tolist()]
+        texts[k] = index, values, "\n".join(value for value in values if isinstance(value, str))
     proven = {k: {mark for mark in ".," if _PROOF[mark].search(joined)} for k, (_, _, joined) in texts.items()}
     in_file = set().union(*proven.values())
     for k, (index, values, joined) in texts.items():
@@ -51,7 +53,12 @@ def interpret(frame: pd.DataFrame, decimal: str | None, missing: Sequence[str], 
         mark = (decimal or _mark(column, joined, proven[k] or in_file, dot_is_usual)) if numeric else "."
         if numeric and (mark == "," or "," in joined):
             values = [_with_dot(value, mark, column) if isinstance(value, str) else value for value in values]
-        columns[k] = pd.Series(_typed(values)[index], index=frame.index, name=columns[k].name)
+        typed, dtype = _typed(values), columns[k].dtype
+        read = typed[index]
+        if isinstance(dtype, pd.CategoricalDtype):
+            # A factor stays one, even if its labels are numbers.
+            read = pd.Categorical(read, pd.unique(typed[pd.notna(typed)]), ordered=dtype.ordered)
+        columns[k] = pd.Series(read, index=frame.index, name=columns[k].name)
     return pd.concat(columns, axis=1).set_axis([str(name).strip() for name in frame.columns], axis=1)
 
 
@@ -99,4 +106,4 @@ def _typed(values: list[Any]) -> np.ndarray:
         numbers = np.array([np.nan if value is None else float(value) for value in [*values, None]])
         if len(np.unique(numbers[~np.isnan(numbers)])) == len(set(present)):
             return numbers
-    return np.array([*values, None], dtype=object)
+    return np.fromiter([*values, None], dtype=object)

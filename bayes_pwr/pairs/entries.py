@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.caches import kernel
 from bayes_pwr.pairs.rule import Rule
 
 
@@ -43,7 +43,7 @@ def compare_known(entries: Entries, value: Floats, rule: Rule, n_blocks: int) ->
     )
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def by_block(order: Ints, block: Ints, n_blocks: int) -> Ints:
     """Regroup an ordering by block, keeping it within each."""
     place = np.zeros(n_blocks + 1, np.int64)
@@ -57,7 +57,7 @@ def by_block(order: Ints, block: Ints, n_blocks: int) -> Ints:
     return grouped
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _sweep(
     order: Ints, block: Ints, treated: Bools, weight: Floats, floor: Floats, bar: Floats, n_blocks: int
 ) -> tuple[Floats, Ints, Ints, Ints]:

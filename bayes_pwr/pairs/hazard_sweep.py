@@ -7,9 +7,9 @@ the integral over a stretch is the fall in Φ, and these telescope to the jumps 
 """
 
 import numpy as np
-from numba import njit
 
 from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.caches import kernel
 from bayes_pwr.pairs.compress import compress
 from bayes_pwr.pairs.curves import HazardCurves
 from bayes_pwr.pairs.entries import Entries, by_block
@@ -49,7 +49,7 @@ def compare_unobserved_events(
     return shares, event_free
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _sweep(
     order: Ints, block: Ints, moment: Floats, hazard: Floats, event_arm: Ints, event_weight: Floats,
     arm: Ints, weight: Floats, rate: Floats, span: Floats, event_free: Floats, node_rate: Floats,

@@ -6,9 +6,9 @@ Memory is linear. Subjects go in sorted chunks, and most chunks meet an opponent
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.caches import kernel
 
 PLAIN, TIMED_COUNT, TOTAL_COUNT = 0, 1, 2
 _CHUNK = 128
@@ -52,7 +52,7 @@ def score(own: Side, others: Side, weights: Floats, modes: Ints | None = None, g
     return shares
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _score(
     floor: Floats, bar: Floats, history: Floats, other_floor: Floats, other_bar: Floats,
     other_history: Floats, weights: Floats, modes: Ints, gaps: Floats,
@@ -101,7 +101,7 @@ def _score(
     return shares
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Per layer, the least and most of the floors and of the bars. NaN is a floor of -inf and a bar of inf."""
     least_floor, least_bar = np.full(len(floor), np.inf), np.full(len(floor), np.inf)
@@ -115,7 +115,7 @@ def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]
     return least_floor, most_floor, least_bar, most_bar
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _counts(
     counts: Floats, follow_ups: Floats, histories: Floats, count: float, followed: float, events: Floats,
     gap: float, timed: bool, reach: Floats, above: Floats, below: Floats,

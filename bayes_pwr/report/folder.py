@@ -1,18 +1,17 @@
 """The folder that a statistician hands over."""
 
 import json
-import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
 from bayes_pwr.errors import InputError
-from bayes_pwr.files import require_free
+from bayes_pwr.files import require_free, write_together
 from bayes_pwr.inference.posterior import Posterior
 from bayes_pwr.inference.result import Result
 from bayes_pwr.io.plan import ANALYSES
-from bayes_pwr.io.saved import FILE_NAME, write_netcdf
+from bayes_pwr.io.saved import FILE_NAME, to_netcdf
 from bayes_pwr.report.page import page
 from bayes_pwr.report.spreadsheet import to_csv
 from bayes_pwr.sensitivity.result import Sensitivity
@@ -45,33 +44,10 @@ def save(
     contents = {f"tables/{name}.csv": to_csv(table) for name, table in _tables(result).items() if len(table)}
     contents["report.html"] = page(result).encode()
     contents["result.json"] = json.dumps(result.to_dict(), allow_nan=False, indent=2).encode()
-    try:
-        directory.parent.mkdir(parents=True, exist_ok=True)
-        beside = directory if directory.is_dir() else directory.parent
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=beside) as scratch:
-            staged = Path(scratch) / "result"
-            (staged / "tables").mkdir(parents=True)
-            for name, content in contents.items():
-                (staged / name).write_bytes(content)
-            write_netcdf(result, staged / FILE_NAME)
-            require_free(directory, NAMES, overwrite)
-            _publish(staged, directory)
-    except OSError as error:
-        raise InputError(f"Cannot write to {directory}: {error.strerror or error}.") from error
+    contents[FILE_NAME] = to_netcdf(result)
+    require_free(directory, NAMES, overwrite)
+    write_together(directory, contents, NAMES)
     return directory / "report.html"
-
-
-def _publish(staged: Path, directory: Path) -> None:
-    if not directory.exists():
-        staged.rename(directory)
-        return
-    # draws.nc holds the whole result and goes last, so `load` sees the old result or the new.
-    (directory / "tables").mkdir(exist_ok=True)
-    for name in NAMES:
-        if (staged / name).exists():
-            (staged / name).replace(directory / name)
-        else:
-            (directory / name).unlink(missing_ok=True)
 
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:

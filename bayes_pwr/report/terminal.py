@@ -43,7 +43,7 @@ def inform(words: str) -> None:
 
 
 def print_json(content: Any) -> None:
-    print(json.dumps(content, allow_nan=False, indent=2))
+    print(json.dumps(content, allow_nan=False, indent=2), flush=True)
 
 
 def show(block: Block) -> None:

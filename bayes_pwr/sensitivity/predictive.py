@@ -75,7 +75,8 @@ def _values(own: Floats, both_arms: Floats) -> Floats:
     step = step if (both_arms % 1).any() else max(step, 1.0)
     grid = np.arange(np.floor(low / step), np.ceil(high / step) + 1) * step
     points = _far_enough_apart(grid, own)
-    return points if len(points) else grid[grid <= np.median(both_arms)][-1:]
+    middle = int(np.searchsorted(grid, np.median(both_arms), side="right")) - 1
+    return points if len(points) else grid[[max(min(middle, len(grid) - 2), 0)]]
 
 
 def _far_enough_apart(grid: Floats, values: Floats) -> Floats:

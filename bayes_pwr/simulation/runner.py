@@ -3,7 +3,7 @@
 import io
 import json
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,13 +13,15 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import AnalysisWarning, InputError, require_whole
-from bayes_pwr.files import write_atomically
+from bayes_pwr.files import file_errors, write_atomically
 from bayes_pwr.running import check_settings, map_processes, stream, track
 from bayes_pwr.version import __version__
 
 # One simulated trial and its analysis, as numbers.
 Replicate = Callable[[np.random.Generator], Floats]
 _Task = tuple[int, Replicate, range]
+# Their batches hold today's numbers, but for the `corrected` cells, which go by other file names.
+_RESUMABLE_VERSIONS = ("0.1.0",)
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Runner:
     scheduler: str | None
     checkpoint: str | Path | None
     progress: bool
+    corrected: Collection[int] = ()
 
     def __post_init__(self) -> None:
         require_whole("replicates", self.replicates, 2, 10_000_000)
@@ -42,7 +45,9 @@ class Runner:
         """
         spans = [range(start, min(start + batch, self.replicates)) for start in range(0, self.replicates, batch)]
         tasks = [(key, work, span) for key, work in cells.items() for span in spans]
-        self._claim_checkpoint(settings)
+        if self.checkpoint is not None:
+            with file_errors("use", Path(self.checkpoint)):
+                self._claim_checkpoint(Path(self.checkpoint) / "study.json", settings)
         done = {number: saved for number, task in enumerate(tasks) if (saved := self._restore(task)) is not None}
         waiting = [number for number in range(len(tasks)) if number not in done]
         finished = self._dispatch([tasks[number] for number in waiting])
@@ -67,7 +72,8 @@ class Runner:
 
     def _path(self, task: _Task) -> Path | None:
         key, _, span = task
-        return None if self.checkpoint is None else Path(self.checkpoint) / f"{key:08x}-{span.start}-{span.stop}.npy"
+        name = f"{key:08x}{'-2' if key in self.corrected else ''}-{span.start}-{span.stop}.npy"
+        return None if self.checkpoint is None else Path(self.checkpoint) / name
 
     def _restore(self, task: _Task) -> Floats | None:
         path = self._path(task)
@@ -76,16 +82,16 @@ class Runner:
         except (OSError, ValueError, EOFError):
             return None
 
-    def _claim_checkpoint(self, settings: object) -> None:
-        if self.checkpoint is None:
-            return
-        path = Path(self.checkpoint) / "study.json"
-        identity = json.dumps({"version": __version__, "seed": int(self.seed), "settings": repr(settings)})
+    def _claim_checkpoint(self, path: Path, settings: object) -> None:
+        identity, *earlier = (
+            json.dumps({"version": version, "seed": int(self.seed), "settings": repr(settings)})
+            for version in (__version__, *_RESUMABLE_VERSIONS)
+        )
         if not path.exists():
             if any(path.parent.glob("*.npy")):
                 raise InputError(f"{path.parent} holds .npy files of unknown origin. Choose an empty folder.")
             write_atomically(path, identity.encode())
-        elif path.read_text(encoding="utf-8", errors="replace") != identity:
+        elif path.read_text(encoding="utf-8", errors="replace") not in (identity, *earlier):
             raise InputError(
                 f"{path.parent} holds the checkpoint of a study with another seed, version or methods. "
                 "Rerun that study's command, or choose another folder."

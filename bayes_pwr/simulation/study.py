@@ -19,6 +19,7 @@ from bayes_pwr.inference.ipcw import ipcw_estimator
 from bayes_pwr.inference.plugin import plugin_estimator
 from bayes_pwr.inference.record import INTERVAL
 from bayes_pwr.pairs.statistics import log, quantiles
+from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.generator import Generator, key_of
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.trial.trial import Trial
@@ -65,7 +66,10 @@ def run_study(
         raise InputError("A study needs at least one scenario and one method.")
     cells = {key_of(scenario): scenario for scenario in scenarios}
     batch = 20 if bootstrap or any(analyst.method == "bayes" for analyst in analysts) else 250
-    runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
+    # Only a design can have the counts and the second terminal event that 0.1.0 got wrong in these methods.
+    affected = any(analyst.method in ("classical", "ipcw") for analyst in analysts)
+    corrected = {key for key, cell in cells.items() if affected and isinstance(cell, Design)}
+    runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress, corrected)
     results = runner.run({key: partial(_replicate, cell, analysts) for key, cell in cells.items()}, analysts, batch)
     rows = []
     for key, scenario in cells.items():

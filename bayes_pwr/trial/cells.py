@@ -24,7 +24,7 @@ _SPREADSHEET_ERROR = re.compile(r"#[^\s#]+[!?]|#N/?[ADV]|#GETTING_DATA|#{3,}|Err
 
 def as_text(value: object) -> str:
     """A cell as text; a whole number reads the same whether stored as 1 or 1.0. Empty is ''."""
-    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+    if not isinstance(value, str) and isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         number = float(value)
         return str(int(number)) if number.is_integer() else repr(number)
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
@@ -89,7 +89,7 @@ class Column:
 
     def _spelled(self, spell: Any) -> Any:
         index, values = pd.factorize(self.cells)
-        return np.array([*map(spell, values), ""], dtype=object)[index]
+        return np.array([*map(spell, values.tolist()), ""], dtype=object)[index]
 
     def texts(self) -> Any:
         return self._spelled(as_text)
@@ -206,8 +206,9 @@ def column_of(frame: pd.DataFrame, name: str) -> Column:
 def _require_values(column: Column) -> None:
     """Checked here, when a column is used, so that an unused column never stops an analysis."""
     try:
-        index, values = pd.factorize(column.cells)
-        nested = any(isinstance(value, tuple) for value in values)
+        index, distinct = pd.factorize(column.cells)
+        values = distinct.tolist()
+        nested = tuple in set(map(type, values))
     except TypeError:
         nested = True
     if nested:

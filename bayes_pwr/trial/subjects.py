@@ -1,5 +1,6 @@
 """Who is in the analysis, and their columns, whether the data have one row a subject or many."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from bayes_pwr.trial.cells import Column, as_code, as_text, column_of, find_name
 from bayes_pwr.trial.dates import days_since
 from bayes_pwr.trial.frames import DURATION_UNITS
 from bayes_pwr.trial.round_off import without_noise_at_zero
+
+_RECORD_FLAG = re.compile(r"(ANL\d+|AOCC\w*|\w*R)FL", re.I)
 
 
 class Subjects:
@@ -60,7 +63,7 @@ class Subjects:
 
     def column(self, name: str) -> Column:
         """A column with one cell a subject: from the subjects table, or else constant over their rows."""
-        if self.baseline is not None and find_name(name, self.baseline.columns) is not None:
+        if self._in_baseline(name):
             found = column_of(self.baseline, name)
             return Column(found.name, found.cells.set_axis(self.index))
         if find_name(name, self.rows.columns) is None:
@@ -110,16 +113,30 @@ class Subjects:
         column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
         return times
 
-    def keep_population(self, flag: str) -> None:
+    def keep_population(self, flag: str, rows_stand_alone: bool) -> None:
+        """Where `rows_stand_alone`, as in ADTTE, a flag on some of a subject's rows keeps just those."""
+        remedy = "A population flag must be Y, N or empty."
+        if not self._row_each and not self._in_baseline(flag) and find_name(flag, self.rows.columns) is not None:
+            by_row = column_of(self.rows, flag)
+            flagged = by_row.truth(remedy) == 1
+            count = np.bincount(self.owner[flagged], minlength=len(self))
+            unflagged = ~flagged & (count > 0)[self.owner]
+            # An event list may give a subject's columns on one of their rows only.
+            stated_once = count.max() <= 1 and not _RECORD_FLAG.fullmatch(by_row.name)
+            if rows_stand_alone:
+                self._drop_rows(unflagged, f"not flagged in '{by_row.name}'")
+            elif not stated_once:
+                choices = "Flag all of a subject's rows alike, or delete the rows that should not be analysed."
+                by_row.reject(unflagged, "flags some of a subject's rows but not those", choices)
         column = self.column(flag)
-        inside = column.truth("A population flag must be Y, N or empty.") == 1
+        inside = column.truth(remedy) == 1
         if not inside.any():
             raise InputError(f"Nobody is in the population '{column.name}'. Check the flag.")
         self._keep(inside, f"outside the population '{column.name}'")
 
     def keep_arms(self, arm: str, treatment: object, control: object) -> Bools:
         """Leave out other arms, and return who is treated."""
-        column = self.column(arm)
+        column = self._arms(arm)
         if as_code(treatment) == as_code(control):
             raise InputError(f"The treatment and control arms are both '{as_text(control)}'. Name two arms.")
         codes = column.codes()
@@ -137,7 +154,7 @@ class Subjects:
         inside = members[0] | members[1]
         others = [f"'{code}'" if code else "empty" for code in sorted(set(codes[~inside]))]
         self._keep(inside, f"in neither arm ('{column.name}' is {listing(others)})")
-        limits.require_within("subjects", len(self), limits.SUBJECTS, "Analyse a subset.")
+        limits.require_few_subjects(len(self))
         return members[0][inside]
 
     def strata(self, names: tuple[str, ...]) -> tuple[Ints, tuple[str, ...]]:
@@ -151,6 +168,37 @@ class Subjects:
         labels, stratum = np.unique([", ".join(part) for part in zip(*parts, strict=True)], return_inverse=True)
         limits.require_within("strata", len(labels), limits.STRATA, f"Coarsen {quoted(names)}.")
         return stratum, tuple(map(str, labels))
+
+    def _in_baseline(self, name: str) -> bool:
+        return self.baseline is not None and find_name(name, self.baseline.columns) is not None
+
+    def _arms(self, name: str) -> Column:
+        """The arm column. If only the rows have it, a subject with no rows needs an arm from the subjects table."""
+        column = self.column(name)
+        rowless = np.bincount(self.owner, minlength=len(self)) == 0
+        if self._in_baseline(name) or not rowless.any():
+            return column
+        whom = (
+            f"{counted(int(rowless.sum()), 'subject')} of the subjects table with no rows, and so no '{column.name}',"
+        )
+        # ADSL names the first period's treatment: TRTP is TRT01P there, and TRTAN is TRT01AN.
+        in_adsl = re.sub(r"^TRT([PA]N?)$", r"TRT01\1", column.name.upper())
+        if self._in_baseline(in_adsl):
+            planned = self.column(in_adsl)
+            if (planned.codes() == column.codes())[~column.empty()].all():
+                self.notes.append(f"The arm of {whom} is taken from '{planned.name}'.")
+                return Column(column.name, planned.cells)
+        self.warnings.append(
+            f"Left out {whom} which biases the result if they were randomised. Take the arm from a column of the "
+            "subjects table, such as TRT01P, or exclude them with `population`."
+        )
+        return column
+
+    def _drop_rows(self, dropped: Bools, reason: str) -> None:
+        if count := int(dropped.sum()):
+            self.left_out["rows"] += count
+            self.notes.append(f"Left out {counted(count, 'row')} {reason}, of subjects who have other rows.")
+            self.rows, self.owner = self.rows[~dropped], self.owner[~dropped]
 
     def _keep(self, inside: Bools, reason: str) -> None:
         if inside.all():

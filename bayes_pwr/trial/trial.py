@@ -85,17 +85,20 @@ class Trial:
             date_order=date_order,
         )
         if population is not None:
-            people.keep_population(population)
+            people.keep_population(population, rows_stand_alone=layout == "adtte")
         treated = people.keep_arms(arm, treatment, control)
         people.outcome_columns = self._outcome_columns(people)
         stratum, self._strata = people.strata(strata)
-        hierarchy = Hierarchy(layers, self._read(people), horizon, people)
+        events = EventList(people, time, status) if layout == "events" else None
+        hierarchy = Hierarchy(layers, self._read(people, events), horizon, people)
+        if events is not None:
+            events.check_follow_up(hierarchy.horizon)
         self._data = self._assemble(hierarchy, treated, stratum)
         if not self._data.sizes.min(axis=1).any():
             raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
-        events = {as_code(getattr(layer, "event", None)) for layer in layers}
+        codes = {as_code(getattr(layer, "event", None)) for layer in layers}
         people.warnings += [
-            f"{words} but is no event. Check it." for code, words in people.doubtful_events if code not in events
+            f"{words} but is no event. Check it." for code, words in people.doubtful_events if code not in codes
         ]
         notes, warnings = overview.remarks(self._data, self._strata)
         joined = () if subjects is None else subjects.attrs.get(READING_NOTES, ())
@@ -165,10 +168,9 @@ class Trial:
         other._order, other._subjects = self._order, self._subjects
         return other
 
-    def _read(self, people: Subjects) -> list[Recorded]:
+    def _read(self, people: Subjects, events: EventList | None) -> list[Recorded]:
         layers = with_shared_keys(self.layers, people)
-        if self._arguments["layout"] == "events":
-            events = EventList(people, self._arguments["time"], self._arguments["status"])
+        if events is not None:
             recorded = [events.read(layer) for layer in layers]
             events.note_unused_codes()
             return recorded

@@ -10,10 +10,12 @@ import numpy as np
 from scipy.special import log_softmax
 
 from bayes_pwr.arrays import Floats
+from bayes_pwr.caches import provide_folders
 
 
 @cache
 def arviz() -> Any:
+    provide_folders()
     # ArviZ 0.23 announces its successor on import.
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz

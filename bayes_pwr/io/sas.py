@@ -1,0 +1,92 @@
+"""SAS data sets and transport files."""
+
+import codecs
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_pwr.errors import InputError
+from bayes_pwr.io.binary import choose_table, library
+from bayes_pwr.io.delimited import code_page_note
+
+# A transport file is a run of 80-byte cards: three for the library, then each data set's.
+_CARD = 80
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER |MEMBV8 ) HEADER RECORD")
+_OBSERVATIONS = re.compile(rb"HEADER RECORD\*{7}(OBS    |OBSV8  ) HEADER RECORD!{7}(.{15})", re.S)
+# The formats that show a stored number to be seconds, or days, since 1960. pyreadstat knows only some.
+_FORMATS = {
+    "s": re.compile(r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|(B|E|IS)8601(D[NTXZ]|LX)|NLDATM|EURDFDT"),
+    "D": re.compile(r"DATE|DDMMYY|MMDDYY|YYMMDD|MONYY|WEEKDAT|WORDDAT|(B|E|IS)8601DA|NLDATE|EURDFD[DE]"),
+}
+_ICONV_NAMES = {"mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8", "euc_jp": "EUC-JP", "euc_kr": "EUC-KR"}
+_SAS_ENCODINGS = {"wlatin1": "cp1252", "wlatin2": "cp1250", "wcyrillic": "cp1251"}
+
+
+def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+    # Not pandas.read_sas, which reads a transport file's 0 as 5.4e-79 and so every event as censored.
+    pyreadstat = library("pyreadstat", "sas", path)
+    member = _member(path, table) if path.suffix.lower() == ".xpt" else None
+
+    def read(name: str | None) -> tuple[pd.DataFrame, Any]:
+        if member is None:
+            return pyreadstat.read_sas7bdat(str(path), encoding=name)
+        return pyreadstat.read_xport(io.BytesIO(member), encoding=name)
+
+    try:
+        frame, about = read(encoding and _iconv_name(encoding))
+    except (UnicodeDecodeError, pyreadstat.ReadstatError):
+        if encoding is not None:
+            raise
+        frame, about = read("WINDOWS-1252")
+        notes.append(code_page_note(path))
+    if member is not None:
+        _require_whole_rows(member, sum(about.variable_storage_width.values()), path)
+    for name, sas_format in about.original_variable_types.items():
+        unit = next((unit for unit, pattern in _FORMATS.items() if pattern.match((sas_format or "").upper())), None)
+        if unit and pd.api.types.is_float_dtype(frame[name]):
+            frame[name] = pd.to_datetime(frame[name], unit=unit, origin="1960-01-01", errors="coerce")
+    return frame
+
+
+def _member(path: Path, table: str | None) -> bytes:
+    """One data set, as a transport file of its own. ReadStat would read the next one as more rows."""
+    raw = path.read_bytes()
+    if not raw.startswith(b"HEADER RECORD"):
+        return raw
+    starts = [found.start() for found in _MEMBER.finditer(raw) if found.start() % _CARD == 0]
+    if len(raw) % _CARD or not starts:
+        raise _cut_short(path)
+    members: dict[str, slice] = {}
+    for start, stop in zip(starts, [*starts[1:], len(raw)], strict=True):
+        name_at, size = start + 2 * _CARD + 8, 32 if b"MEMBV8" in raw[start : start + _CARD] else 8
+        name = raw[name_at : name_at + size].decode("latin-1").strip(" \0").upper()
+        members[name if name not in members else f"{name} {len(members) + 1}"] = slice(start, stop)
+    wanted = table.upper() if table and len(members) > 1 else None
+    return raw[: starts[0]] + raw[choose_table(members, wanted, path, "data set")[1]]
+
+
+def _require_whole_rows(member: bytes, width: int, path: Path) -> None:
+    """After the last row come only the blanks that fill its card. Version 8 may also state the number of rows."""
+    header = next((found for found in _OBSERVATIONS.finditer(member) if found.start() % _CARD == 0), None)
+    if header is None:
+        raise _cut_short(path)
+    rows, rest = divmod(len(member) - header.start() - _CARD, width)
+    stated = int(header[2]) if header[2].strip().isdigit() else 0
+    if rest >= _CARD or member[len(member) - rest :].strip(b" \0") or rows < stated:
+        raise _cut_short(path)
+
+
+def _cut_short(path: Path) -> InputError:
+    return InputError(f"{path.name} is truncated: it ends in the middle of its data. Copy or export it again.")
+
+
+def _iconv_name(encoding: str) -> str:
+    """ReadStat takes iconv's names, which differ from Python's and SAS's."""
+    try:
+        name = codecs.lookup(_SAS_ENCODINGS.get(encoding.lower(), encoding)).name
+    except LookupError:
+        return encoding
+    return _ICONV_NAMES.get(name, name.upper().replace("ISO8859", "ISO-8859"))
