@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-long lint notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-pwr analyze models/pbc.toml
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup -m 'not long'
+
+test-long: $(VENV)/.installed-dev
+	$(BIN)/pytest -q --numprocesses 2 -m long
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -11,16 +11,19 @@ import pandas as pd
 from bayes_pwr.errors import InputError
 from bayes_pwr.io.binary import choose_table, library
 from bayes_pwr.io.delimited import code_page_note
+from bayes_pwr.trial.frames import DURATION_UNITS
 
 # A transport file is a run of 80-byte cards: three for the library, then each data set's.
 _CARD = 80
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER |MEMBV8 ) HEADER RECORD")
 _OBSERVATIONS = re.compile(rb"HEADER RECORD\*{7}(OBS    |OBSV8  ) HEADER RECORD!{7}(.{15})", re.S)
-# The formats that show a stored number to be seconds, or days, since 1960. pyreadstat knows only some.
-_FORMATS = {
-    "s": re.compile(r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|(B|E|IS)8601(D[NTXZ]|LX)|NLDATM|EURDFDT"),
-    "D": re.compile(r"DATE|DDMMYY|MMDDYY|YYMMDD|MONYY|WEEKDAT|WORDDAT|(B|E|IS)8601DA|NLDATE|EURDFD[DE]"),
-}
+# A format shows what a stored number counts. pyreadstat misses some formats, and takes DTDATE's seconds for days.
+_SECONDS_SINCE_1960 = re.compile(r"DATETIME|DATEAMPM|MDYAMPM|DT[DMWY]|(B|E|IS)8601(D[NTXZ]|LX)|NLDATM|EURDFDT")
+_DAYS_SINCE_1960 = re.compile(
+    r"DATE|DDMMYY|MMDDYY|MMYY|YY|MONYY|WEEKDAT|WORDDAT|(B|E|IS)8601DA|NLDATE|EURDF|JUL(DAY|IAN)|MINGUO|NENGO"
+    r"|(DAY|DOWNAME|MONNAME|MONTH|QTRR?|WEEK(DAY|[UVW])|YEAR)\d*\.?$"
+)
+_SECONDS = re.compile(r"(TIME|TIMEAMPM|HHMM|HOUR|MMSS|TOD|(B|E|IS)8601(T[MZ]|LZ))[\d.]*$")
 _ICONV_NAMES = {"mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8", "euc_jp": "EUC-JP", "euc_kr": "EUC-KR"}
 _SAS_ENCODINGS = {"wlatin1": "cp1252", "wlatin2": "cp1250", "wcyrillic": "cp1251"}
 
@@ -32,8 +35,8 @@ def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[st
 
     def read(name: str | None) -> tuple[pd.DataFrame, Any]:
         if member is None:
-            return pyreadstat.read_sas7bdat(str(path), encoding=name)
-        return pyreadstat.read_xport(io.BytesIO(member), encoding=name)
+            return pyreadstat.read_sas7bdat(str(path), encoding=name, disable_datetime_conversion=True)
+        return pyreadstat.read_xport(io.BytesIO(member), encoding=name, disable_datetime_conversion=True)
 
     try:
         frame, about = read(encoding and _iconv_name(encoding))
@@ -44,10 +47,19 @@ def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[st
         notes.append(code_page_note(path))
     if member is not None:
         _require_whole_rows(member, sum(about.variable_storage_width.values()), path)
-    for name, sas_format in about.original_variable_types.items():
-        unit = next((unit for unit, pattern in _FORMATS.items() if pattern.match((sas_format or "").upper())), None)
-        if unit and pd.api.types.is_float_dtype(frame[name]):
+    return _with_times(frame, about.original_variable_types)
+
+
+def _with_times(frame: pd.DataFrame, formats: dict[str, str | None]) -> pd.DataFrame:
+    units = {}
+    for name in frame.select_dtypes(float):
+        sas_format = (formats[name] or "").upper()
+        unit = "s" if _SECONDS_SINCE_1960.match(sas_format) else "D" if _DAYS_SINCE_1960.match(sas_format) else None
+        if unit:
             frame[name] = pd.to_datetime(frame[name], unit=unit, origin="1960-01-01", errors="coerce")
+        elif _SECONDS.match(sas_format):
+            frame[name], units[name] = frame[name] / 86_400, "seconds"
+    frame.attrs[DURATION_UNITS] = units
     return frame
 
 

@@ -123,7 +123,7 @@ class Column:
 
     def truth(self, remedy: str) -> Floats:
         """0/1, true/false or yes/no as 0 and 1, NaN where empty."""
-        values = self._spelled(lambda value: _TRUTH.get(as_code(value).casefold(), -1.0))
+        values = self._spelled(lambda value: as_code(value) and _TRUTH.get(as_code(value).casefold(), -1.0))
         values = np.where(values == "", np.nan, values).astype(float)
         self.reject(values < 0, "is not 0/1, true/false or yes/no", remedy, show=True)
         return values

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError
-from bayes_pwr.trial.cells import Column, find_name, is_number
+from bayes_pwr.trial.cells import Column, as_text, find_name, is_number
 from bayes_pwr.trial.dates import as_days
 from bayes_pwr.trial.frames import STORED_AS_TEXT
 from bayes_pwr.trial.subjects import Subjects
@@ -159,7 +159,7 @@ class _Variables:
 def _plain_columns(name: str, values: Any) -> list[tuple[str, Any]]:
     if not isinstance(values, pd.Categorical):
         return [(name, values)]
-    return [(f"{name}[T.{level}]", values == level) for level in values.categories[1:]]
+    return [(f"{name}[T.{as_text(level)}]", values == level) for level in values.categories[1:]]
 
 
 def _values(column: Column) -> Any:
@@ -174,7 +174,9 @@ def _values(column: Column) -> Any:
         numeric = sum(map(is_number, distinct))
         if numeric == len(distinct) or (numeric > 4 and numeric > len(distinct) / 2):
             return column.numbers()
-    labels = column.categories()
+    # A file's factor with numbers for labels keeps their order, and the names that C() gives numbers.
+    numbered = isinstance(column.cells.dtype, pd.CategoricalDtype) and column.cells.cat.categories.dtype == float
+    labels = column.numbers() if numbered else column.categories()
     limits.require_within(f"levels of '{column.name}'", len(set(labels)), limits.LEVELS, "Group them.")
     # A factor with one level would vanish unseen; as a constant it is reported.
     return pd.Categorical(labels) if len(set(labels)) > 1 else np.zeros(len(labels))
