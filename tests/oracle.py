@@ -29,6 +29,11 @@ def above(a, b, layer, layers, horizon):
     """Whether a's recorded outcome is surely later, or higher, than b's."""
     if not isinstance(layer, bp.TimeToEvent):
         high, low = a[layer.column], b[layer.column]
+        if isinstance(layer, bp.Count):
+            # Some of a's events may have come after b was lost.
+            lost = b[layer.exposure] < min(terminal_time(b, layers, horizon), horizon)
+            if lost and a[layer.exposure] > b[layer.exposure]:
+                return False
         return not (math.isnan(high) or math.isnan(low)) and exceeds(high, low, layer.margin)
     own, other = a[layer.time], b[layer.time]
     if math.isnan(own) or b[layer.status] != 1 or other > horizon:

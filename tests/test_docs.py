@@ -1,5 +1,6 @@
 """Every example in the README and the docs runs, and every link leads somewhere."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -10,6 +11,7 @@ from trials import ROOT
 
 from bayes_pwr.io.plan_schema import PlanTable
 from bayes_pwr.schema import parse
+from bayes_pwr.working.base import WorkingModel
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` are long studies, or set up the environment that the tests run in.
@@ -47,3 +49,13 @@ def test_links(page):
 def test_the_api_reference_is_current():
     reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
     assert reference == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "run python docs/make_api.py"
+
+
+def test_the_guide_to_a_new_family_names_every_method_that_one_must_write():
+    guide = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8").partition("## Adding a family")[2]
+    required = [
+        name
+        for name, member in vars(WorkingModel).items()
+        if inspect.isfunction(member) and {"NotImplementedError", "UnsupportedError"} & set(member.__code__.co_names)
+    ]
+    assert len(required) == 8 and all(f"`{name}(" in guide for name in required)

@@ -286,10 +286,8 @@ def test_the_predictive_check_gives_no_value_back():
     curves = analysis.table
     for layer, column in (("death", "t1"), ("score", "score")):
         for arm, code in (("treatment", 1), ("control", 0)):
-            grid = curves.query("layer == @layer and arm == @arm")["value"]
-            own = frame.query(
-                "arm == @code and d1 == 1" if layer == "death" else "arm == @code and not (d1 == 1 and t1 <= 1)"
-            )
+            grid = curves["value"][(curves["layer"] == layer) & (curves["arm"] == arm)]
+            own = frame[frame["arm"] == code].query("d1 == 1" if layer == "death" else "d1 == 0 or t1 > 1")
             assert not np.isin(grid, frame[column]).any()
             edges = [-np.inf, *grid, *[np.inf] * (layer == "score")]
             assert np.histogram(own[column].dropna(), edges)[0].min() >= 5

@@ -50,8 +50,7 @@ def test_complete_data_give_the_classical_ratio_by_every_route(seed):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_classical_matches_the_oracle_under_censoring_and_missingness(seed):
-    frame = random_frame(seed, coarsened=0.4)
-    layers = [layer for layer in random_hierarchy(seed) if layer.kind != "count"]
+    frame, layers = random_frame(seed, coarsened=0.4), random_hierarchy(seed)
     result = bp.classical(trial_of(frame, layers, strata=some_strata(seed)))
     np.testing.assert_allclose(shares(result), oracle.classical(frame, layers, HORIZON, some_strata(seed)), atol=1e-12)
 
@@ -60,7 +59,7 @@ def test_classical_matches_the_oracle_under_censoring_and_missingness(seed):
 def test_the_kernels_shortcuts_for_whole_chunks_change_nothing(seed):
     frame = random_frame(seed, n=1200, coarsened=0.3 * (seed % 2))
     frame = frame[(frame["arm"] == 1) | (frame.index < 30)]
-    layers = [layer for layer in random_hierarchy(seed) if layer.kind != "count"]
+    layers = random_hierarchy(seed)
     result, scores = bp.classical(trial_of(frame, layers)), oracle.pair_scores(frame, layers, HORIZON)
     np.testing.assert_allclose(shares(result), scores.mean(axis=(1, 2)), atol=1e-12)
     assert result.to_dict()["win_ratio"]["log_sd"] == pytest.approx(oracle.u_statistic_log_sd(scores))
