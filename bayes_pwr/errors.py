@@ -1,9 +1,13 @@
-"""The errors and the warning that users meet, and helpers for wording them."""
+"""The errors and warnings that users meet, and helpers for wording them."""
 
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any, Self, TypeVar
+
+T = TypeVar("T", bound=Any)
 
 
 class InputError(ValueError):
@@ -16,6 +20,39 @@ class UnsupportedError(InputError):
 
 class AnalysisWarning(UserWarning):
     """The result stands, but needs reading with care."""
+
+    @property
+    def code(self) -> str:
+        """What kind of warning this is."""
+        return getattr(self.args[0], "code", "unknown")
+
+
+class Caution(str):
+    """A warning's text. Programs go by its `code`, which stays when the words change."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> Self:
+        caution = super().__new__(cls, text)
+        caution.code = code
+        return caution
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return Caution, (self.code, str(self))
+
+    def within(self, place: str) -> "Caution":
+        return Caution(self.code, f"{place}: {self}")
+
+
+def announced(result: T) -> T:
+    """Raise a result's warnings at the caller of the public function that returns it."""
+    for caution in result.warnings:
+        warnings.warn(AnalysisWarning(caution), stacklevel=3)
+    return result
+
+
+def cannot(method: str, what: str, others: str = "The bayes method can.") -> UnsupportedError:
+    return UnsupportedError(f"The {method} method cannot {what}. {others}")
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -58,9 +58,8 @@ def require_free(directory: Path, names: Iterable[str], overwrite: bool) -> None
         if folders := [name for name in taken if targets[name].is_dir()]:
             raise InputError(f"Cannot write to {directory}: {folders[0]} is a folder. Move it, or choose another.")
     if taken and not overwrite:
-        raise InputError(
-            f"{directory} already holds {listing(taken, 3)}. Choose another folder, or ask to overwrite (--overwrite)."
-        )
+        remedy = "Choose another folder, or ask to overwrite (--overwrite)."
+        raise InputError(f"{directory} already holds {listing(taken, 3)}. {remedy}")
 
 
 def _write(path: Path, content: bytes) -> None:

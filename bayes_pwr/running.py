@@ -1,8 +1,9 @@
-"""Random streams, workers and progress bars, shared by every long computation."""
+"""Options, random streams, workers and progress bars, shared by every long computation."""
 
+import inspect
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,11 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 
 def child_seed(seed: int, *key: int) -> int:
     return int(stream(seed, *key).integers(1, 2**31))
+
+
+def taken_by(function: Callable[..., object], options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the function has arguments for."""
+    return {name: value for name, value in options.items() if name in inspect.signature(function).parameters}
 
 
 def check_settings(seed: int, workers: int | None) -> None:

@@ -3,17 +3,18 @@
 import numpy as np
 
 import bayes_pwr as bp
-from bayes_pwr.inference.model_checks import maximise_all
+from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.working.families import assign
 
 
 def literal_win_ratio(trial: bp.Trial) -> float:
     """For Weibull time layers with no tied times. The grid holds every observed time, so no curve has a kink
     or a jump inside a step."""
-    data = trial._data
-    fits = maximise_all(data, assign(data, None), range(len(data.outcomes)), "all")
+    data = trial.cohort
+    fits = IndependentModels(assign(data, None), "all").fit(data, range(len(data.histories)), maximum_likelihood).fits
     reach, totals = np.ones(tuple(data.sizes[0])), np.zeros(2)
-    for status, fit in zip(data.status, fits.values(), strict=True):
+    for history, status, fit in zip(data.histories, data.status, fits.values(), strict=True):
         unknown = np.isnan(status.known)
         start = np.where(unknown, np.maximum(status.seen_until, 0), data.end)
         times = np.r_[
@@ -24,7 +25,7 @@ def literal_win_ratio(trial: bp.Trial) -> float:
         ]
         grid = np.unique(times)
         shape, unit = fit.parameters["shape"][0], fit.support[0]
-        rate = np.exp(fit.parameters["intercept"] + fit.predictor(fit.sample.covariates.matrix(data.treated))[0])
+        rate = np.exp(fit.parameters["intercept"] + fit.linear(history.covariates.matrix(data.treated))[0])
         curves = []
         for arm in (data.treated, ~data.treated):
             low, high = ((values[arm, None] / unit) ** shape for values in (start, data.end))

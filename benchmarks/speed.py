@@ -21,7 +21,7 @@ import numpy as np
 from literal import literal_win_ratio
 
 import bayes_pwr as bp
-from bayes_pwr.inference.analysis import Analysis, Settings
+from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.working.families import assign
 from bayes_pwr.working.sampler import Sampling
 
@@ -112,8 +112,10 @@ def main(hf_action: str) -> None:
     result = f"{literal:.1f} s (× {literal / plugins[1]:.0f}); the ratios differ by {gap:.0e}"
     row("Literal pair-by-pair matrices at n = 10,000", result, "× 100 the plug-in")
 
-    settings = Settings(assign(trial._data, None), "all", "conditional", None, None, Sampling(100, 2, 100), 1, 1, False)
-    analyses = [Analysis.sample(trial, settings) for trial in trials]
+    settings = Settings(
+        assign(trial.cohort, None), "all", "conditional", None, None, Sampling(100, 2, 100), 1, 1, False
+    )
+    analyses = [Analysis.fit(trial.cohort, settings) for trial in trials]
     draws = seconds(*(partial(analysis.draw, np.arange(200), 1) for analysis in analyses))
     scaling("One posterior draw", [total / 200 for total in draws])
 

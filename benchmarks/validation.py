@@ -58,11 +58,11 @@ class Waning:
     """Hazard ratios of 0.5 for 15 months and 1.3 after, for death and admission. Entry is staggered, so
     follow-up is 12 to 44 months; the horizon is 36."""
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         return {"trial": "waning", "n": 2000}
 
-    def _generate(self, rng: np.random.Generator) -> tuple[bp.Trial, float]:
-        seen, whole = self._trials(self._describe()["n"], rng)
+    def generate(self, rng: np.random.Generator) -> tuple[bp.Trial, float]:
+        seen, whole = self._trials(self.describe()["n"], rng)
         return seen, bp.plugin(whole, bootstrap=0).win_ratio
 
     def population_win_ratio(self) -> float:

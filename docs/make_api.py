@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import bayes_pwr as bp
-from bayes_pwr.inference.comparison import Comparison
-from bayes_pwr.io.plan import Plan
-from bayes_pwr.sensitivity.result import Sensitivity
+from bayes_pwr.methods import Comparison
+from bayes_pwr.plans.plan import Plan
+from bayes_pwr.records import Remarked
+from bayes_pwr.results.sensitivity import Sensitivity
 
 SECTIONS = {
     "Trials": "Trial TimeToEvent Count Binary Ordinal Continuous",
@@ -27,6 +28,8 @@ RETURNED = {
     "What a sensitivity analysis returns": Sensitivity,
     "What `read_plan` returns": Plan,
 }
+# For the package's other modules, not for users.
+INTERNAL = {"adding", "cohort_with", "describe", "generate", "of", "reading", "restore", "source"}
 INTRODUCTION = """# API reference
 
 `import bayes_pwr as bp`. Only what is on this page is public. Warnings are raised as `AnalysisWarning` and kept in
@@ -47,10 +50,10 @@ def text(thing: Any) -> str:
 
 def members(kind: type) -> list[str]:
     lines = []
-    for name, member in vars(kind).items():
-        if name.startswith("_") or (
-            kind.__module__.startswith("bayes_pwr.working") and name not in ("build", "log_survival")
-        ):
+    inherited = vars(Remarked) if Remarked in kind.__bases__ else {}
+    for name, member in {**vars(kind), **inherited}.items():
+        of_a_family = kind.__module__.startswith("bayes_pwr.working") and name not in ("build", "log_survival")
+        if name.startswith("_") or name in INTERNAL or of_a_family:
             continue
         if isinstance(member, property | cached_property):
             lines.append(f"- `.{name}` {' '.join(text(member).split())}")

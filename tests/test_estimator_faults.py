@@ -10,8 +10,8 @@ from scipy import stats
 from trials import ADMISSION, DEATH, QUICK, hf_action, pbc, random_frame, shares, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.inference.reweighting import ConflictError, reweight
 from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.posterior.reweighting import ConflictError, reweight
 from bayes_pwr.report.canvas import render
 from bayes_pwr.working import compat
 
@@ -77,23 +77,20 @@ def batches(shared):
     def batch(number):
         own = np.random.default_rng([2, number]).normal(size=4000)
         ratio = np.exp(np.sqrt(shared) * parameters + np.sqrt(1 - shared) * own)
-        return Tally(ratio[:, None, None], np.ones((4000, 1, 1)))
+        return Tally(ratio[:, None, None], np.ones((4000, 1, 1)), np.ones(1))
 
     return batch, parameters
-
-
-SIZES = np.array([[50, 50]])
 
 
 def test_repeated_parameter_draws_are_not_counted_as_new():
     batch, draws = batches(shared=1)
     weights = stats.norm.pdf(draws, 2, 1)
-    weighted = reweight(batch, SIZES, 4, bp.WinRatioPrior.normal(np.exp(2), 1))
+    weighted = reweight(batch, 4, bp.WinRatioPrior.normal(np.exp(2), 1))
     assert weighted.effective_size == pytest.approx(weights.sum() ** 2 / (weights**2).sum())  # Kish, of one batch
     assert len(weighted.weights) <= 4 * 4000
     with pytest.raises(ConflictError, match=r"are worth \d\d,.*raising `draws`"):
-        reweight(batch, SIZES, 4, bp.WinRatioPrior.normal(np.exp(3), 0.3))
-    independent = reweight(batches(shared=0)[0], SIZES, 4, bp.WinRatioPrior.normal(np.exp(3), 0.3))
+        reweight(batch, 4, bp.WinRatioPrior.normal(np.exp(3), 0.3))
+    independent = reweight(batches(shared=0)[0], 4, bp.WinRatioPrior.normal(np.exp(3), 0.3))
     assert independent.effective_size > 0.9 / (independent.weights**2).sum()
 
 
@@ -115,8 +112,8 @@ def test_pareto_smoothing_survives_tied_tails():
 def test_monte_carlo_errors_allow_for_autocorrelation():
     # Each of 400 independent draws is held for 10 steps, so P(> 1) has an error of 0.5 / sqrt(400).
     ratio = np.exp(np.repeat(np.random.default_rng(1).normal(size=400), 10))
-    weighted = reweight(lambda _: Tally(ratio[:, None, None], np.ones((4000, 1, 1))), SIZES, 4, None)
-    assert weighted.mc_error(1) == pytest.approx(0.025, rel=0.15)
+    weighted = reweight(lambda _: Tally(ratio[:, None, None], np.ones((4000, 1, 1)), np.ones(1)), 4, None)
+    assert weighted.probability_above(1).mc_error == pytest.approx(0.025, rel=0.15)
 
 
 def test_a_sensitivity_row_has_the_main_analysis_monte_carlo_error(mixed_posterior):
@@ -175,7 +172,7 @@ def test_one_column_read_in_two_ways_is_refused():
     with pytest.raises(bp.InputError, match="same outcome, but read it differently"):
         trial_of(frame, [first, replace(first, name="b", levels=[0, 2, 1, 3], margin=0)])
     as_score = bp.Continuous("b", column="GRADE", better="lower")
-    assert len(trial_of(frame, [first, as_score])._data.outcomes) == 1
+    assert len(trial_of(frame, [first, as_score]).cohort.histories) == 1
 
 
 def test_round_off_decides_no_pair():

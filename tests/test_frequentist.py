@@ -16,7 +16,7 @@ def test_the_number_of_workers_changes_nothing():
 
 def test_intervals_are_percentiles_and_normal_on_the_log_scale():
     result = bp.plugin(pbc(), bootstrap=201)
-    logs, report = np.sort(result._arrays["log_win_ratio"]), result.to_dict()["bootstrap"]
+    logs, report = np.sort(result.estimate.evidence.log_win_ratio), result.to_dict()["bootstrap"]
     assert list(report["percentile"].values()) == pytest.approx(np.exp(logs[[5, 195]]))
     half_width = 1.959964 * logs.std(ddof=1) * np.array([-1, 1])
     assert list(report["normal"].values()) == pytest.approx(result.win_ratio * np.exp(half_width))

@@ -15,7 +15,7 @@ from trials import DEATH, ROOT, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr import limits
-from bayes_pwr.io import plan as plans
+from bayes_pwr.plans import plan as plans
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and paths")
 
@@ -140,7 +140,7 @@ def test_the_limit_on_columns_is_the_number_that_formulaic_builds(seed, monkeypa
     factors = ["x", "site", "C(grade)", "bs(score, df=3)", "C(response)", "I(x > 0)", "arm"]
     terms = [rng.choice([":", "*"]).join(rng.choice(factors, rng.integers(1, 4), replace=False)) for _ in range(3)]
     frame = random_frame(seed, n=200).fillna(0)
-    columns = len(trial_of(frame, [DEATH], covariates=terms)._data.outcomes[0].covariates.names) - 1
+    columns = len(trial_of(frame, [DEATH], covariates=terms).cohort.histories[0].covariates.names) - 1
     monkeypatch.setattr(limits, "COEFFICIENTS", columns)
     trial_of(frame, [DEATH], covariates=terms)
     monkeypatch.setattr(limits, "COEFFICIENTS", columns - 1)

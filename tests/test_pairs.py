@@ -10,13 +10,13 @@ from scipy import integrate, stats
 from trials import ADMISSION, DEATH, HORIZON, random_frame, random_hierarchy, shares, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.inference import exactness
-from bayes_pwr.inference.decomposition import certain_tally
-from bayes_pwr.inference.model_checks import maximise_all
-from bayes_pwr.inference.scoring import equal_weights, tally_known
-from bayes_pwr.inference.unseen import Unseen, modelled_endpoints
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.observed import certain_tally
 from bayes_pwr.pairs import blocks, tiles
 from bayes_pwr.pairs.curves import ScoreCurves
+from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.integration import obstacle
+from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.working.families import assign
 
 
@@ -24,9 +24,13 @@ def point(trial, **options):
     return shares(bp.plugin(trial, bootstrap=0, **options))
 
 
-def unseen_of(trial, model=None):
-    data = trial._data
-    return Unseen(data, maximise_all(data, assign(data, model), modelled_endpoints(data), "all"))
+def predictor_of(trial, model=None):
+    models = IndependentModels(assign(trial.cohort, model), "all")
+    return models.fit(trial.cohort, trial.cohort.modelled, maximum_likelihood)
+
+
+def completions(trial, draws):
+    return predictor_of(trial).complete(trial.cohort, np.zeros(draws, dtype=int), np.random.default_rng(1)).outcomes
 
 
 def some_strata(seed):
@@ -42,10 +46,10 @@ def test_complete_data_give_the_classical_ratio_by_every_route(seed):
     assert result.to_dict()["working_models"] == []
     np.testing.assert_allclose(shares(result), expected, atol=1e-12)
     np.testing.assert_allclose(shares(bp.classical(trial)), expected, atol=1e-12)
-    data = trial._data
-    drawn = tally_known(data, [status.known[None] for status in data.status], equal_weights(data)[None])
-    np.testing.assert_allclose(np.concatenate(drawn.pooled(data.sizes)), expected, atol=1e-12)
-    np.testing.assert_allclose(certain_tally(data).pooled(data.sizes), expected, atol=1e-12)
+    data = trial.cohort
+    drawn = Completed(data, [status.known[None] for status in data.status]).tally()
+    np.testing.assert_allclose(np.concatenate(drawn.of()), expected, atol=1e-12)
+    np.testing.assert_allclose(certain_tally(data).of(), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -74,11 +78,11 @@ def test_weibull_plugin_matches_pairwise_quadrature(seed):
     layers = [replace(DEATH, margin=margins[0]), replace(ADMISSION, margin=margins[1]), recovery]
     trial = trial_of(frame, layers, covariates=["x"])
     # The fitted rates, in the frame's order; the fits themselves are checked against R elsewhere.
-    data, rates, shapes = trial._data, [], []
-    for fit in unseen_of(trial).fits.values():
-        x = fit.sample.covariates.matrix(data.treated)
+    data, rates, shapes = trial.cohort, [], []
+    for fit in predictor_of(trial).fits.values():
+        x = data.histories[0].covariates.matrix(data.treated)
         shape = fit.parameters["shape"][0]
-        rate = np.exp(fit.parameters["intercept"][0] + fit.predictor(x)[0]) / fit.support[0] ** shape
+        rate = np.exp(fit.parameters["intercept"][0] + fit.linear(x)[0]) / fit.support[0] ** shape
         rates.append(rate[np.argsort(x[:, 1])][frame["x"].rank().astype(int) - 1])
         shapes.append(shape)
     np.testing.assert_allclose(point(trial), oracle.weibull_plugin(frame, layers, HORIZON, rates, shapes), atol=1e-7)
@@ -110,26 +114,20 @@ def test_linear_and_tiled_routes_agree(seed):
     frame = random_frame(seed, n=300, coarsened=0.5, decimals=1 + seed % 2)
     layers = random_hierarchy(seed, margins=False)
     model = [bp.Weibull(), bp.Piecewise(), bp.Cox()][seed % 3]
-    unseen = unseen_of(trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 3)), model)
-    data = unseen.data
-    arguments = (
-        unseen._laws(0),
-        unseen.rules,
-        data.treated,
-        equal_weights(data),
-        data.stratum,
-        data.n_strata,
-    )
+    trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 3))
+    cohort, laws = trial.cohort, predictor_of(trial, model).laws(trial.cohort, 0)
+    arguments = laws, cohort.layers, cohort.treated, cohort.equal_weights, cohort.stratum, cohort.n_strata
     np.testing.assert_allclose(blocks.propagate(*arguments), tiles.propagate(*arguments), atol=2e-8)
 
 
-def assert_draws_average_to_the_plugin(unseen, seed):
-    assert exactness.obstacle(unseen.data) is None
-    drawn = np.array(unseen.averaged(0, 2000, np.random.default_rng(seed)).pooled(unseen.data.sizes))
-    expected = np.array(unseen.expected().pooled(unseen.data.sizes))
+def assert_draws_average_to_the_plugin(trial, models, seed):
+    cohort, predictor = trial.cohort, predictor_of(trial, models)
+    assert obstacle(cohort) is None
+    drawn = np.array(predictor.complete(cohort, np.zeros(2000, dtype=int), np.random.default_rng(seed)).tally().of())
+    expected = np.array(predictor.expected(cohort).of())
     # Five Monte Carlo errors, and a little for outcomes too rare to be drawn.
     assert (np.abs(drawn.mean(axis=1) - expected) <= 5 * drawn.std(axis=1) / np.sqrt(2000) + 1e-5).all()
-    assert (np.array(certain_tally(unseen.data).pooled(unseen.data.sizes)) <= drawn.min(axis=1) + 1e-12).all()
+    assert (np.array(certain_tally(cohort).of()) <= drawn.min(axis=1) + 1e-12).all()
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -141,7 +139,7 @@ def test_drawn_outcomes_average_to_the_plugin(seed):
     models = {layer.name: bp.Normal(df=4) for layer in layers if layer.name == "score" and seed % 4 < 2}
     models["death"] = bp.Piecewise() if seed % 3 else bp.Weibull()
     trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed))
-    assert_draws_average_to_the_plugin(unseen_of(trial, models), seed)
+    assert_draws_average_to_the_plugin(trial, models, seed)
 
 
 def history_trial(count_first=True):
@@ -159,24 +157,24 @@ def history_trial(count_first=True):
 
 
 def test_a_first_event_below_its_count_is_integrated_exactly():
-    assert_draws_average_to_the_plugin(unseen_of(history_trial()), 1)
+    assert_draws_average_to_the_plugin(history_trial(), None, 1)
 
 
 @pytest.mark.parametrize("count_first", [True, False])
 def test_one_draw_keeps_a_count_and_its_first_event_consistent(count_first):
-    unseen = unseen_of(history_trial(count_first))
-    death, *rest = unseen.complete(np.zeros(200, dtype=int), np.random.default_rng(1))
+    trial = history_trial(count_first)
+    death, *rest = completions(trial, 200)
     count, first = rest if count_first else rest[::-1]
     np.testing.assert_array_equal(count > 0, np.isfinite(first))
     assert (first <= np.minimum(death, 1))[count > 0].all()
-    assert (count >= unseen.data.outcomes[1 if count_first else 2].value).all()
+    assert (count >= trial.cohort.histories[1 if count_first else 2].value).all()
 
 
 def test_nothing_is_drawn_after_a_terminal_event():
     score = bp.Continuous("score", column="score", better="higher")
     trial = trial_of(random_frame(3, n=80, coarsened=0.5), [replace(DEATH, margin=0.3), ADMISSION, score])
-    death, admission, scores = unseen_of(trial).complete(np.zeros(100, dtype=int), np.random.default_rng(1))
-    unmeasured = np.isnan(trial._data.outcomes[2].value)
+    death, admission, scores = completions(trial, 100)
+    unmeasured = np.isnan(trial.cohort.histories[2].value)
     np.testing.assert_array_equal(np.isnan(scores[:, unmeasured]), np.isfinite(death[:, unmeasured]))
     assert (admission <= death)[np.isfinite(admission)].all()
     with pytest.raises(bp.UnsupportedError, match=r"plugin.*'score'.*bayes"):

@@ -123,7 +123,7 @@ def test_convergence_checks_see_a_stuck_chain():
 
 
 def test_a_mixed_posterior_agrees_with_its_plugin_and_bootstrap(mixed_posterior):
-    trial = mixed_posterior._analysis.trial
+    trial = mixed_posterior.source()[0]
     plugin = bp.plugin(trial, bootstrap=200, workers=1).to_dict()["win_ratio"]
     flat = mixed_posterior.to_dict()["prior"]["flat_win_ratio"]
     assert np.log(flat["estimate"] / plugin["estimate"]) == pytest.approx(0, abs=0.2 * plugin["log_sd"])

@@ -6,7 +6,7 @@ from scipy import stats
 from trials import DEATH, QUICK, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.inference.win_ratio_prior import information
+from bayes_pwr.posterior.win_ratio_prior import information
 
 
 def conjugate(components, centre, error):
@@ -24,10 +24,10 @@ def conjugate(components, centre, error):
 @pytest.mark.parametrize("robust", [False, True])
 def test_reweighting_agrees_with_the_conjugate_update(name, distance, robust, request):
     flat = request.getfixturevalue(name)
-    draws = flat._arrays["log_win_ratio"]
+    draws = flat.estimate.evidence.log_win_ratio
     centre, error = draws.mean(), draws.std()
     components = [(centre - distance * error, error, 0.8)] + [(0, 1, 0.2)] * robust
-    posterior = bp.fit(flat._analysis.trial, prior=bp.WinRatioPrior([(np.exp(m), s, w) for m, s, w in components]))
+    posterior = bp.fit(flat.source()[0], prior=bp.WinRatioPrior([(np.exp(m), s, w) for m, s, w in components]))
     facts, logs = posterior.to_dict()["prior"], np.log(posterior.idata["posterior"]["win_ratio"].to_numpy())
     mean, sd, weights = conjugate(components, centre, error)
     # Three Monte Carlo errors: of the weighted draws, and of the flat draws that the expectation rests on.

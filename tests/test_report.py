@@ -9,7 +9,7 @@ import pytest
 from trials import DEATH, ROOT, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.report import terminal
+from bayes_pwr.cli.analysis import show_result
 from bayes_pwr.report.canvas import render
 from bayes_pwr.working import compat
 
@@ -33,7 +33,7 @@ def saved(mixed_posterior, tmp_path_factory):
 def test_a_posterior_comes_back_whole(saved, mixed_posterior):
     directory, analyses = saved
     loaded = bp.load(directory)
-    assert_whole(loaded, mixed_posterior._with_sensitivity(analyses))
+    assert_whole(loaded, mixed_posterior.adding(analyses=analyses))
     assert json.loads((directory / "result.json").read_text()) == loaded.to_dict()
     assert loaded.probability(1.3) == mixed_posterior.probability(1.3)
     for analysis in analyses:
@@ -120,7 +120,7 @@ def test_users_text_stays_text(hostile, capsys):
     loaded = bp.load(hostile.parent)
     for shown in (loaded, *loaded.sensitivity.values()):
         assert "<table" in shown._repr_html_() and "<img" not in shown._repr_html_()
-    terminal.show_result(loaded)
+    show_result(loaded)
     assert MARKUP in capsys.readouterr().out
     assert render(bp.plot(loaded, "flow"), "png").startswith(b"\x89PNG")
 

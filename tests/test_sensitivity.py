@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from trials import DEATH, QUICK, ROOT, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.io.model_file import load_models
+from bayes_pwr.plans.model_file import load_models
 from bayes_pwr.sensitivity.loo import pointwise, stacking_weights
 
 INTERVAL = ["estimate", "lower", "upper"]
@@ -68,7 +68,7 @@ def test_the_tipping_departure_sits_on_the_rule():
 
 def test_the_tipping_weight_matches_the_conjugate_one(pbc_posterior):
     analysis = bp.vary_prior(pbc_posterior, historical=bp.WinRatioPrior.normal(1.3, 0.08))
-    draws = pbc_posterior._arrays["log_win_ratio"]
+    draws = pbc_posterior.estimate.evidence.log_win_ratio
     centre, error, mean, sd = draws.mean(), draws.std(), np.log([1.3, 1]), np.array([0.08, 2])
     variance = 1 / (sd**-2 + error**-2)
     above = stats.norm.sf(0, variance * (mean / sd**2 + centre / error**2), np.sqrt(variance))
@@ -131,22 +131,21 @@ def test_the_log_logistic_example():
     (model,) = load_models(ROOT / "models" / "log_logistic.py")
     trial = simulated("log_logistic")
     posterior = bp.fit(trial, model=model, **QUICK)
-    fit = posterior._analysis.fits[0]
+    fit = posterior.source()[1].fits[0]
     assert np.median(fit.parameters["shape"]) == pytest.approx(2.5, abs=3 * fit.parameters["shape"].std())
 
     shape, level = (
         fit.parameters["shape"][0],
-        fit.parameters["level"][0] + fit.sample.x @ fit.parameters["beta"][0],
+        fit.parameters["level"][0] + fit.training.x @ fit.parameters["beta"][0],
     )
-    law, time = stats.fisk(shape, scale=np.exp(-level / shape)), fit.sample.value
-    expected = np.where(fit.sample.event, law.logpdf(time), law.logsf(time))
+    law, time = stats.fisk(shape, scale=np.exp(-level / shape)), fit.training.history.value
+    expected = np.where(fit.training.history.event, law.logpdf(time), law.logsf(time))
     np.testing.assert_allclose(model.log_likelihood(fit, np.arange(800))[0], expected, atol=1e-6)
 
     # A drawn time's conditional distribution function, with its hazard doubled, is uniform.
-    gap = posterior._analysis.unseen.gaps[0]
-    gap = gap._replace(end=gap.end * 1e4, shift=gap.shift + np.log(2))
+    gap = posterior.source()[1].predictor.gap(trial.cohort, 0, trial.horizon * 1e4, {0: np.full(800, np.log(2))})
     drawn = fit.select(np.zeros(50, dtype=int)).curves(gap).draw(np.random.default_rng(1))
-    law = stats.fisk(shape, scale=np.exp(-level[trial._data.status[0].coarsened] / shape))
+    law = stats.fisk(shape, scale=np.exp(-level[trial.cohort.status[0].coarsened] / shape))
     assert stats.kstest(((law.sf(drawn) / law.sf(gap.start)) ** 2).ravel(), "uniform").pvalue > 0.001
 
     loo = bp.vary_models(posterior, {"weibull": {"model": bp.Weibull()}}).tables["loo"]
@@ -156,9 +155,9 @@ def test_the_log_logistic_example():
 def test_loo_matches_exact_leave_one_out_for_a_normal_model():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"arm": np.arange(101) % 2, "y": np.r_[rng.normal(size=100), np.nan]})
-    fit = bp.fit(trial_of(frame, [bp.Continuous("y", column="y", better="higher")]))._analysis.fits[0]
+    fit = bp.fit(trial_of(frame, [bp.Continuous("y", column="y", better="higher")])).source()[1].fits[0]
     # Under a flat prior, a left-out value's predictive law is a t.
-    x, y, exact = fit.sample.x_with_intercept, fit.sample.value, 0.0
+    x, y, exact = fit.training.x_with_intercept, fit.training.history.value, 0.0
     for i in range(100):
         keep = np.arange(100) != i
         beta, squares = np.linalg.lstsq(x[keep], y[keep], rcond=None)[:2]
@@ -175,9 +174,9 @@ def test_stacking_recovers_a_mixture():
 def test_other_covariates_keep_each_subjects_own_values():
     frame = random_frame(1, n=80)
     trial = trial_of(frame.assign(z=-frame["x"]), covariates=["x"])
-    other = trial._with_covariates(["z"])
+    other = trial.cohort_with(["z"])
     np.testing.assert_allclose(
-        *(sign * t._data.outcomes[0].covariates.values[:, 1] for sign, t in ((1, trial), (-1, other)))
+        *(sign * c.histories[0].covariates.values[:, 1] for sign, c in ((1, trial.cohort), (-1, other)))
     )
 
 

@@ -25,7 +25,7 @@ def table():
 
 def test_the_papers_generator_follows_its_formulas():
     scenario = bp.Scenario(n=40_000, missing=0.3, dropout=0.4)
-    frame = scenario.simulate()._arguments["frame"]
+    frame = scenario.simulate().arguments["frame"]
     assert frame["hospital"][frame["death_time"] >= 1].isna().mean() == pytest.approx(0.3, abs=0.01)
     assert frame["hospital"][frame["death_time"] < 1].notna().all()
     columns, death, hospital = scenario._latent(40_000, np.random.default_rng(1))

@@ -6,11 +6,11 @@ from scipy import special, stats
 from trials import pbc, pbc_frame
 
 import bayes_pwr as bp
-from bayes_pwr.inference.kaplan_meier import KaplanMeier
+from bayes_pwr.cohort.histories import Gap
+from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
 from bayes_pwr.working import compat
-from bayes_pwr.working.base import Gap
-from bayes_pwr.working.sample import select_sample
 from bayes_pwr.working.sampler import sample_prior
+from bayes_pwr.working.training import select_training
 
 DEATH = bp.TimeToEvent("y", time="time", status="status", event=2)
 YEARS = bp.TimeToEvent("y", time="year", status="status", event=2)
@@ -42,55 +42,55 @@ R = {
 }
 
 
-def sample_of(layer):
+def training_of(layer):
     frame = pbc_frame().dropna(subset="trt")
     frame = frame.assign(
         year=np.ceil(frame["time"] / 365),
         count=np.floor(frame["protime"] - 9),
         exposure=frame["time"].clip(upper=2000),
     )
-    return select_sample(pbc(frame, layers=[layer], covariates=["age", "log(bili)"])._data, 0, "all")
+    return select_training(pbc(frame, layers=[layer], covariates=["age", "log(bili)"]).cohort, 0, "all")
 
 
 @pytest.mark.parametrize("source", R)
 def test_maximum_likelihood_matches_r(source):
     layer, model, coefficients, log_likelihood = R[source]
-    sample = sample_of(layer)
-    fit = model.maximise(sample)
+    training = training_of(layer)
+    fit = model.maximise(training)
     assert not fit.limiting
-    np.testing.assert_allclose(fit.parameters["beta"][0] / sample.covariates.scales, coefficients, atol=2e-6)
+    np.testing.assert_allclose(fit.parameters["beta"][0] / training.history.covariates.scales, coefficients, atol=2e-6)
     if log_likelihood is not None:
         assert model.log_likelihood(fit, np.arange(312)).sum() == pytest.approx(log_likelihood, abs=1e-5)
 
 
 def test_cox_baseline_matches_survfit_with_heavy_ties():
-    sample, frame = sample_of(YEARS), pbc_frame().dropna(subset="trt")
+    training, frame = training_of(YEARS), pbc_frame().dropna(subset="trt")
     x = (
         np.array([[-0.5, 50 - frame["age"].mean(), np.log(2) - np.log(frame["bili"]).mean()]])
-        / sample.covariates.scales
+        / training.history.covariates.scales
     )
-    curves = bp.Cox().maximise(sample).curves(Gap(x, np.array([-1.0]), np.array([99.0]), np.zeros(1), np.zeros(1)))
+    curves = bp.Cox().maximise(training).curves(Gap(x, np.array([-1.0]), np.array([99.0]), np.zeros(1), np.zeros(1)))
     hazard = -np.log(curves.survival(np.array([0]), np.array([1.0, 5.0])))
     np.testing.assert_allclose(hazard[0], [0.04265559571, 0.27616256982], rtol=1e-7)  # survfit(coxph)$cumhaz
 
 
 def test_kaplan_meier_matches_survfit():
-    sample = sample_of(DEATH)
-    curve = KaplanMeier.fit(sample.value, sample.event > 0)
+    training = training_of(DEATH)
+    curve = KaplanMeier.fit(training.history.value, training.history.event > 0)
     np.testing.assert_allclose(curve.at(np.array([400, 2000])), [0.9230769231, 0.6970834767])  # survfit
 
 
 def by_hand(model, fit):
     """Each subject's log-likelihood at the fit's first draw."""
-    sample, p = fit.sample, {name: values[0] for name, values in fit.parameters.items()}
-    y, linear = sample.value, sample.x @ p["beta"]
+    training, p = fit.training, {name: values[0] for name, values in fit.parameters.items()}
+    y, linear = training.history.value, training.x @ p["beta"]
     if isinstance(model, bp.Weibull):
         law = stats.weibull_min(p["shape"], scale=fit.support[0] * np.exp(-(p["intercept"] + linear) / p["shape"]))
-        return np.where(sample.event, law.logpdf(y), law.logsf(y))
+        return np.where(training.history.event, law.logpdf(y), law.logsf(y))
     if isinstance(model, bp.Piecewise):
         edges, total = [0, *model.cuts, np.inf], np.zeros(len(y))
         for low, high, log_rate in zip(edges, edges[1:], p["log_rates"], strict=False):
-            total += sample.event * (low < y) * (y <= high) * (log_rate + linear)
+            total += training.history.event * (low < y) * (y <= high) * (log_rate + linear)
             total -= np.exp(log_rate + linear) * np.maximum(np.minimum(y, high) - low, 0)
         return total
     if isinstance(model, bp.CumulativeLogit):
@@ -100,28 +100,32 @@ def by_hand(model, fit):
         return (stats.t(4) if model.df else stats.norm).logpdf((y - p["intercept"] - linear) / p["scale"]) - np.log(
             p["scale"]
         )
-    size, mean = 1 / p["frailty"], np.exp(p["intercept"] + linear) * sample.exposure / 2000
+    size, mean = 1 / p["frailty"], np.exp(p["intercept"] + linear) * training.history.exposure / 2000
     return stats.nbinom(size, size / (size + mean)).logpmf(y)
 
 
 @pytest.mark.parametrize("source", [source for source in R if source != "coxph"])
 def test_pymc_log_likelihood_equals_a_hand_written_one(source):
     layer, model, *_ = R[source]
-    sample, rng = sample_of(layer), np.random.default_rng(1)
-    graph = model.pymc_model(compat.pymc(), sample, model.graph_data(sample))
-    point = {name: rng.normal(0, 0.4, value.shape) for name, value in graph.initial_point().items()}
-    outputs = [graph["log_likelihood"], *graph.deterministics]
-    evaluate = graph.compile_fn(graph.replace_rvs_by_values(outputs), inputs=graph.value_vars, mode="FAST_COMPILE")
-    values = dict(zip((output.name for output in outputs), evaluate(point), strict=True))
-    fit = model.from_draws(sample, {name: np.asarray(value)[None] for name, value in (point | values).items()})
-    expected = by_hand(model, fit)
-    assert values["log_likelihood"] + model.graph_data(sample).constant == pytest.approx(expected.sum(), rel=1e-10)
-    np.testing.assert_allclose(model.log_likelihood(fit, np.arange(312))[0], expected, rtol=1e-9)
+    graph, rng = model.graph(training_of(layer)), np.random.default_rng(1)
+    built = graph.build(compat.pymc())
+    outputs = [built["log_likelihood"], *built.deterministics]
+    evaluate = built.compile_fn(built.replace_rvs_by_values(outputs), inputs=built.value_vars, mode="FAST_COMPILE")
+    left_out = []
+    for _ in range(3):
+        point = {name: rng.normal(0, 0.4, value.shape) for name, value in built.initial_point().items()}
+        values = dict(zip((output.name for output in outputs), evaluate(point), strict=True))
+        fit = graph.fit({name: np.asarray(value)[None] for name, value in (point | values).items()})
+        expected = by_hand(model, fit)
+        np.testing.assert_allclose(model.log_likelihood(fit, np.arange(312))[0], expected, rtol=1e-9)
+        left_out.append(expected.sum() - values["log_likelihood"])
+    # A graph may leave out terms that no parameter touches.
+    assert np.ptp(left_out) < 1e-10 * abs(expected.sum())
 
 
 def test_count_remainder_is_the_conditional_negative_binomial():
     """P(total | so far) from Bayes' rule: a negative binomial total, split binomially by exposure."""
-    fit = bp.NegativeBinomial().maximise(sample_of(COUNT))
+    fit = bp.NegativeBinomial().maximise(training_of(COUNT))
     gap = Gap(np.zeros((1, 3)), np.array([500.0]), np.array([2000.0]), np.array([2.0]), np.zeros(1))
     totals, mass = fit.curves(gap).atoms()
     size, mean = 1 / fit.parameters["frailty"][0], np.exp(fit.parameters["intercept"][0])
@@ -138,7 +142,7 @@ def test_clinical_priors_mean_what_they_say(family):
         covariate_effects={"age": bp.Prior(median=1.03, upper=1.05)},
         **options,
     )
-    fit = sample_prior(model, sample_of(DEATH), 2000, 1)
+    fit = sample_prior(model.graph(training_of(DEATH)), 2000, 1)
     named = model.reported(fit)
     control = fit.curves(Gap(np.array([[-0.5, 0, 0]]), np.zeros(1), np.ones(1), np.zeros(1), np.zeros(1)))
     median = control.baseline.inverse(np.log(2) / np.exp(control.log_rate))
@@ -154,7 +158,7 @@ def test_clinical_priors_mean_what_they_say(family):
 
 
 def test_piecewise_prior_is_a_random_walk():
-    fit = sample_prior(bp.Piecewise(cuts=[500, 1000, 1500]), sample_of(DEATH), 2000, 1)
+    fit = sample_prior(bp.Piecewise(cuts=[500, 1000, 1500]).graph(training_of(DEATH)), 2000, 1)
     steps = np.diff(fit.parameters["log_rates"], axis=1) / fit.parameters["step_sd"][:, None]
     np.testing.assert_allclose(np.cov(steps.T), np.eye(3), atol=0.13)  # four standard errors
     level = fit.parameters["log_rates"].mean(axis=1) + np.log(2000)

@@ -7,44 +7,44 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
+import bayes_pwr as bp
 from bayes_pwr.cli.analysis import open_plan
-from bayes_pwr.cli.options import Data, Json, ModelFile, PlanFile
+from bayes_pwr.cli.options import Data, Json, ModelFile, PlanFile, flag
 from bayes_pwr.errors import InputError
+from bayes_pwr.files import write_atomically
 
 
 def check(plan: PlanFile, data: Data = None, model_file: ModelFile = None, json: Json = False) -> None:
     """Show what was read from the data, without fitting anything."""
-    from bayes_pwr.inference.strict_json import strict
-    from bayes_pwr.report import blocks, terminal
+    from bayes_pwr.report import section, terminal
+    from bayes_pwr.trial.overview import Reading
 
-    record = open_plan(plan, data, model_file).check()
+    reading = Reading(**open_plan(plan, data, model_file).check())
     if json:
-        terminal.print_json(strict(record))
+        terminal.print_json(reading.to_dict())
     else:
-        terminal.say(blocks.headline(record))
-        terminal.say("Left out: {subjects:,} subjects, {rows:,} rows.".format(**record["left_out"]))
-        terminal.show(blocks.coarsening(record))
-        terminal.show_notes(record["notes"])
-    terminal.warn(record["warnings"])
+        terminal.say(section.headline(reading.trial))
+        terminal.say("Left out: {subjects:,} subjects, {rows:,} rows.".format(**dict(reading.trial.left_out)))
+        terminal.show(section.coarsening(reading.trial))
+        terminal.show_notes(reading.remarks.notes)
+    terminal.warn(reading.remarks.cautions)
 
 
 def init(
     file: Annotated[Path, Argument(help="The data file.", show_default=False)],
-    out: Annotated[Path | None, Option(metavar="PLAN", help="Write the plan here instead of printing it.")] = None,
-    table: Annotated[str | None, Option(metavar="NAME", help="The sheet or R object, if there are several.")] = None,
-    encoding: Annotated[str | None, Option(metavar="NAME", help="The file's text encoding.")] = None,
-    decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark, if the file leaves it open.")] = None,
+    out: Annotated[Path | None, flag("PLAN", "Write the plan here instead of printing it.")] = None,
+    table: Annotated[str | None, flag("NAME", "The sheet or R object, if there are several.")] = None,
+    encoding: Annotated[str | None, flag("NAME", "The file's text encoding.")] = None,
+    decimal: Annotated[str | None, flag("MARK", "The decimal mark, if the file leaves it open.")] = None,
 ) -> None:
     """Draft a commented plan from a data file's columns."""
-    from bayes_pwr.files import write_atomically
-    from bayes_pwr.io.draft import as_ascii, draft_plan
-    from bayes_pwr.io.tables import read_table
+    from bayes_pwr.plans.draft import as_ascii, draft_plan
 
     if out is not None and os.path.exists(out):
         raise InputError(f"{out} already exists. Choose another name.")
-    frame = read_table(file, table=table, encoding=encoding, decimal=decimal)
+    frame = bp.read_table(file, table=table, encoding=encoding, decimal=decimal)
     path = file if out is None or file.is_absolute() else Path(os.path.relpath(file, out.parent))
     keys = {"path": path.as_posix(), "table": table, "encoding": encoding, "decimal": decimal}
     text = draft_plan(frame, {key: value for key, value in keys.items() if value})
@@ -62,7 +62,5 @@ def example(
     directory: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.", show_default=False)],
 ) -> None:
     """Write an example's plan and data."""
-    from bayes_pwr.io import examples
-
-    path = examples.example(name, directory)
+    path = bp.example(name, directory)
     print(f"Wrote {path}. Next: bayes-pwr {'simulate' if name == 'design' else 'analyze'} {shlex.quote(str(path))}")

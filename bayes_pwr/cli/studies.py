@@ -6,11 +6,12 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 import bayes_pwr as bp
-from bayes_pwr.cli.options import Json, Out, Overwrite, Quiet, Scheduler, StudySeed, Workers
+from bayes_pwr.cli.options import Json, Out, Overwrite, Quiet, Scheduler, StudySeed, Workers, flag
 from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.files import require_free, write_together
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,38 +23,24 @@ _STUDY_FILES = ("study.csv", *_FIGURES.values())
 
 def simulate(
     design: Annotated[Path | None, Argument(help="A design file. Without one, the paper's trial is simulated.")] = None,
-    missing: Annotated[
-        str | None,
-        Option(metavar="LIST", help=f"The paper's trial: shares missing. Default: {_PAPER_RATES}."),
-    ] = None,
-    dropout: Annotated[
-        str | None, Option(metavar="LIST", help="The paper's trial: shares dropping out. Same default.")
-    ] = None,
+    missing: Annotated[str | None, flag("LIST", f"The paper's trial: shares missing. Default: {_PAPER_RATES}.")] = None,
+    dropout: Annotated[str | None, flag("LIST", "The paper's trial: shares dropping out. Same default.")] = None,
     settings: Annotated[
-        list[str] | None,
-        Option("--set", metavar="KEY=LIST", help="The paper's trial: another setting, as in rho=0,0.8."),
+        list[str] | None, flag("KEY=LIST", "The paper's trial: another setting, as in rho=0,0.8.", "--set")
     ] = None,
-    sizes: Annotated[
-        str | None, Option(metavar="LIST", help="Total sample sizes. Default: the design's, or 150.")
-    ] = None,
+    sizes: Annotated[str | None, flag("LIST", "Total sample sizes. Default: the design's, or 150.")] = None,
     methods: Annotated[
         str | None,
-        Option(
-            metavar="LIST",
-            help="Such as classical,plugin_cox,bayes. With a design, compares these instead of giving power.",
-        ),
+        flag("LIST", "Such as classical,plugin_cox,bayes. With a design, compares these instead of giving power."),
     ] = None,
-    replicates: Annotated[int, Option(metavar="N", help="Trials a scenario.")] = 1000,
-    bootstrap: Annotated[
-        int, Option(metavar="B", help="Resamples a trial, for the frequentist methods' coverage.")
-    ] = 0,
-    draws: Annotated[int, Option(metavar="N", help="Draws in each of two chains.")] = 500,
+    replicates: Annotated[int, flag("N", "Trials a scenario.")] = 1000,
+    bootstrap: Annotated[int, flag("B", "Resamples a trial, for the frequentist methods' coverage.")] = 0,
+    draws: Annotated[int, flag("N", "Draws in each of two chains.")] = 500,
     seed: StudySeed = 1,
     workers: Workers = None,
     scheduler: Scheduler = None,
     checkpoint: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Save progress here, and resume from it. Default: checkpoint in --out."),
+        Path | None, flag("DIR", "Save progress here, and resume from it. Default: checkpoint in --out.")
     ] = None,
     json: Json = False,
     out: Out = None,
@@ -61,10 +48,9 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Study the methods over a grid of scenarios, or a design's type I error, power and assurance."""
-    from bayes_pwr.files import require_free
-    from bayes_pwr.inference.strict_json import strict
-    from bayes_pwr.io.design_file import read_design
-    from bayes_pwr.report import frame_blocks, terminal
+    from bayes_pwr.plans.design_file import read_design
+    from bayes_pwr.records import strict
+    from bayes_pwr.report import frame_sections, terminal
 
     if out is not None:
         require_free(out, _STUDY_FILES, overwrite)
@@ -79,24 +65,24 @@ def simulate(
         table = bp.run_study(_scenarios(grid), bootstrap=bootstrap, **chosen, **options)
     else:
         if missing or dropout or settings or (bootstrap and not methods):
-            raise InputError(
-                "With a design file, put dropout and missingness in the file; --bootstrap needs --methods."
-            )
+            remedy = "put dropout and missingness in the file; --bootstrap needs --methods"
+            raise InputError(f"With a design file, {remedy}.")
         planned, arguments = read_design(design)
         arguments |= {"sizes": _numbers("n", sizes)} if sizes else {}
         if methods:
             designs = [planned.replace(n=n) for n in arguments["sizes"]]
             table = bp.run_study(designs, bootstrap=bootstrap, **chosen, **options).drop(columns="layers")
-            terminal.warn(["A study of methods uses a flat prior, not the design's."] * bool(arguments["prior"]))
+            if arguments["prior"]:
+                terminal.warn(["A study of methods uses a flat prior, not the design's."])
         else:
             table = bp.operating_characteristics(planned, **arguments, **options)
     try:
         if json:
             terminal.print_json(strict({"rows": table.to_dict("records")}))
         elif "measure" in table:
-            terminal.show(frame_blocks.of_frame("Chance of meeting the success rule", table))
+            terminal.show(frame_sections.of_frame("Chance of meeting the success rule", table))
         else:
-            terminal.show(frame_blocks.of_study(table))
+            terminal.show(frame_sections.of_study(table))
     finally:
         if out is not None:
             _write(out, _study_files(table), _STUDY_FILES)
@@ -104,14 +90,11 @@ def simulate(
 
 def reproduce(
     hf_action: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Your copy of hfaction_cpx9, from the R package WR, as CSV or rda."),
+        Path | None, flag("FILE", "Your copy of hfaction_cpx9, from the R package WR, as CSV or rda.")
     ] = None,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the tables and figures.")] = Path("reproduction"),
-    bootstrap: Annotated[int, Option(metavar="B", help="Resamples; the paper used 300.")] = 2000,
-    replicates: Annotated[
-        int, Option(metavar="N", help="Trials a scenario; the paper used 5000. 0 skips the figures.")
-    ] = 500,
+    out: Annotated[Path, flag("DIR", "The folder for the tables and figures.")] = Path("reproduction"),
+    bootstrap: Annotated[int, flag("B", "Resamples; the paper used 300.")] = 2000,
+    replicates: Annotated[int, flag("N", "Trials a scenario; the paper used 5000. 0 skips the figures.")] = 500,
     seed: StudySeed = 1,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -121,9 +104,8 @@ def reproduce(
     """The paper's two tables beside ours, and its three figures."""
     import pandas as pd
 
-    from bayes_pwr.files import require_free
-    from bayes_pwr.io.examples import DATA
-    from bayes_pwr.report import frame_blocks, terminal
+    from bayes_pwr.plans.examples import DATA
+    from bayes_pwr.report import frame_sections, terminal
     from bayes_pwr.report.spreadsheet import to_csv
     from bayes_pwr.simulation.published import beside_the_paper
 
@@ -131,21 +113,19 @@ def reproduce(
     trials = {"pbc": bp.read_plan(DATA / "pbc.toml").trial()}
     if hf_action is not None:
         trials["hf_action"] = bp.read_plan(DATA / "hf_action.toml", data=hf_action).trial()
-    tables = [beside_the_paper(name, trial, bootstrap, seed, workers, not quiet) for name, trial in trials.items()]
+    options: dict[str, Any] = {"seed": seed, "workers": workers, "progress": not quiet}
+    tables = [beside_the_paper(name, trial, bootstrap=bootstrap, **options) for name, trial in trials.items()]
     for table in tables:
-        terminal.show(frame_blocks.of_reproduction(table))
+        terminal.show(frame_sections.of_reproduction(table))
     if hf_action is None:
         terminal.say("\nHF-ACTION is not bundled. Pass your copy with --hf-action for its table.")
     contents = {"tables.csv": to_csv(pd.concat(tables))}
     if replicates:
-        study = bp.run_study(
-            _scenarios({"missing": _PAPER_RATES, "dropout": _PAPER_RATES}), replicates=replicates, seed=seed,
-            workers=workers, scheduler=scheduler, checkpoint=out / "checkpoint", progress=not quiet,
-        )  # fmt: skip
+        grid = _scenarios({"missing": _PAPER_RATES, "dropout": _PAPER_RATES})
+        study = bp.run_study(grid, replicates=replicates, scheduler=scheduler, checkpoint=out / "checkpoint", **options)
         contents |= _study_files(study)
-        terminal.say(
-            "\nThe paper omits four settings of its simulation. Ours are rho = 0.5, t_max = 5, f_D = 0.2 and L = 1."
-        )
+        ours = "rho = 0.5, t_max = 5, f_D = 0.2 and L = 1"
+        terminal.say(f"\nThe paper omits four settings of its simulation. Ours are {ours}.")
     _write(out, contents, ["tables.csv", *(_STUDY_FILES if replicates else ())])
 
 
@@ -173,7 +153,6 @@ def _study_files(table: "pd.DataFrame") -> dict[str, bytes]:
 
 
 def _write(out: Path, contents: dict[str, bytes], replaced: Sequence[str]) -> None:
-    from bayes_pwr.files import write_together
     from bayes_pwr.report import terminal
 
     write_together(out, contents, replaced)

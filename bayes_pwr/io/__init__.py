@@ -1,1 +1,1 @@
-"""File readers, plans and saved results."""
+"""Reading data files."""

@@ -59,8 +59,7 @@ def _regularity(lines: list[str], delimiter: str) -> tuple[bool, float, int]:
     try:
         rows = list(
             islice(
-                csv.reader((line for line in lines if line.strip()), delimiter=delimiter, skipinitialspace=True),
-                200,
+                csv.reader((line for line in lines if line.strip()), delimiter=delimiter, skipinitialspace=True), 200
             )
         )
     except csv.Error:

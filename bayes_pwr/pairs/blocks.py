@@ -11,16 +11,16 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.pairs.compress import compress
-from bayes_pwr.pairs.curves import CountCurves, GradeCurves, HazardCurves, Law, ScoreCurves
+from bayes_pwr.pairs.curves import CountCurves, GradeCurves, HazardCurves, Law, ScoreCurves, SurvivalCurves
 from bayes_pwr.pairs.entries import Entries, compare_known, join
 from bayes_pwr.pairs.hazard_sweep import compare_unobserved_events
 from bayes_pwr.pairs.rule import Rule, orient
 
 
 def factorises(rules: Sequence[Rule], laws: Sequence[Law] | None = None) -> bool:
-    last = rules[-1]
-    curved = laws is not None and isinstance(laws[last.endpoint].curves, HazardCurves)
-    return not any(rule.margin for rule in rules[:-1]) and not (last.margin and curved)
+    if any(rule.margin for rule in rules[:-1]) or any(isinstance(law.curves, SurvivalCurves) for law in laws or ()):
+        return False
+    return not (rules[-1].margin and laws is not None and isinstance(laws[rules[-1].endpoint].curves, HazardCurves))
 
 
 def propagate(
@@ -87,13 +87,7 @@ def _pass_on_absent(
 
 
 def _compare_unobserved_scores(
-    known: Entries,
-    value: Floats,
-    unknown: Entries,
-    rows: Ints,
-    curves: ScoreCurves,
-    rule: Rule,
-    n_blocks: int,
+    known: Entries, value: Floats, unknown: Entries, rows: Ints, curves: ScoreCurves, rule: Rule, n_blocks: int
 ) -> Floats:
     scale = curves.scale[0, 0]
 

@@ -4,7 +4,7 @@ A sum over n subjects of f(parameter, t) becomes a sum over a few dozen nodes, a
 which is what makes every observed event time affordable without a grid.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,7 @@ _CHEBYSHEV = (1 - np.cos(_ANGLES)) / 2
 _BARYCENTRIC = (-1.0) ** np.arange(_ORDER) * np.sin(_ANGLES)
 
 
-@dataclass(frozen=True)
-class Compressed:
+class Compressed(NamedTuple):
     """f(values[i]) is the sum over k of coefficients[i, k] * f(nodes[first[i] + k])."""
 
     nodes: Floats

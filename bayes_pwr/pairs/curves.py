@@ -3,10 +3,11 @@
 Arrays are (draws, subjects). The plug-in has one draw.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -16,22 +17,21 @@ from bayes_pwr.arrays import Floats, Ints
 # Rates stay finite and positive, also in the limit of a separated fit.
 _LOG_RATE_LIMIT = 300.0
 _NEGLIGIBLE = 1e-10
+_TINY = 1e-300
 _LONGEST_REMAINDER = 20_000
 
 
-class Baseline(Protocol):
+class Baseline(ABC):
     """A baseline cumulative hazard."""
 
-    @property
-    def breaks(self) -> Floats:
-        """Where it has a kink or, if stepwise, a jump."""
+    stepwise: ClassVar[bool] = False
+    breaks: Floats = np.empty(0)  # where it has a kink or, if stepwise, a jump
 
-    @property
-    def stepwise(self) -> bool: ...
-
+    @abstractmethod
     def cumulative(self, time: Floats) -> Floats:
         """(draws, times); zero before time 0."""
 
+    @abstractmethod
     def inverse(self, hazard: Floats) -> Floats:
         """The times at which (draws, subjects) cumulative hazards are reached."""
 
@@ -67,41 +67,56 @@ class SurvivalCurves:
 
     start: Floats
     end: Floats
-    log_survival: Callable[[Floats], Floats]
+    x: Floats
     shift: Floats
+    log_survival: Callable[[Floats, Floats], Floats]  # of x, and positive times (draws, subjects)
     n_draws: int
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        """By bisection."""
         shape = (self.n_draws, len(self.start))
         low, high = np.broadcast_to(np.maximum(self.start, 0), shape), np.broadcast_to(self.end, shape)
-        tiny = 1e-300
-        target = self.log_survival(np.maximum(low, tiny)) - rng.standard_exponential(shape) * np.exp(-self.shift)
-        fails = self.log_survival(np.maximum(high, tiny)) <= target
+        fall = rng.standard_exponential(shape) * np.exp(-self.shift)
+        target = self.log_survival(self.x, np.maximum(low, _TINY)) - fall
+        fails = self.log_survival(self.x, np.maximum(high, _TINY)) <= target
         for _ in range(40):
-            middle = np.maximum((low + high) / 2, tiny)
-            passed = self.log_survival(middle) <= target
+            middle = np.maximum((low + high) / 2, _TINY)
+            passed = self.log_survival(self.x, middle) <= target
             low, high = np.where(passed, low, middle), np.where(passed, middle, high)
         return _within(np.where(fails, (low + high) / 2, np.inf), self.start, self.end)
 
+    def survival(self, rows: Ints, time: Floats) -> Floats:
+        """(rows, times), for a single draw, along whose axis the times are passed."""
+        x, start, end = self.x[rows], np.maximum(self.start[rows], _TINY), np.maximum(self.end[rows], _TINY)
+        fall = self.log_survival(x, np.clip(time[:, None], start, end)) - self.log_survival(x, start[None])
+        return np.exp(fall * np.exp(self.shift[rows])).T
+
 
 @dataclass(frozen=True)
-class UniformEvents:
+class UniformEvents(Baseline):
     """At a constant rate, events fall uniformly. The first of k then has hazard k / (end - t)."""
 
     end: float
-    stepwise: ClassVar[bool] = False
-    breaks: ClassVar[Floats] = np.empty(0)
 
     def cumulative(self, time: Floats) -> Floats:
-        return -np.log(np.clip(1 - np.atleast_2d(time) / self.end, 1e-300, 1))
+        return -np.log(np.clip(1 - np.atleast_2d(time) / self.end, _TINY, 1))
 
     def inverse(self, hazard: Floats) -> Floats:
         return self.end * -np.expm1(-hazard)
 
-    @classmethod
-    def draw_first(cls, start: Floats, end: Floats, count: Floats, rng: np.random.Generator) -> Floats:
-        fraction = cls(1.0).inverse(rng.standard_exponential(count.shape) / np.maximum(count, 1))
-        return np.where(count > 0, start + fraction * (end - start), np.inf)
+
+@dataclass(frozen=True)
+class FirstOfEvents:
+    """The first of `count` events that fall uniformly from `start` to `end`."""
+
+    start: Floats
+    end: Floats
+    count: Floats
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        start = np.maximum(self.start, 0)
+        fraction = UniformEvents(1.0).inverse(rng.standard_exponential(self.count.shape) / np.maximum(self.count, 1))
+        return np.where(self.count > 0, start + fraction * (self.end - start), np.inf)
 
 
 def _within(time: Floats, start: Floats, end: Floats) -> Floats:
@@ -199,7 +214,7 @@ def _t_difference(df: float) -> Any:
     return CubicSpline(np.r_[angle, -angle[-2::-1]], np.r_[below, 1 - below[-2::-1]])
 
 
-Curves = HazardCurves | SurvivalCurves | GradeCurves | CountCurves | ScoreCurves
+Curves = HazardCurves | SurvivalCurves | FirstOfEvents | GradeCurves | CountCurves | ScoreCurves
 
 
 @dataclass(frozen=True)

@@ -33,14 +33,9 @@ def compare_known(entries: Entries, value: Floats, rule: Rule, n_blocks: int) ->
     layer, with a block for each value that both arms share; and each new block's old block.
     """
     order = by_block(np.argsort(value), entries.block, n_blocks)
-    shares, kept, new_block, parent = _sweep(
-        order, entries.block, entries.treated, entries.weight, rule.floor(value), rule.bar(value), n_blocks
-    )
-    return (
-        shares,
-        Entries(entries.subject[kept], entries.treated[kept], new_block, entries.weight[kept]),
-        parent,
-    )
+    floor, bar = rule.floor(value), rule.bar(value)
+    shares, kept, new_block, parent = _sweep(order, entries, floor, bar, n_blocks)
+    return (shares, Entries(entries.subject[kept], entries.treated[kept], new_block, entries.weight[kept]), parent)
 
 
 @kernel()
@@ -58,10 +53,8 @@ def by_block(order: Ints, block: Ints, n_blocks: int) -> Ints:
 
 
 @kernel()
-def _sweep(
-    order: Ints, block: Ints, treated: Bools, weight: Floats, floor: Floats, bar: Floats, n_blocks: int
-) -> tuple[Floats, Ints, Ints, Ints]:
-    n = len(order)
+def _sweep(order: Ints, entries: Entries, floor: Floats, bar: Floats, n_blocks: int) -> tuple[Floats, Ints, Ints, Ints]:
+    n, block, treated, weight = len(order), entries.block, entries.treated, entries.weight
     shares = np.zeros((2, n_blocks))
     kept, new_block, parent = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
     n_kept = n_new = start = behind = 0

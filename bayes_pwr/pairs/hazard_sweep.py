@@ -6,13 +6,37 @@ sums a and b, Φ = Σ a_m b_l r_l / (r_m + r_l) is the chance that b fails first
 the integral over a stretch is the fall in Φ, and these telescope to the jumps in Φ as curves start and end.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.caches import kernel
-from bayes_pwr.pairs.compress import compress
+from bayes_pwr.pairs.compress import Compressed, compress
 from bayes_pwr.pairs.curves import HazardCurves
 from bayes_pwr.pairs.entries import Entries, by_block
+
+
+class _Moments(NamedTuple):
+    """Listed in this order: curves' starts, curves' ends, observed events, bare jumps of the baseline."""
+
+    time: Floats
+    block: Ints
+    hazard: Floats  # the baseline cumulative hazard then
+    order: Ints  # by block, and then by time
+
+
+class _Observed(NamedTuple):
+    arm: Ints  # 0 is treatment
+    weight: Floats
+
+
+class _Unobserved(NamedTuple):
+    arm: Ints
+    weight: Floats
+    rate: Floats
+    span: Floats  # the baseline cumulative hazard from the curve's start to its end
+    event_free: Floats
 
 
 def compare_unobserved_events(
@@ -27,38 +51,36 @@ def compare_unobserved_events(
     event_free = np.exp(-rate * span)
 
     known_arm, unknown_arm = (~known.treated).astype(np.int64), (~unknown.treated).astype(np.int64)
-    failing = unknown.weight * (1 - event_free)
-    pending = np.bincount(2 * unknown.block + unknown_arm, failing, 2 * n_blocks)
-    later = np.bincount(2 * unknown.block + unknown_arm, unknown.weight - failing, 2 * n_blocks)
+    fails = unknown.weight * (1 - event_free)
+    failing = np.bincount(2 * unknown.block + unknown_arm, fails, 2 * n_blocks)
+    later = np.bincount(2 * unknown.block + unknown_arm, unknown.weight - fails, 2 * n_blocks)
     later += np.bincount(2 * known.block + known_arm, known.weight, 2 * n_blocks)
 
     active = np.bincount(unknown.block, minlength=n_blocks) > 0
     events = np.flatnonzero(np.isfinite(time) & active[known.block])
     jumps = baseline.breaks[baseline.breaks <= end.max()] if baseline.stepwise else np.empty(0)
     blocks = np.flatnonzero(active)
-    # Moments in this order: curve starts, curve ends, observed events, bare jumps of the baseline.
     moment = np.concatenate([start, end, time[events], np.tile(jumps, len(blocks))])
     block = np.concatenate([unknown.block, unknown.block, known.block[events], np.repeat(blocks, len(jumps))])
-    order = by_block(np.argsort(moment), block, n_blocks)
-    nodes = compress(log_rate)
-    shares = _sweep(
-        order, block, moment, baseline.cumulative(moment)[0], known_arm[events], known.weight[events],
-        unknown_arm, unknown.weight, rate, span, event_free, np.exp(nodes.nodes), nodes.first,
-        nodes.coefficients, pending.reshape(-1, 2), later.reshape(-1, 2), baseline.stepwise,
-    )  # fmt: skip
-    return shares, event_free
+    moments = _Moments(moment, block, baseline.cumulative(moment)[0], by_block(np.argsort(moment), block, n_blocks))
+    observed = _Observed(known_arm[events], known.weight[events])
+    unobserved = _Unobserved(unknown_arm, unknown.weight, rate, span, event_free)
+    log_rates = compress(log_rate)
+    rates = log_rates._replace(nodes=np.exp(log_rates.nodes))
+    failing, later = failing.reshape(-1, 2), later.reshape(-1, 2)
+    return _sweep(moments, observed, unobserved, rates, failing, later, baseline.stepwise), event_free
 
 
 @kernel(error_model="numpy")
 def _sweep(
-    order: Ints, block: Ints, moment: Floats, hazard: Floats, event_arm: Ints, event_weight: Floats,
-    arm: Ints, weight: Floats, rate: Floats, span: Floats, event_free: Floats, node_rate: Floats,
-    first: Ints, coefficients: Floats, failing: Floats, later: Floats, stepwise: Bools,
+    moments: _Moments, events: _Observed, curves: _Unobserved, rates: Compressed, failing: Floats, later: Floats,
+    stepwise: Bools,
 ) -> Floats:  # fmt: skip
     """`failing[b, arm]` is the curves' mass still to fail; `later[b, arm]` the rest still event-free."""
-    m, n = len(arm), len(order)
+    (moment, block, hazard, order), node_rate = moments, rates.nodes
+    m, n = len(curves.arm), len(order)
     outlives = np.zeros((2, len(failing)))
-    state = np.zeros((2, len(node_rate)))
+    state = np.zeros((2, len(node_rate)))  # each arm's running curves, as a mass at each node's rate
     drop, held, observed = np.zeros(2), np.zeros(2), np.zeros(2)
     start, previous = 0, 0.0
     while start < n:
@@ -70,10 +92,11 @@ def _sweep(
         observed[:] = 0.0
         while stop < n and block[order[stop]] == b and moment[order[stop]] == now:
             event = order[stop] - 2 * m
-            if 0 <= event < len(event_arm):
-                observed[event_arm[event]] += event_weight[event]
+            if 0 <= event < len(events.arm):
+                observed[events.arm[event]] += events.weight[event]
             stop += 1
 
+        # Since the last moment, each arm's running curves dropped some mass and still hold the rest.
         step, previous = hazard[order[start]] - previous, hazard[order[start]]
         drop[:] = 0.0
         held[:] = 0.0
@@ -97,22 +120,23 @@ def _sweep(
                 outlives[a, b] += drop[other] * (later[b, a] + observed[a] + failing[b, a] - held[a])
                 outlives[a, b] += observed[other] * failing[b, a]
 
+        # Curves that start now join the state, and those that end leave it; each makes Φ jump.
         for place in range(start, stop):
             if order[place] >= 2 * m:
                 continue
             i, ending = order[place] % m, order[place] >= m
-            a = arm[i]
+            a, weight = curves.arm[i], curves.weight[i]
             if not stepwise:
                 fails_first = total = 0.0
                 for node in range(len(node_rate)):
-                    fails_first += state[1 - a, node] * node_rate[node] / (node_rate[node] + rate[i])
+                    fails_first += state[1 - a, node] * node_rate[node] / (node_rate[node] + curves.rate[i])
                     total += state[1 - a, node]
-                change = -weight[i] * event_free[i] if ending else weight[i]
+                change = -weight * curves.event_free[i] if ending else weight
                 outlives[a, b] += change * fails_first
                 outlives[1 - a, b] += change * (total - fails_first)
-            for k in range(coefficients.shape[1]):
-                node = first[i] + k
-                left = -np.exp(-node_rate[node] * span[i]) if ending else 1.0
-                state[a, node] += weight[i] * coefficients[i, k] * left
+            for k in range(rates.coefficients.shape[1]):
+                node = rates.first[i] + k
+                left = -np.exp(-node_rate[node] * curves.span[i]) if ending else 1.0
+                state[a, node] += weight * rates.coefficients[i, k] * left
         start = stop
     return outlives

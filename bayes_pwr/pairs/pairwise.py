@@ -17,46 +17,47 @@ _LAST_MOMENT = float(np.finfo(float).max)
 
 
 class Side(NamedTuple):
-    """One arm of one stratum, (layers, subjects). NaN decides nothing.
+    """Some subjects, (layers, subjects). In a plain layer, i is above j when floor[i] > bar[j]; NaN decides nothing.
 
-    In a count layer compared over shared follow-up, `floor` is the count, `bar` the follow-up, and
-    `history` the sorted event times; or, for a total, the one time by which all its events had happened.
+    A count over each pair's shared follow-up has the count as its floor, no bar, and the other three arrays.
     """
 
     floor: Floats
     bar: Floats
-    history: Floats  # (layers, subjects, most)
+    followed: Floats = np.empty((0, 0))  # infinity if follow-up is complete
+    counted_by: Floats = np.empty((0, 0))  # TOTAL_COUNT: the time by which all of a total's events had happened
+    times: Floats = np.empty((0, 0, 0))  # TIMED_COUNT: (layers, subjects, most) sorted event times
+
+    def take(self, rows: Ints) -> "Side":
+        return Side(*(np.ascontiguousarray(part[:, rows]) if len(part) else part for part in self))
+
+
+class CountRules(NamedTuple):
+    modes: Ints
+    gaps: Floats  # what a difference of counts must exceed
 
     @classmethod
-    def of(cls, floor: Floats, bar: Floats, history: Floats | None, rows: Ints) -> "Side":
-        events = np.empty((0, 0, 0)) if history is None else np.ascontiguousarray(history[:, rows])
-        return cls(np.ascontiguousarray(floor[:, rows]), np.ascontiguousarray(bar[:, rows]), events)
+    def none(cls, layers: int) -> "CountRules":
+        return cls(np.full(layers, PLAIN, dtype=np.int64), np.zeros(layers))
 
 
-def score(own: Side, others: Side, weights: Floats, modes: Ints | None = None, gaps: Floats | None = None) -> Floats:
-    """(2, subjects, layers): the weight of `others` whom each subject is above, and below, at each layer.
-
-    `gaps` is what a difference of counts must exceed, in layers whose mode is not PLAIN.
-    """
-    if modes is None or gaps is None:
-        modes, gaps = np.zeros(len(own.floor), dtype=np.int64), np.zeros(len(own.floor))
-    if own.floor.shape[1] <= _CHUNK:
-        return _score(*own, *others, weights, modes, gaps).swapaxes(1, 2)
-    # Without a bar a subject is event-free or censored, and sorts last.
-    order = np.lexsort(
-        [key for k in reversed(range(len(modes))) for key in (own.floor[k], np.fmin(own.bar[k], np.inf))]
-    )
-    ordered = Side.of(own.floor, own.bar, own.history if own.history.size else None, order)
-    shares = np.empty((2, len(order), len(modes)))
-    shares[:, order] = _score(*ordered, *others, weights, modes, gaps).swapaxes(1, 2)
+def score(own: Side, others: Side, weights: Floats, counts: CountRules | None = None) -> Floats:
+    """(2, subjects, layers): the weight of `others` whom each subject is above, and below, at each layer."""
+    n_layers, n = own.floor.shape
+    counts = counts or CountRules.none(n_layers)
+    if n <= _CHUNK:
+        return _score(own, others, weights, counts).swapaxes(1, 2)
+    # Like subjects go together. Without a bar a subject is event-free or censored, and sorts last.
+    second_key = np.fmin(own.bar, own.followed if len(own.followed) else np.inf)
+    order = np.lexsort([key for k in reversed(range(n_layers)) for key in (own.floor[k], second_key[k])])
+    shares = np.empty((2, n, n_layers))
+    shares[:, order] = _score(own.take(order), others, weights, counts).swapaxes(1, 2)
     return shares
 
 
 @kernel()
-def _score(
-    floor: Floats, bar: Floats, history: Floats, other_floor: Floats, other_bar: Floats,
-    other_history: Floats, weights: Floats, modes: Ints, gaps: Floats,
-) -> Floats:  # fmt: skip
+def _score(own: Side, others: Side, weights: Floats, counts: CountRules) -> Floats:
+    floor, bar, other_floor, other_bar, modes = own.floor, own.bar, others.floor, others.bar, counts.modes
     n_layers, n = floor.shape
     shares = np.zeros((2, n_layers, n))
     buffer = np.empty(_CHUNK)
@@ -79,14 +80,11 @@ def _score(
                     alike = False
                     for i in range(len(reach)):
                         reach[i] = weights[j]
-                floors, bars = floor[k, low:high], bar[k, low:high]
                 above, below = shares[0, k, low:high], shares[1, k, low:high]
                 if modes[k] != PLAIN:
-                    _counts(
-                        floors, bars, history[k, low:high], opponent_floor, opponent_bar, other_history[k, j],
-                        gaps[k], modes[k] == TIMED_COUNT, reach, above, below,
-                    )  # fmt: skip
+                    _counts(own, others, counts, k, low, j, reach, above, below)
                     continue
+                floors, bars = floor[k, low:high], bar[k, low:high]
                 # Each subject has a sum of their own, so this vectorises without reordering any sum,
                 # which would make the last digit depend on the compiler.
                 for i in range(len(reach)):
@@ -117,20 +115,23 @@ def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]
 
 @kernel()
 def _counts(
-    counts: Floats, follow_ups: Floats, histories: Floats, count: float, followed: float, events: Floats,
-    gap: float, timed: bool, reach: Floats, above: Floats, below: Floats,
-) -> None:  # fmt: skip
-    """Counts over the follow-up that a pair shares. Totals alone decide only where they settle it."""
+    own: Side, others: Side, rules: CountRules, k: int, low: int, j: int, reach: Floats, above: Floats, below: Floats
+) -> None:
+    """Layer k of the chunk from `low` against opponent j. Totals alone decide only where no timing could undo it."""
+    counts, follow_ups = own.floor[k, low:], own.followed[k, low:]
+    counted_by, times = own.counted_by[k, low:], own.times[k, low:]
+    count, followed, events = others.floor[k, j], others.followed[k, j], others.times[k, j]
+    gap, timed = rules.gaps[k], rules.modes[k] == TIMED_COUNT
     for i in range(len(reach)):
         if reach[i] == 0 or np.isnan(count) or np.isnan(counts[i]):
             continue
         difference = counts[i] - count
         if timed:
             shared = min(followed, follow_ups[i], _LAST_MOMENT)
-            difference = np.searchsorted(histories[i], shared, "right") - np.searchsorted(events, shared, "right")
-        if difference > gap and (timed or histories[i, 0] <= followed):
+            difference = np.searchsorted(times[i], shared, "right") - np.searchsorted(events, shared, "right")
+        if difference > gap and (timed or counted_by[i] <= followed):
             above[i] += reach[i]
             reach[i] = 0.0
-        elif -difference > gap and (timed or events[0] <= follow_ups[i]):
+        elif -difference > gap and (timed or others.counted_by[k, j] <= follow_ups[i]):
             below[i] += reach[i]
             reach[i] = 0.0

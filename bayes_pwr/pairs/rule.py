@@ -9,6 +9,7 @@ from bayes_pwr.arrays import Floats
 
 @dataclass(frozen=True)
 class Rule:
+    name: str
     endpoint: int
     margin: float = 0.0
     higher_wins: bool = True

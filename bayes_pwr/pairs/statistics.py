@@ -1,6 +1,7 @@
 """Win statistics from the layers' win and loss probabilities."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,46 +10,50 @@ from bayes_pwr.arrays import Bools, Floats, Ints
 RATIOS = ("win_ratio", "win_odds", "cumulative_win_ratio")
 
 
-class Tally(NamedTuple):
-    """Win and loss probabilities, (..., strata, layers)."""
+@dataclass(frozen=True)
+class Tally:
+    """Win and loss probabilities, (..., strata, layers), and the weights that pool the strata."""
 
     win: Floats
     loss: Floats
+    pooling: Floats
 
-    def pooled(self, sizes: Ints) -> tuple[Floats, Floats]:
-        """(..., layers), with Mantel-Haenszel weights."""
-        weights = stratum_weights(sizes)
-        return np.einsum("...sk,s->...k", self.win, weights), np.einsum("...sk,s->...k", self.loss, weights)
+    @classmethod
+    def concatenate(cls, tallies: Sequence["Tally"]) -> "Tally":
+        win, loss = np.concatenate([t.win for t in tallies]), np.concatenate([t.loss for t in tallies])
+        return cls(win, loss, tallies[0].pooling)
 
-    def log_win_ratio(self, sizes: Ints) -> Floats:
-        win, loss = self.pooled(sizes)
+    @classmethod
+    def stack(cls, tallies: Sequence["Tally"]) -> "Tally":
+        return cls(np.stack([t.win for t in tallies]), np.stack([t.loss for t in tallies]), tallies[0].pooling)
+
+    def of(self, stratum: int | None = None) -> tuple[Floats, Floats]:
+        """Wins and losses (..., layers) of one stratum, or by default of the whole trial."""
+        if stratum is not None:
+            return self.win[..., stratum, :], self.loss[..., stratum, :]
+        return np.einsum("...sk,s->...k", self.win, self.pooling), np.einsum("...sk,s->...k", self.loss, self.pooling)
+
+    @property
+    def log_win_ratio(self) -> Floats:
+        win, loss = self.of()
         return log(ratio(win.sum(axis=-1), loss.sum(axis=-1)))
 
     def select(self, draws: Ints | slice) -> "Tally":
-        return Tally(self.win[draws], self.loss[draws])
+        return Tally(self.win[draws], self.loss[draws], self.pooling)
+
+    def mean(self) -> "Tally":
+        """Over the draws."""
+        return Tally(self.win.mean(axis=0), self.loss.mean(axis=0), self.pooling)
 
 
-def concatenate(tallies: list[Tally]) -> Tally:
-    return Tally(np.concatenate([t.win for t in tallies]), np.concatenate([t.loss for t in tallies]))
-
-
-def stack(tallies: list[Tally]) -> Tally:
-    return Tally(np.stack([t.win for t in tallies]), np.stack([t.loss for t in tallies]))
-
-
-def stratum_weights(sizes: Ints) -> Floats:
+def mantel_haenszel(sizes: Ints) -> Floats:
     weights = sizes.prod(axis=1) / np.maximum(sizes.sum(axis=1), 1)
     return weights / weights.sum()
 
 
-def single_pairs(sizes: Ints) -> Bools:
-    """The strata of one subject an arm, in which nothing shows how subjects vary."""
-    return (sizes == 1).all(axis=1)
-
-
-def mostly_single_pairs(sizes: Ints) -> bool:
-    """Whether such strata have half of the pooling weight or more, so that a pooled interval would mislead."""
-    return bool(stratum_weights(sizes)[single_pairs(sizes)].sum() > 0.5 - 1e-9)
+def mostly_single_pairs(sizes: Ints, pooling: Floats) -> bool:
+    """Whether strata of one subject an arm, in which nothing shows how subjects vary, have half of the weight."""
+    return bool(pooling[(sizes == 1).all(axis=1)].sum() > 0.5 - 1e-9)
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
@@ -103,6 +108,14 @@ def quantiles(values: Floats, probabilities: tuple[float, ...]) -> Floats:
     with np.errstate(invalid="ignore"):
         between = low + (high - low) * (place % 1)
     return np.where(np.isinf(low), low, between)
+
+
+def exceeds(log_ratios: Floats, ratio: float) -> Bools:
+    return log_ratios > np.log(ratio) + 1e-12
+
+
+def probability_above(log_ratios: Floats, weights: Floats, ratio: float) -> float:
+    return float(weights[exceeds(log_ratios, ratio)].sum() / weights.sum())
 
 
 def rankable(log_ratios: Floats) -> Floats:

@@ -1,14 +1,16 @@
-"""Tie propagation with both margins and conditional curves, a small tile of pairs at a time."""
+"""Tie propagation with conditional curves that `blocks` cannot take, a small tile of pairs at a time."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.pairs.curves import CountCurves, GradeCurves, HazardCurves, Law, ScoreCurves
+from bayes_pwr.pairs.curves import CountCurves, GradeCurves, HazardCurves, Law, ScoreCurves, SurvivalCurves
 from bayes_pwr.pairs.rule import Rule, orient
 
 _TILE = 128
+# Known above unknown, unknown above known, and unknown above unknown.
+_Parts = tuple[Floats, Floats, Floats]
 # Five Lobatto nodes on [0, 1], and the matrix that turns F at the nodes into dF weights.
 _NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _POWERS = np.polynomial.polynomial.polyvander(_NODES, 4)
@@ -21,7 +23,7 @@ _PANELS = np.unique(np.r_[np.linspace(0, 1, 33), 0.5 ** np.arange(1, 60)])
 def propagate(
     laws: Sequence[Law], rules: tuple[Rule, ...], treated: Bools, weights: Floats, group: Ints, n_groups: int
 ) -> tuple[Floats, Floats]:
-    """As `blocks.propagate`, for any margins."""
+    """As `blocks.propagate`, for any margins and curves."""
     comparers = [_Comparer(law) for law in laws]
     shares = np.zeros((2, n_groups, len(rules)))
     for g in range(n_groups):
@@ -65,7 +67,7 @@ class _Comparer:
         seen_a, seen_b = ~np.isnan(high), np.isfinite(low)
         arguments = (high[seen_a], self.curve_of[a][open_a], low[seen_b], self.curve_of[b][open_b], rule)
         curves = self.law.curves
-        if isinstance(curves, HazardCurves):
+        if isinstance(curves, HazardCurves | SurvivalCurves):
             parts = _times(curves, *arguments)
         elif isinstance(curves, ScoreCurves):
             parts = _scores(curves, *arguments)
@@ -75,7 +77,7 @@ class _Comparer:
             result[np.ix_(rows, columns)] = part
         return result
 
-    def _levels(self, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule) -> tuple[Floats, Floats, Floats]:
+    def _levels(self, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule) -> _Parts:
         from_level = np.cumsum(np.pad(self.mass[a], ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1]
 
         def beats(value: Floats) -> Floats:
@@ -85,26 +87,20 @@ class _Comparer:
         return known_above, beats(low), beats(self.levels) @ self.mass[b].T
 
 
-def _scores(
-    curves: ScoreCurves, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule
-) -> tuple[Floats, Floats, Floats]:
-    """Known above unknown, unknown above known, and unknown above unknown."""
+def _scores(curves: ScoreCurves, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule) -> _Parts:
     own, other = curves.location[0, a, None], curves.location[0, b] + rule.margin
-    return (
-        curves.noise_below(high[:, None] - other),
-        curves.noise_below(own - low - rule.margin),
-        curves.difference_below(own - other),
-    )
+    known_above, above_known = curves.noise_below(high[:, None] - other), curves.noise_below(own - low - rule.margin)
+    return known_above, above_known, curves.difference_below(own - other)
 
 
-def _times(
-    curves: HazardCurves, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule
-) -> tuple[Floats, Floats, Floats]:
-    margin, baseline = rule.margin, curves.baseline
+def _times(curves: HazardCurves | SurvivalCurves, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule) -> _Parts:
+    margin, stepwise, breaks = rule.margin, False, np.empty(0)
+    if isinstance(curves, HazardCurves):
+        stepwise, breaks = curves.baseline.stepwise, curves.baseline.breaks
 
     def survival(rows: Ints, time: Floats) -> Floats:
         at = curves.survival(rows, time)
-        if margin or not baseline.stepwise:
+        if margin or not stepwise:
             return at
         return (at + curves.survival(rows, np.nextafter(time, -np.inf))) / 2
 
@@ -115,13 +111,13 @@ def _times(
     known_above = 1 - survival(b, floor - margin + rule.slack(floor) if margin else floor).T
     if not (len(a) and len(b)) or margin > rule.horizon:
         return known_above, outlasts(low), np.zeros((len(a), len(b)))
-    if baseline.stepwise:
-        nodes = baseline.breaks[baseline.breaks <= rule.horizon]
+    if stepwise:
+        nodes = breaks[breaks <= rule.horizon]
         mass = -np.diff(curves.survival(b, nodes), prepend=1)
     else:
         last = rule.horizon - margin
-        shifted = np.r_[curves.start[a], curves.end[a], baseline.breaks] - margin
-        edges = np.r_[last * _PANELS, curves.start[b], curves.end[b], baseline.breaks, shifted]
+        shifted = np.r_[curves.start[a], curves.end[a], breaks] - margin
+        edges = np.r_[last * _PANELS, curves.start[b], curves.end[b], breaks, shifted]
         edges = np.unique(np.clip(edges, 0, last))
         nodes = np.minimum(edges[:-1, None] + np.diff(edges)[:, None] * _NODES, last).ravel()
         mass = -(curves.survival(b, nodes).reshape(-1, 5) @ _STIELTJES.T).reshape(len(b), -1)

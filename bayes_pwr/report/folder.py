@@ -8,13 +8,12 @@ import pandas as pd
 
 from bayes_pwr.errors import InputError
 from bayes_pwr.files import require_free, write_together
-from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.result import Result
-from bayes_pwr.io.plan import ANALYSES
-from bayes_pwr.io.saved import FILE_NAME, to_netcdf
+from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report.page import page
+from bayes_pwr.report.saved import FILE_NAME, to_netcdf
 from bayes_pwr.report.spreadsheet import to_csv
-from bayes_pwr.sensitivity.result import Sensitivity
+from bayes_pwr.results.result import Result
+from bayes_pwr.results.sensitivity import KINDS, Sensitivity
 
 _OF_RESULTS = ("summary", "layers", "strata", "coarsening")
 _OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing")
@@ -22,7 +21,7 @@ _OF_SENSITIVITY = ("models", "loo", "stacked", "curves", "priors", "weights", "g
 # Every name that a result can take in its folder. Other files there are never touched.
 NAMES = (
     *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, "arms")),
-    *(f"tables/sensitivity_{kind}_{name}.csv" for kind in ANALYSES for name in _OF_SENSITIVITY),
+    *(f"tables/sensitivity_{kind}_{name}.csv" for kind in KINDS for name in _OF_SENSITIVITY),
     *("report.html", "result.json", FILE_NAME),
 )
 
@@ -40,7 +39,7 @@ def save(
     if not all(isinstance(a, Sensitivity) for a in analyses) or len({a.kind for a in analyses}) < len(analyses):
         raise InputError("`sensitivity` takes at most one sensitivity analysis of each kind.")
     require_free(directory, NAMES, overwrite)
-    result = result._with_sensitivity(analyses)
+    result = result.adding(analyses=analyses)
     contents = {f"tables/{name}.csv": to_csv(table) for name, table in _tables(result).items() if len(table)}
     contents["report.html"] = page(result).encode()
     contents["result.json"] = json.dumps(result.to_dict(), allow_nan=False, indent=2).encode()
@@ -52,13 +51,9 @@ def save(
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:
     names = (*_OF_RESULTS, *(_OF_POSTERIORS if isinstance(result, Posterior) else ()))
-    arms = [(arm, label, result._record["n"][arm]) for arm, label in result._record["arms"].items()]
-    return (
-        {name: getattr(result, name)() for name in names}
-        | {"arms": pd.DataFrame(arms, columns=["arm", "label", "subjects"])}
-        | {
-            f"sensitivity_{kind}_{name}": table
-            for kind, a in result.sensitivity.items()
-            for name, table in a.tables.items()
-        }
-    )
+    tables = {name: getattr(result, name)() for name in names}
+    arms = [(arm, label, getattr(result.estimate.trial.n, arm)) for arm, label in result.estimate.trial.arms]
+    tables["arms"] = pd.DataFrame(arms, columns=["arm", "label", "subjects"])
+    for analysis in result.analyses:
+        tables |= {f"sensitivity_{analysis.kind}_{name}": table for name, table in analysis.tables.items()}
+    return tables

@@ -5,12 +5,13 @@ import base64
 import jinja2
 from matplotlib.figure import Figure
 
-from bayes_pwr.inference.result import Result
-from bayes_pwr.inference.strict_json import Record
-from bayes_pwr.inference.wording import verdict
-from bayes_pwr.report import blocks, frame_blocks
+from bayes_pwr.methods import METHODS
+from bayes_pwr.report import frame_sections, result_sections
 from bayes_pwr.report.canvas import render
 from bayes_pwr.report.plot import plot
+from bayes_pwr.report.section import headline
+from bayes_pwr.results.estimate import Estimate
+from bayes_pwr.results.result import Result
 
 _PLOTS = {
     "totals": {"win_ratio": "The win ratio"},
@@ -21,52 +22,36 @@ _PLOTS = {
 
 
 def page(result: Result) -> str:
-    record = result.to_dict()
-    sections = [
-        (block, [(_embedded(plot(result, kind)), words) for kind, words in _PLOTS.get(name, {}).items()])
-        for name, block in blocks.of_result(record)
-    ]
-    for analysis in result.sensitivity.values():
-        parts = list(frame_blocks.of_sensitivity(analysis))
-        place = len(parts) - 1 if analysis.kind == "coarsening" else 0
-        image = (_embedded(plot(analysis)), parts[place].title)
-        sections += [(block, [image] * (k == place)) for k, block in enumerate(parts)]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("bayes_pwr.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
+    sections = []
+    for name, section in result_sections.of_result(result):
+        sections.append((section, [(_embedded(plot(result, k)), words) for k, words in _PLOTS.get(name, {}).items()]))
+    for analysis in result.analyses:
+        parts = list(frame_sections.of_sensitivity(analysis))
+        illustrated = parts[-1] if analysis.kind == "coarsening" else parts[0]
+        sections += [(part, [(_embedded(plot(analysis)), part.title)] if part is illustrated else []) for part in parts]
+    loader = jinja2.PackageLoader("bayes_pwr.report", ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     return environment.get_template("report.html").render(
-        record=record,
-        headline=blocks.headline(record),
-        estimand=_estimand(record),
-        verdict=verdict(record["success"]) if record.get("success") else None,
-        warnings=[
-            *result.warnings,
-            *(w for analysis in result.sensitivity.values() for w in analysis.warnings),
-        ],
+        result=result,
+        estimate=result.estimate,
+        headline=headline(result.estimate.trial),
+        estimand=_estimand(result.estimate),
+        verdict=result_sections.verdict_of(result),
+        warnings=[*result.warnings, *(warning for analysis in result.analyses for warning in analysis.warnings)],
         sections=sections,
     )
 
 
-def _estimand(record: Record) -> str:
+def _estimand(estimate: Estimate) -> str:
     layers = ", then ".join(
-        f"{layer['name']} ({layer['better']} is better"
-        + (f", by {layer['margin']:g} or more)" if layer["margin"] else ")")
-        for layer in record["layers"]
+        f"{layer.name} ({layer.better} is better" + (f", by {layer.margin:g} or more)" if layer.margin else ")")
+        for layer in estimate.layers
     )
-    when = "" if record["horizon"] is None else f", up to time {record['horizon']:.5g}"
-    within = " of the same stratum" if record["strata"] else ""
-    unseen = {
-        "classical": "A pair that the observed data leave undecided in a layer goes on to the next.",
-        "ipcw": "Decided pairs are weighted to stand in for censored ones.",
-    }.get(
-        record["method"],
-        "Unseen outcomes come from working models, which assume ignorable censoring and missingness.",
-    )
+    when = "" if estimate.trial.horizon is None else f", up to time {estimate.trial.horizon:.5g}"
+    within = " of the same stratum" if estimate.strata else ""
     return (
         f"The win ratio: the chance that a treated subject fares better than a control subject{within}, over the "
-        f"chance that they fare worse, judged on {layers}{when}. {unseen}"
+        f"chance that they fare worse, judged on {layers}{when}. {METHODS[estimate.method].unseen}"
     )
 
 

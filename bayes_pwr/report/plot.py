@@ -8,12 +8,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_pwr.errors import InputError, require_choice
-from bayes_pwr.inference.comparison import Comparison
-from bayes_pwr.inference.result import Result
+from bayes_pwr.methods import TITLES, Comparison
 from bayes_pwr.report import result_plots, sensitivity_plots, study_plots
-from bayes_pwr.report.blocks import METHODS
 from bayes_pwr.report.canvas import canvas, forest
-from bayes_pwr.sensitivity.result import Sensitivity
+from bayes_pwr.results.result import Result
+from bayes_pwr.results.sensitivity import Sensitivity
 
 
 def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | None = None) -> Figure:
@@ -40,13 +39,12 @@ def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
     if isinstance(subject, pd.DataFrame) and "percent_bias" in subject:
         on_grid = "missing" in subject and not subject.duplicated(["missing", "dropout", "method"]).any()
         grids = {"bias": "percent_bias", "mse": "mse"} if on_grid else {}
-        return {"methods": study_plots.one_cell} | {
-            k: partial(study_plots.over_grid, measure=m) for k, m in grids.items()
-        }
+        grid_plots = {kind: partial(study_plots.over_grid, measure=measure) for kind, measure in grids.items()}
+        return {"methods": study_plots.one_cell, **grid_plots}
     raise InputError(f"There is no plot of a {type(subject).__name__}. Pass a result or a simulation's table.")
 
 
 def _comparison(comparison: Comparison) -> Figure:
     figure, (ax,) = canvas(height=1.1 + 0.38 * len(comparison))
-    forest(ax, [METHODS[name] for name in comparison], comparison.summary(), "Win ratio")
+    forest(ax, [TITLES[name] for name in comparison], comparison.summary(), "Win ratio")
     return figure

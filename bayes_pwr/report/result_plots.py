@@ -9,61 +9,50 @@ from scipy.stats import gaussian_kde
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError
-from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.result import Result
-from bayes_pwr.inference.strict_json import number
-from bayes_pwr.inference.win_ratio_prior import WinRatioPrior, log_density
-from bayes_pwr.inference.wording import with_interval
+from bayes_pwr.methods import TITLES
 from bayes_pwr.pairs.statistics import log
-from bayes_pwr.report.blocks import LABELS, METHODS
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior, log_density
 from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
+from bayes_pwr.report.result_sections import label
+from bayes_pwr.results.evidence import Draws
+from bayes_pwr.results.intervals import in_words
+from bayes_pwr.results.posterior_estimate import Contribution
+from bayes_pwr.results.result import Result
+from bayes_pwr.results.wording import with_interval
 
 
 def win_ratio(result: Result) -> Figure:
     """The posterior against its priors; or the bootstrap distribution; or the estimate and its interval."""
-    record, arrays = result._record, result._arrays
-    draws = _finite(arrays.get("log_win_ratio", np.empty(0)))
+    evidence, found = result.estimate.evidence, result.intervals.win_ratio
+    draws = _finite(evidence.log_win_ratio)
     if len(draws) < 20 or np.ptp(draws) < 1e-9:
         figure, (ax,) = canvas(height=1.4)
-        forest(ax, [METHODS[result.method]], result.summary().loc[["win_ratio"]], "Win ratio")
+        forest(ax, [TITLES[result.method]], result.summary().loc[["win_ratio"]], "Win ratio")
         return figure
     figure, (ax,) = canvas()
-    prior = record.get("prior")
-    flat = _finite(arrays["flat_log_win_ratio"][:10_000]) if prior else draws
-    span = np.r_[np.quantile(draws, (0.001, 0.999)), np.quantile(flat, (0.001, 0.999)), 0]
-    if prior:
-        narrowest = min(prior["components"], key=lambda part: part["log_sd"])
-        span = np.r_[span, np.log(narrowest["median"]) + np.array([-2, 2]) * min(narrowest["log_sd"], 2 * flat.std())]
-    grid = np.linspace(span.min() - 0.08 * np.ptp(span), span.max() + 0.08 * np.ptp(span), 400)
+    prior, flat, span = None, draws, [0, *np.quantile(draws, (0.001, 0.999))]
+    if isinstance(result, Posterior) and result.estimate.prior:
+        prior = WinRatioPrior([(part.median, part.log_sd, part.weight) for part in result.estimate.prior.components])
+        flat = _finite(result.estimate.evidence.flat_log_win_ratio[:10_000])
+        median, narrowest, _ = min(prior.components, key=lambda component: component[1])
+        reach = 2 * min(narrowest, 2 * flat.std())
+        span += [*np.quantile(flat, (0.001, 0.999)), np.log(median) - reach, np.log(median) + reach]
+    grid = np.linspace(min(span) - 0.08 * np.ptp(span), max(span) + 0.08 * np.ptp(span), 400)
     ratio, density = np.exp(grid), _density(draws, grid)
-    name = "Posterior" if result.method == "bayes" else "Bootstrap"
-    ax.plot(ratio, density, color=BLUE, label=name)
-    low, high = log(np.array([number(record["win_ratio"][key]) for key in ("lower", "upper")]))
-    ax.fill_between(
-        ratio,
-        density,
-        where=(grid >= low) & (grid <= high),
-        color=BLUE,
-        alpha=0.2,
-        linewidth=0,
-        label="95% interval",
-    )
+    ax.plot(ratio, density, color=BLUE, label="Posterior" if isinstance(evidence, Draws) else "Bootstrap")
+    low, high = log(np.array([found.lower, found.upper]))
+    inside, words = (grid >= low) & (grid <= high), f"{in_words(result.intervals.level)} interval"
+    ax.fill_between(ratio, density, where=inside, color=BLUE, alpha=0.2, linewidth=0, label=words)
     if prior:
-        mixture = WinRatioPrior([(part["median"], part["log_sd"], part["weight"]) for part in prior["components"]])
-        ax.plot(ratio, np.exp(log_density(mixture, grid)), color=ORANGE, linestyle="--", label="Prior")
+        ax.plot(ratio, np.exp(log_density(prior, grid)), color=ORANGE, linestyle="--", label="Prior")
         ax.plot(ratio, _density(flat, grid), color=GREY, linestyle=":", label="Data alone")
-    elif result.method == "bayes":
-        ax.plot(
-            ratio,
-            np.full(len(grid), 0.04 * density.max()),
-            color=ORANGE,
-            linestyle="--",
-            label="Prior (flat)",
-        )
-    if len(induced := _finite(arrays.get("induced_prior", np.empty(0)))) > 20:
+    elif isinstance(evidence, Draws):
+        ax.plot(ratio, np.full(len(grid), 0.04 * density.max()), color=ORANGE, linestyle="--", label="Prior (flat)")
+    if isinstance(evidence, Draws) and len(induced := _finite(evidence.induced_prior)) > 20:
         ax.plot(ratio, _density(induced, grid), color=GREEN, linestyle="-.", label="Implied by model priors")
     ax.set(xlabel="Win ratio (above 1 favours treatment)", yticks=[], ylim=(0, None), xlim=ratio[[0, -1]])
-    ax.set_title(f"Win ratio {with_interval(record['win_ratio'])}", loc="left")
+    ax.set_title(f"Win ratio {with_interval(found)}", loc="left")
     ax.spines["left"].set_visible(False)
     ratio_axis(ax)
     ax.legend(frameon=False)
@@ -72,36 +61,28 @@ def win_ratio(result: Result) -> Figure:
 
 def flow(result: Result) -> Figure:
     """The pairs that reach each layer, and what becomes of them there."""
-    layers, record = result._record["layers"], result._record
+    layers = result.intervals.layers
     figure, (ax,) = canvas(height=1.5 + 0.6 * len(layers))
-    shares = result.layers()["estimate"].unstack().loc[[layer["name"] for layer in layers]]
-    tied = [*shares["reach"].iloc[1:], record["tie"]["estimate"]]
-    left, right = 0.0, max(1.0, shares[["win", "loss"]].to_numpy().sum())
-    for y, layer in enumerate(layers):
-        win, loss = shares.iloc[y][["win", "loss"]]
+    shares = np.array([(layer.win.estimate, layer.loss.estimate) for layer in layers])
+    tied = [*(layer.reach.estimate for layer in layers[1:]), result.intervals.tie.estimate]
+    left, right = 0.0, max(1.0, shares.sum())
+    for y, (layer, (win, loss)) in enumerate(zip(result.estimate.layers, shares, strict=True)):
         ax.barh(y, right - left, left=left, color="#E8E8E8", height=0.6)
         for side, start, width, colour in (("win", left, win, BLUE), ("loss", right, -loss, ORANGE)):
-            sources = layer.get("sources", {}).get(side, {"observed": 1, "modelled": 0})
+            observed = width
+            if isinstance(layer, Contribution):
+                split = getattr(layer.sources, side)
+                observed = width * split.observed / (split.observed + split.modelled or 1)
             ax.barh(y, width, left=start, color=colour, alpha=0.4, height=0.6)
-            ax.barh(
-                y,
-                width * sources["observed"] / (sum(sources.values()) or 1),
-                left=start,
-                color=colour,
-                height=0.6,
-            )
+            ax.barh(y, observed, left=start, color=colour, height=0.6)
         words = f"win {win:.1%} · tie {tied[y]:.1%} · loss {loss:.1%}"
         ax.text(np.clip((left + right) / 2, 0.3, 0.7), y - 0.33, words, ha="center", va="bottom", fontsize=8)
         left, right = left + win, right - loss
-    ax.set_yticks(range(len(layers)), [plain(layer["name"], 20) for layer in layers])
+    ax.set_yticks(range(len(layers)), [plain(layer.name, 20) for layer in layers])
     ax.set(ylim=(len(layers) - 0.6, -0.7), xlim=(0, None), xlabel="Share of all treated-control pairs")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    keys = [
-        Patch(color=BLUE, label="Win"),
-        Patch(color=ORANGE, label="Loss"),
-        Patch(color="#E8E8E8", label="Tie"),
-    ]
-    if record["method"] == "bayes":
+    keys = [Patch(color=BLUE, label="Win"), Patch(color=ORANGE, label="Loss"), Patch(color="#E8E8E8", label="Tie")]
+    if isinstance(result, Posterior):
         keys.append(Patch(color=BLUE, alpha=0.4, linewidth=0, label="Paler: supplied by the models"))
     figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False)
     return figure
@@ -112,7 +93,7 @@ def layers(result: Result) -> Figure:
     names = list(table.index.unique("layer"))
     figure, axes = canvas(1, 3, width=8, height=1.2 + 0.45 * len(names), sharey=True)
     for ax, quantity in zip(axes, ("net_benefit", "win_ratio", "cumulative_win_ratio"), strict=True):
-        title = "The layer's own win ratio" if quantity == "win_ratio" else LABELS[quantity]
+        title = "The layer's own win ratio" if quantity == "win_ratio" else label(quantity)
         forest(ax, names, table.xs(quantity, level="quantity"), title, quantity != "net_benefit")
     axes[0].locator_params(axis="x", nbins=4)
     return figure
@@ -133,14 +114,10 @@ def variance(result: Result) -> Figure:
         raise InputError("Only a posterior has a variance split to plot.")
     shares = result.variance()["share"].fillna(0)
     figure, (ax,) = canvas(height=1.7)
-    bars = ax.barh([LABELS[source] for source in shares.index], shares, color=[GREEN, ORANGE, BLUE])
+    bars = ax.barh([label(source) for source in shares.index], shares, color=[GREEN, ORANGE, BLUE])
     ax.bar_label(bars, fmt="{:.1%}", padding=3)
-    ax.set(
-        xlim=(0, 1.1),
-        ylim=(2.5, -0.5),
-        xticks=np.linspace(0, 1, 5),
-        xlabel="Share of the variance of the log win ratio",
-    )
+    ax.set(xlim=(0, 1.1), ylim=(2.5, -0.5), xticks=np.linspace(0, 1, 5))
+    ax.set_xlabel("Share of the variance of the log win ratio")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 

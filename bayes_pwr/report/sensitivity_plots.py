@@ -7,7 +7,8 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
-from bayes_pwr.sensitivity.result import Sensitivity
+from bayes_pwr.results.intervals import in_words
+from bayes_pwr.results.sensitivity import Sensitivity
 
 
 def models(analysis: Sensitivity) -> Figure:
@@ -19,8 +20,8 @@ def models(analysis: Sensitivity) -> Figure:
 
 def priors(analysis: Sensitivity) -> Figure:
     table, weights, rule = analysis.table, analysis.tables.get("weights"), analysis.rule
-    tips = weights is not None and len(weights) > 0
-    figure, axes = canvas(1, 1 + tips, width=8.5 if tips else 7, height=max(1.1 + 0.38 * len(table), 3 * tips))
+    tips, height = weights is not None and len(weights) > 0, 1.1 + 0.38 * len(table)
+    figure, axes = canvas(1, 2, width=8.5, height=max(height, 3)) if tips else canvas(height=height)
     forest(axes[0], list(table["prior"]), table, "Win ratio")
     if weights is not None and tips:
         ax, tipping = axes[1], analysis.tables["tipping"]["weight"][0]
@@ -42,14 +43,8 @@ def coarsening(analysis: Sensitivity) -> Figure:
     for ax, ((layer, scale), grid) in zip(axes, groups, strict=False):
         wide = grid.pivot(index="control", columns="treatment", values="probability")
         z = ndtri(wide.to_numpy(dtype=float).clip(1e-4, 1 - 1e-4))
-        ax.imshow(
-            z,
-            origin="lower",
-            aspect="auto",
-            cmap="RdBu",
-            norm=TwoSlopeNorm(threshold, threshold - 4, threshold + 4),
-            alpha=0.8,
-        )
+        norm = TwoSlopeNorm(threshold, threshold - 4, threshold + 4)
+        ax.imshow(z, origin="lower", aspect="auto", cmap="RdBu", norm=norm, alpha=0.8)
         met = wide.to_numpy(dtype=float) > rule.probability
         for (y, x), probability in np.ndenumerate(wide.to_numpy(dtype=float)):
             label = "-" if np.isnan(probability) else f"{probability:.3f}".lstrip("0")
@@ -73,7 +68,7 @@ def horizon(analysis: Sensitivity) -> Figure:
     ax.fill_between(table["horizon"], table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(table["horizon"], table["estimate"], "o-", color=BLUE)
     ax.plot(table["horizon"][:1], [1], alpha=0)
-    ax.set(xlabel="Horizon", ylabel="Win ratio, with pointwise 95% band")
+    ax.set(xlabel="Horizon", ylabel=f"Win ratio, with pointwise {in_words(analysis.level)} band")
     ratio_axis(ax, "y")
     return figure
 
@@ -98,9 +93,6 @@ def predictive(analysis: Sensitivity) -> Figure:
         ax.set_xlabel("Time" if kind == "time" else "Value")
         if arm == "treatment":
             ax.set_ylabel("Event-free" if kind == "time" else "Share above")
-    figure.suptitle(
-        "Observed (black; Kaplan-Meier for times) and posterior predictive with 95% band",
-        fontsize=10,
-        color=GREY,
-    )
+    title = f"Observed (black; Kaplan-Meier for times) and posterior predictive with {in_words(analysis.level)} band"
+    figure.suptitle(title, fontsize=10, color=GREY)
     return figure

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_pwr.report.blocks import METHODS
+from bayes_pwr.methods import TITLES
 from bayes_pwr.report.canvas import COLOURS, GREY, canvas, forest
 from bayes_pwr.working.prior import Z95
 
@@ -20,25 +20,15 @@ def over_grid(table: pd.DataFrame, measure: str) -> Figure:
     figure, axes = canvas(rows, columns, width=8.5, height=1 + 2.3 * rows, sharex=True, sharey=True)
     for ax, (dropout, panel) in zip(axes, panels, strict=False):
         for k, (method, line) in enumerate(panel.sort_values("missing", kind="stable").groupby("method", sort=False)):
-            ax.errorbar(
-                100 * line["missing"],
-                line[measure],
-                Z95 * line[f"{measure}_mc_error"],
-                label=METHODS.get(method, method),
-                color=COLOURS[k % 7],
-                marker=_MARKERS[k % 7],
-                markersize=4,
-                linewidth=1.2,
-                linestyle="--" if k in (2, 4) else "-",
-            )
+            style = {"color": COLOURS[k % 7], "marker": _MARKERS[k % 7], "linestyle": "--" if k in (2, 4) else "-"}
+            points = 100 * line["missing"], line[measure], Z95 * line[f"{measure}_mc_error"]
+            ax.errorbar(*points, label=TITLES.get(method, method), markersize=4, linewidth=1.2, **style)
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         ax.set_title(f"Dropout {dropout:.0%}", fontsize=10)
     for ax in axes[len(panels) :]:
         ax.set_visible(False)
-    figure.supxlabel(
-        f"Percent missing ({table['replicates'].max():,} trials a point, with 95% Monte Carlo bars)",
-        fontsize=10,
-    )
+    trials = f"{table['replicates'].max():,} trials a point"
+    figure.supxlabel(f"Percent missing ({trials}, with 95% Monte Carlo bars)", fontsize=10)
     figure.supylabel(_MEASURES[measure], fontsize=10)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure
@@ -49,7 +39,7 @@ def one_cell(table: pd.DataFrame) -> Figure:
     if "missing" in table:
         table = table[table["missing"] + table["dropout"] == (table["missing"] + table["dropout"]).max()]
     figure, axes = canvas(1, 2, width=8, height=1.3 + 0.35 * len(table), sharey=True)
-    labels = [METHODS.get(method, method) for method in table["method"]]
+    labels = [TITLES.get(method, method) for method in table["method"]]
     if table["n"].nunique() > 1:
         labels = [f"{label}, n = {n}" for label, n in zip(labels, table["n"], strict=True)]
     for ax, (measure, title) in zip(axes, _MEASURES.items(), strict=True):
@@ -66,21 +56,10 @@ def operating(table: pd.DataFrame) -> Figure:
     names = {"power": "Power", "assurance": "Assurance", "type_i_error": "Type I error"}
     for k, (measure, name) in enumerate(names.items()):
         line = table[table["measure"] == measure].sort_values("n")
-        ax.errorbar(
-            line["n"],
-            line["probability"],
-            Z95 * line["mc_error"],
-            label=name,
-            color=COLOURS[k],
-            marker=_MARKERS[k],
-            capsize=3,
-        )
-    ax.set(
-        xlabel="Subjects in all",
-        ylabel="Chance of meeting the success rule",
-        ylim=(0, 1),
-        xticks=np.unique(table["n"]),
-    )
+        style = {"label": name, "color": COLOURS[k], "marker": _MARKERS[k], "capsize": 3}
+        ax.errorbar(line["n"], line["probability"], Z95 * line["mc_error"], **style)
+    ax.set(xlabel="Subjects in all", xticks=np.unique(table["n"]))
+    ax.set(ylabel="Chance of meeting the success rule", ylim=(0, 1))
     ax.grid(axis="y", linewidth=0.4)
     ax.legend(frameon=False)
     return figure

@@ -12,8 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from bayes_pwr.report import blocks, frame_blocks
-from bayes_pwr.report.blocks import Block
+from bayes_pwr.report.section import Section
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -34,7 +33,7 @@ def say(words: str, style: str = "") -> None:
 
 def warn(messages: Iterable[str]) -> None:
     for message in dict.fromkeys(messages):
-        style = "bold red" if "BAD FIT" in message else "yellow"
+        style = "bold red" if getattr(message, "code", None) == "bad_fit" else "yellow"
         _console(stderr=True).print(_text(f"Warning: {message}", style), soft_wrap=True)
 
 
@@ -46,33 +45,20 @@ def print_json(content: Any) -> None:
     print(json.dumps(content, allow_nan=False, indent=2), flush=True)
 
 
-def show(block: Block) -> None:
+def show(section: Section) -> None:
     say("")
-    say(block.title, "bold")
-    if block.rows:
+    say(section.title, "bold")
+    if section.rows:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for k, name in enumerate(block.header):
-            table.add_column(_text(name), justify="left" if k < block.text_columns else "right", overflow="fold")
-        for row in block.rows:
+        for k, name in enumerate(section.header):
+            table.add_column(_text(name), justify="left" if k < section.text_columns else "right", overflow="fold")
+        for row in section.rows:
             table.add_row(*map(_text, row))
         _console().print(table)
-    for line in block.lines:
+    for line in section.lines:
         say(line)
 
 
 def show_notes(notes: Iterable[str]) -> None:
     if notes := list(notes):
-        show(Block("Notes", [], [], [f"- {note}" for note in notes]))
-
-
-def show_result(result: Any) -> None:
-    record = result.to_dict()
-    say(blocks.headline(record))
-    for _, block in blocks.of_result(record):
-        show(block)
-    for analysis in result.sensitivity.values():
-        for block in frame_blocks.of_sensitivity(analysis):
-            show(block)
-    show_notes(result.notes)
-    say("")
-    say(result.interpretation, "bold")
+        show(Section("Notes", [], [], [f"- {note}" for note in notes]))

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_pwr.errors import InputError, UnsupportedError, require_choice, require_number
-from bayes_pwr.inference.analysis import Analysis
-from bayes_pwr.inference.bayes import weigh
-from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.result import announce
-from bayes_pwr.inference.reweighting import ConflictError
-from bayes_pwr.inference.strict_json import Record
-from bayes_pwr.inference.success import SuccessRule
+from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, require_choice, require_number
+from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.reweighting import ConflictError
+from bayes_pwr.records import Json
+from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
-from bayes_pwr.sensitivity.result import Sensitivity, outcome, verdicts_of
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 
 _MULTIPLIERS = (1 / 3, 1 / 2, 2 / 3, 1.0, 1.5, 2.0, 3.0)
 _STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
@@ -38,68 +37,54 @@ def vary_coarsening(
     in a score's mean or a grade's log odds. `applies_to` is "censored" (after dropout), "missing" or "both".
     The working models are not sampled again. The tables are "grid" and "tipping".
     """
-    analysis, rule = verdicts_of(posterior)
+    main = MainAnalysis(posterior)
+    analysis = main.analysis
     require_choice("applies_to", applies_to, ("both", "censored", "missing"))
-    if analysis.settings.standardised:
-        raise UnsupportedError(
-            "The standardised estimand has no unseen outcomes to shift. The bayes method's default estimand has."
-        )
+    if not analysis.estimand.keeps_observed:
+        others = "The bayes method's default estimand has."
+        raise UnsupportedError(f"The standardised estimand has no unseen outcomes to shift. {others}")
     endpoints = [e for e in _endpoints(analysis, layer) if _affected(analysis, e, applies_to).any()]
     if not endpoints:
         what = {"both": "censored or missing"}.get(applies_to, applies_to)
-        raise UnsupportedError(
-            f"Nothing is {what} in {f'layer {layer!r}' if layer else 'any layer'}, so nothing can depart."
-        )
+        where = f"layer {layer!r}" if layer else "any layer"
+        raise UnsupportedError(f"Nothing is {what} in {where}, so nothing can depart.")
     if len({_scale(analysis, e) for e in endpoints}) > 1 and (treatment is not None or control is not None):
         raise InputError("The layers' departures have different scales. Name the `layer` that the values are for.")
-    warnings: list[str] = []
-    rows = [row for e in endpoints for row in _grid(analysis, rule, e, (treatment, control), applies_to, warnings)]
-    grid = pd.DataFrame(rows)
-    tipping = [
-        {"layer": name, "scale": scale, "control": value, "treatment": _crossing(line, rule)}
-        for (name, scale, value), line in grid.groupby(["layer", "scale", "control"], sort=False)
-    ]
-    notes = [
-        f"Layer '{name}': the success rule is met in {int(cells['met'].sum())} of {len(cells)} departures."
-        for name, cells in grid.groupby("layer", sort=False)
-    ]
-    result = Sensitivity("coarsening", {"grid": grid, "tipping": pd.DataFrame(tipping)}, rule, notes, warnings)
-    announce(result.warnings)
-    return result
+    grid = pd.DataFrame([row for e in endpoints for row in _grid(main, e, (treatment, control), applies_to)])
+    lines = grid.groupby(["layer", "scale", "control"], sort=False)
+    rows = [(*place, _crossing(line, main.rule)) for place, line in lines]
+    tipping = pd.DataFrame(rows, columns=["layer", "scale", "control", "treatment"])
+    met = grid.groupby("layer", sort=False)["met"]
+    remarks = [f"Layer '{name}': the success rule is met in {m.sum()} of {len(m)} departures." for name, m in met]
+    if grid["probability"].isna().any():
+        words = "Some departures conflict too strongly with the prior on the win ratio, and are left empty."
+        remarks.append(Caution("rerun_refused", words))
+    return announced(main.result("coarsening", {"grid": grid, "tipping": tipping}, remarks))
 
 
 def _endpoints(analysis: Analysis, layer: str | None) -> list[int]:
     if layer is None:
         return list(analysis.fits)
-    data = analysis.data
-    endpoints = {comparison.name: comparison.endpoint for comparison in data.layers}
-    require_choice("layer", layer, list(endpoints))
-    e, count = endpoints[layer], data.outcomes[endpoints[layer]].first_of
-    if e not in analysis.fits and count is not None and count in analysis.fits:
-        raise InputError(f"Layer '{layer}' follows from '{data.outcomes[count].name}'. Vary that layer instead.")
+    e = analysis.cohort.endpoint_of(layer)
+    if (count := analysis.cohort.follows(e)) is not None and count in analysis.fits:
+        raise InputError(f"Layer '{layer}' follows from '{analysis.fits[count].name}'. Vary that layer instead.")
     return [e]
 
 
 def _affected(analysis: Analysis, e: int, applies_to: str) -> np.ndarray:
-    status = analysis.data.status[e]
+    status = analysis.cohort.status[e]
     return (status.censored & (applies_to != "missing")) | (status.missing & (applies_to != "censored"))
 
 
 def _scale(analysis: Analysis, e: int) -> str:
-    return _SCALES.get(analysis.data.outcomes[e].kind, "shift in the log odds")
+    return _SCALES.get(analysis.cohort.histories[e].kind, "shift in the log odds")
 
 
-def _grid(
-    analysis: Analysis,
-    rule: SuccessRule,
-    e: int,
-    given: tuple[Sequence[float] | None, ...],
-    applies_to: str,
-    warnings: list[str],
-) -> list[Record]:
+def _grid(main: MainAnalysis, e: int, given: tuple[Sequence[float] | None, ...], applies_to: str) -> list[Json]:
+    analysis = main.analysis
     fit, scale = analysis.fits[e], _scale(analysis, e)
     multiplies = scale.endswith("multiplier")
-    unit = float(f"{fit.model.outcome_scale(fit.sample):.2g}")
+    unit = float(f"{fit.model.outcome_scale(fit.training):.2g}")
     default = _MULTIPLIERS if multiplies else [step * unit for step in _STEPS]
     arms = [default if values is None else list(np.atleast_1d(values)) for values in given]
     for value in (*arms[0], *arms[1]):
@@ -109,24 +94,15 @@ def _grid(
         raise InputError("Give at least one departure for each arm.")
     affected, quiet = _affected(analysis, e, applies_to), replace(analysis.settings, progress=False)
     rows = []
-    for cell in track(cells, len(cells), analysis.settings.label(f"Departures in {fit.sample.name}")):
+    for cell in track(cells, len(cells), analysis.settings.label(f"Departures in {fit.name}")):
         by_arm = np.log(cell) if multiplies else cell
-        shift = np.where(analysis.data.treated, by_arm[0], by_arm[1]) * affected
+        shift = np.where(analysis.cohort.treated, by_arm[0], by_arm[1]) * affected
         try:
-            weighted = weigh(replace(analysis, settings=quiet, shifts={e: shift}))
+            weighted = replace(analysis, settings=quiet, departure={e: shift}).weigh()
         except ConflictError:
             weighted = None
-            warnings.append(
-                "Some departures conflict too strongly with the prior on the win ratio, and are left empty."
-            )
-        place = {
-            "layer": fit.sample.name,
-            "applies_to": applies_to,
-            "scale": scale,
-            "treatment": cell[0],
-            "control": cell[1],
-        }
-        rows.append(place | outcome(weighted, rule))
+        place = {"layer": fit.name, "applies_to": applies_to, "scale": scale, "treatment": cell[0], "control": cell[1]}
+        rows.append(place | main.row(weighted))
     return rows
 
 

@@ -6,42 +6,39 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.errors import InputError, UnsupportedError, require_number
-from bayes_pwr.inference.analysis import Analysis
-from bayes_pwr.inference.bayes import weigh
-from bayes_pwr.inference.diagnostics import diagnose
-from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.result import announce
+from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
+from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, require_number
+from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.posterior.diagnostics import diagnose
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
-from bayes_pwr.sensitivity.result import Sensitivity, outcome, verdicts_of
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 
 
 def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) -> Sensitivity:
     """The whole analysis again at each horizon; by default from a quarter of the main one up to it."""
-    main, rule = verdicts_of(posterior)
-    for layer in main.data.outcomes:
-        if layer.kind != "time" and layer.history is None:
-            raise UnsupportedError(
-                f"The horizon cannot be varied: layer '{layer.name}' was recorded at one horizon only. "
-                "Time layers, and counts from an event list, can."
-            )
-    horizons = list(main.data.horizon * np.arange(2, 9) / 8 if horizons is None else horizons)
+    main = MainAnalysis(posterior)
+    cohort, settings = main.analysis.cohort, main.analysis.settings
+    for history in cohort.histories:
+        if not (isinstance(history, EventTime) or (isinstance(history, RecurrentEvents) and history.times is not None)):
+            cause = f"layer '{history.name}' was recorded at one horizon only"
+            others = "Time layers, and counts from an event list, can."
+            raise UnsupportedError(f"The horizon cannot be varied: {cause}. {others}")
+    horizons = list(cohort.horizon * np.arange(2, 9) / 8 if horizons is None else horizons)
     if not horizons:
         raise InputError("Give at least one horizon.")
     for horizon in horizons:
         require_number("A horizon", horizon, above=0)
-    rows, warnings, quiet = [], [], replace(main.settings, progress=False)
-    for horizon in track(sorted(set(map(float, horizons))), len(horizons), main.settings.label("Other horizons")):
+    rows, quiet = [], replace(settings, progress=False)
+    remarks = ["The main analysis's prior on the win ratio is applied at every horizon."] if settings.prior else []
+    for horizon in track(sorted(set(map(float, horizons))), len(horizons), settings.label("Other horizons")):
         try:
-            analysis = (
-                main if horizon == main.data.horizon else Analysis.sample(main.trial.replace(horizon=horizon), quiet)
-            )
-            weighted, faults = weigh(analysis), [*diagnose(analysis)[1], *analysis.trial.warnings]
+            trial = main.trial if horizon == cohort.horizon else main.trial.replace(horizon=horizon)
+            analysis = main.analysis if trial is main.trial else Analysis.fit(trial.cohort, quiet)
+            weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *trial.warnings]
         except InputError as error:
-            weighted, faults = None, [str(error)]
-        warnings += [f"Horizon {horizon:.5g}: {fault}" for fault in faults if fault not in posterior.warnings]
-        rows.append({"horizon": horizon} | outcome(weighted, rule))
-    notes = ["The main analysis's prior on the win ratio is applied at every horizon."] * bool(main.settings.prior)
-    result = Sensitivity("horizon", {"horizons": pd.DataFrame(rows)}, rule, notes, warnings)
-    announce(result.warnings)
-    return result
+            weighted, faults = None, [Caution("rerun_refused", str(error))]
+        remarks += main.new_warnings(f"Horizon {horizon:.5g}", faults)
+        rows.append({"horizon": horizon} | main.row(weighted))
+    return announced(main.result("horizon", {"horizons": pd.DataFrame(rows)}, remarks))

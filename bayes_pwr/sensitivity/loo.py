@@ -4,35 +4,25 @@ from collections.abc import Mapping
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.inference.strict_json import Record
 from bayes_pwr.working import compat
 from bayes_pwr.working.base import Fit
 
 _SUBJECTS_AT_ONCE = 250
 
 
-def compare_fits(fits: Mapping[str, Fit]) -> list[Record]:
+def compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """A row per model, judged on the subjects that all of them were fitted on."""
-    common = reduce(np.intersect1d, (fit.sample.rows for fit in fits.values()))
-    scores, k = np.array([pointwise(fit, np.searchsorted(fit.sample.rows, common)) for fit in fits.values()]).swapaxes(
-        0, 1
-    )
+    common = reduce(np.intersect1d, (fit.training.rows for fit in fits.values()))
+    by_model = [pointwise(fit, np.searchsorted(fit.training.rows, common)) for fit in fits.values()]
+    scores, k = np.swapaxes(by_model, 0, 1)
     behind = scores - scores[scores.sum(axis=1).argmax()]
-    return [
-        {
-            "variant": name,
-            "subjects": len(common),
-            "elpd": scores[m].sum(),
-            "elpd_difference": behind[m].sum(),
-            "difference_se": np.sqrt(len(common)) * behind[m].std(),
-            "high_pareto_k": int((k[m] > 0.7).sum()),
-            "weight": weight,
-        }
-        for m, (name, weight) in enumerate(zip(fits, stacking_weights(scores), strict=True))
-    ]
+    columns = {"variant": list(fits), "subjects": len(common), "elpd": scores.sum(axis=1)}
+    columns |= {"elpd_difference": behind.sum(axis=1), "difference_se": np.sqrt(len(common)) * behind.std(axis=1)}
+    return pd.DataFrame(columns | {"high_pareto_k": (k > 0.7).sum(axis=1), "weight": stacking_weights(scores)})
 
 
 def pointwise(fit: Fit, rows: Ints) -> tuple[Floats, Floats]:

@@ -4,14 +4,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.histories import EventTime, Gap, History, RecurrentEvents
 from bayes_pwr.errors import UnsupportedError
-from bayes_pwr.inference.analysis import CHECKS
-from bayes_pwr.inference.kaplan_meier import KaplanMeier
-from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.record import INTERVAL
+from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
+from bayes_pwr.posterior.analysis import CHECKS
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.results.intervals import median_and_tails
+from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import stream
-from bayes_pwr.sensitivity.result import Sensitivity, analysis_of
-from bayes_pwr.working.base import Fit, Gap
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.working.base import Fit
 
 _REPLICATES = 400
 _POINTS = 100
@@ -21,43 +23,26 @@ _LEAST_STEP = 5
 
 def predictive_check(posterior: Posterior) -> Sensitivity:
     """Per layer and arm, the observed share above each value (Kaplan-Meier, for times), with the median and
-    95% band of the same curve in trials simulated from the working model. The table is "curves"; it steps
+    band of the same curve in trials simulated from the working model. The table is "curves"; it steps
     by five or more subjects at a time."""
-    analysis, rule = analysis_of(posterior)
-    if not analysis.fits:
+    main, parts = MainAnalysis(posterior, needs_interval=False), []
+    if not main.analysis.fits:
         raise UnsupportedError("Nothing is censored or missing, so there is no working model to check.")
-    parts = []
-    for e, fit in analysis.fits.items():
-        kind, sample, rng = (
-            analysis.data.outcomes[e].kind,
-            fit.sample,
-            stream(analysis.settings.seed, CHECKS, e),
-        )
-        for arm, members in (("treatment", sample.x[:, 0] > 0), ("control", sample.x[:, 0] < 0)):
-            value = sample.value[members]
-            event = sample.event[members] > 0 if kind == "time" else np.ones(len(value), dtype=bool)
-            grid = _times(value, event, sample.horizon) if kind == "time" else _values(value, sample.value)
-            draws = np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int)
-            curves = [_replicate(fit.select(draws[[d]]), members, kind, grid, rng) for d in range(_REPLICATES)]
-            predicted, lower, upper = np.quantile(curves, (0.5, *INTERVAL), axis=0)
-            columns = {
-                "value": grid,
-                "observed": KaplanMeier.fit(value, event).at(grid),
-                "predicted": predicted,
-            }
-            parts.append(
-                pd.DataFrame(
-                    {
-                        "layer": sample.name,
-                        "type": kind,
-                        "arm": arm,
-                        **columns,
-                        "lower": lower,
-                        "upper": upper,
-                    }
-                )
-            )
-    return Sensitivity("predictive", {"curves": pd.concat(parts, ignore_index=True)}, rule)
+    for e, fit in main.analysis.fits.items():
+        rng, everyone = stream(main.analysis.settings.seed, CHECKS, e), fit.training.history
+        for arm, rows in (("treatment", fit.training.x[:, 0] > 0), ("control", fit.training.x[:, 0] < 0)):
+            history = everyone.take(np.flatnonzero(rows))
+            if isinstance(history, EventTime):
+                event, grid = history.event, _times(history.value, history.event, fit.training.horizon)
+            else:
+                event, grid = np.ones(rows.sum(), dtype=bool), _values(history.value, everyone.value)
+            x, draws = fit.training.x[rows], np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int)
+            curves = [_replicate(fit.select(slice(d, d + 1)), history, x, rng).at(grid) for d in draws]
+            part = pd.DataFrame({"layer": fit.name, "type": history.kind, "arm": arm, "value": grid})
+            part["observed"] = KaplanMeier.fit(history.value, event).at(grid)
+            part[["predicted", "lower", "upper"]] = np.quantile(curves, median_and_tails(main.level), axis=0).T
+            parts.append(part)
+    return main.result("predictive", {"curves": pd.concat(parts, ignore_index=True)})
 
 
 def _times(time: Floats, event: Bools, horizon: float) -> Floats:
@@ -89,12 +74,12 @@ def _far_enough_apart(grid: Floats, values: Floats) -> Floats:
     return np.array(points)
 
 
-def _replicate(fit: Fit, members: np.ndarray, kind: str, grid: Floats, rng: np.random.Generator) -> Floats:
-    sample, nothing = fit.sample, np.zeros(members.sum())
-    end = sample.exposure[members]
-    if kind == "time":
+def _replicate(fit: Fit, history: History, x: Floats, rng: np.random.Generator) -> KaplanMeier:
+    nothing = np.zeros(len(x))
+    end = history.exposure if isinstance(history, RecurrentEvents) else nothing
+    if isinstance(history, EventTime):
         # Each subject keeps their censoring time; one who had an event is given a later one.
-        time, event = sample.value[members], sample.event[members] > 0
-        end = np.minimum(np.where(event, KaplanMeier.fit(time, ~event).draw_from(time, rng), time), sample.horizon)
-    drawn = fit.curves(Gap(sample.x[members], nothing - 1, end, nothing, nothing)).draw(rng)[0]
-    return KaplanMeier.fit(np.where(np.isfinite(drawn), drawn, end), np.isfinite(drawn)).at(grid)
+        later = KaplanMeier.fit(history.value, ~history.event).draw_from(history.value, rng)
+        end = np.minimum(np.where(history.event, later, history.value), fit.training.horizon)
+    drawn = fit.curves(Gap(x, start=nothing - 1, end=end, events=nothing, shift=nothing)).draw(rng)[0]
+    return KaplanMeier.fit(np.where(np.isfinite(drawn), drawn, end), np.isfinite(drawn))

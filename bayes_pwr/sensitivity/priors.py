@@ -1,113 +1,92 @@
 """The answer under other priors on the win ratio, and the weight on an earlier trial at which it tips."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from bayes_pwr.errors import InputError
-from bayes_pwr.inference.analysis import Analysis
-from bayes_pwr.inference.bayes import weigh_under
-from bayes_pwr.inference.posterior import Posterior
-from bayes_pwr.inference.result import announce
-from bayes_pwr.inference.reweighting import ConflictError, Weighted, describe
-from bayes_pwr.inference.strict_json import Record
-from bayes_pwr.inference.success import SuccessRule
-from bayes_pwr.inference.win_ratio_prior import VAGUE_LOG_SD, WinRatioPrior
-from bayes_pwr.sensitivity.result import Sensitivity, outcome, verdicts_of
+from bayes_pwr.errors import Caution, InputError, announced
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.reweighting import ConflictError, Weighted, describe, reweight
+from bayes_pwr.posterior.win_ratio_prior import VAGUE_LOG_SD, WinRatioPrior
+from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 
 _DEFAULT_TARGET = 1.5
 
 
 def vary_prior(
-    posterior: Posterior,
-    priors: Mapping[str, WinRatioPrior] | None = None,
-    *,
-    historical: WinRatioPrior | None = None,
+    posterior: Posterior, priors: Mapping[str, WinRatioPrior] | None = None, *, historical: WinRatioPrior | None = None
 ) -> Sensitivity:
     """The flat prior, the main one and the named `priors` (by default sceptical and enthusiastic about 1.5).
 
     `historical` is mixed with a vague component at weights from 0 to 1. It defaults to the main prior,
     whose widest component is then the vague one. The tables are "priors", "weights" and "tipping".
     """
-    analysis, rule = verdicts_of(posterior)
-    main = analysis.settings.prior
+    main = MainAnalysis(posterior)
+    analysis, main_prior = main.analysis, main.analysis.settings.prior
     if priors is None:
-        priors = {
-            f"sceptical of {_DEFAULT_TARGET}": WinRatioPrior.sceptical(_DEFAULT_TARGET),
-            f"enthusiastic about {_DEFAULT_TARGET}": WinRatioPrior.enthusiastic(_DEFAULT_TARGET),
-        }
+        sceptical, enthusiastic = WinRatioPrior.sceptical(_DEFAULT_TARGET), WinRatioPrior.enthusiastic(_DEFAULT_TARGET)
+        priors = {f"sceptical of {_DEFAULT_TARGET}": sceptical, f"enthusiastic about {_DEFAULT_TARGET}": enthusiastic}
     if not all(isinstance(prior, WinRatioPrior) for prior in (*priors.values(), *([historical] if historical else []))):
         raise InputError("Each prior must be a WinRatioPrior.")
-    rows, notes, warnings = [], [], []
-    for name, prior in [("flat", None), *([("main analysis", main)] if main else []), *priors.items()]:
+    rows, remarks = [], list[str]()
+    for name, prior in [("flat", None), *([("main analysis", main_prior)] if main_prior else []), *priors.items()]:
         weighted, worth = None, {"effective_subjects": 0.0 if prior is None else np.nan, "conflict_p": np.nan}
         try:
-            weighted = weigh_under(analysis, prior)
+            weighted = reweight(analysis.batch, analysis.settings.sampling.chains, prior)
         except ConflictError as error:
-            warnings.append(f"Prior '{name}': {error}")
+            remarks.append(Caution("rerun_refused", f"Prior '{name}': {error}"))
         if prior and weighted:
-            facts = describe(prior, weighted, len(analysis.data))[0]
-            worth = {key: facts[key] for key in worth}
-        rows.append({"prior": name} | outcome(weighted, rule) | worth)
+            borrowing = describe(prior, weighted, len(analysis.cohort))
+            worth = {"effective_subjects": borrowing.effective_subjects, "conflict_p": borrowing.conflict_p}
+        rows.append({"prior": name} | main.row(weighted) | worth)
     tables = {"priors": pd.DataFrame(rows)}
 
     vague: tuple[float, ...] = (1.0, VAGUE_LOG_SD)
-    if historical is None and main is not None:
-        *narrow, widest = sorted(main.components, key=lambda component: component[1])
-        historical, vague = (WinRatioPrior(narrow), widest[:2]) if narrow else (main, vague)
+    if historical is None and main_prior is not None:
+        *narrow, widest = sorted(main_prior.components, key=lambda component: component[1])
+        historical, vague = (WinRatioPrior(narrow), widest[:2]) if narrow else (main_prior, vague)
     if historical is None:
-        notes.append("There is no historical prior, so there is no tipping point in its weight.")
+        remarks.append("There is no historical prior, so there is no tipping point in its weight.")
     else:
-        tables |= _tipping(analysis, rule, historical, vague, notes, warnings)
-    result = Sensitivity("priors", tables, rule, notes, warnings)
-    announce(result.warnings)
-    return result
+        tables |= _tipping(main, historical, vague, remarks)
+    return announced(main.result("priors", tables, remarks))
 
 
 def _tipping(
-    analysis: Analysis,
-    rule: SuccessRule,
-    historical: WinRatioPrior,
-    vague: tuple[float, ...],
-    notes: list[str],
-    warnings: list[str],
+    main: MainAnalysis, historical: WinRatioPrior, vague: tuple[float, ...], remarks: list[str]
 ) -> dict[str, pd.DataFrame]:
-    batches = 1
+    analysis, rule, batches = main.analysis, main.rule, 1
 
     def at(weight: float) -> tuple[WinRatioPrior, Weighted]:
         parts = [(median, sd, share * weight) for median, sd, share in historical.components] + [(*vague, 1 - weight)]
         prior = WinRatioPrior([part for part in parts if part[2] > 0])
-        return prior, weigh_under(analysis, prior, batches)
+        return prior, reweight(analysis.batch, analysis.settings.sampling.chains, prior, batches)
 
-    rows: list[Record] = []
+    rows: list[dict[str, Any]] = []
     # From the hardest weight down, and on the same draws throughout, so that the curve is smooth.
     for weight in np.linspace(1, 0, 21).round(2):
         try:
             prior, weighted = at(weight)
         except ConflictError as error:
-            warnings.append(f"Historical weight {weight:g}: {error}")
+            remarks.append(Caution("rerun_refused", f"Historical weight {weight:g}: {error}"))
             continue
         batches = len(weighted.weights) // weighted.batch_size
-        last = describe(prior, weighted, len(analysis.data))[0]["components"][-1]["posterior_weight"]
-        rows.insert(0, {"weight": weight, "posterior_weight": 1 - last * (weight < 1)} | outcome(weighted, rule))
+        last = describe(prior, weighted, len(analysis.cohort)).components[-1].posterior_weight
+        rows.insert(0, {"weight": weight, "posterior_weight": 1 - last if weight < 1 else 1.0} | main.row(weighted))
     tipping = np.nan
     if rows and rows[0]["met"] != rows[-1]["met"]:
         try:
-            tipping = brentq(
-                lambda weight: at(weight)[1].probability(rule.above) - rule.probability,
-                rows[0]["weight"],
-                rows[-1]["weight"],
-                xtol=1e-4,
-            )
+            ends = rows[0]["weight"], rows[-1]["weight"]
+            tipping = brentq(lambda weight: main.row(at(weight)[1])["probability"] - rule.probability, *ends, xtol=1e-4)
         except ConflictError as error:
-            warnings.append(f"The tipping weight could not be found: {error}")
+            remarks.append(Caution("rerun_refused", f"The tipping weight could not be found: {error}"))
         else:
             side = "above" if rows[-1]["met"] else "below"
-            notes.append(f"The success rule is met when the historical component's weight is {side} {tipping:.2f}.")
+            remarks.append(f"The success rule is met when the historical component's weight is {side} {tipping:.2f}.")
     elif rows:
-        notes.append(
-            f"The success rule is {'met at every' if rows[0]['met'] else 'met at no'} historical weight tried."
-        )
+        remarks.append(f"The success rule is met at {'every' if rows[0]['met'] else 'no'} historical weight tried.")
     return {"weights": pd.DataFrame(rows), "tipping": pd.DataFrame({"weight": [tipping]})}

@@ -11,10 +11,10 @@ from scipy.special import logit
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError, quoted, require_whole
+from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.running import stream
 from bayes_pwr.schema import Table, parse
 from bayes_pwr.simulation.generator import complete_win_ratio, go_missing
-from bayes_pwr.trial.data import MEASURED, Comparison
 from bayes_pwr.trial.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.prior import Prior, PriorTable
@@ -29,6 +29,7 @@ _KEYS = {
     "binary": ({"probability", "better"}, "odds_ratio", set()),
     "ordinal": ({"probabilities", "better"}, "odds_ratio", set()),
 }
+_MEASURED = ("binary", "ordinal", "continuous")
 _COMMON_KEYS = {"name", "type", "better", "margin", "missing", "risk"}
 
 
@@ -96,7 +97,7 @@ class Design:
             "missing_by_risk": missing_by_risk, "missing_by_arm": missing_by_arm,
         }  # fmt: skip
         self._table = parse(DesignTable, self._given, "Design")
-        self._effects = np.array([_effect(layer) for layer in self._table.layers])
+        self.effects = np.array([_effect(layer) for layer in self._table.layers])
         self._declared = [_declare(layer, k) for k, layer in enumerate(self._table.layers)]
 
     def replace(self, **changes: Any) -> "Design":
@@ -104,25 +105,25 @@ class Design:
 
     def simulate(self, seed: int = 1) -> Trial:
         """One trial, with each effect at its median."""
-        return self._generate(stream(seed))[0]
+        return self.generate(stream(seed))[0]
 
     def population_win_ratio(self) -> float:
         """From a million simulated subjects, with each effect at its median."""
         # In batches, as margins cost the square of a batch's size.
         margins = any(layer.margin for layer in self._table.layers[:-1])
         batches, size = (50, 20_000) if margins else (1, 1_000_000)
-        ratios = [self._oracle(self._subjects(size, self._effects[:, 0], stream(0, b))) for b in range(batches)]
+        ratios = [self._oracle(self._subjects(size, self.effects[:, 0], stream(0, b))) for b in range(batches)]
         return float(np.exp(np.mean(np.log(ratios))))
 
     def __repr__(self) -> str:
         return f"<Design: {' > '.join(layer.name for layer in self._table.layers)}; horizon {self._table.horizon:g}>"
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         return self._table.model_dump() | {"layers": repr(self._table.layers)}
 
-    def _generate(self, rng: np.random.Generator, effects: Floats | None = None) -> tuple[Trial, float]:
+    def generate(self, rng: np.random.Generator, effects: Floats | None = None) -> tuple[Trial, float]:
         """`effects` are on each model's linear scale."""
-        people = self._subjects(self._table.n, self._effects[:, 0] if effects is None else effects, rng)
+        people = self._subjects(self._table.n, self.effects[:, 0] if effects is None else effects, rng)
         subjects, events = self._observe(people, rng)
         trial = Trial(
             events, layout="events", id="id", time="time", status="event", subjects=subjects, arm="arm",
@@ -154,7 +155,7 @@ class Design:
             else:
                 below = [1 - layer.probability] if layer.type == "binary" else np.cumsum(layer.probabilities)[:-1]
                 value = np.searchsorted(logit(below), predictors[k] + rng.logistic(size=n)).astype(float)
-            values.append(np.where(stop <= table.horizon, np.nan, value) if layer.type in MEASURED else value)
+            values.append(np.where(stop <= table.horizon, np.nan, value) if layer.type in _MEASURED else value)
         return _Subjects(treated, risk, stop, values)
 
     def _observe(self, people: _Subjects, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -163,15 +164,12 @@ class Design:
         end = np.minimum(people.stop, table.horizon)
         followed = np.minimum(end, np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf))
         ids = np.arange(1, n + 1)
-        columns: dict[str, Any] = {
-            "id": ids,
-            "arm": np.where(people.treated, "treatment", "control"),
-            "risk": people.risk,
-        }
+        columns: dict[str, Any] = {"id": ids, "arm": np.where(people.treated, "treatment", "control")}
+        columns["risk"] = people.risk
         events = [pd.DataFrame({"id": ids, "time": followed, "event": "end"})]
         log_odds = table.missing_by_risk * people.risk + table.missing_by_arm * people.treated
         for k, (layer, value) in enumerate(zip(table.layers, people.values, strict=True)):
-            eligible = followed == table.horizon if layer.type in MEASURED else np.ones(n, dtype=bool)
+            eligible = followed == table.horizon if layer.type in _MEASURED else np.ones(n, dtype=bool)
             seen = eligible & ~go_missing(log_odds, eligible, layer.missing, rng)
             if layer.type == "time":
                 columns[f"time_{k}"] = np.where(seen, np.minimum(value, followed), np.nan)
@@ -186,12 +184,12 @@ class Design:
         return pd.DataFrame(columns), pd.concat(events, ignore_index=True)
 
     def _oracle(self, people: _Subjects) -> float:
-        layers = [
-            Comparison(layer.name, k, layer.margin, layer.better in ("higher", "later"))
-            for k, layer in enumerate(self._table.layers)
-        ]
-        kinds = [layer.type for layer in self._table.layers]
-        return complete_win_ratio(people.treated, people.values, kinds, layers, self._table.horizon)
+        rules = []
+        for k, layer in enumerate(self._table.layers):
+            margin = 0.0 if layer.type in ("count", "ordinal") and layer.margin <= 1 else layer.margin
+            horizon = self._table.horizon if layer.type == "time" else np.inf
+            rules.append(Rule(layer.name, k, margin, layer.better in ("higher", "later"), horizon))
+        return complete_win_ratio(people.treated, people.values, rules)
 
 
 def _effect(layer: _Layer) -> tuple[float, float]:

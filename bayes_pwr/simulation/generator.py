@@ -9,16 +9,17 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from bayes_pwr.arrays import Bools, Floats
-from bayes_pwr.inference.scoring import equal_weights, tally_known
-from bayes_pwr.trial.data import Comparison, Covariates, Outcome, TrialData
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.trial.trial import Trial
 
 
 class Generator(Protocol):
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         """Every setting, as plain values."""
 
-    def _generate(self, rng: np.random.Generator) -> tuple[Trial, float]:
+    def generate(self, rng: np.random.Generator) -> tuple[Trial, float]:
         """A trial, and the classical win ratio of the same subjects had nothing been coarsened."""
 
     def population_win_ratio(self) -> float: ...
@@ -26,22 +27,13 @@ class Generator(Protocol):
 
 def key_of(generator: Generator) -> int:
     """A scenario's trials depend on its settings, not on its place in a grid."""
-    return zlib.crc32(repr(sorted(generator._describe().items())).encode())
+    return zlib.crc32(repr(sorted(generator.describe().items())).encode())
 
 
-def complete_win_ratio(
-    treated: Bools,
-    values: Sequence[Floats],
-    kinds: Sequence[str],
-    layers: Sequence[Comparison],
-    horizon: float,
-) -> float:
+def complete_win_ratio(treated: Bools, outcomes: Sequence[Floats], layers: Sequence[Rule]) -> float:
     """The win ratio of outcomes at the horizon: infinity if event-free, NaN if nonexistent."""
-    none = Covariates(np.empty((0, 0)), (), np.empty(0), np.empty(0, dtype=bool))
-    outcomes = tuple(Outcome("", kind, value, none) for kind, value in zip(kinds, values, strict=True))
-    data = TrialData(treated, np.zeros(len(treated), dtype=np.int64), 1, horizon, outcomes, tuple(layers))
-    tally = tally_known(data, [value[None] for value in values], equal_weights(data)[None])
-    return float(np.exp(tally.log_win_ratio(data.sizes)[0]))
+    cohort = Cohort(treated, np.zeros(len(treated), dtype=np.int64), np.ones(1), np.inf, (), tuple(layers))
+    return float(np.exp(Completed(cohort, [outcome[None] for outcome in outcomes]).tally().log_win_ratio[0]))
 
 
 def go_missing(log_odds: Floats, eligible: Bools, rate: float, rng: np.random.Generator) -> Bools:

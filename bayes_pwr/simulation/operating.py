@@ -11,10 +11,9 @@ import pandas as pd
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, UnsupportedError
-from bayes_pwr.inference.analysis import Analysis, Settings
-from bayes_pwr.inference.bayes import weigh
-from bayes_pwr.inference.success import SuccessRule
-from bayes_pwr.inference.win_ratio_prior import WinRatioPrior
+from bayes_pwr.posterior.analysis import Analysis, Settings
+from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.generator import key_of
 from bayes_pwr.simulation.runner import Runner
@@ -47,9 +46,9 @@ def operating_characteristics(
     if not len(sizes):
         raise InputError("Give at least one sample size.")
     sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)
-    models = assign(design.simulate()._data, model)
+    models = assign(design.simulate().cohort, model)
     settings = Settings(models, "all", "conditional", prior, success or SuccessRule(), sampling, seed, 1, False)
-    mean, sd = design._effects.T
+    mean, sd = design.effects.T
     truths = {"type_i_error": (0 * mean, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
     keys, cells = {}, {}
     for n in dict.fromkeys(sizes):
@@ -63,23 +62,20 @@ def operating_characteristics(
     for (n, measure), key in keys.items():
         met, flagged = results[key].T
         rate, error = mean_with_error("rate", met == 1).values()
-        counts = {
-            "replicates": len(met),
-            "failed": int(np.isnan(met).sum()),
-            "flagged": int(np.nansum(flagged)),
-        }
+        counts = {"replicates": len(met), "failed": int(np.isnan(met).sum()), "flagged": int(np.nansum(flagged))}
         rows.append({"n": n, "measure": measure, "probability": rate, "mc_error": error} | counts)
     return pd.DataFrame(rows)
 
 
 def _replicate(design: Design, truth: tuple[Floats, Floats], settings: Settings, rng: np.random.Generator) -> Floats:
     assert settings.success is not None
-    trial, _ = design._generate(rng, rng.normal(*truth))
+    trial, _ = design.generate(rng, rng.normal(*truth))
     try:
-        analysis = Analysis.sample(trial, replace(settings, seed=int(rng.integers(2**31))))
-        probability = weigh(analysis).probability(settings.success.above)
+        analysis = Analysis.fit(trial.cohort, replace(settings, seed=int(rng.integers(2**31))))
+        probability = analysis.weigh().probability_above(settings.success.above).probability
     except UnsupportedError:
         raise
     except InputError:
         return np.full(2, np.nan)
-    return np.array([probability > settings.success.probability, any(analysis.divergences.values())], dtype=float)
+    diverged = any(fit.divergences for fit in analysis.fits.values())
+    return np.array([probability > settings.success.probability, diverged], dtype=float)

@@ -11,13 +11,12 @@ from scipy.special import log_ndtr
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_number, require_whole
+from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.running import stream
 from bayes_pwr.simulation.generator import complete_win_ratio, go_missing
-from bayes_pwr.trial.data import Comparison
 from bayes_pwr.trial.layers import TimeToEvent
 from bayes_pwr.trial.trial import Trial
 
-RATES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
 _LAYERS = (
     TimeToEvent("death", time="death_time", status="death", terminal=True),
     TimeToEvent("hospitalisation", time="hospital_time", status="hospital"),
@@ -56,20 +55,20 @@ class Scenario:
                 raise InputError(f"{name} is a share from 0 to below 1, not {getattr(self, name):g}.")
 
     def simulate(self, seed: int = 1) -> Trial:
-        return self._generate(stream(seed))[0]
+        return self.generate(stream(seed))[0]
 
     def oracle_win_ratio(self, seed: int = 1) -> float:
         """The classical win ratio of `simulate(seed)` had nothing been censored or missing."""
-        return self._generate(stream(seed))[1]
+        return self.generate(stream(seed))[1]
 
     def population_win_ratio(self) -> float:
         """From two million simulated subjects; its error is about 0.2%."""
         return _population(replace(self, missing=0, dropout=0, n=20)) if self.effect else 1.0
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         return asdict(self)
 
-    def _generate(self, rng: np.random.Generator) -> tuple[Trial, float]:
+    def generate(self, rng: np.random.Generator) -> tuple[Trial, float]:
         columns, death, hospital = self._latent(self.n, rng)
         leaves = rng.uniform(self.dropout_from * self.t_max, self.t_max, self.n)
         leaves = np.where(rng.random(self.n) < self.dropout, leaves, self.t_max)
@@ -100,12 +99,9 @@ class Scenario:
         return {"arm": arm, "x1": x1, "x2": x2, "risk": risk}, death, hospital
 
     def _oracle(self, arm: Floats, death: Floats, hospital: Floats) -> float:
-        values = [
-            np.where(death <= self.horizon, death, np.inf),
-            np.where(hospital <= np.minimum(death, self.horizon), hospital, np.inf),
-        ]
-        layers = [Comparison(layer.name, k) for k, layer in enumerate(_LAYERS)]
-        return complete_win_ratio(arm == 1, values, ["time", "time"], layers, self.horizon)
+        death = np.where(death <= self.horizon, death, np.inf)
+        hospital = np.where(hospital <= np.minimum(death, self.horizon), hospital, np.inf)
+        return complete_win_ratio(arm == 1, [death, hospital], [Rule(layer.name, k) for k, layer in enumerate(_LAYERS)])
 
 
 @cache

@@ -1,15 +1,8 @@
 """The paper's two tables beside our own values."""
 
-from collections.abc import Callable
-from functools import partial
-
 import pandas as pd
 
-from bayes_pwr.inference.classical import classical
-from bayes_pwr.inference.ipcw import ipcw
-from bayes_pwr.inference.plugin import plugin
-from bayes_pwr.inference.result import Result
-from bayes_pwr.inference.strict_json import number
+from bayes_pwr.methods import METHODS
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.cox import Cox
 
@@ -26,20 +19,11 @@ PUBLISHED = {
 }  # fmt: skip
 
 
-def beside_the_paper(
-    name: str, trial: Trial, bootstrap: int, seed: int, workers: int | None, progress: bool
-) -> pd.DataFrame:
-    methods: dict[str, Callable[..., Result]] = {
-        "classical": classical,
-        "plugin_cox": partial(plugin, model=Cox()),
-        "plugin": plugin,
-        "ipcw": ipcw,
-    }
+def beside_the_paper(name: str, trial: Trial, **options: object) -> pd.DataFrame:
     keys, rows = ("estimate", "log_sd", "lower", "upper"), []
     for method, published in PUBLISHED[name].items():
-        ours = methods[method](trial, bootstrap=bootstrap, seed=seed, workers=workers, progress=progress).to_dict()[
-            "win_ratio"
-        ]
+        run, model = METHODS[method.removesuffix("_cox")].run, {"model": Cox()} if method == "plugin_cox" else {}
+        ours = run(trial, **options, **model).intervals.win_ratio
         paper = {f"paper_{key}": value for key, value in zip(keys, published, strict=True)}
-        rows.append({"trial": name, "method": method} | paper | {key: number(ours[key]) for key in keys})
+        rows.append({"trial": name, "method": method} | paper | {key: getattr(ours, key) for key in keys})
     return pd.DataFrame(rows)

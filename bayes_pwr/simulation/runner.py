@@ -83,19 +83,15 @@ class Runner:
             return None
 
     def _claim_checkpoint(self, path: Path, settings: object) -> None:
-        identity, *earlier = (
-            json.dumps({"version": version, "seed": int(self.seed), "settings": repr(settings)})
-            for version in (__version__, *_RESUMABLE_VERSIONS)
-        )
+        study = {"seed": int(self.seed), "settings": repr(settings)}
+        identity, *earlier = (json.dumps({"version": v, **study}) for v in (__version__, *_RESUMABLE_VERSIONS))
         if not path.exists():
             if any(path.parent.glob("*.npy")):
                 raise InputError(f"{path.parent} holds .npy files of unknown origin. Choose an empty folder.")
             write_atomically(path, identity.encode())
         elif path.read_text(encoding="utf-8", errors="replace") not in (identity, *earlier):
-            raise InputError(
-                f"{path.parent} holds the checkpoint of a study with another seed, version or methods. "
-                "Rerun that study's command, or choose another folder."
-            )
+            problem = f"{path.parent} holds the checkpoint of a study with another seed, version or methods"
+            raise InputError(f"{problem}. Rerun that study's command, or choose another folder.")
 
 
 def _run_batch(seed: int, task: _Task) -> Floats:

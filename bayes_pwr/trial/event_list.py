@@ -72,18 +72,22 @@ class EventList:
                 f"{self.subjects.where(rowless)}. {remedy}"
             )
         if rowless.any():
-            self.subjects.warnings.append(
+            self.subjects.warn(
+                "no_closing_rows",
                 f"The event list has no follow-up for {counted(int(rowless.sum()), 'subject')}, who count as "
-                f"missing, not as event-free. {remedy}"
+                f"missing, not as event-free. {remedy}",
             )
         if unclosed.any():
-            self.subjects.warnings.append(
+            self.subjects.warn(
+                "no_closing_rows",
                 f"The last row of {counted(int(unclosed.sum()), 'subject')} is a non-terminal event before the "
-                f"horizon, so their follow-up ends there. If they were followed further, the result is biased. {remedy}"
+                "horizon, so their follow-up ends there. If they were followed further, the result is biased. "
+                + remedy,
             )
         elif not closed.any() and self.subjects.baseline is None:
-            self.subjects.warnings.append(
-                f"Every subject in the event list has an event. Any who had none are left out. {remedy}"
+            self.subjects.warn(
+                "no_closing_rows",
+                f"Every subject in the event list has an event. Any who had none are left out. {remedy}",
             )
 
     def _closing_rows(self) -> Bools:
@@ -115,9 +119,10 @@ class EventList:
         code, rows = self._events(layer)
         events = pd.DataFrame({"owner": self.subjects.owner, "time": self.time})[rows]
         if (repeated := events.duplicated().reindex(range(len(rows)), fill_value=False).to_numpy()).any():
-            self.subjects.warnings.append(
+            self.subjects.warn(
+                "repeated_events",
                 f"Layer '{layer.name}' counts events that repeat the same subject and time, in "
-                f"{self.status.where(repeated)}. Delete them if they are duplicates."
+                f"{self.status.where(repeated)}. Delete them if they are duplicates.",
             )
         self.needs_follow_up[:] = True
         events = events.sort_values(["owner", "time"])

@@ -138,9 +138,10 @@ class _Variables:
     def _question_digits(self, alias: str) -> None:
         name, values = self.columns[alias].name, self.values[alias]
         if name in self.subjects.marked(STORED_AS_TEXT) and len(set(values)) > 2:
-            self.subjects.warnings.append(
+            self.subjects.warn(
+                "digits_as_text",
                 f"Covariate '{name}' is stored as text but holds only numbers, and enters the models as a number. "
-                f"Write C({name}) for a factor, such as a site, or I({name}) to confirm a number."
+                f"Write C({name}) for a factor, such as a site, or I({name}) to confirm a number.",
             )
 
     def _alias(self, name: str) -> str:

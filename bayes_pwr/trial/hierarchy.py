@@ -1,16 +1,18 @@
 """From recorded layers to endpoints: shared outcomes, terminal events and the horizon."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.histories import EventTime, FirstEvent, History, Measurement, RecurrentEvents, TerminalEvent
 from bayes_pwr.errors import InputError, counted, require_number, suggestion
-from bayes_pwr.trial.data import Comparison
+from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.trial.layers import Continuous, Count, Layer, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.round_off import equalise
@@ -20,32 +22,55 @@ Horizon = float | Mapping[str, float] | None
 
 
 class Hierarchy:
-    """`layers[e]` and `recorded[e]` describe endpoint e; `comparisons` holds every layer."""
+    """`endpoints[e]` is the first layer to compare endpoint e, and `recorded[e]` its outcomes."""
 
     def __init__(
         self, layers: Sequence[Layer], recorded: Sequence[Recorded], horizon: Horizon, subjects: Subjects
     ) -> None:
         self.subjects = subjects
-        self.layers: list[Layer] = []
+        self.endpoints: list[Layer] = []
         self.recorded: list[Recorded] = []
-        self.comparisons: list[Comparison] = []
+        self.layers: list[Rule] = []
         for layer, record in zip(layers, recorded, strict=True):
             self._add(layer, record)
-        self.terminal = [isinstance(layer, TimeToEvent) and layer.terminal for layer in self.layers]
+        self.terminal = [isinstance(layer, TimeToEvent) and layer.terminal for layer in self.endpoints]
         self._equalise_round_off(horizon)
         self._stop_at_terminal_events()
         self.horizon = self._resolve(horizon)
-        for e, layer in enumerate(self.layers):
+        for e, layer in enumerate(self.endpoints):
             if isinstance(layer, Count):
                 self.recorded[e] = self._count_by_horizon(layer, self.recorded[e])
-        self.first_of = [self._link(e) for e in range(len(self.layers))]
+        self.first_of = [self._link(e) for e in range(len(self.endpoints))]
+
+    def history(self, e: int, order: Ints, covariates: Covariates) -> History:
+        layer, record = self.endpoints[e], self.recorded[e]
+        common: dict[str, Any] = {"name": layer.name, "kind": layer.kind, "covariates": covariates}
+        common["value"] = record.value[order]
+        if record.exposure is not None:
+            first = self.first_of.index(e) if e in self.first_of else None
+            times = None if record.history is None else record.history[order]
+            return RecurrentEvents(**common, exposure=record.exposure[order], times=times, partner=first)
+        if record.event is None:
+            return Measurement(**common, levels=record.levels)
+        if (count := self.first_of[e]) is not None:
+            return FirstEvent(**common, event=record.event[order], partner=count)
+        return (TerminalEvent if self.terminal[e] else EventTime)(**common, event=record.event[order])
+
+    def rules(self) -> Iterator[Rule]:
+        for rule in self.layers:
+            layer, levels = self.endpoints[rule.endpoint], self.recorded[rule.endpoint].levels
+            step = 1.0 if isinstance(layer, Count) else min(np.diff(levels), default=0.0)
+            # A margin of at most one step changes nothing, and without it the linear route stays open.
+            idle = rule.margin <= step and [other.endpoint for other in self.layers].count(rule.endpoint) == 1
+            horizon = self.horizon if isinstance(layer, TimeToEvent) else np.inf
+            yield replace(rule, margin=0.0 if idle else rule.margin, horizon=horizon)
 
     def _add(self, layer: Layer, record: Recorded) -> None:
         sources = [known.source for known in self.recorded]
         if record.source in sources:
             endpoint = sources.index(record.source)
-            first = self.layers[endpoint]
-            margin = min(c.margin for c in self.comparisons if c.endpoint == endpoint)
+            first = self.endpoints[endpoint]
+            margin = min(c.margin for c in self.layers if c.endpoint == endpoint)
             twice = f"Layers '{first.name}' and '{layer.name}' compare the same outcome"
             if not _same_values(record, self.recorded[endpoint]):
                 raise InputError(f"{twice}, but read it differently. Give both the same type, levels and exposure.")
@@ -57,15 +82,15 @@ class Hierarchy:
                 raise InputError(f"{twice}. Mark the first as terminal too.")
         else:
             endpoint = len(sources)
-            self.layers.append(layer)
+            self.endpoints.append(layer)
             self.recorded.append(record)
         higher_wins = layer.better in ("higher", "later")
-        self.comparisons.append(Comparison(layer.name, endpoint, float(layer.margin), higher_wins))
+        self.layers.append(Rule(layer.name, endpoint, float(layer.margin), higher_wins))
 
     def _equalise_round_off(self, horizon: Horizon) -> None:
         """All times share one clock, with the horizon on it. Each score has a scale of its own."""
         times = []
-        for e, (layer, record) in enumerate(zip(self.layers, self.recorded, strict=True)):
+        for e, (layer, record) in enumerate(zip(self.endpoints, self.recorded, strict=True)):
             if isinstance(layer, Continuous):
                 self.recorded[e] = replace(record, value=equalise([record.value])[0])
             fields = ("value",) if isinstance(layer, TimeToEvent) else ("exposure", "history")
@@ -80,29 +105,20 @@ class Hierarchy:
         for t in np.flatnonzero(self.terminal):
             stop = _event_time(self.recorded[t])
             for e, record in enumerate(self.recorded):
-                name, ending = self.layers[e].name, self.layers[t].name
+                name, ending = self.endpoints[e].name, self.endpoints[t].name
+                late: Any = np.zeros(len(stop), dtype=bool)
                 if record.history is not None:
                     late = (np.isfinite(record.history) & (record.history > stop[:, None])).any(axis=1)
-                else:
-                    late = (
-                        np.zeros(len(stop), dtype=bool)
-                        if record.event is None
-                        else record.event & (record.value > stop)
-                    )
-                if late.any():
-                    raise InputError(
-                        f"Layer '{name}' has an event after the terminal event '{ending}' for "
-                        f"{self.subjects.where(np.asarray(late))}. Correct the times, "
-                        f"or do not mark '{ending}' terminal."
-                    )
+                elif record.event is not None:
+                    late = record.event & (record.value > stop)
+                problem = f"Layer '{name}' has an event after the terminal event '{ending}'"
+                self._refuse(late, problem, f"Correct the times, or do not mark '{ending}' terminal.")
                 field = "value" if record.event is not None else "exposure"
                 followed = getattr(record, field)
                 if followed is not None and (beyond := int((followed > stop).sum())):
                     self.recorded[e] = replace(record, **{field: np.minimum(followed, stop)})
-                    self.subjects.notes.append(
-                        f"Layer '{name}': follow-up recorded beyond '{ending}' was ended there for "
-                        f"{counted(beyond, 'subject')}."
-                    )
+                    words = f"follow-up recorded beyond '{ending}' was ended there for {counted(beyond, 'subject')}"
+                    self.subjects.notes.append(f"Layer '{name}': {words}.")
 
     def _resolve(self, horizon: Horizon) -> float:
         if horizon is None:
@@ -141,32 +157,29 @@ class Hierarchy:
 
     def _borrowed_exposure(self, layer: Count, value: Floats) -> Floats:
         if not any(self.terminal):
-            self.subjects.notes.append(
-                f"Layer '{layer.name}' has no exposure column, so every count is taken to be complete."
-            )
+            effect = "so every count is taken to be complete"
+            self.subjects.notes.append(f"Layer '{layer.name}' has no exposure column, {effect}.")
             return np.full(len(value), self.horizon)
         t = self.terminal.index(True)
-        exposure, source = self.recorded[t].value, self.layers[t].name
-        self._refuse(
-            np.isnan(exposure) & ~np.isnan(value),
-            f"Layer '{layer.name}' takes its exposure from '{source}', which is missing",
-            "Give the count an `exposure` column.",
-        )
+        exposure, source = self.recorded[t].value, self.endpoints[t].name
+        problem = f"Layer '{layer.name}' takes its exposure from '{source}', which is missing"
+        self._refuse(np.isnan(exposure) & ~np.isnan(value), problem, "Give the count an `exposure` column.")
         self.subjects.notes.append(f"Layer '{layer.name}' takes its exposure from the follow-up of '{source}'.")
         if beyond := int(((exposure > self.horizon) & (value > 0)).sum()):
-            self.subjects.warnings.append(
+            self.subjects.warn(
+                "count_past_horizon",
                 f"Layer '{layer.name}': {counted(beyond, 'subject')} with events had follow-up past the horizon. "
                 f"Column '{layer.column}' must count events by the horizon only; an `exposure` column "
-                "capped at the horizon confirms that it does."
+                "capped at the horizon confirms that it does.",
             )
         return exposure
 
     def _link(self, e: int) -> int | None:
         """The count endpoint whose first event endpoint e is."""
-        layer, times = self.layers[e], self.recorded[e]
+        layer, times = self.endpoints[e], self.recorded[e]
         if not isinstance(layer, TimeToEvent):
             return None
-        counts = {c.name: c.endpoint for c in self.comparisons if self.layers[c.endpoint].kind == "count"}
+        counts = {c.name: c.endpoint for c in self.layers if self.endpoints[c.endpoint].kind == "count"}
         if layer.first_of is None:
             same = [c for c in counts.values() if self.recorded[c].source[1:] == times.source[1:]]
         elif layer.first_of in counts:
@@ -176,7 +189,7 @@ class Hierarchy:
             raise InputError(f"Layer '{layer.name}': first_of must name a count layer. {hint}")
         if not same:
             return None
-        count, name = self.recorded[same[0]], self.layers[same[0]].name
+        count, name = self.recorded[same[0]], self.endpoints[same[0]].name
         if layer.terminal:
             raise InputError(f"Layer '{name}' counts the terminal event '{layer.name}', which cannot recur.")
         assert count.exposure is not None

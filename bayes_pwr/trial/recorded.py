@@ -63,9 +63,10 @@ def read_columns(layer: Layer, subjects: Subjects) -> Recorded:
         return Recorded(("measured", column.name), column.numbers())
     value, levels = _grades(layer, column)
     if layer.levels is None and column.name in subjects.marked(ORDER_LOST):
-        subjects.warnings.append(
+        subjects.warn(
+            "unknown_order",
             f"Column '{column.name}' was saved as ordered categories, but the file does not keep their order. "
-            f"Layer '{layer.name}' takes them in increasing order; give its `levels` to confirm or correct that."
+            f"Layer '{layer.name}' takes them in increasing order; give its `levels` to confirm or correct that.",
         )
     return Recorded(("measured", column.name), value, levels=levels)
 
@@ -80,9 +81,10 @@ def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) ->
         return status.truth(f"Say with `event` which value is the event of layer '{layer.name}'.") == 1
     found = status.matches(layer.event, f"event of layer '{layer.name}',")
     if not found.any() and not status.empty().all():
-        subjects.warnings.append(
+        subjects.warn(
+            "absent_event_code",
             f"Layer '{layer.name}': the event code '{layer.event}' never occurs in column '{status.name}', "
-            f"which holds {quoted(sorted(set(status.codes()) - {''}))}. Check the code."
+            f"which holds {quoted(sorted(set(status.codes()) - {''}))}. Check the code.",
         )
     subjects.doubtful_events += status.likely_typos(layer.event).items()
     return found
@@ -127,10 +129,7 @@ def _grades(layer: Ordinal, column: Column) -> tuple[Floats, tuple[float, ...]]:
     if levels is None:
         dtype = column.cells.dtype
         if isinstance(layer, Binary):
-            return column.truth(f"Give the two `levels` of layer '{layer.name}', the lower first."), (
-                0.0,
-                1.0,
-            )
+            return column.truth(f"Give the two `levels` of layer '{layer.name}', the lower first."), (0.0, 1.0)
         if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
             levels = list(dtype.categories)
         elif all(map(is_number, seen := set(column.codes()) - {""})):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.errors import InputError, counted, listing, quoted, suggestion
+from bayes_pwr.errors import Caution, InputError, counted, listing, quoted, suggestion
 from bayes_pwr.trial.cells import Column, as_code, as_text, column_of, find_name
 from bayes_pwr.trial.dates import days_since
 from bayes_pwr.trial.frames import DURATION_UNITS
@@ -33,7 +33,7 @@ class Subjects:
         self.rows, self.baseline, self.id = frame, baseline, id
         self.origin, self.date_order = origin, date_order
         self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.warnings: list[Caution] = []
         self.doubtful_events: list[tuple[str, str]] = []  # a status value, and why it may be a typo
         self.outcome_columns: set[str] = set()
         self.left_out = {"subjects": 0, "rows": 0}
@@ -60,6 +60,9 @@ class Subjects:
         """Every column name."""
         extra = [] if self.baseline is None else self.baseline.columns
         return list(dict.fromkeys(str(name) for name in (*self.rows.columns, *extra)))
+
+    def warn(self, code: str, text: str) -> None:
+        self.warnings.append(Caution(code, text))
 
     def column(self, name: str) -> Column:
         """A column with one cell a subject: from the subjects table, or else constant over their rows."""
@@ -99,9 +102,10 @@ class Subjects:
         """A column of times, or of dates if there is an origin. `owner` is given for a column of rows."""
         if self.origin is None:
             if unit := self.marked(DURATION_UNITS).get(column.name):
-                self.warnings.append(
+                self.warn(
+                    "converted_duration",
                     f"Column '{column.name}' is a duration in {unit}, and was converted to days. The horizon, "
-                    "margins and other times must be in days too."
+                    "margins and other times must be in days too.",
                 )
             times = without_noise_at_zero(column.numbers())
             column.reject(times < 0, "has negative times", "Times count from 0; correct them.", show=True)
@@ -147,10 +151,9 @@ class Subjects:
                 hint = suggestion(as_text(value), sorted(set(codes) - {""}))
                 raise InputError(f"Column '{column.name}' has nobody in the {role} '{as_text(value)}'. {hint}")
         for value, other in ((treatment, control), (control, treatment)):
-            typos = column.likely_typos(value)
-            self.warnings += [
-                f"{words} but is left out. Check it." for code, words in typos.items() if code != as_code(other)
-            ]
+            for code, words in column.likely_typos(value).items():
+                if code != as_code(other):
+                    self.warn("likely_typo", f"{words} but is left out. Check it.")
         inside = members[0] | members[1]
         others = [f"'{code}'" if code else "empty" for code in sorted(set(codes[~inside]))]
         self._keep(inside, f"in neither arm ('{column.name}' is {listing(others)})")
@@ -188,9 +191,10 @@ class Subjects:
             if (planned.codes() == column.codes())[~column.empty()].all():
                 self.notes.append(f"The arm of {whom} is taken from '{planned.name}'.")
                 return Column(column.name, planned.cells)
-        self.warnings.append(
+        self.warn(
+            "subjects_left_out",
             f"Left out {whom} which biases the result if they were randomised. Take the arm from a column of the "
-            "subjects table, such as TRT01P, or exclude them with `population`."
+            "subjects table, such as TRT01P, or exclude them with `population`.",
         )
         return column
 
@@ -205,10 +209,7 @@ class Subjects:
             return
         rows = inside[self.owner]
         gone, gone_rows = int((~inside).sum()), int((~rows).sum())
-        self.left_out = {
-            "subjects": self.left_out["subjects"] + gone,
-            "rows": self.left_out["rows"] + gone_rows,
-        }
+        self.left_out = {"subjects": self.left_out["subjects"] + gone, "rows": self.left_out["rows"] + gone_rows}
         self.notes.append(f"Left out {counted(gone, 'subject')} ({counted(gone_rows, 'row')}) {reason}.")
         self.rows, self.owner = self.rows[rows], (np.cumsum(inside) - 1)[self.owner[rows]]
         self.index = self.index[inside]

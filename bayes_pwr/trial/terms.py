@@ -7,21 +7,7 @@ from collections.abc import Callable
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError
 
-TRANSFORMS = (
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "sqrt",
-    "abs",
-    "I",
-    "C",
-    "center",
-    "scale",
-    "poly",
-    "bs",
-)
+TRANSFORMS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "I", "C", "center", "scale", "poly", "bs")
 _SYNTAX = (
     *(ast.Expression, ast.Load, ast.Name, ast.Call, ast.keyword, ast.Constant, ast.BinOp, ast.UnaryOp),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE),

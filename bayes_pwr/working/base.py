@@ -1,33 +1,22 @@
-"""What a working-model family provides, and a fitted model."""
+"""What a working-model family declares, and a fitted model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.errors import InputError, UnsupportedError, suggestion
+from bayes_pwr.cohort.histories import Gap
+from bayes_pwr.errors import InputError, UnsupportedError
 from bayes_pwr.pairs.curves import Curves
-from bayes_pwr.working.graph import GraphData, pad, padded_size
 from bayes_pwr.working.prior import Prior
-from bayes_pwr.working.sample import Sample
+from bayes_pwr.working.training import Training
 
-DEFAULT_SD = 2.5
-# The default prior's centre for the log of the cumulative hazard, or mean count, at the horizon.
-DEFAULT_LOG_HAZARD = -1.0
+if TYPE_CHECKING:
+    from bayes_pwr.working.graph import Graph
 
 Parameters = dict[str, Floats]
-
-
-class Gap(NamedTuple):
-    """The part of some subjects' outcomes that was not seen."""
-
-    x: Floats
-    start: Floats  # -1 if nothing was seen
-    end: Floats
-    so_far: Floats  # counts
-    shift: Floats  # a departure from ignorable coarsening, on the linear predictor
 
 
 @dataclass(frozen=True)
@@ -35,30 +24,46 @@ class Fit:
     """A model with its parameters. Each array's first axis is the draw; maximum likelihood has one."""
 
     model: "WorkingModel"
-    sample: Sample
+    training: Training
     parameters: Parameters
     support: Floats = field(default_factory=lambda: np.empty(0))  # cuts, jump times or levels
-    limiting: bool = False
+    limiting: bool = False  # the maximum lies at infinity
+    priors: Mapping[str, str] = field(default_factory=dict)  # in words fit for a protocol
+    sampler: Mapping[str, np.ndarray] = field(default_factory=dict)  # its statistics, (chains, draws)
+
+    @property
+    def name(self) -> str:
+        return self.training.history.name
 
     @property
     def n_draws(self) -> int:
         return len(next(iter(self.parameters.values())))
 
-    def select(self, draws: Ints | slice) -> "Fit":
-        parameters = {name: values[draws] for name, values in self.parameters.items()}
-        return Fit(self.model, self.sample, parameters, self.support, self.limiting)
+    @property
+    def divergences(self) -> int:
+        return int(self.sampler["diverging"].sum())
 
-    def predictor(self, x: Floats) -> Floats:
-        """(draws, subjects), without the intercept."""
+    def select(self, draws: Ints | slice) -> "Fit":
+        return replace(self, parameters={name: values[draws] for name, values in self.parameters.items()})
+
+    def linear(self, x: Floats) -> Floats:
+        """The linear predictor, (draws, subjects), without the intercept."""
         return self.parameters["beta"] @ x.T
 
     def curves(self, gap: Gap) -> Curves:
         return self.model.curves(self, gap)
 
+    def coefficients(self) -> Parameters:
+        """Named draws in the data's own units."""
+        covariates, effect = self.training.history.covariates, self.model.effect.replace("_", " ")
+        effect = f"log {effect}" if self.model.effect_on_log else effect
+        beta = self.parameters["beta"] / covariates.scales
+        return {f"{effect}, {name}": beta[:, column] for column, name in enumerate(covariates.names)}
+
 
 @dataclass(frozen=True, kw_only=True)
 class WorkingModel:
-    """A family of models for one layer, with its priors."""
+    """A family of models for one endpoint. Its fields are its options and priors."""
 
     name: ClassVar[str]
     kinds: ClassVar[tuple[str, ...]] = ("time",)
@@ -66,10 +71,33 @@ class WorkingModel:
 
     covariate_effects: Mapping[str, Prior] = field(default_factory=dict)
 
+    def curves(self, fit: Fit, gap: Gap) -> Curves:
+        raise NotImplementedError
+
+    def maximise(self, training: Training) -> Fit:
+        raise UnsupportedError(f"The {self.name} model has no maximum-likelihood fit. The bayes method can use it.")
+
+    def graph(self, training: Training) -> "Graph":
+        raise UnsupportedError(
+            f"The {self.name} model has no posterior. The plugin method can use it; for a flexible "
+            "baseline hazard in the posterior, use the piecewise model."
+        )
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        """(draws, rows of the training set), on the data's own scale."""
+        raise NotImplementedError
+
+    def reported(self, fit: Fit) -> Parameters:
+        """Named draws of every parameter, in the data's own units."""
+        raise NotImplementedError
+
+    def outcome_scale(self, training: Training) -> float:
+        """The outcome's units in one unit of the sampled linear predictor."""
+        return 1.0
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "covariate_effects", dict(self.covariate_effects))
-        priors = {f.name: getattr(self, f.name) for f in fields(self) if "Prior | None" in str(f.type)}
-        for name, prior in {**priors, **self.covariate_effects}.items():
+        for name, prior in {**self.priors, **self.covariate_effects}.items():
             if prior is not None:
                 if not isinstance(prior, Prior):
                     raise InputError(f"The prior on {name} must be a Prior(median=..., upper=...), not {prior!r}.")
@@ -84,104 +112,10 @@ class WorkingModel:
         return self.effect.endswith("ratio")
 
     @property
-    def treatment_prior(self) -> Prior | None:
-        return getattr(self, self.effect, None)
+    def priors(self) -> dict[str, Prior | None]:
+        """The fields that take a prior."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if "Prior | None" in str(f.type)}
 
     @property
     def has_own_priors(self) -> bool:
-        values = [getattr(self, f.name) for f in fields(self)]
-        return bool(self.covariate_effects) or any(isinstance(value, Prior) for value in values)
-
-    def for_maximum_likelihood(self) -> "WorkingModel":
-        """The model to use where only a quick point fit is needed."""
-        return self
-
-    def maximise(self, sample: Sample) -> Fit:
-        raise UnsupportedError(f"The {self.name} model has no maximum-likelihood fit. The bayes method can use it.")
-
-    def curves(self, fit: Fit, gap: Gap) -> Curves:
-        raise NotImplementedError
-
-    def graph_data(self, sample: Sample) -> GraphData:
-        """Every number that `graph` needs, so that one compilation serves all layers and trials."""
-        raise UnsupportedError(
-            f"The {self.name} model has no posterior. The plugin method can use it; for a flexible "
-            "baseline hazard in the posterior, use the piecewise model."
-        )
-
-    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
-        """Declare the priors in the open PyMC model, and return the log-likelihood."""
-        raise NotImplementedError
-
-    def graph_key(self, data: GraphData) -> tuple[object, ...] | None:
-        """Models with one key share a compilation."""
-        return type(self).graph, *data.shapes.items()
-
-    def pymc_model(self, pm: Any, sample: Sample, data: GraphData) -> Any:
-        with pm.Model() as model:
-            pm.Potential("log_likelihood", self.graph(pm, data.unpack(pm), data.shapes))
-        return model
-
-    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
-        """From the PyMC model's variables to the parameters that `curves` takes."""
-        raise NotImplementedError
-
-    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        """(draws, rows of the sample), on the data's own scale."""
-        raise NotImplementedError
-
-    def own_parameters(self, fit: Fit) -> Parameters:
-        """Named draws of everything but the coefficients."""
-        raise NotImplementedError
-
-    def own_priors(self, sample: Sample) -> dict[str, str]:
-        raise NotImplementedError
-
-    def outcome_scale(self, sample: Sample) -> float:
-        """The outcome's units in one unit of the sampled linear predictor."""
-        return 1.0
-
-    def reported(self, fit: Fit) -> Parameters:
-        """Named draws in the data's own units."""
-        covariates = fit.sample.covariates
-        effect = ("log " if self.effect_on_log else "") + self.effect.replace("_", " ")
-        beta = fit.parameters["beta"] / covariates.scales
-        named = {f"{effect}, {name}": beta[:, column] for column, name in enumerate(covariates.names)}
-        return named | self.own_parameters(fit)
-
-    def priors(self, sample: Sample) -> dict[str, str]:
-        """Each prior in words fit for a protocol."""
-        effect = self.effect.replace("_", " ")
-        default = f"Normal(0, {DEFAULT_SD})" + (" on the log" if self.effect_on_log else " outcome SDs")
-        own = self._coefficient_priors(sample)
-        words = {f"{effect}, treatment": default}
-        words |= {f"{effect}, {name}": prior.describe(self.effect_on_log) for name, prior in own.items()}
-        if set(sample.covariates.names[1:]) - set(own):
-            words[f"{effect}, covariates"] = f"{default}, per 2 SD or between two levels"
-        return words | self.own_priors(sample)
-
-    def with_coefficients(
-        self, sample: Sample, subjects: dict[str, Floats], fixed: dict[str, Any], constant: float
-    ) -> GraphData:
-        width = padded_size(sample.x.shape[1])
-        mean, sd = np.zeros(width), np.ones(width)
-        sd[: sample.x.shape[1]] = DEFAULT_SD
-        for name, prior in self._coefficient_priors(sample).items():
-            column = sample.covariates.names.index(name)
-            per_unit = sample.covariates.scales[column] / self.outcome_scale(sample)
-            mean[column], sd[column] = np.array(prior.normal(self.effect_on_log)) * per_unit
-        return GraphData({"x": pad(sample.x, width)} | subjects, {"beta_mean": mean, "beta_sd": sd} | fixed, constant)
-
-    def _coefficient_priors(self, sample: Sample) -> dict[str, Prior]:
-        for name in self.covariate_effects:
-            if name not in sample.covariates.names[1:]:
-                hint = suggestion(name, sample.covariates.names[1:])
-                raise InputError(f"Layer '{sample.name}' has a prior on '{name}', which its model lacks. {hint}")
-        treatment = {} if self.treatment_prior is None else {"treatment": self.treatment_prior}
-        return treatment | dict(self.covariate_effects)
-
-    def as_family(self, family: "WorkingModel") -> "WorkingModel":
-        """`family` with those of this model's priors that it also has."""
-        shared = {f.name for f in fields(self)} & {f.name for f in fields(family)}
-        priors = {name: getattr(self, name) for name in shared if isinstance(getattr(self, name), Prior | dict)}
-        return replace(family, **priors)
+        return bool(self.covariate_effects) or any(isinstance(value, Prior) for value in vars(self).values())

@@ -1,20 +1,25 @@
-"""Cox proportional hazards, with Efron's ties and the matching baseline hazard."""
+"""Cox proportional hazards, with Efron's ties and the matching baseline hazard.
 
-from dataclasses import dataclass
+Efron's rule: the k-th of d tied events (k = 0, ..., d - 1) faces the risk set less k/d of each tied subject's risk.
+It is the default of R's `coxph`; Efron (1977), JASA 72, 557-565.
+"""
+
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.pairs.curves import HazardCurves
+from bayes_pwr.cohort.histories import EventTime, Gap
+from bayes_pwr.pairs.curves import Baseline, HazardCurves
 from bayes_pwr.working import newton
-from bayes_pwr.working.base import Fit, Gap, WorkingModel
-from bayes_pwr.working.sample import Sample
+from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.training import Training
 
 
 @dataclass(frozen=True)
-class _Steps:
-    breaks: Floats
+class _Steps(Baseline):
+    breaks: Floats = field()
     heights: Floats  # 0, then the cumulative hazard after each jump
     stepwise: ClassVar[bool] = True
 
@@ -31,41 +36,45 @@ class Cox(WorkingModel):
 
     name: ClassVar[str] = "cox"
 
-    def maximise(self, sample: Sample) -> Fit:
+    def maximise(self, training: Training[EventTime]) -> Fit:
         # Latest first, and at one time the censored before the events, so that a risk set is a prefix.
-        order = np.lexsort([sample.event, -sample.value])
-        x, events = sample.x_with_intercept[order], np.flatnonzero(sample.event[order])
+        order = np.lexsort([training.history.event, -training.history.value])
+        ones_and_x, events = training.x_with_intercept[order], np.flatnonzero(training.history.event[order])
+        x, start = ones_and_x[:, 1:], np.zeros(training.x.shape[1])
         if not len(events):
-            parameters = {"beta": np.zeros((1, sample.x.shape[1])), "heights": np.zeros((1, 1))}
-            return Fit(self, sample, parameters, limiting=True)
-        negated, first, tie, size = np.unique(
-            -sample.value[order][events], return_index=True, return_inverse=True, return_counts=True
+            return Fit(self, training, {"beta": start[None], "heights": np.zeros((1, 1))}, limiting=True)
+        # A tie is the events at one time. `first_event` and `tie_size` are (ties,), and `tie` is (events,).
+        negated_times, first_event, tie, tie_size = np.unique(
+            -training.history.value[order][events], return_index=True, return_inverse=True, return_counts=True
         )
-        last = events[first + size - 1]
-        fraction = (np.arange(len(events)) - first[tie]) / size[tie]
-        first_risk_set = np.searchsorted(last, np.arange(len(x)))
-        event_sum = x[events, 1:].sum(axis=0)
+        last_at_risk = events[first_event + tie_size - 1]  # (ties,)
+        fraction_gone = (np.arange(len(events)) - first_event[tie]) / tie_size[tie]  # (events,): k/d
+        latest_tie_faced = np.searchsorted(last_at_risk, np.arange(len(x)))  # (subjects,)
+        event_sum = x[events].sum(axis=0)
 
-        def denominators(beta: Floats) -> tuple[Floats, Floats]:
-            risk = np.exp(x[:, 1:] @ beta)
-            weighted = x * risk[:, None]
-            tied = np.add.reduceat(weighted[events], first)
-            return risk, np.cumsum(weighted, axis=0)[last][tie] - fraction[:, None] * tied[tie]
-
-        def partial(beta: Floats) -> tuple[float, Floats, Floats]:
-            risk, sums = denominators(beta)
+        def risk_sets(beta: Floats) -> tuple[Floats, Floats, Floats]:
+            """Each subject's risk; and for each event, its jump in the baseline hazard and its risk set's mean x."""
+            risk = np.exp(x @ beta)
+            weighted = ones_and_x * risk[:, None]
+            at_risk, tied = np.cumsum(weighted, axis=0)[last_at_risk], np.add.reduceat(weighted[events], first_event)
+            sums = at_risk[tie] - fraction_gone[:, None] * tied[tie]
             jumps = 1 / sums[:, 0]
-            means = sums[:, 1:] * jumps[:, None]
-            hazard = np.append(np.cumsum(jumps[::-1])[::-1][first], 0.0)[first_risk_set]
-            hazard[events] -= np.add.reduceat(fraction * jumps, first)[tie]
-            information = newton.weighted_square(x[:, 1:], risk * hazard) - means.T @ means
+            return risk, jumps, sums[:, 1:] * jumps[:, None]
+
+        def partial_likelihood(beta: Floats) -> tuple[float, Floats, Floats]:
+            risk, jumps, means = risk_sets(beta)
+            # A subject's cumulative baseline hazard sums the jumps faced, less their own tie's share that was gone.
+            by_tie = np.cumsum(jumps[::-1])[::-1][first_event]
+            hazard = np.append(by_tie, 0.0)[latest_tie_faced]
+            hazard[events] -= np.add.reduceat(fraction_gone * jumps, first_event)[tie]
+            information = newton.weighted_square(x, risk * hazard) - means.T @ means
             return event_sum @ beta + np.log(jumps).sum(), event_sum - means.sum(axis=0), information
 
-        beta, limiting = newton.maximise(newton.within_range(partial, sample.x), np.zeros(sample.x.shape[1]))
-        jumps = np.add.reduceat(1 / denominators(beta)[1][:, 0], first)[::-1]
+        beta, limiting = newton.maximise(newton.within_range(partial_likelihood, training.x), start)
+        jumps = np.add.reduceat(risk_sets(beta)[1], first_event)[::-1]
         parameters = {"beta": beta[None], "heights": np.append(0.0, np.cumsum(jumps))[None]}
-        return Fit(self, sample, parameters, -negated[::-1], limiting)
+        return Fit(self, training, parameters, -negated_times[::-1], limiting)
 
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         baseline = _Steps(fit.support, fit.parameters["heights"][0])
-        return HazardCurves(gap.start, gap.end, fit.predictor(gap.x) + gap.shift, baseline)
+        return HazardCurves(gap.start, gap.end, fit.linear(gap.x) + gap.shift, baseline)

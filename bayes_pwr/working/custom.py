@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.histories import EventTime, Gap
 from bayes_pwr.errors import InputError
 from bayes_pwr.pairs.curves import SurvivalCurves
-from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
-from bayes_pwr.working.graph import GraphData
-from bayes_pwr.working.sample import Sample
-from bayes_pwr.working.weibull import Weibull
+from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.graph import Graph
+from bayes_pwr.working.training import Training
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,59 +41,53 @@ class CustomModel(WorkingModel):
         """
         raise InputError(f"The custom model '{self.name}' needs a `log_survival` method.")
 
-    def for_maximum_likelihood(self) -> WorkingModel:
-        return Weibull()
-
     def curves(self, fit: Fit, gap: Gap) -> SurvivalCurves:
-        return SurvivalCurves(gap.start, gap.end, lambda time: self._checked(fit, gap.x, time), gap.shift, fit.n_draws)
+        return SurvivalCurves(gap.start, gap.end, gap.x, gap.shift, partial(_checked, self, fit), fit.n_draws)
 
-    def graph_data(self, sample: Sample) -> GraphData:
-        return GraphData()
-
-    def graph_key(self, data: GraphData) -> None:
-        return None
-
-    def pymc_model(self, pm: Any, sample: Sample, data: GraphData) -> Any:
-        model = self.build(sample.x.copy(), sample.positive_time / sample.horizon, sample.event.copy())
-        if not isinstance(model, pm.Model):
-            raise InputError(f"`build` of the custom model '{self.name}' must return a pymc.Model.")
-        return model
-
-    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
-        fit = Fit(self, sample, draws)
-        times = np.array([1e-100, 0.25, 0.5, 1.0]) * sample.horizon
-        curve = np.stack([self._checked(fit.select(slice(20)), sample.x[:20], time) for time in times])
-        if (np.diff(curve, axis=0) > 1e-9).any() or (curve > 1e-9).any():
-            raise InputError(
-                f"`log_survival` of the custom model '{self.name}' must be at most 0 and fall with time. "
-                "Return the logarithm of the survival function."
-            )
-        return fit
+    def graph(self, training: Training[EventTime]) -> Graph:
+        return _OwnGraph(self, training)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        x, time, step = fit.sample.x[rows], fit.sample.positive_time[rows], 1e-4
-        fall = self._checked(fit, x, time * (1 - step)) - self._checked(fit, x, time * (1 + step))
+        x, time, step = fit.training.x[rows], fit.training.positive_time[rows], 1e-4
+        fall = _checked(self, fit, x, time * (1 - step)) - _checked(self, fit, x, time * (1 + step))
         log_hazard = np.log(np.maximum(fall, 1e-300) / (2 * step * time))
-        return fit.sample.event[rows] * log_hazard + self._checked(fit, x, time)
+        return fit.training.history.event[rows] * log_hazard + _checked(self, fit, x, time)
 
     def reported(self, fit: Fit) -> Parameters:
         flat = {name: values.reshape(len(values), -1) for name, values in fit.parameters.items()}
         return {
             name if values.shape[1] == 1 else f"{name}[{k}]": column
             for name, values in flat.items()
-            if values.shape[1] < len(fit.sample.rows)
+            if values.shape[1] < len(fit.training.rows)
             for k, column in enumerate(values.T)
         }
 
-    def priors(self, sample: Sample) -> dict[str, str]:
-        return {"all parameters": f"as written in {type(self).__name__}.build"}
 
-    def _checked(self, fit: Fit, x: Floats, time: Floats) -> Floats:
-        shape = (fit.n_draws, len(x))
-        result = np.asarray(self.log_survival(fit.parameters, x, np.broadcast_to(time / fit.sample.horizon, shape)))
-        if result.shape != shape or np.isnan(result).any():
-            raise InputError(
-                f"`log_survival` of the custom model '{self.name}' must return numbers of shape "
-                f"(draws, subjects) = {shape}; it gave shape {result.shape}, or NaN."
-            )
-        return result
+class _OwnGraph(Graph):
+    model: CustomModel
+
+    def build(self, pm: Any) -> Any:
+        time, event = self.training.positive_time / self.training.horizon, self.training.history.event.astype(float)
+        built = self.model.build(self.training.x.copy(), time, event)
+        if not isinstance(built, pm.Model):
+            raise InputError(f"`build` of the custom model '{self.model.name}' must return a pymc.Model.")
+        return built
+
+    def fit(self, draws: Parameters) -> Fit:
+        priors = {"all parameters": f"as written in {type(self.model).__name__}.build"}
+        fit = Fit(self.model, self.training, draws, priors=priors)
+        times = np.array([1e-100, 0.25, 0.5, 1.0]) * self.training.horizon
+        curve = np.stack([_checked(self.model, fit.select(slice(20)), self.training.x[:20], time) for time in times])
+        if (np.diff(curve, axis=0) > 1e-9).any() or (curve > 1e-9).any():
+            problem = f"`log_survival` of the custom model '{self.model.name}' must be at most 0 and fall with time"
+            raise InputError(f"{problem}. Return the logarithm of the survival function.")
+        return fit
+
+
+def _checked(model: CustomModel, fit: Fit, x: Floats, time: Floats) -> Floats:
+    shape = (fit.n_draws, len(x))
+    result = np.asarray(model.log_survival(fit.parameters, x, np.broadcast_to(time / fit.training.horizon, shape)))
+    if result.shape != shape or np.isnan(result).any():
+        wanted = f"numbers of shape (draws, subjects) = {shape}; it gave shape {result.shape}, or NaN"
+        raise InputError(f"`log_survival` of the custom model '{model.name}' must return {wanted}.")
+    return result

@@ -1,50 +1,107 @@
-"""The numbers that a family's PyMC graph takes, and pieces that graphs share."""
+"""A working model as PyMC takes it, and pieces that the families' graphs share."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats
+from bayes_pwr.errors import InputError, suggestion
+from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.training import Training
+
+DEFAULT_SD = 2.5
+Shapes = Mapping[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
-class GraphData:
-    """`subjects` are (n,) or (n, width) arrays; `fixed` have a shape that does not depend on n.
-
-    They travel as two arrays, since nutpie's compile time grows steeply with the number of arrays.
-    """
-
-    subjects: Mapping[str, Floats] = field(default_factory=dict)
-    fixed: Mapping[str, Any] = field(default_factory=dict)
-    constant: float = 0.0  # the part of the log-likelihood that no parameter touches
+class Graph(ABC):
+    model: WorkingModel
+    training: Training
 
     @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: values.shape[1:] for name, values in self.subjects.items()} | {
-            name: np.shape(values) for name, values in self.fixed.items()
-        }
+    def key(self) -> object:
+        """Graphs with one key share a compilation, and differ in their `packed` data alone. None never does."""
+        return None
 
     def packed(self) -> dict[str, Floats]:
-        if not self.subjects:
-            return {}
+        return {}
+
+    @abstractmethod
+    def build(self, pm: Any) -> Any: ...
+
+    @abstractmethod
+    def fit(self, draws: Parameters) -> Fit:
+        """From draws of the PyMC model's variables."""
+
+
+@dataclass(frozen=True)
+class Regression(Graph):
+    """A graph with a coefficient for each column. Its numbers travel as two arrays, since nutpie's compile time
+    grows steeply with the number of arrays."""
+
+    declare: Callable[[Any, Mapping[str, Any], Shapes], Any]  # declares the priors, and returns the log-likelihood
+    subjects: Mapping[str, Any]  # (n,) or (n, width)
+    fixed: Mapping[str, Any]  # of a shape that does not depend on n
+    priors: Mapping[str, str]  # all but the coefficients', in words
+    parameters: Callable[[Parameters], Parameters]  # from the graph's variables to what `curves` takes
+    support: Floats = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        model, x, covariates = self.model, self.training.x, self.training.history.covariates
+        for name in model.covariate_effects:
+            if name not in covariates.names[1:]:
+                layer, hint = self.training.history.name, suggestion(name, covariates.names[1:])
+                raise InputError(f"Layer '{layer}' has a prior on '{name}', which its model lacks. {hint}")
+        effect = model.effect.replace("_", " ")
+        default = f"Normal(0, {DEFAULT_SD})" + (" on the log" if model.effect_on_log else " outcome SDs")
+        width, words = padded_size(x.shape[1]), {f"{effect}, treatment": default}
+        mean, sd = np.zeros(width), np.where(np.arange(width) < x.shape[1], DEFAULT_SD, 1.0)
+        for name, prior in {"treatment": model.priors.get(model.effect), **model.covariate_effects}.items():
+            if prior is not None:
+                column = covariates.names.index(name)
+                per_unit = covariates.scales[column] / model.outcome_scale(self.training)
+                mean[column], sd[column] = np.array(prior.normal(model.effect_on_log)) * per_unit
+                words[f"{effect}, {name}"] = prior.describe(model.effect_on_log)
+        if set(covariates.names[1:]) - set(model.covariate_effects):
+            words[f"{effect}, covariates"] = f"{default}, per 2 SD or between two levels"
+        object.__setattr__(self, "subjects", {"x": pad(x, width), **self.subjects})
+        object.__setattr__(self, "fixed", {"beta_mean": mean, "beta_sd": sd, **self.fixed})
+        object.__setattr__(self, "priors", {**words, **self.priors})
+
+    @property
+    def shapes(self) -> Shapes:
+        of_subjects = {name: values.shape[1:] for name, values in self.subjects.items()}
+        return of_subjects | {name: np.shape(values) for name, values in self.fixed.items()}
+
+    @property
+    def key(self) -> object:
+        return self.declare, *self.shapes.items()
+
+    def packed(self) -> dict[str, Floats]:
         return {
             "subjects": np.vstack([values.T for values in self.subjects.values()]).astype(float, order="C"),
             "fixed": np.concatenate([np.ravel(values) for values in self.fixed.values()]).astype(float),
         }
 
-    def unpack(self, pm: Any) -> dict[str, Any]:
-        """Views by name in the open PyMC model. Subjects run along the last axis."""
+    def build(self, pm: Any) -> Any:
+        """`declare` gets views by name, with subjects along the last axis."""
         views, shapes = {}, self.shapes
-        for (label, values), names in zip(self.packed().items(), (self.subjects, self.fixed), strict=True):
-            shared, start = pm.Data(label, values), 0
-            for name in names:
-                shape = shapes[name]
-                stop = start + int(np.prod(shape))
-                view = shared[start:stop] if shape else shared[start]
-                views[name], start = view.reshape(shape) if len(shape) == 2 else view, stop
-        return views
+        with pm.Model() as model:
+            for (label, values), names in zip(self.packed().items(), (self.subjects, self.fixed), strict=True):
+                shared, start = pm.Data(label, values), 0
+                for name in names:
+                    stop = start + int(np.prod(shapes[name]))
+                    view = shared[start:stop] if shapes[name] else shared[start]
+                    views[name], start = view.reshape(shapes[name]) if len(shapes[name]) == 2 else view, stop
+            pm.Potential("log_likelihood", self.declare(pm, views, shapes))
+        return model
+
+    def fit(self, draws: Parameters) -> Fit:
+        parameters = self.parameters(draws | {"beta": draws["beta"][:, : self.training.x.shape[1]]})
+        return Fit(self.model, self.training, parameters, self.support, priors=self.priors)
 
 
 def padded_size(size: int, step: int = 8) -> int:
@@ -66,7 +123,7 @@ def normal(pm: Any, name: str, mean: Any, sd: Any, size: int | None = None) -> A
     return pm.Normal(name, mean, sd, shape=shape, initval=np.zeros(shape))
 
 
-def coefficients(pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> tuple[Any, Any]:
+def coefficients(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> tuple[Any, Any]:
     """The coefficients and the linear predictor."""
     beta = normal(pm, "beta", data["beta_mean"], data["beta_sd"], shapes["x"][0])
     return beta, beta @ data["x"]

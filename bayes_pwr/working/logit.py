@@ -8,12 +8,13 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.histories import Gap, Measurement
 from bayes_pwr.pairs.curves import GradeCurves
-from bayes_pwr.working import base, newton
-from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
-from bayes_pwr.working.graph import GraphData, coefficients, normal, pad, padded_size
+from bayes_pwr.working import newton
+from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal, pad, padded_size
 from bayes_pwr.working.prior import Prior
-from bayes_pwr.working.sample import Sample
+from bayes_pwr.working.training import Training
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,11 +27,11 @@ class CumulativeLogit(WorkingModel):
 
     odds_ratio: Prior | None = None
 
-    def maximise(self, sample: Sample) -> Fit:
-        levels, grade, counts = np.unique(sample.value, return_inverse=True, return_counts=True)
-        n, p = sample.x.shape
+    def maximise(self, training: Training[Measurement]) -> Fit:
+        levels, grade, counts = np.unique(training.history.value, return_inverse=True, return_counts=True)
+        n, p = training.x.shape
         chosen = np.eye(len(levels))[grade]
-        upper, lower = np.hstack([-sample.x, chosen[:, :-1]]), np.hstack([-sample.x, chosen[:, 1:]])
+        upper, lower = np.hstack([-training.x, chosen[:, :-1]]), np.hstack([-training.x, chosen[:, 1:]])
         no_upper, no_lower = np.where(chosen[:, -1], np.inf, 0), np.where(chosen[:, 0], -np.inf, 0)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
@@ -39,68 +40,43 @@ class CumulativeLogit(WorkingModel):
             information = newton.weighted_square(upper, above * (1 - above))
             information += newton.weighted_square(lower, below * (1 - below))
             information += newton.weighted_square(upper - lower, gap * (1 + gap))
-            return (
-                _log_probability(high, low).sum(),
-                (above + gap) @ upper - (below + gap) @ lower,
-                information,
-            )
+            return (_log_probability(high, low).sum(), (above + gap) @ upper - (below + gap) @ lower, information)
 
         point, limiting = np.r_[np.zeros(p), logit(np.cumsum(counts)[:-1] / n)], True
         if len(levels) > 1:
             point, limiting = newton.maximise(objective, point)
-        return Fit(self, sample, {"beta": point[None, :p], "thresholds": point[None, p:]}, levels, limiting)
+        return Fit(self, training, {"beta": point[None, :p], "thresholds": point[None, p:]}, levels, limiting)
 
     def curves(self, fit: Fit, gap: Gap) -> GradeCurves:
-        predictor = fit.predictor(gap.x) + gap.shift
-        return GradeCurves(fit.support, expit(fit.parameters["thresholds"][:, None] - predictor[..., None]))
+        linear = fit.linear(gap.x) + gap.shift
+        return GradeCurves(fit.support, expit(fit.parameters["thresholds"][:, None] - linear[..., None]))
 
-    def graph_data(self, sample: Sample) -> GraphData:
-        levels = _levels(sample)
-        grade, size = np.searchsorted(levels, sample.value), padded_size(len(levels) - 1)
+    def graph(self, training: Training[Measurement]) -> Regression:
+        levels = _levels(training)
+        grade, size = np.searchsorted(levels, training.history.value), padded_size(len(levels) - 1)
         gaps = np.tril(np.ones((len(levels) - 1, len(levels) - 2)), -1)
-        chosen = np.eye(len(levels))[grade]
-        subjects = {
-            "upper": pad(chosen[:, :-1], size),
-            "lower": pad(chosen[:, 1:], size),
-            "has_upper": 1 - chosen[:, -1],
-            "has_lower": 1 - chosen[:, 0],
-        }
-        fixed = {
-            "between": pad(chosen.sum(axis=0)[1:-1], size),
-            "offsets": pad(gaps - gaps.mean(axis=0), size, both_axes=True),
-            "typical_gap": _typical_gap(levels),
-        }
-        return self.with_coefficients(sample, subjects, fixed, 0.0)
+        chosen, typical_gap = np.eye(len(levels))[grade], 5 / len(levels)
+        subjects = {"upper": pad(chosen[:, :-1], size), "lower": pad(chosen[:, 1:], size)}
+        subjects |= {"has_upper": 1 - chosen[:, -1], "has_lower": 1 - chosen[:, 0]}
+        between, offsets = chosen.sum(axis=0)[1:-1], pad(gaps - gaps.mean(axis=0), size, both_axes=True)
+        fixed = {"between": pad(between, size), "offsets": offsets, "typical_gap": typical_gap}
+        priors = {"mean threshold, log odds": f"Normal(0, {DEFAULT_SD})"}
+        if len(levels) > 2:
+            priors["gaps between thresholds"] = f"Normal(log {typical_gap:.2g}, 1) on the log"
 
-    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
-        _, predictor = coefficients(pm, data, shapes)
-        gaps = data["typical_gap"] * pm.math.exp(normal(pm, "log_gaps", 0, 1, shapes["offsets"][0]))
-        level = normal(pm, "level", 0, base.DEFAULT_SD)
-        thresholds = pm.Deterministic("thresholds", level + data["offsets"] @ gaps)
-        tails = data["has_upper"] * pm.math.log1pexp(predictor - thresholds @ data["upper"])
-        tails += data["has_lower"] * pm.math.log1pexp(thresholds @ data["lower"] - predictor)
-        return (data["between"] * pm.math.log(1 - pm.math.exp(-gaps))).sum() - tails.sum()
+        def parameters(draws: Parameters) -> Parameters:
+            return {"beta": draws["beta"], "thresholds": draws["thresholds"][:, : len(levels) - 1]}
 
-    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
-        levels = _levels(sample)
-        beta, thresholds = draws["beta"][:, : sample.x.shape[1]], draws["thresholds"][:, : len(levels) - 1]
-        return Fit(self, sample, {"beta": beta, "thresholds": thresholds}, levels)
+        return Regression(self, training, _declare, subjects, fixed, priors, parameters, levels)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         edges = np.pad(fit.parameters["thresholds"], ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        grade, predictor = (
-            np.searchsorted(fit.support, fit.sample.value[rows]),
-            fit.predictor(fit.sample.x[rows]),
-        )
-        return _log_probability(edges[:, grade + 1] - predictor, edges[:, grade] - predictor)
+        grade, linear = np.searchsorted(fit.support, fit.training.history.value[rows]), fit.linear(fit.training.x[rows])
+        return _log_probability(edges[:, grade + 1] - linear, edges[:, grade] - linear)
 
-    def own_parameters(self, fit: Fit) -> Parameters:
-        return {f"threshold {k + 1}": values for k, values in enumerate(fit.parameters["thresholds"].T)}
-
-    def own_priors(self, sample: Sample) -> dict[str, str]:
-        levels = _levels(sample)
-        gaps = {"gaps between thresholds": f"Normal(log {_typical_gap(levels):.2g}, 1) on the log"}
-        return {"mean threshold, log odds": f"Normal(0, {base.DEFAULT_SD})"} | (gaps if len(levels) > 2 else {})
+    def reported(self, fit: Fit) -> Parameters:
+        thresholds = fit.parameters["thresholds"].T
+        return fit.coefficients() | {f"threshold {k + 1}": values for k, values in enumerate(thresholds)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,18 +87,24 @@ class Logistic(CumulativeLogit):
     kinds: ClassVar[tuple[str, ...]] = ("binary",)
 
 
+def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
+    _, linear = coefficients(pm, data, shapes)
+    gaps = data["typical_gap"] * pm.math.exp(normal(pm, "log_gaps", 0, 1, shapes["offsets"][0]))
+    level = normal(pm, "level", 0, DEFAULT_SD)
+    thresholds = pm.Deterministic("thresholds", level + data["offsets"] @ gaps)
+    tails = data["has_upper"] * pm.math.log1pexp(linear - thresholds @ data["upper"])
+    tails += data["has_lower"] * pm.math.log1pexp(thresholds @ data["lower"] - linear)
+    return (data["between"] * pm.math.log(1 - pm.math.exp(-gaps))).sum() - tails.sum()
+
+
 def _log_probability(high: Floats, low: Floats) -> Floats:
     """log(expit(high) - expit(low)), without cancellation."""
     return log_expit(high) + log_expit(-low) + np.log(-np.expm1(low - high))
 
 
-def _levels(sample: Sample) -> Floats:
+def _levels(training: Training[Measurement]) -> Floats:
     """Those that occur; if just one does, the declared ones, so that the prior allows another."""
-    seen = np.unique(sample.value)
+    seen = np.unique(training.history.value)
     if len(seen) > 1:
         return seen
-    return np.array(sample.levels) if len(sample.levels) > 1 else np.r_[seen, seen + 1]
-
-
-def _typical_gap(levels: Floats) -> float:
-    return 5 / len(levels)
+    return np.array(training.history.levels) if len(training.history.levels) > 1 else np.r_[seen, seen + 1]

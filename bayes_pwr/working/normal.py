@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import gammaln
 
 from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.histories import Gap, Measurement
 from bayes_pwr.errors import InputError, require_number
 from bayes_pwr.pairs.curves import ScoreCurves
-from bayes_pwr.working import base, newton
-from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
-from bayes_pwr.working.graph import GraphData, coefficients, normal
+from bayes_pwr.working import newton
+from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal
 from bayes_pwr.working.prior import Prior
-from bayes_pwr.working.sample import Sample
+from bayes_pwr.working.training import Training
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +39,11 @@ class Normal(WorkingModel):
     def label(self) -> str:
         return self.name if self.df is None else f"student_t, {self.df:g} df"
 
-    def outcome_scale(self, sample: Sample) -> float:
-        return float(sample.value.std())
+    def outcome_scale(self, training: Training[Measurement]) -> float:
+        return float(training.history.value.std())
 
-    def maximise(self, sample: Sample) -> Fit:
-        y, design = _standardised(sample), sample.x_with_intercept
+    def maximise(self, training: Training[Measurement]) -> Fit:
+        y, design = _standardised(training), training.x_with_intercept
         beta = np.linalg.lstsq(design, y, rcond=None)[0]
         point, limiting, df = np.r_[beta, np.log((y - design @ beta).std())], False, self.df
 
@@ -52,55 +54,32 @@ class Normal(WorkingModel):
             pull = (df + 1) * z / (df + z**2)
             slope = (df + 1) * (df - z**2) / (df + z**2) ** 2
             edge = (slope * z + pull) @ design / scale
-            information = newton.bordered(
-                newton.weighted_square(design, slope) / scale**2, edge, (slope * z + pull) @ z
-            )
+            block, corner = newton.weighted_square(design, slope) / scale**2, (slope * z + pull) @ z
             gradient = np.r_[pull @ design / scale, pull @ z - len(z)]
-            return self._log_density(z).sum() - len(z) * point[-1], gradient, information
+            return self._log_density(z).sum() - len(z) * point[-1], gradient, newton.bordered(block, edge, corner)
 
         if df is not None:
             point, limiting = newton.maximise(student, point)
         draws = {"level": point[:1], "beta": point[None, 1:-1], "log_scale": np.maximum(point[-1:], -15)}
-        return Fit(self, sample, self.from_draws(sample, draws).parameters, limiting=limiting)
+        return Fit(self, training, _in_own_units(training, draws), limiting=limiting)
 
     def curves(self, fit: Fit, gap: Gap) -> ScoreCurves:
-        location = fit.parameters["intercept"][:, None] + fit.predictor(gap.x) + gap.shift
+        location = fit.parameters["intercept"][:, None] + fit.linear(gap.x) + gap.shift
         return ScoreCurves(location, fit.parameters["scale"][:, None], self.df)
 
-    def graph_data(self, sample: Sample) -> GraphData:
-        y = _standardised(sample)
-        constant = len(y) * (self._log_density(np.zeros(1))[0] - np.log(self.outcome_scale(sample)))
-        return self.with_coefficients(sample, {"y": y}, {"df": self.df} if self.df else {}, constant)
-
-    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
-        _, predictor = coefficients(pm, data, shapes)
-        level, log_scale = normal(pm, "level", 0, base.DEFAULT_SD), normal(pm, "log_scale", 0, 1)
-        square = ((data["y"] - level - predictor) * pm.math.exp(-log_scale)) ** 2
-        penalty = square if self.df is None else (data["df"] + 1) * pm.math.log(1 + square / data["df"])
-        return -(penalty / 2 + log_scale).sum()
-
-    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
-        unit = self.outcome_scale(sample)
-        parameters = {
-            "intercept": sample.value.mean() + unit * draws["level"],
-            "beta": unit * draws["beta"][:, : sample.x.shape[1]],
-            "scale": unit * np.exp(draws["log_scale"]),
-        }
-        return Fit(self, sample, parameters)
+    def graph(self, training: Training[Measurement]) -> Regression:
+        subjects, fixed = {"y": _standardised(training)}, {"df": self.df} if self.df else {}
+        priors = {"mean": f"Normal(observed mean, {DEFAULT_SD} outcome SDs)"}
+        priors["scale"] = "Normal(log of the outcome SD, 1) on the log"
+        return Regression(self, training, _declare, subjects, fixed, priors, partial(_in_own_units, training))
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        location = fit.parameters["intercept"][:, None] + fit.predictor(fit.sample.x[rows])
+        location = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
         scale = fit.parameters["scale"][:, None]
-        return self._log_density((fit.sample.value[rows] - location) / scale) - np.log(scale)
+        return self._log_density((fit.training.history.value[rows] - location) / scale) - np.log(scale)
 
-    def own_parameters(self, fit: Fit) -> Parameters:
-        return {"mean": fit.parameters["intercept"], "scale": fit.parameters["scale"]}
-
-    def own_priors(self, sample: Sample) -> dict[str, str]:
-        return {
-            "mean": f"Normal(observed mean, {base.DEFAULT_SD} outcome SDs)",
-            "scale": "Normal(log of the outcome SD, 1) on the log",
-        }
+    def reported(self, fit: Fit) -> Parameters:
+        return fit.coefficients() | {"mean": fit.parameters["intercept"], "scale": fit.parameters["scale"]}
 
     def _log_density(self, z: Floats) -> Floats:
         if self.df is None:
@@ -109,12 +88,26 @@ class Normal(WorkingModel):
         return gammaln(half) - gammaln(self.df / 2) - np.log(self.df * np.pi) / 2 - half * np.log1p(z**2 / self.df)
 
 
-def _standardised(sample: Sample) -> Floats:
-    centred = sample.value - sample.value.mean()
-    residual = centred - sample.x_with_intercept @ np.linalg.lstsq(sample.x_with_intercept, centred, rcond=None)[0]
-    if residual.std() <= 1e-9 * np.abs(sample.value).max():
+def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
+    _, linear = coefficients(pm, data, shapes)
+    level, log_scale = normal(pm, "level", 0, DEFAULT_SD), normal(pm, "log_scale", 0, 1)
+    square = ((data["y"] - level - linear) * pm.math.exp(-log_scale)) ** 2
+    penalty = square if "df" not in data else (data["df"] + 1) * pm.math.log(1 + square / data["df"])
+    return -(penalty / 2 + log_scale).sum()
+
+
+def _in_own_units(training: Training[Measurement], draws: Parameters) -> Parameters:
+    centre, unit = training.history.value.mean(), float(training.history.value.std())
+    scale = unit * np.exp(draws["log_scale"])
+    return {"intercept": centre + unit * draws["level"], "beta": unit * draws["beta"], "scale": scale}
+
+
+def _standardised(training: Training[Measurement]) -> Floats:
+    centred = training.history.value - training.history.value.mean()
+    residual = centred - training.x_with_intercept @ np.linalg.lstsq(training.x_with_intercept, centred, rcond=None)[0]
+    if residual.std() <= 1e-9 * np.abs(training.history.value).max():
         raise InputError(
-            f"Layer '{sample.name}': the arm and covariates fit the {len(centred)} observed values exactly, so "
-            "their spread cannot be estimated. Use fewer covariates, or an ordinal layer."
+            f"Layer '{training.history.name}': the arm and covariates fit the {len(centred)} observed values "
+            "exactly, so their spread cannot be estimated. Use fewer covariates, or an ordinal layer."
         )
     return centred / centred.std()

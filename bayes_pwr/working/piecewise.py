@@ -1,20 +1,21 @@
 """Piecewise-exponential proportional hazards, on pieces (a, b]."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.histories import EventTime, Gap
 from bayes_pwr.errors import InputError, listing, require_number
-from bayes_pwr.pairs.curves import HazardCurves
-from bayes_pwr.working import base, newton
-from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
-from bayes_pwr.working.graph import GraphData, coefficients, normal, pad, padded_size
+from bayes_pwr.pairs.curves import Baseline, HazardCurves
+from bayes_pwr.working import newton
+from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal, pad, padded_size
 from bayes_pwr.working.prior import Prior
-from bayes_pwr.working.sample import Sample
-from bayes_pwr.working.weibull import describe_level
+from bayes_pwr.working.training import Training
+from bayes_pwr.working.weibull import DEFAULT_LOG_HAZARD, describe_level
 
 _EVENTS_PER_PIECE = 10
 _MOST_DEFAULT_PIECES = 8
@@ -22,10 +23,9 @@ _STEP_SD = Prior(median=0.4, upper=1.6)
 
 
 @dataclass(frozen=True)
-class _Ramps:
-    breaks: Floats
+class _Ramps(Baseline):
+    breaks: Floats = field()
     rates: Floats  # (draws, pieces)
-    stepwise: ClassVar[bool] = False
 
     def cumulative(self, time: Floats) -> Floats:
         if time.ndim == 1:
@@ -43,6 +43,20 @@ class _Ramps:
 def _time_in_pieces(time: Floats, cuts: Floats) -> Floats:
     edges = np.concatenate([[0.0], cuts, [1e150]])
     return np.clip(time[..., None] - edges[:-1], 0, edges[1:] - edges[:-1])
+
+
+def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
+    beta, linear = coefficients(pm, data, shapes)
+    step_sd = pm.math.exp(normal(pm, "log_step_sd", *_STEP_SD.normal(on_log=True)))
+    # Non-centred where the data say little, and centred by degrees where they say much: the same
+    # prior, with no funnel at either end.
+    spread = pm.math.sqrt(1 + step_sd**2 * data["information"])
+    steps = normal(pm, "scaled_steps", 0, spread, shapes["basis"][0]) * step_sd / spread
+    mean = data["mean"] + data["per_effect"] * beta[0] - (data["average"] * steps).sum()
+    level = normal(pm, "level", mean, data["sd"])
+    log_rates = pm.Deterministic("relative_log_rates", level + data["basis"] @ steps)
+    hazard = pm.math.exp(linear) * (pm.math.exp(log_rates) @ data["expected"])
+    return (data["events"] * log_rates).sum() + (data["event"] * linear - hazard).sum()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,12 +86,12 @@ class Piecewise(WorkingModel):
             return self.name
         return f"{self.name}, cuts at {listing(f'{cut:g}' for cut in self.cuts) or 'no time'}"
 
-    def maximise(self, sample: Sample) -> Fit:
-        cuts, exposure, events, crude = self._pieces(sample)
+    def maximise(self, training: Training[EventTime]) -> Fit:
+        cuts, exposure, events, crude = self._pieces(training)
         # A piece with no events has the limiting rate 0 and tells nothing of the coefficients.
         live = events > 0
-        x, log_rates = sample.x, np.full(len(events), -np.inf)
-        exposure, counts, event_sum = exposure[:, live], events[live], sample.event @ x
+        x, log_rates = training.x, np.full(len(events), -np.inf)
+        exposure, counts, event_sum = exposure[:, live], events[live], training.history.event.astype(float) @ x
 
         def profile(beta: Floats) -> tuple[float, Floats, Floats]:
             risk = np.exp(x @ beta)
@@ -92,14 +106,14 @@ class Piecewise(WorkingModel):
             beta, limiting = newton.maximise(newton.within_range(profile, x), beta)
             log_rates[live] = np.log(counts / (np.exp(x @ beta) @ exposure))
         parameters = {"beta": beta[None], "log_rates": np.maximum(log_rates, crude - 300)[None]}
-        return Fit(self, sample, parameters, cuts, limiting or not live.all())
+        return Fit(self, training, parameters, cuts, limiting or not live.all())
 
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         baseline = _Ramps(fit.support, np.exp(fit.parameters["log_rates"]))
-        return HazardCurves(gap.start, gap.end, fit.predictor(gap.x) + gap.shift, baseline)
+        return HazardCurves(gap.start, gap.end, fit.linear(gap.x) + gap.shift, baseline)
 
-    def graph_data(self, sample: Sample) -> GraphData:
-        cuts, exposure, events, crude = self._pieces(sample)
+    def graph(self, training: Training[EventTime]) -> Regression:
+        cuts, exposure, events, crude = self._pieces(training)
         size, weights = padded_size(len(events)), events + 0.5
         # The walk's steps are rotated to be independent under both the prior and, roughly, the data.
         walk = np.tril(np.ones((len(events), len(cuts))), -1)
@@ -107,74 +121,49 @@ class Piecewise(WorkingModel):
         information, rotation = np.linalg.eigh(newton.weighted_square(walk, weights))
         basis = walk @ rotation
         basis *= np.where(basis[0] < 0, -1, 1)
-        share = _time_in_pieces(np.array(sample.horizon), cuts) / sample.horizon
-        level = [base.DEFAULT_LOG_HAZARD - np.log(sample.horizon) - crude, 0, base.DEFAULT_SD]
+        share = _time_in_pieces(np.array(training.horizon), cuts) / training.horizon
+        mean, per_effect, sd = DEFAULT_LOG_HAZARD - np.log(training.horizon) - crude, 0.0, DEFAULT_SD
         if self.median_survival is not None:
-            mean, sd = self.median_survival.normal(on_log=True)
-            level = [np.log(np.log(2)) - mean - crude, 0.5, sd]
-        subjects = {"event": sample.event, "expected": pad(exposure * np.exp(crude), size)}
-        fixed = {
-            "events": pad(events, size),
-            "basis": pad(basis, size, both_axes=True),
-            "information": pad(information, size),
-            "average": pad(share @ basis, size),
-            "level_prior": level,
-        }
-        return self.with_coefficients(sample, subjects, fixed, events.sum() * crude)
+            log_median, sd = self.median_survival.normal(on_log=True)
+            mean, per_effect = np.log(np.log(2)) - log_median - crude, 0.5
+        subjects = {"event": training.history.event, "expected": pad(exposure * np.exp(crude), size)}
+        fixed = {"events": pad(events, size), "basis": pad(basis, size, both_axes=True)}
+        fixed |= {"information": pad(information, size), "average": pad(share @ basis, size)}
+        level = {"mean": mean, "per_effect": per_effect, "sd": sd}
+        places = listing((f"{cut:.4g}" for cut in cuts), 12) or "none"
+        priors = describe_level(self.median_survival, "horizon × geometric mean rate")
+        priors["log rates"] = f"random walk (cuts: {places}); its SD {_STEP_SD.describe(on_log=True)}"
 
-    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
-        beta, predictor = coefficients(pm, data, shapes)
-        step_sd = pm.math.exp(normal(pm, "log_step_sd", *_STEP_SD.normal(on_log=True)))
-        # Non-centred where the data say little, and centred by degrees where they say much: the same
-        # prior, with no funnel at either end.
-        spread = pm.math.sqrt(1 + step_sd**2 * data["information"])
-        steps = normal(pm, "scaled_steps", 0, spread, shapes["basis"][0]) * step_sd / spread
-        prior = data["level_prior"]
-        level = normal(pm, "level", prior[0] + prior[1] * beta[0] - (data["average"] * steps).sum(), prior[2])
-        log_rates = pm.Deterministic("relative_log_rates", level + data["basis"] @ steps)
-        hazard = pm.math.exp(predictor) * (pm.math.exp(log_rates) @ data["expected"])
-        return (data["events"] * log_rates).sum() + (data["event"] * predictor - hazard).sum()
+        def parameters(draws: Parameters) -> Parameters:
+            log_rates = crude + draws["relative_log_rates"][:, : len(events)]
+            return {"beta": draws["beta"], "log_rates": log_rates, "step_sd": np.exp(draws["log_step_sd"])}
 
-    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
-        cuts, _, _, crude = self._pieces(sample)
-        parameters = {
-            "beta": draws["beta"][:, : sample.x.shape[1]],
-            "log_rates": crude + draws["relative_log_rates"][:, : len(cuts) + 1],
-            "step_sd": np.exp(draws["log_step_sd"]),
-        }
-        return Fit(self, sample, parameters, cuts)
+        return Regression(self, training, _declare, subjects, fixed | level, priors, parameters, cuts)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        time, log_rates = fit.sample.positive_time[rows], fit.parameters["log_rates"]
-        predictor = fit.predictor(fit.sample.x[rows])
-        log_hazard = predictor + log_rates[:, np.searchsorted(fit.support, time)]
+        time, log_rates = fit.training.positive_time[rows], fit.parameters["log_rates"]
+        linear = fit.linear(fit.training.x[rows])
+        log_hazard = linear + log_rates[:, np.searchsorted(fit.support, time)]
         cumulative = _Ramps(fit.support, np.exp(log_rates)).cumulative(time)
-        return fit.sample.event[rows] * log_hazard - np.exp(predictor) * cumulative
+        return fit.training.history.event[rows] * log_hazard - np.exp(linear) * cumulative
 
-    def own_parameters(self, fit: Fit) -> Parameters:
+    def reported(self, fit: Fit) -> Parameters:
         rates = fit.parameters["log_rates"].T
         named = {f"log rate, piece {k + 1} (from {start:.4g})": rates[k] for k, start in enumerate((0, *fit.support))}
-        return named | ({"random-walk SD": fit.parameters["step_sd"]} if "step_sd" in fit.parameters else {})
+        return fit.coefficients() | named | {"random-walk SD": fit.parameters["step_sd"]}
 
-    def own_priors(self, sample: Sample) -> dict[str, str]:
-        cuts = listing((f"{cut:.4g}" for cut in self._pieces(sample)[0]), 12) or "none"
-        level = describe_level(self.median_survival)
-        if self.median_survival is None:
-            level = {"horizon × geometric mean rate": next(iter(level.values()))}
-        return level | {"log rates": f"random walk (cuts: {cuts}); its SD {_STEP_SD.describe(on_log=True)}"}
-
-    def _pieces(self, sample: Sample) -> tuple[Floats, Floats, Floats, float]:
+    def _pieces(self, training: Training[EventTime]) -> tuple[Floats, Floats, Floats, float]:
         """The cuts, each subject's time in each piece, each piece's events, and the crude log rate."""
-        time = sample.positive_time
+        time = training.positive_time
         if self.cuts is None:
-            event_times = np.sort(time[sample.event > 0])
+            event_times = np.sort(time[training.history.event])
             pieces = np.clip(len(event_times) // _EVENTS_PER_PIECE, 1, _MOST_DEFAULT_PIECES)
             cuts = np.unique(event_times[-(-np.arange(1, pieces) * len(event_times) // pieces) - 1])
         else:
             cuts = np.array(self.cuts, dtype=float)
             if len(cuts) > 100:
-                raise InputError(f"Layer '{sample.name}' has {len(cuts)} cuts. Use at most 100.")
+                raise InputError(f"Layer '{training.history.name}' has {len(cuts)} cuts. Use at most 100.")
         # A piece that nobody enters has no data; the last rate continues instead.
         cuts = cuts[cuts < time.max()]
-        events = np.bincount(np.searchsorted(cuts, time), sample.event, len(cuts) + 1).astype(float)
+        events = np.bincount(np.searchsorted(cuts, time), training.history.event, len(cuts) + 1).astype(float)
         return cuts, _time_in_pieces(time, cuts), events, float(np.log((events.sum() + 0.5) / time.sum()))

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.running import cores
-from bayes_pwr.trial.data import TrialData
 from bayes_pwr.working import compat
-from bayes_pwr.working.base import Fit, WorkingModel
-from bayes_pwr.working.graph import GraphData
-from bayes_pwr.working.sample import Sample
+from bayes_pwr.working.base import Fit
+from bayes_pwr.working.graph import Graph
 
 # After a divergence the fit is run again with smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.99)
@@ -47,44 +46,36 @@ class Sampling:
     def total(self) -> int:
         return self.draws * self.chains
 
-    def require_room(self, data: TrialData) -> None:
-        cells = self.total * data.n_strata * len(data.layers)
+    def require_room(self, cohort: Cohort) -> None:
+        cells = self.total * cohort.n_strata * len(cohort.layers)
         limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
 
 
-def sample_posterior(
-    model: WorkingModel, sample: Sample, sampling: Sampling, seed: int, workers: int | None
-) -> tuple[Fit, dict[str, np.ndarray]]:
-    """The fit, with chains one after another along the draw axis, and the sampler's statistics, (chains, draws)."""
-    data = model.graph_data(sample)
-    program, names = _compile(model, sample, data)
-    if packed := data.packed():
+def sample_posterior(graph: Graph, sampling: Sampling, seed: int, workers: int | None) -> Fit:
+    """The fit, with chains one after another along the draw axis."""
+    program, names = _compile(graph)
+    if packed := graph.packed():
         program = program.with_data(**{name: _rounded(values) for name, values in packed.items()})
     for target in _TARGET_ACCEPTANCE:
         try:
             trace = _run(program, sampling, seed, workers, target)
         except RuntimeError as error:
-            raise InputError(
-                f"Layer '{sample.name}': the {model.name} model could not be sampled ({error}). "
-                "Check its priors, or use fewer covariates."
-            ) from error
+            problem = f"Layer '{graph.training.history.name}': the {graph.model.name} model could not be sampled"
+            raise InputError(f"{problem} ({error}). Check its priors, or use fewer covariates.") from error
         if not trace.sample_stats["diverging"].values.any():
             break
     draws = {name: trace.posterior[name].values for name in names}
     flat = {name: values.reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
     statistics = {ours: trace.sample_stats[theirs].values for ours, theirs in _STATISTICS.items()}
-    return model.from_draws(sample, flat), statistics
+    return replace(graph.fit(flat), sampler=statistics)
 
 
 def _run(program: Any, sampling: Sampling, seed: int, workers: int | None, target: float) -> Any:
     import nutpie
 
     with threadpool_limits(1):
-        trace = nutpie.sample(
-            program, draws=sampling.draws, chains=sampling.chains, tune=sampling.tune, seed=seed,
-            cores=min(cores(workers), sampling.chains), target_accept=target, progress_bar=False,
-            save_warmup=False,
-        )  # fmt: skip
+        options = {"cores": min(cores(workers), sampling.chains), "progress_bar": False, "save_warmup": False}
+        trace = nutpie.sample(program, **vars(sampling), seed=seed, target_accept=target, **options)
     # nutpie answers Ctrl-C by returning the draws so far.
     logp = trace.sample_stats["logp"].values
     if logp.shape != (sampling.chains, sampling.draws) or np.isnan(logp).any():
@@ -92,29 +83,28 @@ def _run(program: Any, sampling: Sampling, seed: int, workers: int | None, targe
     return trace
 
 
-def _compile(model: WorkingModel, sample: Sample, data: GraphData) -> tuple[Any, list[str]]:
+def _compile(graph: Graph) -> tuple[Any, list[str]]:
     """The compiled model and the names of its variables."""
-    key = model.graph_key(data)
     with _compiling, warnings.catch_warnings(action="ignore"):
-        if key in _compiled:
-            return _compiled[key]
-        graph = model.pymc_model(compat.pymc(), sample, data)
+        if graph.key in _compiled:
+            return _compiled[graph.key]
+        model = graph.build(compat.pymc())
         import nutpie
 
-        names = [variable.name for variable in (*graph.free_RVs, *graph.deterministics)]
+        names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
         with compat.reproducible_compilation():
-            compiled = nutpie.compile_pymc_model(graph), names
-        if key is not None:
-            _compiled[key] = compiled
+            compiled = nutpie.compile_pymc_model(model), names
+        if graph.key is not None:
+            _compiled[graph.key] = compiled
         return compiled
 
 
-def sample_prior(model: WorkingModel, sample: Sample, draws: int, seed: int) -> Fit:
+def sample_prior(graph: Graph, draws: int, seed: int) -> Fit:
     pm = compat.pymc()
-    graph = model.pymc_model(pm, sample, model.graph_data(sample))
-    variables = [*graph.free_RVs, *graph.deterministics]
+    model = graph.build(pm)
+    variables = [*model.free_RVs, *model.deterministics]
     values = pm.draw(variables, draws=draws, random_seed=seed, mode="FAST_COMPILE")
-    return model.from_draws(sample, {variable.name: value for variable, value in zip(variables, values, strict=True)})
+    return graph.fit({variable.name: value for variable, value in zip(variables, values, strict=True)})
 
 
 def _rounded(array: Floats) -> Floats:

@@ -7,30 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.pairs.curves import HazardCurves
-from bayes_pwr.working import base, newton
-from bayes_pwr.working.base import Fit, Gap, Parameters, WorkingModel
-from bayes_pwr.working.graph import GraphData, coefficients, normal
+from bayes_pwr.cohort.histories import EventTime, Gap
+from bayes_pwr.pairs.curves import Baseline, HazardCurves
+from bayes_pwr.working import newton
+from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal
 from bayes_pwr.working.prior import Prior
-from bayes_pwr.working.sample import Sample
+from bayes_pwr.working.training import Training
 
+# The default prior's centre for the log of the cumulative hazard at the horizon.
+DEFAULT_LOG_HAZARD = -1.0
 _LOG_SHAPE_SD = 0.75
 # With very few events the likelihood can grow without bound in the shape; the curves are steps by here.
 _STEEPEST = 25.0
-
-
-@dataclass(frozen=True)
-class _Power:
-    shape: Floats  # (draws, 1)
-    unit: float
-    stepwise: ClassVar[bool] = False
-    breaks: ClassVar[Floats] = np.empty(0)
-
-    def cumulative(self, time: Floats) -> Floats:
-        return (np.maximum(time, 0) / self.unit) ** self.shape
-
-    def inverse(self, hazard: Floats) -> Floats:
-        return self.unit * hazard ** (1 / self.shape)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,10 +32,14 @@ class Weibull(WorkingModel):
     median_survival: Prior | None = None
     shape: Prior | None = None
 
-    def maximise(self, sample: Sample) -> Fit:
-        unit, log_time, crude = _scaled(sample)
-        design = np.column_stack([sample.x_with_intercept, log_time])
-        events, event_sum = sample.event.sum(), sample.event @ design
+    def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
+        log_rate = fit.parameters["intercept"][:, None] + fit.linear(gap.x) + gap.shift
+        return HazardCurves(gap.start, gap.end, log_rate, _Power(fit.parameters["shape"][:, None], fit.support[0]))
+
+    def maximise(self, training: Training[EventTime]) -> Fit:
+        unit, log_time, crude = _scaled(training)
+        design = np.column_stack([training.x_with_intercept, log_time])
+        events, event_sum = training.history.event.sum(), training.history.event.astype(float) @ design
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             hazard, shape = np.exp(design @ point), point[-1]
@@ -54,75 +47,80 @@ class Weibull(WorkingModel):
             gradient, information = event_sum - hazard @ design, newton.weighted_square(design, hazard)
             gradient[-1] += events / shape - excess
             information[-1, -1] += events / shape**2 + (excess > 0)
-            return (
-                event_sum @ point + events * np.log(shape) - hazard.sum() - excess**2 / 2,
-                gradient,
-                information,
-            )
+            return event_sum @ point + events * np.log(shape) - hazard.sum() - excess**2 / 2, gradient, information
 
-        point, limiting = np.zeros(design.shape[1]), True
-        point[0], point[-1] = crude if events else -np.inf, 1.0
+        point, limiting = np.r_[crude if events else -np.inf, np.zeros(training.x.shape[1]), 1.0], True
         if events:
             point, limiting = newton.maximise(objective, point)
         parameters = {"intercept": point[:1], "beta": point[None, 1:-1], "shape": point[-1:]}
-        return Fit(self, sample, parameters, np.array([unit]), limiting or bool(point[-1] > _STEEPEST))
+        return Fit(self, training, parameters, np.array([unit]), limiting or bool(point[-1] > _STEEPEST))
 
-    def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
-        log_rate = fit.parameters["intercept"][:, None] + fit.predictor(gap.x) + gap.shift
-        return HazardCurves(gap.start, gap.end, log_rate, _Power(fit.parameters["shape"][:, None], fit.support[0]))
-
-    def graph_data(self, sample: Sample) -> GraphData:
-        unit, log_time, crude = _scaled(sample)
-        # The level's prior mean is [0] + [1] shape + [2] treatment effect, and its SD is [3] + [4] shape.
-        level = [base.DEFAULT_LOG_HAZARD - crude, -np.log(sample.horizon / unit), 0, base.DEFAULT_SD, 0]
+    def graph(self, training: Training[EventTime]) -> Regression:
+        unit, log_time, crude = _scaled(training)
+        # The prior is on the hazard at the horizon, or on the control arm's median; the level's follows from it.
+        mean, per_shape = DEFAULT_LOG_HAZARD - crude, -np.log(training.horizon / unit)
+        per_effect, sd, sd_per_shape = 0.0, DEFAULT_SD, 0.0
         if self.median_survival is not None:
-            mean, sd = self.median_survival.normal(on_log=True)
-            level = [np.log(np.log(2)) - crude, np.log(unit) - mean, 0.5, 0, sd]
-        shape = self.shape.normal(on_log=True) if self.shape else (0, _LOG_SHAPE_SD)
-        subjects = {"log_time": log_time, "event": sample.event}
-        fixed = {"crude": crude, "level_prior": level, "shape_prior": shape}
-        return self.with_coefficients(sample, subjects, fixed, -float(sample.event @ np.log(sample.positive_time)))
+            log_median, sd_per_shape = self.median_survival.normal(on_log=True)
+            mean, per_shape, per_effect, sd = np.log(np.log(2)) - crude, np.log(unit) - log_median, 0.5, 0.0
+        shape_mean, shape_sd = self.shape.normal(on_log=True) if self.shape else (0, _LOG_SHAPE_SD)
+        fixed = {
+            "crude": crude, "mean": mean, "per_shape": per_shape, "per_effect": per_effect, "sd": sd,
+            "sd_per_shape": sd_per_shape, "shape_mean": shape_mean, "shape_sd": shape_sd,
+        }  # fmt: skip
+        shape = self.shape.describe(on_log=True) if self.shape else f"Normal(0, {_LOG_SHAPE_SD}) on the log"
+        priors = describe_level(self.median_survival, "cumulative hazard at the horizon") | {"shape": shape}
 
-    def graph(self, pm: Any, data: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Any:
-        beta, predictor = coefficients(pm, data, shapes)
-        log_shape = normal(pm, "log_shape", data["shape_prior"][0], data["shape_prior"][1])
-        shape, prior = pm.math.exp(log_shape), data["level_prior"]
-        level = normal(pm, "level", prior[0] + prior[1] * shape + prior[2] * beta[0], prior[3] + prior[4] * shape)
-        log_hazard = data["crude"] + level + predictor + shape * data["log_time"]
-        return (data["event"] * (log_hazard + log_shape) - pm.math.exp(log_hazard)).sum()
+        def parameters(draws: Parameters) -> Parameters:
+            return {"intercept": crude + draws["level"], "beta": draws["beta"], "shape": np.exp(draws["log_shape"])}
 
-    def from_draws(self, sample: Sample, draws: Parameters) -> Fit:
-        unit, _, crude = _scaled(sample)
-        beta = draws["beta"][:, : sample.x.shape[1]]
-        parameters = {"intercept": crude + draws["level"], "beta": beta, "shape": np.exp(draws["log_shape"])}
-        return Fit(self, sample, parameters, np.array([unit]))
+        subjects = {"log_time": log_time, "event": training.history.event}
+        return Regression(self, training, _declare, subjects, fixed, priors, parameters, np.array([unit]))
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        time, shape = fit.sample.positive_time[rows], fit.parameters["shape"][:, None]
-        log_rate = fit.parameters["intercept"][:, None] + fit.predictor(fit.sample.x[rows])
+        time, shape = fit.training.positive_time[rows], fit.parameters["shape"][:, None]
+        log_rate = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
         log_hazard = log_rate + shape * np.log(time / fit.support[0])
-        return fit.sample.event[rows] * (log_hazard + np.log(shape / time)) - np.exp(log_hazard)
+        return fit.training.history.event[rows] * (log_hazard + np.log(shape / time)) - np.exp(log_hazard)
 
-    def own_parameters(self, fit: Fit) -> Parameters:
+    def reported(self, fit: Fit) -> Parameters:
         shape = fit.parameters["shape"]
-        at_horizon = fit.parameters["intercept"] + shape * np.log(fit.sample.horizon / fit.support[0])
-        return {"log cumulative hazard at the horizon": at_horizon, "shape": shape}
-
-    def own_priors(self, sample: Sample) -> dict[str, str]:
-        shape = self.shape.describe(on_log=True) if self.shape else f"Normal(0, {_LOG_SHAPE_SD}) on the log"
-        return describe_level(self.median_survival) | {"shape": shape}
+        at_horizon = fit.parameters["intercept"] + shape * np.log(fit.training.horizon / fit.support[0])
+        return fit.coefficients() | {"log cumulative hazard at the horizon": at_horizon, "shape": shape}
 
 
-def describe_level(median_survival: Prior | None) -> dict[str, str]:
+def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
+    beta, linear = coefficients(pm, data, shapes)
+    log_shape = normal(pm, "log_shape", data["shape_mean"], data["shape_sd"])
+    shape = pm.math.exp(log_shape)
+    mean = data["mean"] + data["per_shape"] * shape + data["per_effect"] * beta[0]
+    level = normal(pm, "level", mean, data["sd"] + data["sd_per_shape"] * shape)
+    log_hazard = data["crude"] + level + linear + shape * data["log_time"]
+    return (data["event"] * (log_hazard + log_shape) - pm.math.exp(log_hazard)).sum()
+
+
+@dataclass(frozen=True)
+class _Power(Baseline):
+    shape: Floats  # (draws, 1)
+    unit: float
+
+    def cumulative(self, time: Floats) -> Floats:
+        return (np.maximum(time, 0) / self.unit) ** self.shape
+
+    def inverse(self, hazard: Floats) -> Floats:
+        return self.unit * hazard ** (1 / self.shape)
+
+
+def describe_level(median_survival: Prior | None, by_default: str) -> dict[str, str]:
     if median_survival is not None:
         return {"median survival, control": median_survival.describe(on_log=True)}
-    return {"cumulative hazard at the horizon": f"Normal({base.DEFAULT_LOG_HAZARD:g}, {base.DEFAULT_SD}) on the log"}
+    return {by_default: f"Normal({DEFAULT_LOG_HAZARD:g}, {DEFAULT_SD}) on the log"}
 
 
-def _scaled(sample: Sample) -> tuple[float, Floats, float]:
+def _scaled(training: Training[EventTime]) -> tuple[float, Floats, float]:
     """A time unit that leaves level and shape nearly uncorrelated, log times in it, and the crude log rate."""
-    time = sample.positive_time
+    time = training.positive_time
     log_time = np.log(time)
     log_unit = time @ log_time / time.sum()
     unit = float(np.exp(log_unit))
-    return unit, log_time - log_unit, float(np.log((sample.event.sum() + 0.5) * unit / time.sum()))
+    return unit, log_time - log_unit, float(np.log((training.history.event.sum() + 0.5) * unit / time.sum()))

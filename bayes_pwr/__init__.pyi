@@ -1,0 +1,44 @@
+from .errors import AnalysisWarning as AnalysisWarning, InputError as InputError, UnsupportedError as UnsupportedError
+from .frequentist.classical import classical as classical
+from .frequentist.imputation import imputation as imputation
+from .frequentist.ipcw import ipcw as ipcw
+from .frequentist.plugin import plugin as plugin
+from .io.tables import read_table as read_table
+from .methods import compare as compare
+from .plans.examples import example as example
+from .plans.plan import read_plan as read_plan
+from .posterior.bayes import fit as fit
+from .posterior.posterior import Posterior as Posterior
+from .posterior.win_ratio_prior import WinRatioPrior as WinRatioPrior
+from .report.folder import save as save
+from .report.plot import plot as plot
+from .report.saved import load as load
+from .results.posterior_estimate import SuccessRule as SuccessRule
+from .results.result import Result as Result
+from .sensitivity.coarsening import vary_coarsening as vary_coarsening
+from .sensitivity.horizon import vary_horizon as vary_horizon
+from .sensitivity.models import vary_models as vary_models
+from .sensitivity.predictive import predictive_check as predictive_check
+from .sensitivity.priors import vary_prior as vary_prior
+from .simulation.design import Design as Design
+from .simulation.operating import operating_characteristics as operating_characteristics
+from .simulation.paper import Scenario as Scenario
+from .simulation.study import run_study as run_study
+from .trial.layers import (
+    Binary as Binary,
+    Continuous as Continuous,
+    Count as Count,
+    Ordinal as Ordinal,
+    TimeToEvent as TimeToEvent,
+)
+from .trial.trial import Trial as Trial
+from .working.cox import Cox as Cox
+from .working.custom import CustomModel as CustomModel
+from .working.logit import CumulativeLogit as CumulativeLogit, Logistic as Logistic
+from .working.negative_binomial import NegativeBinomial as NegativeBinomial
+from .working.normal import Normal as Normal
+from .working.piecewise import Piecewise as Piecewise
+from .working.prior import Prior as Prior
+from .working.weibull import Weibull as Weibull
+
+__version__: str

@@ -1,0 +1,105 @@
+"""The subjects that every estimator works on, and that the bootstrap resamples."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.histories import FirstEvent, History, Status, TerminalEvent
+from bayes_pwr.errors import require_choice
+from bayes_pwr.pairs.rule import Rule
+
+
+@dataclass(frozen=True)
+class Cohort:
+    treated: Bools
+    stratum: Ints
+    pooling: Floats  # each stratum's weight in the whole trial's wins and losses
+    horizon: float  # infinity when there is none
+    histories: tuple[History, ...]  # by endpoint. Several layers may compare one, with shrinking margins
+    layers: tuple[Rule, ...]
+
+    def __len__(self) -> int:
+        return len(self.treated)
+
+    def take(self, rows: Ints) -> "Cohort":
+        histories = tuple(history.take(rows) for history in self.histories)
+        return replace(self, treated=self.treated[rows], stratum=self.stratum[rows], histories=histories)
+
+    @property
+    def n_strata(self) -> int:
+        return len(self.pooling)
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each subject's stratum-and-arm group; within a stratum, treatment comes first."""
+        return 2 * self.stratum + ~self.treated
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """(strata, 2): treated and control subjects."""
+        return np.bincount(self.cell, minlength=2 * self.n_strata).reshape(-1, 2)
+
+    @cached_property
+    def equal_weights(self) -> Floats:
+        return 1 / self.sizes.ravel()[self.cell]
+
+    def paired_strata(self) -> Iterator[tuple[int, Ints, Ints]]:
+        """Each stratum that has both arms, with its treated and control subjects."""
+        members = np.split(np.argsort(self.cell, kind="stable"), np.cumsum(self.sizes.ravel())[:-1])
+        for stratum in np.flatnonzero(self.sizes.min(axis=1)):
+            yield int(stratum), members[2 * stratum], members[2 * stratum + 1]
+
+    @cached_property
+    def terminal(self) -> dict[int, TerminalEvent]:
+        return {e: history for e, history in enumerate(self.histories) if isinstance(history, TerminalEvent)}
+
+    @cached_property
+    def stop(self) -> Floats:
+        """The time of an observed terminal event by the horizon, otherwise infinity."""
+        stop = np.min([np.full(len(self), np.inf), *(event.event_time for event in self.terminal.values())], axis=0)
+        return np.where(stop <= self.horizon, stop, np.inf)
+
+    @cached_property
+    def end(self) -> Floats:
+        """The last moment at which anything that counts can happen."""
+        return np.minimum(self.stop, self.horizon)
+
+    @cached_property
+    def status(self) -> tuple[Status, ...]:
+        return tuple(history.status(self.stop, self.horizon) for history in self.histories)
+
+    def higher_partner(self, endpoint: int) -> int | None:
+        """Of two endpoints from the same events, the lower is drawn given the higher."""
+        partner = self.histories[endpoint].partner
+        return partner if partner is not None and partner < endpoint else None
+
+    def follows(self, endpoint: int) -> int | None:
+        """The higher count from which this first event follows, with no model of its own."""
+        return self.higher_partner(endpoint) if isinstance(self.histories[endpoint], FirstEvent) else None
+
+    @property
+    def modelled(self) -> list[int]:
+        """The endpoints that need a working model."""
+        return [e for e, status in enumerate(self.status) if len(status.coarsened) and self.follows(e) is None]
+
+    def endpoint_of(self, layer: str) -> int:
+        endpoints = {rule.name: rule.endpoint for rule in self.layers}
+        require_choice("layer", layer, list(endpoints))
+        return endpoints[layer]
+
+    def digest(self) -> str:
+        """A hash of the analysed values, in single precision so that a text export and its binary source agree."""
+        digest = hashlib.sha256(self.cell.astype("<i8").tobytes())
+        for history in self.histories:
+            parts = [*(values for values in history.arrays.values() if values.ndim == 1), history.covariates.values]
+            parts += [times[np.isfinite(times)] for times in history.arrays.values() if times.ndim == 2]
+            if (history.value == -1).any():
+                # Otherwise -1 stands for an empty cell alone.
+                parts.append(np.isnan(history.value))
+            for values in parts:
+                digest.update(np.where(np.isnan(values), -1, values).astype("<f4").tobytes())
+        return digest.hexdigest()

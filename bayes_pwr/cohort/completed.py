@@ -1,0 +1,43 @@
+"""The completed trial: every outcome at the horizon, whether seen or drawn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.pairs import blocks, pairwise
+from bayes_pwr.pairs.curves import Law
+from bayes_pwr.pairs.rule import orient
+from bayes_pwr.pairs.statistics import Tally
+
+
+@dataclass(frozen=True)
+class Completed:
+    cohort: Cohort
+    outcomes: Sequence[Floats]  # by endpoint, (draws, subjects); infinity if event-free, NaN if nonexistent
+
+    def select(self, draws: Bools) -> "Completed":
+        return Completed(self.cohort, [outcome[draws] for outcome in self.outcomes])
+
+    def tally(self, weights: Floats | None = None) -> Tally:
+        """(draws, strata, layers), under subject weights (draws, subjects) that are equal by default."""
+        cohort, rules, draws = self.cohort, self.cohort.layers, len(self.outcomes[0])
+        weights = np.tile(cohort.equal_weights, (draws, 1)) if weights is None else weights
+        shape = (draws, cohort.n_strata, len(rules))
+        if blocks.factorises(rules):
+            # Each draw of each stratum is one more starting block.
+            group = (np.arange(draws)[:, None] * cohort.n_strata + cohort.stratum).ravel()
+            laws, treated = [Law(outcome.ravel()) for outcome in self.outcomes], np.tile(cohort.treated, draws)
+            win, loss = blocks.propagate(laws, rules, treated, weights.ravel(), group, draws * cohort.n_strata)
+            return Tally(win.reshape(shape), loss.reshape(shape), cohort.pooling)
+        floor = np.stack([rule.floor(self.outcomes[rule.endpoint]) for rule in rules], axis=1)
+        bar = np.stack([rule.bar(self.outcomes[rule.endpoint]) for rule in rules], axis=1)
+        shares = np.zeros((2, *shape))
+        for stratum, ones, zeros in cohort.paired_strata():
+            for draw in range(draws):
+                everyone = pairwise.Side(floor[draw], bar[draw])
+                scores = pairwise.score(everyone.take(ones), everyone.take(zeros), weights[draw, zeros])
+                shares[:, draw, stratum] = weights[draw, ones] @ scores
+        return Tally(*orient(rules, *shares), cohort.pooling)

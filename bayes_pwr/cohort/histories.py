@@ -1,0 +1,149 @@
+"""One endpoint's record of every subject. Its type says what is known, and what other events do to it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.covariates import Covariates
+
+
+@dataclass(frozen=True)
+class Status:
+    """What is known of one endpoint at the horizon."""
+
+    known: Floats  # the outcome; infinity if event-free; NaN if coarsened or if it does not exist
+    censored: Bools
+    missing: Bools
+    seen_until: Floats  # follow-up so far; -1 where missing
+
+    @classmethod
+    def of(cls, outcome: Floats, followed: Floats, censored: Bools, missing: Bools) -> Self:
+        known = np.where(censored | missing, np.nan, outcome)
+        return cls(known, censored & ~missing, missing, np.where(missing, -1.0, followed))
+
+    @cached_property
+    def coarsened(self) -> Ints:
+        return np.flatnonzero(self.censored | self.missing)
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The part of some subjects' outcomes that was not seen. All but `x` may differ by draw."""
+
+    x: Floats  # (subjects, columns)
+    start: Floats  # -1 if nothing was seen
+    end: Floats
+    events: Floats  # how many of a subject's recurrent events are settled
+    shift: Floats  # a departure from ignorable coarsening, on the linear predictor
+
+
+@dataclass(frozen=True, kw_only=True)
+class History(ABC):
+    name: str
+    kind: str  # the type of its layers
+    covariates: Covariates
+    value: Floats  # NaN where not recorded
+    partner: int | None = None  # the other endpoint that is read from the same events
+
+    @abstractmethod
+    def status(self, stop: Floats, horizon: float) -> Status:
+        """`stop` is the time of an observed terminal event by the horizon, otherwise infinity."""
+
+    @property
+    def informative(self) -> Bools:
+        """Who adds anything to a likelihood."""
+        return ~np.isnan(self.value)
+
+    def until(self, drawn: Floats, stop: Floats) -> Floats:
+        """What a terminal event at `stop` leaves of drawn outcomes."""
+        return drawn
+
+    def given(self, gap: Gap, partner: Floats) -> Gap:
+        """What is still open once the partner's outcomes are drawn."""
+        return gap
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """What is recorded of each subject."""
+        return {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+
+    def take(self, rows: Ints) -> Self:
+        covariates = replace(self.covariates, values=self.covariates.values[rows])
+        return replace(self, covariates=covariates, **{name: values[rows] for name, values in self.arrays.items()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventTime(History):
+    """`value` is the time of the event, or else of the last contact."""
+
+    event: Bools
+
+    @property
+    def event_time(self) -> Floats:
+        """The time of an observed event, otherwise infinity."""
+        return np.where(self.event & ~np.isnan(self.value), self.value, np.inf)
+
+    @property
+    def informative(self) -> Bools:
+        return np.isfinite(self.event_time) | (self.value > 0)
+
+    def status(self, stop: Floats, horizon: float) -> Status:
+        time = np.where(self.event_time > horizon, np.inf, self.event_time)
+        censored = np.isinf(time) & (self.value < np.minimum(stop, horizon))
+        return Status.of(time, self.value, censored, np.isnan(self.value))
+
+    def until(self, drawn: Floats, stop: Floats) -> Floats:
+        return np.where(drawn > stop, np.inf, drawn)
+
+
+class TerminalEvent(EventTime):
+    """An event after which nothing happens, in any endpoint."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstEvent(EventTime):
+    """The first of its partner's recurrent events."""
+
+    partner: int
+
+    def given(self, gap: Gap, partner: Floats) -> Gap:
+        return replace(gap, events=partner)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecurrentEvents(History):
+    """`value` is the count by the horizon. Its partner, if any, is the time of the first."""
+
+    exposure: Floats  # follow-up, up to the horizon
+    times: Floats | None  # (subjects, most) sorted and padded with infinity; None if only totals were recorded
+
+    @property
+    def informative(self) -> Bools:
+        return ~np.isnan(self.value) & (self.exposure > 0)
+
+    def status(self, stop: Floats, horizon: float) -> Status:
+        return Status.of(self.value, self.exposure, self.exposure < np.minimum(stop, horizon), np.isnan(self.value))
+
+    def given(self, gap: Gap, partner: Floats) -> Gap:
+        """A subject with no event yet continues from the drawn first one."""
+        drawn = gap.events == 0
+        start = np.where(drawn, np.minimum(partner, gap.end), gap.start)
+        return replace(gap, start=start, events=np.where(drawn, np.isfinite(partner), gap.events))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(History):
+    """`value` is a score or a grade at the horizon. One that a terminal event left empty does not exist."""
+
+    levels: tuple[float, ...] = ()  # the values that a grade can take
+
+    def status(self, stop: Floats, horizon: float) -> Status:
+        empty = np.isnan(self.value)
+        return Status(self.value, np.zeros(len(empty), dtype=bool), empty & np.isinf(stop), np.where(empty, -1.0, 0.0))
+
+    def until(self, drawn: Floats, stop: Floats) -> Floats:
+        return np.where(np.isfinite(stop), np.nan, drawn)

@@ -1,0 +1,72 @@
+"""Pairs scored on what was observed, with no model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime, Measurement, RecurrentEvents
+from bayes_pwr.pairs import pairwise
+from bayes_pwr.pairs.rule import orient
+from bayes_pwr.pairs.statistics import Tally
+
+
+class Scorer(NamedTuple):
+    subjects: pairwise.Side
+    counts: pairwise.CountRules | None = None
+
+    @classmethod
+    def gehan(cls, cohort: Cohort) -> "Scorer":
+        """The classical scoring: a pair that the data leave open goes on to the next layer."""
+        shape = (len(cohort.layers), len(cohort))
+        floor, bar = np.full((2, *shape), np.nan)
+        followed, counted_by = np.full((2, *shape), np.inf)
+        dated = [h.times for h in cohort.histories if isinstance(h, RecurrentEvents) and h.times is not None]
+        times = np.full((*shape, max((part.shape[1] for part in dated), default=0)), np.inf)
+        counts = pairwise.CountRules.none(len(cohort.layers))
+        for k, rule in enumerate(cohort.layers):
+            history, status = cohort.histories[rule.endpoint], cohort.status[rule.endpoint]
+            if isinstance(history, RecurrentEvents) and status.censored.any():
+                floor[k], followed[k] = history.value, np.where(status.censored, status.seen_until, np.inf)
+                counts.gaps[k] = rule.bar(np.zeros(1))[0]
+                if history.times is None:
+                    counts.modes[k], counted_by[k] = pairwise.TOTAL_COUNT, history.exposure
+                else:
+                    counts.modes[k], times[k, :, : history.times.shape[1]] = pairwise.TIMED_COUNT, history.times
+            else:
+                if_censored = rule.floor_if_censored(status.seen_until)
+                floor[k] = np.where(status.censored, if_censored, rule.floor(status.known))
+                bar[k] = rule.bar(status.known)
+        return cls(pairwise.Side(floor, bar, followed, counted_by, times), counts)
+
+    def shares(self, own: Ints, others: Ints) -> Floats:
+        """(2, own, layers): the share of `others` whom each is above, and below."""
+        weights = np.full(len(others), 1 / len(others))
+        return pairwise.score(self.subjects.take(own), self.subjects.take(others), weights, self.counts)
+
+    def tally(self, cohort: Cohort, layers: slice = slice(None)) -> Tally:
+        shares = np.zeros((2, cohort.n_strata, len(cohort.layers)))
+        for stratum, treated, control in cohort.paired_strata():
+            shares[:, stratum] = self.shares(treated, control).mean(axis=1)[:, layers]
+        return Tally(*orient(cohort.layers, *shares), cohort.pooling)
+
+
+def certain_tally(cohort: Cohort) -> Tally:
+    """The pairs that reach a layer and are decided there whatever the unseen outcomes are."""
+    floors, bars = [], []
+    for rule in cohort.layers:
+        history, status = cohort.histories[rule.endpoint], cohort.status[rule.endpoint]
+        open_ = status.censored | status.missing
+        if isinstance(history, Measurement):
+            least, most = np.array([history.levels[0], history.levels[-1]] if history.levels else [-1e300, 1e300])
+            # It may turn out not to exist, which decides nothing.
+            sure_floor = status.known
+        else:
+            so_far = np.nextafter(status.seen_until, np.inf) if isinstance(history, EventTime) else history.value
+            least, most = np.fmax(so_far, 0), np.inf
+            sure_floor = np.where(open_, least, status.known)
+        # Each layer is followed by a hidden one, which removes every pair that it might have decided.
+        floors += [rule.floor(sure_floor), rule.floor(np.where(open_, most, status.known))]
+        bars += [rule.bar(status.known), rule.bar(np.where(open_, least, status.known))]
+    return Scorer(pairwise.Side(np.array(floors), np.array(bars))).tally(cohort, layers=slice(None, None, 2))

@@ -1,0 +1,1 @@
+"""The plug-in and the comparators, with their intervals."""

@@ -1,0 +1,110 @@
+"""The subject-level bootstrap within arms and strata, and the estimate of a frequentist method."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.errors import Caution, InputError, require_whole
+from bayes_pwr.pairs.statistics import Tally, log
+from bayes_pwr.results.estimate import Estimate, Resamples
+from bayes_pwr.results.evidence import Replicates
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, in_words
+from bayes_pwr.results.result import Brief
+from bayes_pwr.running import check_settings, map_processes, stream, track
+from bayes_pwr.trial.trial import Trial
+from bayes_pwr.working.base import Fit
+
+DEFAULT_REPLICATES = 1000
+_BATCH = 25
+
+
+@dataclass(frozen=True)
+class Point:
+    tally: Tally
+    log_win_ratio: float
+    separated: bool = False
+    fits: Mapping[int, Fit] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, tally: Tally, fits: Mapping[int, Fit] | None = None) -> "Point":
+        fits = fits or {}
+        return cls(tally, float(tally.log_win_ratio), any(fit.limiting for fit in fits.values()), fits)
+
+
+Estimator = Callable[[Cohort, np.random.Generator], Point]
+
+
+def with_bootstrap(
+    trial: Trial, method: str, estimator: Estimator, replicates: int, seed: int, workers: int | None, progress: bool
+) -> tuple[Point, Estimate]:
+    cohort = trial.cohort
+    check_settings(seed, workers)
+    require_whole("bootstrap", replicates, 0, limits.DRAWS)
+    cells = replicates * cohort.n_strata * len(cohort.layers)
+    limits.require_within("replicates × strata × layers", cells, limits.RESULT_CELLS, "Use fewer replicates.")
+    point, outcomes = estimator(cohort, stream(seed, 0)), []
+    if replicates and not np.isnan(point.log_win_ratio):
+        batches = [range(start, min(start + _BATCH, replicates)) for start in range(0, replicates, _BATCH)]
+        finished = map_processes(partial(_resample, cohort, estimator, seed), batches, workers)
+        outcomes = [one for batch in track(finished, len(batches), "Bootstrap" if progress else None) for one in batch]
+    good = [one for one in outcomes if isinstance(one, Point)]
+    logs = np.array([one.log_win_ratio for one in good])
+    draws = Tally.stack([one.tally for one in good]) if good else None
+    evidence = Replicates(draws, logs, point.tally, point.log_win_ratio)
+    estimate = Estimate.of(trial, method, evidence, "bootstrap percentile" if good else None)
+    counts, remarks = _awkward(outcomes, logs) if replicates else (None, [])
+    return point, estimate.adding(remarks, {"seed": seed, "bootstrap": replicates}, bootstrap=counts)
+
+
+def in_brief(prepare: Callable[..., Estimator], trial: Trial, *, bootstrap: int, seed: int, **options: Any) -> Brief:
+    estimator = prepare(trial.cohort, **options)
+    if not bootstrap:
+        point = estimator(trial.cohort, np.random.default_rng(seed))
+        return Brief(point.log_win_ratio, flagged=point.separated)
+    point, estimate = with_bootstrap(trial, "", estimator, bootstrap, seed, 1, False)
+    ratio = estimate.intervals().win_ratio
+    lower, upper = log(np.array([ratio.lower, ratio.upper]))
+    return Brief(point.log_win_ratio, lower, upper, point.separated)
+
+
+def _resample(cohort: Cohort, estimator: Estimator, seed: int, replicates: range) -> list[Point | str]:
+    """Each replicate without its fits, or why it failed."""
+    order, sizes = np.argsort(cohort.cell, kind="stable"), cohort.sizes.ravel()
+    first, size = np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes)
+    outcomes: list[Point | str] = []
+    for replicate in replicates:
+        rng = stream(seed, 1, replicate)
+        try:
+            point = estimator(cohort.take(order[first + rng.integers(size)]), rng)
+            outcomes.append(Point(point.tally, point.log_win_ratio, point.separated))
+        except (InputError, np.linalg.LinAlgError) as error:
+            outcomes.append(str(error))
+    return outcomes
+
+
+def _awkward(outcomes: list[Point | str], logs: Floats) -> tuple[Resamples, list[str]]:
+    total, failures = len(outcomes), [one.rstrip(".") for one in outcomes if isinstance(one, str)]
+    counts = {
+        "separated": sum(isinstance(one, Point) and one.separated for one in outcomes),
+        "failed": len(failures),
+        "infinite": int(np.isinf(logs).sum()),
+        "undefined": int(np.isnan(logs).sum()),
+    }
+    messages = {
+        "separated": "had a separated fit; their limiting curves were used",
+        "failed": f"could not be fitted and are not in the intervals. The first: {''.join(failures[:1])}",
+        "infinite": "had no wins or no losses; they are in the percentile interval, but not the standard error",
+        "undefined": "decided no pair, and have no win ratio to put in its interval",
+    }
+    words = {kind: f"{count} of {total} resamples {messages[kind]}." for kind, count in counts.items() if count}
+    remarks = [text if kind == "separated" else Caution(f"{kind}_draws", text) for kind, text in words.items()]
+    if total < 200:
+        text = f"{total} resamples are too few for a stable {in_words(DEFAULT_LEVEL)} interval. Use 1,000 or more."
+        remarks.append(Caution("few_resamples", text))
+    return Resamples(replicates=total, **counts), remarks

@@ -1,0 +1,80 @@
+"""The paper's multiple-imputation comparator."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.errors import announced, cannot, require_choice, require_whole
+from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
+from bayes_pwr.frequentist.classical import classical_point
+from bayes_pwr.frequentist.ipcw import require_time_layers
+from bayes_pwr.frequentist.plugin import with_models
+from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.predictor import maximum_likelihood
+from bayes_pwr.results.result import Result
+from bayes_pwr.trial.trial import Trial, cohort_of
+from bayes_pwr.working.families import Models, assign
+from bayes_pwr.working.training import FIT_ON
+
+DEFAULT_IMPUTATIONS = 5
+
+
+def imputation(
+    trial: Trial,
+    *,
+    model: Models = None,
+    fit_on: str = "all",
+    imputations: int = DEFAULT_IMPUTATIONS,
+    bootstrap: int = DEFAULT_REPLICATES,
+    seed: int = 1,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """The geometric mean of classical win ratios, with the lower layers imputed as far as the first
+    layer's follow-up. The first layer is never imputed."""
+    estimator = imputation_estimator(cohort_of(trial), model, fit_on, imputations)
+    point, estimate = with_bootstrap(trial, "imputation", estimator, bootstrap, seed, workers, progress)
+    estimate = with_models(estimate, trial.cohort, point.fits, fit_on)
+    return announced(Result.of(estimate.adding(settings={"imputations": imputations})))
+
+
+def imputation_estimator(cohort: Cohort, model: Models, fit_on: str, times: int = DEFAULT_IMPUTATIONS) -> Estimator:
+    models = assign(cohort, model)
+    require_time_layers(cohort, "imputation")
+    require_choice("fit_on", fit_on, FIT_ON)
+    require_whole("imputations", times, 1, 1000)
+    for e, history in cohort.terminal.items():
+        if e > 0 and e in cohort.modelled:
+            raise cannot("imputation", f"impute the terminal layer '{history.name}'")
+    return partial(_point, IndependentModels(models, fit_on), times)
+
+
+def _point(models: IndependentModels, imputations: int, cohort: Cohort, rng: np.random.Generator) -> Point:
+    predictor = models.fit(cohort, [e for e in cohort.modelled if e > 0], maximum_likelihood)
+    followed, drawn = np.where(cohort.status[0].censored, cohort.status[0].seen_until, cohort.end), {}
+    for e, fit in predictor.fits.items():
+        gap = predictor.gap(cohort, e, followed[cohort.status[e].coarsened])
+        drawn[e] = fit.select(np.zeros(imputations, dtype=int)).curves(gap).draw(rng)
+    points = []
+    for m in range(imputations if drawn else 1):
+        filled = {e: _filled(cohort, e, times[m], followed) for e, times in drawn.items()}
+        histories = [filled.get(e, history) for e, history in enumerate(cohort.histories)]
+        points.append(classical_point(replace(cohort, histories=tuple(histories))))
+    pooled = Point.of(Tally.stack([point.tally for point in points]).mean(), predictor.fits)
+    logs = np.array([point.log_win_ratio for point in points])
+    # With no wins or no losses in an imputation the geometric mean is degenerate; the pooled counts are not.
+    return replace(pooled, log_win_ratio=float(logs.mean())) if np.isfinite(logs).all() else pooled
+
+
+def _filled(cohort: Cohort, e: int, times: Floats, followed: Floats) -> EventTime:
+    history, status, rows = cohort.histories[e], cohort.status[e], cohort.status[e].coarsened
+    assert isinstance(history, EventTime)
+    value, event = history.value.copy(), history.event.copy()
+    event[rows] = np.isfinite(times)
+    value[rows] = np.where(event[rows], times, np.maximum(followed, status.seen_until)[rows])
+    return replace(history, value=value, event=event)

@@ -1,0 +1,89 @@
+"""The inverse-probability-of-censoring weighted win ratio."""
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.observed import Scorer
+from bayes_pwr.errors import Caution, InputError, announced, cannot, counted
+from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
+from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
+from bayes_pwr.pairs.rule import orient
+from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.prediction.integration import require_horizon
+from bayes_pwr.results.result import Result
+from bayes_pwr.trial.trial import Trial, cohort_of
+
+_OTHERS = "The bayes and classical methods can."
+
+
+def ipcw(
+    trial: Trial,
+    *,
+    bootstrap: int = DEFAULT_REPLICATES,
+    seed: int = 1,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """Each decided pair weighted by 1 / (G1 G0) just before its deciding time, where G is an arm's
+    Kaplan-Meier curve of first-layer censoring. Subjects with a missing layer are left out."""
+    cohort, warnings = cohort_of(trial), []
+    point, estimate = with_bootstrap(trial, "ipcw", ipcw_estimator(cohort), bootstrap, seed, workers, progress)
+    if incomplete := int(np.any([status.missing for status in cohort.status], axis=0).sum()):
+        words = f"IPCW uses complete cases: {counted(incomplete, 'subject')} with a missing layer left out."
+        warnings.append(Caution("subjects_left_out", words))
+    if np.sum(point.tally.of()) > 1 + 1e-9:
+        words = "The weighted wins and losses exceed 1, so the tie probability is shown as 0."
+        warnings.append(Caution("shares_exceed_one", words))
+    return announced(Result.of(estimate.adding(warnings)))
+
+
+def require_time_layers(cohort: Cohort, method: str) -> None:
+    for history in cohort.histories:
+        if not isinstance(history, EventTime):
+            raise cannot(method, f"do the {history.kind} layer '{history.name}'", _OTHERS)
+    require_horizon(cohort, method)
+
+
+def ipcw_estimator(cohort: Cohort) -> Estimator:
+    require_time_layers(cohort, "ipcw")
+    for layer in cohort.layers:
+        if layer.margin:
+            raise cannot("ipcw", f"do the margin of layer '{layer.name}'", _OTHERS)
+    return _point
+
+
+def _point(cohort: Cohort, rng: np.random.Generator) -> Point:
+    incomplete = np.any([status.missing for status in cohort.status], axis=0)
+    cases = cohort.take(np.flatnonzero(~incomplete)) if incomplete.any() else cohort
+    if ((cases.sizes.min(axis=1) == 0) & (cohort.sizes.min(axis=1) > 0)).any():
+        raise InputError("IPCW uses complete cases, and an arm has none. Use the bayes or classical method.")
+    scorer, shares = Scorer.gehan(cases), np.zeros((2, cohort.n_strata, len(cohort.layers)))
+    for stratum, treated, control in cases.paired_strata():
+        shares[:, stratum] = _outlived(cases, scorer, control, treated), _outlived(cases, scorer, treated, control)
+    return Point.of(Tally(*orient(cohort.layers, *shares), cohort.pooling))
+
+
+def _outlived(cases: Cohort, scorer: Scorer, earlier: Ints, later: Ints) -> Floats:
+    """Per layer, the weighted share of pairs that are decided by an event in the arm `earlier`."""
+    first, censored = cases.histories[0], cases.status[0].censored
+    own_curve, other_curve = (KaplanMeier.fit(first.value[arm], censored[arm]) for arm in (earlier, later))
+    time = scorer.subjects.bar[:, earlier].T
+    dead = np.isfinite(cases.stop[later])
+    if 0 in cases.terminal and not (np.isfinite(time) & (time > first.value[earlier, None])).any():
+        # Then a first-layer death settles its pairs before any later event can.
+        dead &= np.isinf(cases.terminal[0].event_time[later])
+    # An opponent who died before the event had to be followed only until death. Those with one such
+    # chance of being followed are scored together.
+    at_death = np.where(dead, other_curve.before(cases.stop[later]), 0.0)
+    total = np.zeros(time.shape)
+    for level in np.unique(at_death):
+        opponents = later[at_death == level]
+        below = scorer.shares(earlier, opponents)[1] * (len(opponents) / len(later))
+        uncensored = own_curve.before(time) * np.maximum(other_curve.before(time), level)
+        if (below[uncensored == 0] > 0).any():
+            event = "an event after all of an arm's first-layer follow-up"
+            raise InputError(f"IPCW has no weight for {event}. Use an earlier horizon.")
+        total += np.divide(below, uncensored, out=below, where=below > 0)
+    return total.mean(axis=0)

@@ -1,1 +1,0 @@
-"""The posterior, the plug-in, the comparators and their results."""

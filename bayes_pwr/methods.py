@@ -1,0 +1,124 @@
+"""Every estimator: the one table that serves the command, studies and the report, and all of them side by side."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from bayes_pwr.errors import AnalysisWarning, UnsupportedError, announced
+from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, in_brief
+from bayes_pwr.frequentist.classical import classical, classical_in_brief
+from bayes_pwr.frequentist.imputation import imputation, imputation_estimator
+from bayes_pwr.frequentist.ipcw import ipcw, ipcw_estimator
+from bayes_pwr.frequentist.plugin import plugin, plugin_estimator
+from bayes_pwr.posterior.bayes import fit, posterior_in_brief
+from bayes_pwr.results.result import Brief, Result
+from bayes_pwr.results.wording import paragraphs
+from bayes_pwr.running import taken_by
+from bayes_pwr.trial.trial import Trial, cohort_of
+from bayes_pwr.working.cox import Cox
+from bayes_pwr.working.families import Models, assign
+
+
+@dataclass(frozen=True)
+class Method:
+    title: str
+    run: Callable[..., Result]  # its keyword arguments say which options it takes
+    brief: Callable[..., Brief]  # the same for a study, without what takes time and is not kept
+    unseen: str  # what it does about unseen outcomes
+
+
+_MODELLED = "Unseen outcomes come from working models, which assume ignorable censoring and missingness."
+_PASSED_ON = "A pair that the observed data leave undecided in a layer goes on to the next."
+_WEIGHTED = "Decided pairs are weighted to stand in for censored ones."
+METHODS = {
+    "bayes": Method("Posterior", fit, posterior_in_brief, _MODELLED),
+    "plugin": Method("Plug-in", plugin, partial(in_brief, plugin_estimator), _MODELLED),
+    "classical": Method("Classical", classical, classical_in_brief, _PASSED_ON),
+    "ipcw": Method("IPCW", ipcw, partial(in_brief, ipcw_estimator), _WEIGHTED),
+    "imputation": Method("Multiple imputation", imputation, partial(in_brief, imputation_estimator), _MODELLED),
+}
+TITLES = {name: method.title for name, method in METHODS.items()} | {"plugin_cox": "Plug-in, Cox"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Mapping[str, Result]):
+    """Results by method."""
+
+    _results: Mapping[str, Result]
+    _refused: Mapping[str, str]
+
+    def __getitem__(self, method: str) -> Result:
+        return self._results[method]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def refused(self) -> dict[str, str]:
+        """Why any method is absent."""
+        return dict(self._refused)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(warning for result in self.values() for warning in result.warnings))
+
+    def summary(self) -> pd.DataFrame:
+        """Each method's win ratio, its interval, and the SD of its logarithm."""
+        rows = [
+            {"method": method, **dict(result.intervals.win_ratio)}
+            | {"net_benefit": result.intervals.net_benefit.estimate, "interval": result.estimate.interval}
+            for method, result in self.items()
+        ]
+        return pd.DataFrame(rows).set_index("method")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"methods": {method: result.to_dict() for method, result in self.items()}, "refused": self.refused}
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary().round(3).to_string(), *self.refused.values()])
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(float_format="{:.3f}".format) + paragraphs(self.refused.values())
+
+
+def compare(
+    trial: Trial,
+    *,
+    model: Models = None,
+    fit_on: str = "all",
+    bootstrap: int = DEFAULT_REPLICATES,
+    seed: int = 1,
+    workers: int | None = None,
+    progress: bool = False,
+    **posterior_options: Any,
+) -> Comparison:
+    """The posterior, the plug-in with `model` and with Cox, classical, IPCW and imputation.
+
+    Further keywords go to `fit`. The classical interval is the U-statistic one.
+    """
+    histories = cohort_of(trial).histories
+    named = dict(zip((history.name for history in histories), assign(trial.cohort, model), strict=True))
+    cox = named | {history.name: Cox() for history in histories if history.kind in Cox.kinds}
+    common = {"model": named, "fit_on": fit_on, "bootstrap": bootstrap}
+    common |= {"seed": seed, "workers": workers, "progress": progress}
+    own_options: dict[str, dict[str, Any]] = {"bayes": posterior_options, "classical": {"bootstrap": 0}}
+    runs = []
+    for name, method in METHODS.items():
+        runs.append((name, method.run, own_options.get(name, {})))
+        if name == "plugin" and cox != named:
+            runs.append(("plugin_cox", method.run, {"model": cox}))
+    results, refused = {}, {}
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        for name, run, options in runs:
+            try:
+                results[name] = run(trial, **taken_by(run, common) | options)
+            except UnsupportedError as error:
+                refused[name] = str(error)
+    return announced(Comparison(results, refused))

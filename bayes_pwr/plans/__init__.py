@@ -1,0 +1,1 @@
+"""Analyses and designs written as files."""

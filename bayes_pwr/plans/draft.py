@@ -1,0 +1,83 @@
+"""A first plan, written from what a data file's columns seem to mean."""
+
+import json
+import re
+
+import pandas as pd
+
+from bayes_pwr.errors import listing
+from bayes_pwr.plans.guess import GuessedLayer, Guesser
+
+_NO_LAYER = GuessedLayer("death", {"time": "TIME COLUMN", "status": "STATUS COLUMN"}, "death")
+
+
+def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
+    guesser = Guesser(frame)
+    guess = guesser.plan()
+    lines = ["# A draft, guessed from the columns. Read it through, then run: bayes-pwr check PLAN", ""]
+    if guess.questions:
+        lines += [
+            "# The data leave these open. Correct the plan and delete each question; until then it will not run.",
+            "unsettled = [",
+            *(f"    {_toml(question)}," for question in guess.questions),
+            "]",
+            "",
+        ]
+    arm, treatment, control = guess.arms
+    lines += [
+        "horizon = { quantile = 0.9 }  # CHECK: better, the protocol's time, as a number in the data's unit",
+        "covariates = []  # baseline predictors of the outcomes and of dropout",
+        '# strata = ["site"]',
+        "",
+        "[data]",
+        *(f"{key} = {_toml(value)}" for key, value in (data_keys | guess.data).items()),
+        *(['# subjects = "adsl.xpt"', '# population = "ITTFL"'] if guess.data.get("layout") == "adtte" else []),
+        "",
+        "[arms]",
+        f"column = {_toml(arm)}",
+        f"treatment = {_code(treatment)}  # CHECK: swapped arms invert the result",
+        f"control = {_code(control)}",
+        "",
+        "# CHECK: the layers, most important first.",
+    ]
+    for layer in guess.layers or [_NO_LAYER]:
+        lines += [
+            "[[layers]]",
+            f"name = {_toml(layer.name)}",
+            'type = "time"',
+            *(f"{key} = {_toml(value)}" for key, value in layer.keys.items()),
+            *([] if layer.event is None else [f"event = {_code(layer.event)}"]),
+            "terminal = true" if layer.is_death else "# terminal = true",
+            "",
+        ]
+    lines += [
+        "# [[layers]]",
+        '# name = "score"',
+        '# type = "continuous"  # or binary, ordinal, count',
+        '# column = "score"',
+        '# better = "higher"',
+        "# margin = 5",
+        "",
+        "# The file's columns:",
+    ]
+    for name, values in guesser.values.items():
+        content = listing(map(_code, values)) if len(values) <= 6 else f"{len(values)} values"
+        lines.append(f"#   {_toml(name)}: {content}; {int(guesser.columns[name].cells.isna().sum())} empty")
+    return "\n".join(lines) + "\n"
+
+
+def as_ascii(plan: str) -> str:
+    """The same plan with TOML's escapes. Only its quoted strings hold other characters."""
+    return re.sub(r"[^\x00-\x7f]", lambda found: _escaped(ord(found[0])), plan)
+
+
+def _escaped(point: int) -> str:
+    return f"\\u{point:04x}" if point <= 0xFFFF else f"\\U{point:08x}"
+
+
+def _toml(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _code(code: str) -> str:
+    return code if re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?", code) else _toml(code)

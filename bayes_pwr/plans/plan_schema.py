@@ -1,0 +1,212 @@
+"""The keys of a plan file, and the objects that they stand for."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any, Literal
+
+from pydantic import create_model
+
+from bayes_pwr.errors import InputError, quoted, require_choice, suggestion
+from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.schema import Table
+from bayes_pwr.trial.layers import Binary, Code, Continuous, Count, Layer, Ordinal, TimeToEvent
+from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working.families import FAMILIES, default_model
+from bayes_pwr.working.normal import Normal
+from bayes_pwr.working.piecewise import Piecewise
+from bayes_pwr.working.prior import PriorTable
+
+_LAYERS: dict[str, type[Layer]] = {kind.kind: kind for kind in (TimeToEvent, Binary, Ordinal, Continuous, Count)}
+
+
+class DataTable(Table):
+    path: str | None = None
+    layout: str = "wide"
+    id: str | None = None
+    time: str | None = None
+    status: str | None = None
+    subjects: str | None = None
+    population: str | None = None
+    origin: str | None = None
+    date_order: str | None = None
+    table: str | None = None
+    subjects_table: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    missing: list[str] | None = None
+
+
+class ArmsTable(Table):
+    column: str
+    treatment: Code
+    control: Code
+
+
+# Every prior of every family.
+_PRIOR_KEYS: dict[str, Any] = {key: (PriorTable | None, None) for family in FAMILIES.values() for key in family.priors}
+_PRIOR_KEYS["covariate_effects"] = dict[str, PriorTable], {}
+ModelPriorsTable: Any = create_model("ModelPriorsTable", __base__=Table, **_PRIOR_KEYS)
+
+
+class LayerTable(Table):
+    name: str
+    type: Literal["time", "binary", "ordinal", "continuous", "count"]
+    better: str | None = None
+    margin: float = 0.0
+    covariates: list[str] | None = None
+    time: str | None = None
+    status: str | None = None
+    event: Code | None = None
+    terminal: bool = False
+    paramcd: str | None = None
+    first_of: str | None = None
+    column: str | None = None
+    exposure: str | None = None
+    levels: list[Code] | None = None
+    model: str | None = None
+    cuts: list[float] | None = None
+    df: float | None = None
+    prior: ModelPriorsTable = ModelPriorsTable()
+
+    def layer(self) -> Layer:
+        kind = _LAYERS[self.type]
+        given = {key: getattr(self, key) for key in self.model_fields_set - {"type", "model", "prior"}}
+        allowed = {f.name for f in fields(kind)} | {"time": {"cuts"}, "continuous": {"df"}}.get(self.type, set())
+        if foreign := sorted(set(given) - allowed):
+            raise InputError(f"Layer '{self.name}' is a {self.type} layer and takes no {quoted(foreign)}.")
+        if self.type != "time" and self.better is None:
+            raise InputError(f'Layer \'{self.name}\' needs `better`: "higher" or "lower".')
+        if self.type not in ("time", "count") and self.column is None:
+            raise InputError(f"Layer '{self.name}' needs its `column`.")
+        return kind(**{key: value for key, value in given.items() if key not in ("cuts", "df")})
+
+    @property
+    def sets_model(self) -> bool:
+        return bool(self.model_fields_set & {"model", "cuts", "df", "prior"})
+
+    def working_model(self, families: Mapping[str, WorkingModel], instead: str | None = None) -> WorkingModel:
+        """The layer's own model with its options and priors; or the family `instead`, with those it has."""
+        name = instead or self.model or ("student_t" if self.df is not None else None)
+        if name is not None:
+            suitable = [key for key, family in families.items() if self.type in family.kinds]
+            require_choice(f"The model of layer '{self.name}'", name, suitable)
+        model = default_model(self.type) if name is None else families[name]
+        if self.cuts is not None:
+            with_cuts = Piecewise(cuts=self.cuts)
+            model = with_cuts if isinstance(model, Piecewise) else model
+        if self.df is not None and isinstance(model, Normal):
+            if model.df is None and instead is None:
+                raise InputError(f"Layer '{self.name}' has `df`, which needs model = \"student_t\".")
+            model = model if model.df is None else Normal(df=self.df)
+        priors: dict[str, Any] = {key: table.prior() for key, table in self.prior if isinstance(table, PriorTable)}
+        if self.prior.covariate_effects:
+            priors["covariate_effects"] = {term: table.prior() for term, table in self.prior.covariate_effects.items()}
+        # Covariates' effects are on the scale of the layer's own family.
+        same_scale = instead is None or model.effect == self.working_model(families).effect
+        known = ["covariate_effects", *model.priors] if same_scale else list(model.priors)
+        for key in priors:
+            if key not in known and instead is None:
+                raise InputError(f"Layer '{self.name}': the {model.name} model has no {key}. {suggestion(key, known)}")
+        return replace(model, **{key: value for key, value in priors.items() if key in known})
+
+
+class ComponentTable(Table):
+    median: float
+    log_sd: float
+    weight: float = 1.0
+
+
+class EarlierTrialTable(Table):
+    estimate: float
+    lower: float
+    upper: float
+
+
+class WinRatioPriorTable(Table):
+    components: list[ComponentTable] | None = None
+    sceptical: float | None = None
+    enthusiastic: float | None = None
+    trial: EarlierTrialTable | None = None
+    robust: float | None = None
+
+    def prior(self) -> WinRatioPrior:
+        if len(self.model_fields_set - {"robust", "name"}) != 1:
+            raise InputError("A win ratio prior takes exactly one of components, sceptical, enthusiastic and trial.")
+        if self.components is not None:
+            prior = WinRatioPrior([(part.median, part.log_sd, part.weight) for part in self.components])
+        elif self.trial is not None:
+            prior = WinRatioPrior.from_trial(**dict(self.trial))
+        elif self.sceptical is not None:
+            prior = WinRatioPrior.sceptical(self.sceptical)
+        else:
+            assert self.enthusiastic is not None
+            prior = WinRatioPrior.enthusiastic(self.enthusiastic)
+        return prior if self.robust is None else prior.robust(self.robust)
+
+
+class PriorsTable(Table):
+    win_ratio: WinRatioPriorTable
+
+
+class SuccessTable(Table):
+    above: float = SuccessRule.above
+    probability: float = SuccessRule.probability
+
+    def rule(self) -> SuccessRule:
+        return SuccessRule(**dict(self))
+
+
+class SamplingTable(Table):
+    draws: int | None = None
+    chains: int | None = None
+    tune: int | None = None
+
+
+class NamedPriorTable(WinRatioPriorTable):
+    name: str
+
+
+class VariantTable(Table):
+    name: str
+    layer: str | None = None
+    model: str | None = None
+    cuts: list[float] | None = None
+    covariates: list[str] | None = None
+    fit_on: str | None = None
+
+
+class DeparturesTable(Table):
+    layer: str | None = None
+    treatment: list[float] | None = None
+    control: list[float] | None = None
+    applies_to: str = "both"
+
+
+class SensitivityTable(Table):
+    models: list[VariantTable] | None = None
+    priors: list[NamedPriorTable] | None = None
+    historical: WinRatioPriorTable | None = None
+    coarsening: DeparturesTable = DeparturesTable()
+    horizons: list[float] | None = None
+
+
+class QuantileTable(Table):
+    quantile: float
+
+
+class PlanTable(Table):
+    arms: ArmsTable
+    layers: list[LayerTable]
+    data: DataTable = DataTable()
+    horizon: float | QuantileTable | None = None
+    covariates: list[str] = []
+    strata: list[str] | str = []
+    fit_on: Literal["all", "reached"] = "all"
+    estimand: Literal["conditional", "standardised"] = "conditional"
+    seed: int = 1
+    unsettled: list[str] = []
+    prior: PriorsTable | None = None
+    success: SuccessTable | None = None
+    sampling: SamplingTable = SamplingTable()
+    sensitivity: SensitivityTable = SensitivityTable()

@@ -1,0 +1,141 @@
+"""A cohort with its sampled working models: the source of posterior draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.errors import InputError, UnsupportedError, require_choice
+from bayes_pwr.pairs.statistics import Tally, mostly_single_pairs
+from bayes_pwr.posterior.reweighting import Weighted, reweight
+from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
+from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.integration import require_horizon
+from bayes_pwr.prediction.predictor import Departure, OutcomeModel, Predictor, Tasks
+from bayes_pwr.results.estimate import NO_INTERVAL
+from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.running import check_settings, child_seed, map_threads, stream, track
+from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.sampler import Sampling, sample_posterior
+from bayes_pwr.working.training import FIT_ON
+
+# Each use of randomness has a stream of its own.
+MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING = range(6)
+_SUBJECT_DRAWS_AT_ONCE = 40_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Its repr identifies a design's checkpoint."""
+
+    models: tuple[WorkingModel, ...]
+    fit_on: str
+    estimand: str
+    prior: WinRatioPrior | None
+    success: SuccessRule | None
+    sampling: Sampling
+    seed: int
+    workers: int | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        require_choice("fit_on", self.fit_on, FIT_ON)
+        require_choice("estimand", self.estimand, list(ESTIMANDS))
+        check_settings(self.seed, self.workers)
+        for name, value, kind in (("prior", self.prior, WinRatioPrior), ("success", self.success, SuccessRule)):
+            if value is not None and not isinstance(value, kind):
+                raise InputError(f"`{name}` must be a {kind.__name__}, not {value!r}.")
+
+    @property
+    def outcome_model(self) -> OutcomeModel:
+        return IndependentModels(self.models, self.fit_on)
+
+    def label(self, text: str) -> str | None:
+        return text if self.progress else None
+
+    def nuts(self, tasks: Tasks) -> dict[int, Fit]:
+        # Bad models and priors are refused before anything is compiled.
+        graphs = {e: model.graph(training) for e, (model, training) in tasks.items()}
+        endpoints = track(graphs, len(graphs), self.label("Sampling working models") if graphs else None)
+        seeds = {e: child_seed(self.seed, MODELS, e) for e in graphs}
+        return {e: sample_posterior(graphs[e], self.sampling, seeds[e], self.workers) for e in endpoints}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    cohort: Cohort
+    settings: Settings
+    predictor: Predictor
+    departure: Departure = None
+    _batches: dict[int, tuple[Tally, Tally]] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def fit(cls, cohort: Cohort, settings: Settings) -> "Analysis":
+        require_horizon(cohort, "bayes")
+        settings.sampling.require_room(cohort)
+        estimand = ESTIMANDS[settings.estimand]
+        if settings.prior and estimand.keeps_observed and mostly_single_pairs(cohort.sizes, cohort.pooling):
+            raise UnsupportedError(f"A prior on the win ratio cannot be used. {NO_INTERVAL}")
+        population = estimand.population(cohort)
+        estimand.require(population, settings.models)
+        return cls(cohort, settings, settings.outcome_model.fit(cohort, population.modelled, settings.nuts))
+
+    @property
+    def fits(self) -> Mapping[int, Fit]:
+        return self.predictor.fits
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.settings.estimand]
+
+    @cached_property
+    def population(self) -> Cohort:
+        return self.estimand.population(self.cohort)
+
+    @cached_property
+    def thinned(self) -> Ints:
+        """The draws at which the earlier steps are also tallied on their own."""
+        total = self.settings.sampling.total
+        return np.arange(0, total, max(4, total // 1000))
+
+    def weigh(self) -> Weighted:
+        """The posterior, under the prior of the settings."""
+        return reweight(self.batch, self.settings.sampling.chains, self.settings.prior)
+
+    def batch(self, number: int = 0) -> Tally:
+        """Flat-prior draws, one for each draw of the parameters. Every batch has new outcomes and weights."""
+        if number not in self._batches:
+            self._batches[number] = self.draw(np.arange(self.settings.sampling.total), number)
+        return self._batches[number][0]
+
+    def unweighted(self) -> Tally:
+        """The thinned draws of batch 0 without the Bayesian bootstrap."""
+        self.batch(0)
+        return self._batches[0][1]
+
+    def draw(self, draws: Ints, number: int) -> tuple[Tally, Tally]:
+        """One batch at some draws of the parameters, with and without the Bayesian bootstrap."""
+        size = max(1, _SUBJECT_DRAWS_AT_ONCE // len(self.cohort))
+        starts = range(0, len(draws), size)
+        split = np.isin(draws, self.thinned) & (number == 0) & (self.departure is None)
+
+        def work(start: int) -> tuple[Tally, Tally]:
+            rng = stream(self.settings.seed, DRAWS, number, start)
+            return self._draw(draws[start : start + size], split[start : start + size], rng)
+
+        label = self.settings.label("Drawing outcomes and weights") if number == 0 else None
+        # Integrating spends its time in the interpreter, where threads only get in each other's way.
+        workers = self.settings.workers if self.estimand.keeps_observed else 1
+        weighted, unweighted = zip(*track(map_threads(work, starts, workers), len(starts), label), strict=True)
+        return Tally.concatenate(weighted), Tally.concatenate(unweighted)
+
+    def _draw(self, draws: Ints, split: Bools, rng: np.random.Generator) -> tuple[Tally, Tally]:
+        # Weights come first in the stream, so that they stay put when an assumption changes.
+        weights = self.estimand.weights(self.population, len(draws), rng)
+        completed = self.estimand.complete(self.predictor, self.population, draws, rng, self.departure)
+        tally = completed.tally(weights)
+        return tally, completed.select(split).tally() if split.any() else tally.select(slice(0))

@@ -1,0 +1,63 @@
+"""The Bayesian estimator."""
+
+from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.errors import announced
+from bayes_pwr.posterior.analysis import Analysis, Settings
+from bayes_pwr.posterior.decomposition import working_model_draws
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.summary import summarise
+from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits
+from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.result import Brief
+from bayes_pwr.trial.trial import Trial, cohort_of
+from bayes_pwr.working.families import Models, assign
+from bayes_pwr.working.sampler import Sampling
+
+
+def fit(
+    trial: Trial,
+    *,
+    model: Models = None,
+    fit_on: str = "all",
+    prior: WinRatioPrior | None = None,
+    estimand: str = "conditional",
+    success: SuccessRule | None = None,
+    draws: int = Sampling.draws,
+    chains: int = Sampling.chains,
+    tune: int = Sampling.tune,
+    seed: int = 1,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Posterior:
+    """The posterior of the win ratio and its layers.
+
+    Each draw takes working-model parameters from PyMC, draws the coarsened outcomes from their
+    conditional curves, draws Dirichlet subject weights, and tallies the pairs.
+
+    Args:
+        model: One working model for every layer of its kind, or a mapping from layer names.
+        fit_on: Fit lower layers on "all" subjects, or on those who "reached" them.
+        prior: A prior on the win ratio; flat on its logarithm by default.
+        estimand: "conditional" keeps observed outcomes; "standardised" uses the models alone.
+        success: A prespecified rule to give a verdict on.
+        draws, chains, tune: Draws and tuning steps are per chain.
+        seed: One seed gives one result, with any number of `workers`.
+    """
+    models, sampling = assign(cohort_of(trial), model), Sampling(draws, chains, tune)
+    settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress)
+    analysis = Analysis.fit(trial.cohort, settings)
+    estimate = summarise(trial, analysis)
+    return announced(Posterior(estimate, estimate.intervals(), (), (trial, analysis)))
+
+
+def posterior_in_brief(trial: Trial, *, model: Models, fit_on: str, estimand: str, seed: int, **sampling: int) -> Brief:
+    settings = Settings(assign(trial.cohort, model), fit_on, estimand, None, None, Sampling(**sampling), seed, 1, False)
+    analysis = Analysis.fit(trial.cohort, settings)
+    estimate, lower, upper = median_and_limits(analysis.batch().log_win_ratio, DEFAULT_LEVEL)
+    brief = Brief(estimate, lower, upper, flagged=any(fit.divergences for fit in analysis.fits.values()))
+    # With other kinds of layer this would cost more than the posterior itself.
+    if analysis.estimand.keeps_observed and all(isinstance(history, EventTime) for history in trial.cohort.histories):
+        _, lower, upper = median_and_limits(working_model_draws(analysis), DEFAULT_LEVEL)
+        return brief._replace(working_model_lower=lower, working_model_upper=upper)
+    return brief

@@ -1,0 +1,56 @@
+"""Draws as ArviZ takes them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.errors import InputError, quoted
+from bayes_pwr.pairs.statistics import by_layer, overall
+from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.results.posterior_estimate import PosteriorEstimate
+
+
+def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
+    """Datasets by ArviZ's group."""
+    evidence, chains = estimate.evidence, int(estimate.settings["chains"])
+    posterior = _dataset(overall(*evidence.draws.of()), chains)
+    layers = {f"layer_{name}": values for name, values in by_layer(*evidence.draws.of()).items()}
+    posterior.update(_dataset(layers, chains, layer=[layer.name for layer in estimate.layers]))
+    if estimate.strata:
+        ratios = {"stratum_win_ratio": overall(evidence.draws.win, evidence.draws.loss)["win_ratio"]}
+        posterior.update(_dataset(ratios, chains, stratum=[stratum.name for stratum in estimate.strata]))
+    step_one = _dataset({"plugin_win_ratio": np.exp(evidence.step_one)}, 1)
+    groups = {"posterior": posterior, "working_model_uncertainty": step_one}
+    if evidence.parameters.size:
+        names = [f"{model.layer}: {name}" for model in estimate.working_models for name in model.parameters]
+        groups["working_models"] = _dataset({"value": evidence.parameters}, chains, parameter=names)
+    if evidence.induced_prior.size:
+        groups["prior"] = _dataset({"win_ratio": np.exp(evidence.induced_prior)}, 1)
+    return groups
+
+
+def working_model(analysis: Analysis, layer: str, subject_ids: Any) -> dict[str, Any]:
+    fit, chains = analysis.fits.get(analysis.cohort.endpoint_of(layer)), analysis.settings.sampling.chains
+    if fit is None:
+        modelled = quoted(fit.name for fit in analysis.fits.values()) or "none"
+        raise InputError(f"Layer '{layer}' needed no working model of its own. The layers that have one: {modelled}.")
+    # A slash would name a subgroup.
+    parameters = {name.replace("/", "∕"): values for name, values in fit.model.reported(fit).items()}
+    log_likelihood = {"outcome": fit.model.log_likelihood(fit, np.arange(len(fit.training.rows)))}
+    return {
+        "posterior": _dataset(parameters, chains),
+        "sample_stats": _dataset({name: values.ravel() for name, values in fit.sampler.items()}, chains),
+        "log_likelihood": _dataset(log_likelihood, chains, subject=np.asarray(subject_ids[fit.training.rows])),
+    }
+
+
+def _dataset(named: Mapping[str, Floats], chains: int, **labels: Any) -> Any:
+    """From arrays (draws, ...) with chains one after another. `labels` name their other axes."""
+    import xarray
+
+    dims = ("chain", "draw", *labels)
+    shaped = {name: (dims, values.reshape(chains, -1, *values.shape[1:]).copy()) for name, values in named.items()}
+    draws = len(next(iter(named.values()))) // chains
+    return xarray.Dataset(shaped, coords={"chain": range(chains), "draw": range(draws), **labels})

@@ -1,0 +1,82 @@
+"""The posterior as users hold it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.errors import InputError, require_number
+from bayes_pwr.pairs.statistics import probability_above
+from bayes_pwr.posterior import containers
+from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.records import strict
+from bayes_pwr.results.posterior_estimate import PosteriorEstimate, PriorComponent
+from bayes_pwr.results.result import Result
+from bayes_pwr.trial.trial import Trial
+from bayes_pwr.working import compat
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Result):
+    """Posterior medians with equal-tailed intervals, and the draws behind them."""
+
+    estimate: PosteriorEstimate
+    _source: tuple[Trial, Analysis] | None = None  # never saved
+
+    def probability(self, above: float = 1.0) -> float:
+        """P(win ratio > above)."""
+        require_number("`above`", above, above=0)
+        logs, weights = self.estimate.evidence.flat_log_win_ratio, self.estimate.evidence.flat_weight
+        return probability_above(logs, weights, above) if self.estimate.interval else np.nan
+
+    @property
+    def success(self) -> dict[str, Any] | None:
+        """The success rule's verdict (`met`), `probability` and `mc_error`; None without a rule."""
+        return strict(self.estimate.success)
+
+    def contributions(self) -> pd.DataFrame:
+        """Per layer: P(it favours treatment), and how much of its wins and losses was observed or modelled."""
+        rows = [
+            {"layer": layer.name, "probability_favours_treatment": layer.probability_favours_treatment}
+            | {f"{side}_{source}": share for side, split in layer.sources for source, share in split}
+            for layer in self.estimate.layers
+        ]
+        return pd.DataFrame(rows).set_index("layer")
+
+    def variance(self) -> pd.DataFrame:
+        """The variance of the log win ratio, split into working model, unobserved outcomes and sampling."""
+        return pd.DataFrame(map(dict, self.estimate.variance)).set_index("source")
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The worst R-hat and effective sizes, and the divergences, of each model and of the win ratio."""
+        return pd.DataFrame(map(dict, self.estimate.diagnostics.parts)).set_index("part")
+
+    def priors(self) -> pd.DataFrame:
+        """The working models' priors, in words."""
+        models = self.estimate.working_models
+        rows = [(used.layer, used.model, *prior) for used in models for prior in used.priors.items()]
+        return pd.DataFrame(rows, columns=["layer", "model", "parameter", "prior"])
+
+    def borrowing(self) -> pd.DataFrame:
+        """The win ratio prior's components, each with its posterior weight and conflict; empty if flat.
+        The whole prior's worth in subjects and its conflict are in `to_dict()["prior"]`."""
+        components = self.estimate.prior.components if self.estimate.prior else ()
+        return pd.DataFrame(map(dict, components), columns=list(PriorComponent.model_fields))
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's own container."""
+        return compat.container(containers.win_statistics(self.estimate))
+
+    def working_idata(self, layer: str) -> Any:
+        """One layer's working model in ArviZ's container, for `az.loo`, `az.plot_energy` and the like: its
+        parameters, the sampler's statistics, and each subject's log-likelihood. It is never saved."""
+        trial, analysis = self.source()
+        return compat.container(containers.working_model(analysis, layer, trial.subject_ids))
+
+    def source(self) -> tuple[Trial, Analysis]:
+        if self._source is None:
+            raise InputError("A saved result holds no subject's data, so it cannot be rerun. Fit the trial again.")
+        return self._source

@@ -1,0 +1,119 @@
+"""From an analysis's draws to its estimate."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from bayes_pwr.errors import Caution, counted
+from bayes_pwr.pairs.statistics import finite_sd
+from bayes_pwr.posterior import decomposition, reweighting
+from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.posterior.diagnostics import diagnose
+from bayes_pwr.prediction.checks import fit_on_warnings, model_remarks
+from bayes_pwr.records import Remarks
+from bayes_pwr.results.estimate import Estimate, ModelUsed
+from bayes_pwr.results.evidence import Draws
+from bayes_pwr.results.posterior_estimate import Contribution, PosteriorEstimate, Verdict
+from bayes_pwr.trial.trial import Trial
+
+# A layer's priors can do little when its model supplies less than this share of the decided pairs.
+_LITTLE_MODELLED = 0.15
+
+
+def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
+    settings, fits, weighted = analysis.settings, analysis.fits, analysis.weigh()
+    evidence = _evidence(analysis, weighted)
+    common = Estimate.of(trial, "bayes", evidence, "equal-tailed credible", analysis.estimand.keeps_observed)
+    diagnostics, bad_fits = diagnose(analysis)
+    win, loss = evidence.draws.of()
+    favours = (win > loss).mean(axis=0) if common.interval else np.full(len(common.layers), np.nan)
+    parts = zip(common.layers, favours, decomposition.observed_split(analysis), strict=True)
+    layers = [Contribution(**dict(layer), probability_favours_treatment=p, sources=s) for layer, p, s in parts]
+    rule, verdict = settings.success, None
+    probabilities = [weighted.probability_above(r) for r in dict.fromkeys([1.0, float(rule.above) if rule else 1.0])]
+    if not common.interval:
+        probabilities = [found.replace(probability=np.nan, mc_error=np.nan) for found in probabilities]
+    if rule is not None:
+        found = probabilities[-1]
+        verdict = Verdict(**dict(found), required=rule.probability, met=bool(found.probability > rule.probability))
+    models = [ModelUsed.of(fit, priors=fit.priors, parameters=tuple(fit.model.reported(fit))) for fit in fits.values()]
+    estimate = PosteriorEstimate(
+        **{name: getattr(common, name) for name in common.model_fields_set - {"layers", "remarks"}},
+        layers=tuple(layers),
+        remarks=Remarks.of([*bad_fits, *common.remarks.notes, *common.remarks.cautions]),
+        working_models=tuple(models),
+        diagnostics=diagnostics,
+        probabilities=tuple(probabilities),
+        success=verdict,
+        variance=tuple(decomposition.variance_split(analysis, evidence.step_one)),
+        prior=reweighting.describe(settings.prior, weighted, len(analysis.cohort)) if settings.prior else None,
+    )
+    arguments = {"seed": settings.seed, "fit_on": settings.fit_on, "estimand": settings.estimand}
+    return estimate.adding(_remarks(estimate, analysis), arguments | asdict(settings.sampling))
+
+
+def _evidence(analysis: Analysis, weighted: reweighting.Weighted) -> Draws:
+    chosen = weighted.resample()
+    parameters = [values for fit in analysis.fits.values() for values in fit.model.reported(fit).values()]
+    informed = any(model.has_own_priors for model in analysis.settings.models)
+    return Draws(
+        draws=weighted.tally.select(chosen),
+        log_win_ratio=weighted.log_ratio[chosen],
+        step_one=decomposition.working_model_draws(analysis),
+        flat_log_win_ratio=weighted.log_ratio,
+        flat_weight=weighted.weights,
+        parameters=np.column_stack(parameters)[chosen % weighted.batch_size] if parameters else np.empty(0),
+        induced_prior=decomposition.induced_prior(analysis) if informed else np.empty(0),
+    )
+
+
+def _remarks(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]:
+    verdict, cohort, log_sd = estimate.success, analysis.cohort, finite_sd(analysis.batch().log_win_ratio)
+    if verdict and abs(verdict.probability - verdict.required) < 2 * verdict.mc_error:
+        words = "The success rule's verdict is within two Monte Carlo errors of changing. Raise `draws`."
+        yield Caution("close_verdict", words)
+    yield from model_remarks(cohort, analysis.fits)
+    yield from fit_on_warnings(cohort, analysis.fits, analysis.settings.fit_on, log_sd, analysis.estimand)
+    yield from analysis.estimand.notes(analysis.population)
+    yield from _of_win_ratio_prior(estimate, analysis)
+    yield from _of_model_priors(estimate, analysis)
+    if undefined := int(np.isnan(estimate.evidence.log_win_ratio).sum()):
+        words = "decided no pair, and have no win ratio to summarise."
+        yield Caution("undefined_draws", f"{counted(undefined, 'draw')} {words}")
+    if infinite := int(np.isinf(estimate.evidence.log_win_ratio).sum()):
+        words = "had no wins or no losses; they are in the interval, but not the SD of the log."
+        yield Caution("infinite_draws", f"{counted(infinite, 'draw')} {words}")
+
+
+def _of_win_ratio_prior(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[Caution]:
+    if (prior := estimate.prior) is None:
+        return
+    if prior.conflict_p < 0.05:
+        words = f"under the prior, a result as extreme as this trial's has probability {prior.conflict_p:.2g}."
+        remedy = "Report the flat-prior result beside it, and consider a robust mixture."
+        yield Caution("prior_conflict", f"Prior-data conflict: {words} {remedy}")
+    if prior.pareto_k > 0.7:
+        words = f"The prior's importance weights have Pareto k = {prior.pareto_k:.2f}; tails are uncertain."
+        yield Caution("uneven_weights", words)
+    if any(model.priors.get(model.effect) for model in analysis.settings.models):
+        words = "There are priors on both a treatment coefficient and the win ratio."
+        yield Caution("prior_counted_twice", f"{words} If they come from one source, it is counted twice.")
+
+
+def _of_model_priors(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]:
+    routes = "A prior on the win ratio, or the standardised estimand, acts in full."
+    sources = [layer.sources for layer in estimate.layers]
+    modelled = np.array([both.win.modelled + both.loss.modelled for both in sources])
+    decided = modelled.sum() + sum(both.win.observed + both.loss.observed for both in sources)
+    for e, model in enumerate(analysis.settings.models):
+        subject = f"The priors of layer '{analysis.cohort.histories[e].name}'"
+        if model.has_own_priors and e not in analysis.fits:
+            yield Caution("idle_prior", f"{subject} have no effect, since its model is not needed. {routes}")
+        elif model.has_own_priors and analysis.estimand.keeps_observed:
+            share = modelled[[rule.endpoint == e for rule in analysis.cohort.layers]].sum() / decided
+            words = f"act only through unseen outcomes, which in that layer supply {share:.0%} of all decided pairs."
+            if share < _LITTLE_MODELLED:
+                yield Caution("idle_prior", f"{subject} can have little effect: they {words} {routes}")
+            else:
+                yield f"{subject} {words} {routes}"

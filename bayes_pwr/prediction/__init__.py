@@ -1,0 +1,1 @@
+"""From fitted working models to the unseen part of a cohort."""

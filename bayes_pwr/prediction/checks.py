@@ -1,0 +1,107 @@
+"""What a reader must be told about the working models, for the plug-in and the posterior alike."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime, History, RecurrentEvents
+from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
+from bayes_pwr.pairs.statistics import Tally, overall
+from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
+from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.integration import obstacle
+from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
+from bayes_pwr.running import stream
+from bayes_pwr.working.base import Fit
+from bayes_pwr.working.cox import Cox
+from bayes_pwr.working.custom import CustomModel
+from bayes_pwr.working.piecewise import Piecewise
+from bayes_pwr.working.training import FIT_ON, select_training
+from bayes_pwr.working.weibull import Weibull
+
+_BATCHES, _COMPLETIONS = 20, 10
+
+
+def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
+    for e, history in enumerate(cohort.histories):
+        if e in fits:
+            yield from _of_fit(fits[e])
+        elif not len(cohort.status[e].coarsened):
+            yield f"Layer '{history.name}' has nothing censored or missing, so it needs no working model."
+        elif (count := cohort.follows(e)) is not None:
+            yield f"Layer '{history.name}' follows from the model of '{cohort.histories[count].name}'."
+
+
+def _of_fit(fit: Fit) -> Iterator[str]:
+    layer, training, history = f"Layer '{fit.name}'", fit.training, fit.training.history
+    if training.widened:
+        cause = "in one arm, nobody with a value is free of higher-layer events"
+        yield Caution("widened_fit", f"{layer}: {cause}, so its working model is fitted on everybody with a value.")
+    if training.dropped:
+        cause = "being constant or collinear with the other terms among the subjects it is fitted on"
+        yield Caution("dropped_terms", f"{layer}: {quoted(training.dropped)} left out of the working model, {cause}.")
+    at_zero = int((history.event_time == 0).sum()) if isinstance(history, EventTime) else 0
+    if at_zero and not isinstance(fit.model, Cox):
+        when = f"at {training.zero_time:.4g}, half the smallest positive time"
+        yield f"{layer}: {counted(at_zero, 'event')} at time 0 entered the working model {when}, and was compared at 0."
+    if isinstance(fit.model, Piecewise) and (unused := (fit.model.cuts or ())[len(fit.support) :]):
+        yield f"{layer}: the cuts at {listing(f'{c:g}' for c in unused)} lie past all follow-up and are unused."
+    amount, noun = _information(history)
+    if amount < max(5, 2 * len(training.columns)):
+        has = f"has {counted(amount, noun)} for {counted(len(training.columns), 'coefficient')}"
+        words = f"the working model of layer '{fit.name}' {has}, so it predicts the unseen outcomes poorly."
+        yield Caution("sparse_data", f"Sparse data: {words}")
+
+
+def _information(history: History) -> tuple[int, str]:
+    if isinstance(history, EventTime | RecurrentEvents):
+        return int((history.event if isinstance(history, EventTime) else history.value).sum()), "event"
+    if history.kind == "continuous":
+        return len(history.value), "value"
+    return int(len(history.value) - np.unique(history.value, return_counts=True)[1].max()), "minority value"
+
+
+def other_fit_on(cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> str | None:
+    """The other choice, unless it fits every model on the same subjects."""
+    other = "reached" if fit_on == "all" else "all"
+    same = all(len(select_training(cohort, e, other).rows) == len(fit.training.rows) for e, fit in fits.items())
+    return None if same else other
+
+
+def fit_on_warnings(
+    cohort: Cohort, fits: Mapping[int, Fit], fit_on: str, log_sd: float, estimand: Estimand = ESTIMANDS["conditional"]
+) -> Iterator[Caution]:
+    """Warn when the plug-ins under the two `fit_on` choices differ by over a quarter of the standard error."""
+    models = {e: Weibull() if isinstance(fit.model, CustomModel) else fit.model for e, fit in fits.items()}
+    tallies = {}
+    try:
+        if other_fit_on(cohort, fits, fit_on) is None:
+            return
+        for choice in FIT_ON:
+            predictor = IndependentModels(models, choice).fit(cohort, list(fits), maximum_likelihood)
+            tallies[choice] = _point(predictor, estimand.population(cohort))
+    except InputError as error:
+        (other,) = set(FIT_ON) - {fit_on}
+        yield Caution("fit_on_unchecked", f'The check against fit_on = "{other}" could not be made: {error}')
+        return
+    on_all, on_reached = (float(tallies[choice].log_win_ratio) for choice in FIT_ON)
+    if abs(on_all - on_reached) > (log_sd if np.isfinite(log_sd) else _rough_log_sd(cohort, tallies[fit_on])) / 4:
+        ratios = f'{np.exp(on_all):.3f} with fit_on = "all" and {np.exp(on_reached):.3f} with fit_on = "reached"'
+        words = f"The {estimand.plug_in} win ratio is {ratios}, more than a quarter of a standard error apart."
+        remedy = 'The layers may be strongly dependent, which biases "all"; report both.'
+        yield Caution("fit_on_differs", f"{words} {remedy}")
+
+
+def _point(predictor: Predictor, population: Cohort) -> Tally:
+    if obstacle(population) is None:
+        return predictor.expected(population)
+    # Both choices get one random stream, so that most of the simulation error cancels.
+    rng, draws = stream(0), np.zeros(_COMPLETIONS, dtype=int)
+    return Tally.concatenate([predictor.complete(population, draws, rng).tally() for _ in range(_BATCHES)]).mean()
+
+
+def _rough_log_sd(cohort: Cohort, tally: Tally) -> float:
+    """The large-sample SD of a log win ratio near 1, which depends on the sizes and ties alone."""
+    tie = float(overall(*tally.of())["tie"])
+    return float(np.sqrt(4 * (1 + tie) / (3 * max(1 - tie, 1e-12)) * (1 / cohort.sizes.sum(axis=0)).sum()))

@@ -1,0 +1,102 @@
+"""Who is compared, with what weights, and on which outcomes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.errors import UnsupportedError
+from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.prediction import integration
+from bayes_pwr.prediction.predictor import Departure, Predictor
+from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working.custom import CustomModel
+
+
+@dataclass(frozen=True)
+class Integrated:
+    """A cohort that is completed with curves, not with drawn outcomes."""
+
+    predictor: Predictor
+    cohort: Cohort
+    draws: Ints
+
+    def select(self, draws: Bools) -> "Integrated":
+        return replace(self, draws=self.draws[draws])
+
+    def tally(self, weights: Floats | None = None) -> Tally:
+        rows = [None] * len(self.draws) if weights is None else list(weights)
+        return Tally.stack([self.predictor.expected(self.cohort, d, w) for d, w in zip(self.draws, rows, strict=True)])
+
+
+class Estimand:
+    """The conditional estimand: the trial's own subjects, with all that was observed of them."""
+
+    plug_in = "plug-in"
+    keeps_observed = True
+
+    def population(self, cohort: Cohort) -> Cohort:
+        return cohort
+
+    def complete(
+        self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure
+    ) -> Completed | Integrated:
+        return predictor.complete(population, draws, rng, departure)
+
+    def weights(self, population: Cohort, draws: int, rng: np.random.Generator) -> Floats:
+        """(draws, subjects), summing to 1 in each arm of each stratum."""
+        return _bayesian_bootstrap(population.cell, draws, rng)
+
+    def require(self, population: Cohort, models: Sequence[WorkingModel]) -> None:
+        """Refuse what this estimand cannot do."""
+
+    def notes(self, population: Cohort) -> list[str]:
+        return []
+
+
+class Standardised(Estimand):
+    """Every subject once in each arm, with nothing observed."""
+
+    plug_in = "standardised plug-in"
+    keeps_observed = False
+
+    def population(self, cohort: Cohort) -> Cohort:
+        twice = cohort.take(np.tile(np.arange(len(cohort)), 2))
+        histories = tuple(replace(history, value=np.full(len(twice), np.nan)) for history in twice.histories)
+        return replace(twice, treated=np.arange(len(twice)) < len(cohort), histories=histories)
+
+    def complete(
+        self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure
+    ) -> Integrated:
+        return Integrated(predictor, population, draws)
+
+    def weights(self, population: Cohort, draws: int, rng: np.random.Generator) -> Floats:
+        """Both arms share one weighted population of covariates."""
+        return np.tile(_bayesian_bootstrap(population.stratum[population.treated], draws, rng), 2)
+
+    def require(self, population: Cohort, models: Sequence[WorkingModel]) -> None:
+        cause = integration.obstacle(population)
+        for e in population.modelled:
+            if isinstance(models[e], CustomModel):
+                cause = f"the custom model '{models[e].name}' has no closed-form curves"
+        if cause:
+            others = "The bayes method's default estimand can."
+            raise UnsupportedError(f"The standardised estimand cannot do this exactly: {cause}. {others}")
+
+    def notes(self, population: Cohort) -> list[str]:
+        words = "takes every outcome from the working models and treats layers as independent given the covariates"
+        note = f"The standardised estimand {words}. Its interval holds only if they are right."
+        return [note, *integration.caveats(population)]
+
+
+ESTIMANDS = {"conditional": Estimand(), "standardised": Standardised()}
+
+
+def _bayesian_bootstrap(groups: Ints, draws: int, rng: np.random.Generator) -> Floats:
+    """Dirichlet(1, ..., 1) weights within each group."""
+    weights = rng.standard_exponential((draws, len(groups)))
+    place = np.arange(draws)[:, None] * (groups.max() + 1) + groups
+    return weights / np.bincount(place.ravel(), weights.ravel())[place]

@@ -1,0 +1,99 @@
+"""The mean tally of a cohort whose unseen outcomes have independent curves, and where they have not."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement
+from bayes_pwr.errors import UnsupportedError
+from bayes_pwr.pairs import blocks, tiles
+from bayes_pwr.pairs.curves import CountCurves, HazardCurves, Law, UniformEvents
+from bayes_pwr.pairs.statistics import Tally
+
+# What a limiting curve leaves of a probability that is really zero.
+_ROUNDING = 1e-9
+
+
+def integrate(cohort: Cohort, laws: list[Law], weights: Floats) -> Tally:
+    subject, share = np.arange(len(cohort)), np.ones(len(cohort))
+    for e, status in enumerate(cohort.status):
+        if (count := cohort.follows(e)) is not None and len(status.coarsened):
+            laws, subject, share = _spread_over_counts(cohort, e, count, laws, subject, share)
+    propagate = blocks.propagate if blocks.factorises(cohort.layers, laws) else tiles.propagate
+    treated, stratum = cohort.treated[subject], cohort.stratum[subject]
+    win, loss = propagate(laws, cohort.layers, treated, weights[subject] * share, stratum, cohort.n_strata)
+    least = _ROUNDING if cohort.modelled else 0.0
+    return Tally(np.where(win < least, 0.0, win), np.where(loss < least, 0.0, loss), cohort.pooling)
+
+
+def _spread_over_counts(
+    cohort: Cohort, first: int, count: int, laws: list[Law], subject: Ints, share: Floats
+) -> tuple[list[Law], Ints, Floats]:
+    """A subject with no event yet becomes one part-subject for each final count, since given the count the time
+    of the first event has a curve of its own. Each row is a `share` of a `subject`."""
+    counts, no_event_yet = laws[count], np.isnan(laws[first].known)
+    assert isinstance(counts.curves, CountCurves) and counts.curve_of is not None
+    levels, mass = counts.curves.atoms()
+    mass = mass[counts.curve_of[no_event_yet]]
+    part, level = np.nonzero(mass)
+    rows = np.r_[np.flatnonzero(~no_event_yet), np.flatnonzero(no_event_yet)[part]]
+    laws, subject, share = [law.select(rows) for law in laws], subject[rows], share[rows]
+
+    new, counts = np.arange(len(rows) - len(part), len(rows)), laws[count]
+    assert counts.curve_of is not None
+    share[new] *= mass[part, level]
+    counts.known[new], counts.curve_of[new] = levels[level], -1
+
+    with_events, curve_of = new[level > 0], np.full(len(rows), -1)
+    curve_of[with_events] = np.arange(len(with_events))
+    laws[first].known[new[level == 0]] = np.inf
+    start, end = cohort.status[first].seen_until[subject[with_events]], cohort.end[subject[with_events]]
+    curves = HazardCurves(start, end, np.log(counts.known[None, with_events]), UniformEvents(cohort.horizon))
+    laws[first] = Law(laws[first].known, curve_of, curves)
+    return laws, subject, share
+
+
+def require_horizon(cohort: Cohort, method: str) -> None:
+    if np.isinf(cohort.horizon) and not all(isinstance(history, Measurement) for history in cohort.histories):
+        raise UnsupportedError(f"The {method} method needs a `horizon`. Set one, or use the classical method.")
+
+
+def obstacle(cohort: Cohort) -> str | None:
+    """What makes two of a subject's unseen outcomes depend on each other, if anything does."""
+    for terminal, other in _exposed_to_terminal(cohort):
+        history, ending = cohort.histories[other], cohort.histories[terminal].name
+        the_paper_defines_it = terminal < other and isinstance(history, EventTime) and history.partner is None
+        if not the_paper_defines_it:
+            how = "has a margin" if terminal < other else "ranks below it"
+            return f"layer '{history.name}' depends on an unobserved terminal event '{ending}' that {how}"
+    for e, (history, status) in enumerate(zip(cohort.histories, cohort.status, strict=True)):
+        if isinstance(history, FirstEvent) and len(status.coarsened):
+            shared = f"layers '{history.name}' and '{cohort.histories[history.partner].name}' share one event history"
+            if cohort.follows(e) is None:
+                return f"{shared}, with the time ranked first"
+            if any(rule.margin for rule in cohort.layers):
+                return f"{shared}, in a hierarchy with margins"
+            if np.isfinite(cohort.stop[status.coarsened]).any():
+                return f"{shared}, which was lost before an observed terminal event"
+    return None
+
+
+def caveats(cohort: Cohort) -> list[str]:
+    return [
+        f"The margin on '{cohort.histories[terminal].name}' lets subjects with an unobserved terminal event reach "
+        f"'{cohort.histories[other].name}'. As in the paper, its curves stop at observed terminal events only; "
+        "the default posterior also stops them at drawn ones."
+        for terminal, other in _exposed_to_terminal(cohort)
+    ]
+
+
+def _exposed_to_terminal(cohort: Cohort) -> Iterator[tuple[int, int]]:
+    """Endpoints whose unseen outcomes can be compared in a subject with an unseen terminal event."""
+    for terminal in cohort.terminal:
+        for other, status in enumerate(cohort.status):
+            place = next(k for k, layer in enumerate(cohort.layers) if layer.endpoint == other)
+            settled = any(layer.endpoint == terminal and not layer.margin for layer in cohort.layers[:place])
+            if other != terminal and not settled and np.isnan(cohort.status[terminal].known[status.coarsened]).any():
+                yield terminal, other

@@ -1,0 +1,132 @@
+"""A result as titled tables of text."""
+
+from collections.abc import Iterator
+from math import isnan
+
+from bayes_pwr.methods import TITLES, Comparison
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.records import Record
+from bayes_pwr.report.section import Section, coarsening
+from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Quantity, in_words
+from bayes_pwr.results.posterior_estimate import Borrowing
+from bayes_pwr.results.result import Result
+from bayes_pwr.results.wording import figure, percent, verdict, with_interval
+
+_LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of subjects"}
+
+
+def label(name: str) -> str:
+    return _LABELS.get(name, name.replace("_", " ").capitalize())
+
+
+def verdict_of(result: Result) -> str | None:
+    return verdict(result.estimate.success) if isinstance(result, Posterior) and result.estimate.success else None
+
+
+def of_result(result: Result) -> Iterator[tuple[str, Section]]:
+    yield "totals", _totals(result)
+    yield "layers", _layers(result)
+    if result.estimate.strata:
+        yield "strata", _strata(result)
+    yield "coarsening", coarsening(result.estimate.trial)
+    if isinstance(result, Posterior):
+        yield "variance", _variance(result)
+        if result.estimate.prior and result.intervals.prior:
+            yield "prior", _win_ratio_prior(result.estimate.prior, result.intervals.prior.flat_win_ratio)
+        yield "model_priors", _model_priors(result)
+        yield "diagnostics", _diagnostics(result)
+
+
+def of_comparison(comparison: Comparison) -> Section:
+    rows = []
+    for name, result in comparison.items():
+        ratio = result.intervals.win_ratio
+        rows.append([TITLES[name], result.estimate.interval or "-", with_interval(ratio), figure(ratio.log_sd, 3)])
+    header = ["Method", "Interval", f"Win ratio ({in_words(result.intervals.level)})", "SD of log"]
+    return Section("All methods", header, rows, list(comparison.refused.values()), text_columns=2)
+
+
+def _cell(source: Record, name: str) -> str:
+    return with_interval(getattr(source, name), 2 if name.endswith(("ratio", "odds")) else 3)
+
+
+def _flat(posterior: Posterior) -> str:
+    return " (flat prior)" if posterior.estimate.prior else ""
+
+
+def _totals(result: Result) -> Section:
+    estimate, intervals, lines = result.estimate, result.intervals, []
+    if not isnan(intervals.win_ratio.log_sd):
+        lines.append(f"SD of the log win ratio: {figure(intervals.win_ratio.log_sd, 3)}.")
+    if estimate.bootstrap and intervals.bootstrap and not isnan(intervals.bootstrap.normal.lower):
+        limits = f"{figure(intervals.bootstrap.normal.lower)} to {figure(intervals.bootstrap.normal.upper)}"
+        lines.append(f"Normal interval on the log scale: {limits}, from {estimate.bootstrap.replicates:,} resamples.")
+    if words := verdict_of(result):
+        lines.append(words)
+    models = dict.fromkeys(used.model for used in estimate.working_models)
+    title = TITLES[estimate.method] + (f" ({'; '.join(models)})" if models else "")
+    if (estimand := estimate.settings.get("estimand", "conditional")) != "conditional":
+        title += f", {estimand} estimand"
+    header = f"Estimate ({in_words(intervals.level)} {estimate.interval} interval)" if estimate.interval else "Estimate"
+    return Section(title, ["", header], [[label(name), _cell(intervals, name)] for name in TOTALS], lines)
+
+
+def _layers(result: Result) -> Section:
+    rows = [[label(name), *(_cell(layer, name) for layer in result.intervals.layers)] for name in PER_LAYER]
+    if isinstance(result, Posterior):
+        layers = result.estimate.layers
+        rows.append(["P(favours treatment)", *(percent(layer.probability_favours_treatment) for layer in layers)])
+        for side in ("win", "loss"):
+            splits = (getattr(layer.sources, side) for layer in layers)
+            cells = (f"{split.observed:.3f} + {split.modelled:.3f}" for split in splits)
+            rows.append([f"{label(side)}: observed + modelled{_flat(result)}", *cells])
+    return Section("Layers", ["", *(layer.name for layer in result.estimate.layers)], rows)
+
+
+def _strata(result: Result) -> Section:
+    rows = []
+    for stratum, found in zip(result.estimate.strata, result.intervals.strata, strict=True):
+        cells = figure(stratum.weight, 3), _cell(found, "win_ratio"), _cell(found, "net_benefit")
+        rows.append([stratum.name, f"{stratum.n.treatment} / {stratum.n.control}", *cells])
+    return Section("Strata", ["", "Subjects", "Weight", "Win ratio", "Net benefit"], rows)
+
+
+def _variance(posterior: Posterior) -> Section:
+    rows = [[label(row.source), "-" if isnan(row.share) else f"{row.share:.1%}"] for row in posterior.estimate.variance]
+    assert posterior.intervals.working_model_uncertainty is not None
+    moves = f"moves the plug-in over {with_interval(posterior.intervals.working_model_uncertainty)}"
+    line = f"Working-model uncertainty alone {moves}; that is not a credible interval for the win ratio."
+    return Section(f"Variance of the log win ratio{_flat(posterior)}", ["Source", "Share"], rows, [line])
+
+
+def _diagnostics(posterior: Posterior) -> Section:
+    rows = [
+        [part.part, figure(part.r_hat, 3), figure(part.ess_bulk, 0), figure(part.ess_tail, 0), str(part.divergences)]
+        for part in posterior.estimate.diagnostics.parts
+    ]
+    title = "Sampler checks: " + ("passed" if posterior.estimate.diagnostics.ok else "FAILED")
+    return Section(title, ["", "R-hat", "Bulk ESS", "Tail ESS", "Divergences"], rows)
+
+
+def _win_ratio_prior(prior: Borrowing, flat: Quantity) -> Section:
+    header = ["Component", "Median", "Log SD", "Weight", "Posterior weight", "Conflict p"]
+    rows = [[str(k), *(figure(value, 3) for _, value in part)] for k, part in enumerate(prior.components, 1)]
+    lines = [
+        f"The prior is worth about {prior.effective_subjects:,.0f} subjects; its prior-data conflict p is "
+        f"{prior.conflict_p:.2g}. With a flat prior the win ratio is {with_interval(flat)}.",
+        f"Importance weights: {prior.draws:,} draws are worth {prior.effective_draws:,.0f}; "
+        f"Pareto k is {figure(prior.pareto_k)}.",
+    ]
+    return Section("Prior on the win ratio", header, rows, lines)
+
+
+def _model_priors(posterior: Posterior) -> Section:
+    users: dict[tuple[str, str], list[str]] = {}
+    for used in posterior.estimate.working_models:
+        for prior in used.priors.items():
+            users.setdefault(prior, []).append(used.layer)
+    lines = [] if posterior.estimate.prior else ["The prior on the log win ratio is flat."]
+    if induced := posterior.intervals.induced_prior:
+        lines.append(f"The working models' priors imply a win ratio of {with_interval(induced)}.")
+    rows = [[", ".join(names), *prior] for prior, names in users.items()]
+    return Section("Priors of the working models", ["Layers", "Parameter", "Prior"], rows, lines, text_columns=3)

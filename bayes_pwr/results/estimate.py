@@ -1,0 +1,149 @@
+"""What an analysis found and how it was made, at no particular interval level."""
+
+from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib import metadata
+from platform import python_version
+from typing import Any, Self
+
+import numpy as np
+from immutabledict import immutabledict
+from pydantic import Field, InstanceOf
+
+from bayes_pwr.errors import Caution, InputError
+from bayes_pwr.pairs.statistics import by_layer, log, mostly_single_pairs, overall
+from bayes_pwr.records import ByName, Record, Remarks, strict
+from bayes_pwr.results.evidence import Evidence
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity
+from bayes_pwr.trial.overview import DeclaredLayer, Sizes, TrialFacts
+from bayes_pwr.trial.trial import Trial
+from bayes_pwr.version import __version__
+from bayes_pwr.working.base import Fit
+
+FORMAT_VERSION = 1
+NO_INTERVAL = Caution(
+    "no_interval",
+    "Half or more of the comparison lies in strata of one pair, where nothing shows how subjects vary, so there is "
+    "no interval and no probability. Merge the strata, or leave `strata` out.",
+)
+# Which of a quantity's estimate, lower and upper limit exist.
+_ALL, _ESTIMATE_ALONE, _NOTHING = np.array([[1, 1, 1], [1, np.nan, np.nan], [np.nan] * 3])
+
+
+class Stratum(Record):
+    name: str
+    n: Sizes
+    weight: float
+
+
+class ModelUsed(Record):
+    layer: str
+    model: str
+    covariates: tuple[str, ...]
+    subjects: int
+    priors: ByName[str] = immutabledict()
+    parameters: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, fit: Fit, **more: Any) -> Self:
+        covariates, subjects = fit.training.history.covariates.names[1:], len(fit.training.rows)
+        return cls(layer=fit.name, model=fit.model.label, covariates=covariates, subjects=subjects, **more)
+
+
+class Resamples(Record):
+    replicates: int
+    separated: int
+    failed: int
+    infinite: int
+    undefined: int
+
+
+class FileUsed(Record):
+    name: str
+    sha256: str
+
+
+class PlanUsed(Record):
+    text: str
+    files: ByName[FileUsed]
+    model: str | None
+
+
+class Estimate(Record):
+    inline = ("trial", "remarks")
+
+    format_version: int
+    method: str
+    trial: TrialFacts
+    remarks: Remarks
+    interval: str | None  # its kind
+    layers: tuple[DeclaredLayer, ...]
+    strata: tuple[Stratum, ...]
+    versions: ByName[str]
+    settings: ByName[int | str]  # the arguments that rerun it
+    bootstrap: Resamples | None = None
+    working_models: tuple[ModelUsed, ...] = ()
+    plan: PlanUsed | None = None
+    evidence: InstanceOf[Evidence] = Field(exclude=True)
+    from_subjects: bool = Field(default=True, exclude=True)  # intervals rest on how subjects vary, not on models alone
+
+    @classmethod
+    def of(
+        cls, trial: Trial, method: str, evidence: Evidence, interval: str | None, from_subjects: bool = True
+    ) -> Self:
+        """What every method says of its evidence. The rest is added with `replace` and `adding`."""
+        cohort, reading, remarks = trial.cohort, trial.reading, trial.reading.remarks
+        if interval and from_subjects and mostly_single_pairs(cohort.sizes, cohort.pooling):
+            interval, remarks = None, remarks.plus([NO_INTERVAL])
+        strata = tuple(
+            Stratum(name=name, n=Sizes(treatment=int(treated), control=int(control)), weight=weight)
+            for name, (treated, control), weight in zip(trial.stratum_names, cohort.sizes, cohort.pooling, strict=False)
+        )
+        return cls(
+            format_version=FORMAT_VERSION, method=method, trial=reading.trial, interval=interval, strata=strata,
+            remarks=remarks.plus(_if_degenerate(evidence, remarks)), layers=reading.hierarchy, versions=_versions(),
+            settings={}, evidence=evidence, from_subjects=from_subjects,
+        )  # fmt: skip
+
+    def adding(self, remarks: Iterable[str] = (), settings: Mapping[str, Any] | None = None, **parts: Any) -> Self:
+        settings = {**self.settings, **strict(settings or {})}
+        return self.replace(remarks=self.remarks.plus(remarks), settings=settings, **parts)
+
+    @property
+    def log_sd(self) -> float:
+        return self.evidence.log_sd if self.interval else np.nan
+
+    def intervals(self, level: float = DEFAULT_LEVEL) -> Intervals:
+        whole = self._quantities(None, level, _ALL if self.interval else _ESTIMATE_ALONE)
+        whole["win_ratio"] = whole["win_ratio"].replace(log_sd=self.log_sd)
+        strata = []
+        for s, stratum in enumerate(self.strata):
+            sizes = stratum.n.treatment, stratum.n.control
+            shown = _NOTHING if 0 in sizes else _ESTIMATE_ALONE if sizes == (1, 1) and self.from_subjects else _ALL
+            strata.append(Quantities(**self._quantities(s, level, shown)))
+        return Intervals(level=level, strata=tuple(strata), **whole, **self.evidence.further(whole["win_ratio"], level))
+
+    def _quantities(self, stratum: int | None, level: float, shown: np.ndarray) -> dict[str, Any]:
+        totals, parts = (self.evidence.limits(statistics, stratum, level) for statistics in (overall, by_layer))
+        layers = tuple(
+            LayerQuantities(name=layer.name, **{name: Quantity.of(part[:, k] * shown) for name, part in parts.items()})
+            for k, layer in enumerate(self.layers)
+        )
+        return {"layers": layers, **{name: Quantity.of(values * shown) for name, values in totals.items()}}
+
+
+def _if_degenerate(evidence: Evidence, remarks: Remarks) -> Iterable[Caution]:
+    ratio = evidence.limits(overall, None, DEFAULT_LEVEL)["win_ratio"][0]
+    if np.isnan(ratio):
+        hints = remarks.warnings or ["Check the event codes, the margins and the horizon."]
+        raise InputError(" ".join(["No pair of subjects is decided in any layer, so the win ratio is 0/0.", *hints]))
+    if np.isinf(log(ratio)):
+        words = f"Treatment {'loses' if ratio else 'wins'} no pair, so the win ratio is {ratio:g}"
+        remedy = "Report the net benefit or the win odds."
+        yield Caution("degenerate_ratio", f"{words} and its interval says little. {remedy}")
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = ("numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz")
+    return {"bayes-pwr": __version__, "python": python_version()} | {name: metadata.version(name) for name in packages}

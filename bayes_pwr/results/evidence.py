@@ -1,0 +1,130 @@
+"""What estimates and intervals of any level derive from: draws, replicates, or a covariance."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.pairs.statistics import RATIOS, Tally, finite_sd, log, overall
+from bayes_pwr.results.intervals import Quantity, median_and_limits, normal_limits
+
+Statistics = Callable[[Floats, Floats], dict[str, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(ABC):
+    draws: Tally | None
+    log_win_ratio: Floats  # of each draw
+
+    def __post_init__(self) -> None:
+        for array in self.arrays().values():
+            array.flags.writeable = False
+
+    @abstractmethod
+    def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
+        """Each statistic's (estimate, lower, upper), stacked, in one stratum or the whole trial."""
+
+    @property
+    def log_sd(self) -> float:
+        return finite_sd(self.log_win_ratio)
+
+    def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
+        """This kind of evidence's own fields of `Intervals`."""
+        return {}
+
+    def arrays(self) -> dict[str, Floats]:
+        """What is saved beside the JSON."""
+        arrays = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray) and part.size}
+        return arrays if self.draws is None else {"win": self.draws.win, "loss": self.draws.loss} | arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Draws(Evidence):
+    """Posterior draws of equal weight, chain after chain."""
+
+    draws: Tally
+    step_one: Floats  # the plug-in's log win ratio at draws of the parameters
+    flat_log_win_ratio: Floats  # every draw under a flat prior, and its weight under the actual one
+    flat_weight: Floats
+    parameters: Floats = field(default_factory=lambda: np.empty(0))  # (draws, all working models' parameters)
+    induced_prior: Floats = field(default_factory=lambda: np.empty(0))
+
+    def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
+        return {name: median_and_limits(values, level) for name, values in statistics(*self.draws.of(stratum)).items()}
+
+    def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
+        return {
+            "working_model_uncertainty": Quantity.of_logs(self.step_one, level),
+            "prior": {"flat_win_ratio": Quantity.of_logs(self.flat_log_win_ratio, level)},
+            "induced_prior": Quantity.of_logs(self.induced_prior, level) if self.induced_prior.size else None,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates(Evidence):
+    """A point with its bootstrap replicates, if any. The win ratio need not be that of the tally."""
+
+    point: Tally
+    log_point: float
+
+    def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
+        points = statistics(*self.point.of(stratum))
+        replicates = {} if self.draws is None else statistics(*self.draws.of(stratum))
+        if statistics is overall and stratum is None:
+            points["win_ratio"], replicates["win_ratio"] = np.exp(self.log_point), np.exp(self.log_win_ratio)
+        stacked = {name: np.full((3, *np.shape(point)), np.nan) for name, point in points.items()}
+        for name, point in points.items():
+            stacked[name][0] = point
+            if self.draws is not None:
+                stacked[name][1:] = median_and_limits(replicates[name], level)[1:]
+        return stacked
+
+    def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
+        lower, upper = np.exp(self.log_point + np.array(normal_limits(level)) * win_ratio.log_sd)
+        percentile = {"lower": win_ratio.lower, "upper": win_ratio.upper}
+        return {"bootstrap": {"percentile": percentile, "normal": {"lower": lower, "upper": upper}}}
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(Evidence):
+    """A point with each stratum's covariance of its layers' wins, then losses. Limits come by the delta method."""
+
+    point: Tally
+    covariance: Floats
+
+    def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
+        centre = np.concatenate(self.point.of(stratum))
+        # Steps along the covariance's own axes never leave the possible values.
+        variances, axes = np.linalg.eigh(self._pooled() if stratum is None else self.covariance[stratum])
+        steps = 1e-4 * (axes * np.sqrt(np.where(variances > 1e-12 * variances.max(), variances, 0))).T * (centre > 0)
+        here, up, down = (statistics(*np.split(at, 2, axis=-1)) for at in (centre, centre + steps, centre - steps))
+        with np.errstate(all="ignore"):
+            errors = {name: np.sqrt((((up[name] - down[name]) / 2e-4) ** 2).sum(axis=0)) for name in here}
+            return {name: _wald(name, here[name], errors[name], level) for name in here}
+
+    @property
+    def log_sd(self) -> float:
+        win, loss = self.point.of()
+        if not (win.sum() and loss.sum()):
+            return np.nan
+        gradient = np.repeat([1 / win.sum(), -1 / loss.sum()], len(win))
+        return float(np.sqrt(max(gradient @ self._pooled() @ gradient, 0)))
+
+    def _pooled(self) -> Floats:
+        return np.einsum("s,sij->ij", self.point.pooling**2, self.covariance)
+
+
+def _wald(name: str, estimate: Floats, error: Floats, level: float) -> Floats:
+    """On the log scale for ratios, the inverse hyperbolic tangent for net benefit, the logit otherwise."""
+    reach = np.multiply.outer(normal_limits(level), error)
+    if name in RATIOS:
+        limits = np.exp(log(estimate) + reach / estimate)
+    elif name == "net_benefit":
+        limits = np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
+    else:
+        limits = np.where(error < 1e-10, estimate, expit(logit(estimate) + reach / (estimate * (1 - estimate))))
+    return np.concatenate([np.asarray(estimate)[None], limits])

@@ -1,0 +1,113 @@
+"""What every method returns: in full, and in brief for a simulation study."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from math import nan
+from typing import Any, NamedTuple, Self
+
+import pandas as pd
+
+from bayes_pwr.records import Record, Remarked, strict
+from bayes_pwr.results import wording
+from bayes_pwr.results.estimate import Estimate
+from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Intervals
+from bayes_pwr.results.sensitivity import Sensitivity
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Remarked):
+    """Estimates with their intervals. It never changes, and holds no subject's data."""
+
+    estimate: Estimate
+    intervals: Intervals
+    analyses: tuple[Sensitivity, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "remarks", self.estimate.remarks)
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Self:
+        return cls(estimate, estimate.intervals())
+
+    @property
+    def method(self) -> str:
+        return self.estimate.method
+
+    @property
+    def win_ratio(self) -> float:
+        return self.intervals.win_ratio.estimate
+
+    @property
+    def interpretation(self) -> str:
+        return wording.interpretation(self.estimate, self.intervals)
+
+    @property
+    def sensitivity(self) -> dict[str, Sensitivity]:
+        """The sensitivity analyses that were saved with this result, by kind."""
+        return {analysis.kind: analysis for analysis in self.analyses}
+
+    def summary(self) -> pd.DataFrame:
+        """The win ratio, net benefit, win odds and the chances of a win, a loss and a tie."""
+        return pd.DataFrame(_rows(self.intervals, TOTALS)).set_index("quantity")
+
+    def layers(self) -> pd.DataFrame:
+        """A row per layer and quantity."""
+        rows = [{"layer": layer.name} | row for layer in self.intervals.layers for row in _rows(layer, PER_LAYER)]
+        return pd.DataFrame(rows).set_index(["layer", "quantity"])
+
+    def strata(self) -> pd.DataFrame:
+        """A row per stratum and quantity; empty without strata."""
+        rows = [
+            {"stratum": stratum.name, **dict(stratum.n), "weight": stratum.weight} | row
+            for stratum, quantities in zip(self.estimate.strata, self.intervals.strata, strict=True)
+            for row in _rows(quantities, TOTALS)
+        ]
+        columns = ["stratum", "quantity", "treatment", "control", "weight", "estimate", "lower", "upper"]
+        return pd.DataFrame(rows, columns=columns).set_index(["stratum", "quantity"])
+
+    def coarsening(self) -> pd.DataFrame:
+        """Subjects per layer, arm and state."""
+        return pd.DataFrame(strict(self.estimate.trial.coarsening))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the draws, as `--json` prints it."""
+        content = _merged(strict(self.estimate), strict(self.intervals)) | {"interpretation": self.interpretation}
+        analyses = {kind: analysis.to_dict() for kind, analysis in self.sensitivity.items()}
+        return content | ({"sensitivity": analyses} if analyses else {})
+
+    def adding(self, remarks: Iterable[str] = (), analyses: Iterable[Sensitivity] = (), **parts: Any) -> Self:
+        """A copy with more remarks, sensitivity analyses, or parts of its estimate."""
+        by_kind = self.sensitivity | {analysis.kind: analysis for analysis in analyses}
+        return replace(self, estimate=self.estimate.adding(remarks, **parts), analyses=tuple(by_kind.values()))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} ({self.method}): win ratio {wording.with_interval(self.intervals.win_ratio)}>"
+
+    def _repr_html_(self) -> str:
+        lines = [self.interpretation, *(f"Warning: {warning}" for warning in self.warnings)]
+        return wording.paragraphs(lines) + self.summary().to_html(float_format="{:.3f}".format)
+
+
+def _rows(source: Record, names: tuple[str, ...]) -> list[dict[str, Any]]:
+    keys = ("estimate", "lower", "upper")
+    return [{"quantity": name} | {key: getattr(getattr(source, name), key) for key in keys} for name in names]
+
+
+def _merged(first: Any, second: Any) -> Any:
+    """Two JSON values as one, key by key and item by item. Where they clash, the first stands."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first | {key: _merged(first[key], value) if key in first else value for key, value in second.items()}
+    if isinstance(first, list) and isinstance(second, list):
+        return [_merged(*pair) for pair in zip(first, second, strict=True)]
+    return first
+
+
+class Brief(NamedTuple):
+    """On the log scale. Checkpoints store the fields in this order."""
+
+    estimate: float = nan
+    lower: float = nan
+    upper: float = nan
+    flagged: float = nan  # whether a fit was separated or diverged
+    working_model_lower: float = nan
+    working_model_upper: float = nan

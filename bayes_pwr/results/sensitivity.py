@@ -1,0 +1,57 @@
+"""What a sensitivity analysis returns."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from bayes_pwr.records import Json, Remarked, Remarks, strict
+from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.wording import paragraphs
+
+KINDS = ("models", "predictive", "priors", "coarsening", "horizon")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Remarked):
+    """Tidy `tables` by name; `table` is the main one. `probability` and `met` refer to the posterior's
+    success rule, or to P(win ratio > 1) > 0.975 if it has none."""
+
+    kind: str
+    _tables: Mapping[str, pd.DataFrame]
+    rule: SuccessRule
+    level: float
+    remarks: Remarks
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table.copy() for name, table in self._tables.items()}
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return next(iter(self.tables.values()))
+
+    def to_dict(self) -> dict[str, Any]:
+        tables = {name: table.to_dict("records") for name, table in self._tables.items()}
+        columns = {name: {c: table[c].dtype.kind for c in table} for name, table in self._tables.items()}
+        return strict({"rule": vars(self.rule), "tables": tables, "columns": columns}) | self.remarks.to_dict()
+
+    @classmethod
+    def restore(cls, kind: str, saved: Json, level: float) -> Self:
+        tables = {}
+        for name, columns in saved["columns"].items():
+            table = pd.DataFrame(saved["tables"][name], columns=list(columns))
+            tables[name] = table.astype({column: float for column, kind in columns.items() if kind == "f"})
+        return cls(kind, tables, SuccessRule(**saved["rule"]), level, Remarks(**saved))
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table.round(3).to_string(index=False, max_rows=30), *self.notes, *self.warnings])
+
+    def _repr_html_(self) -> str:
+        tables = "".join(
+            f"<h4>{html.escape(name)}</h4>{table.to_html(index=False, max_rows=14, float_format='{:.3f}'.format)}"
+            for name, table in self._tables.items()
+        )
+        return tables + paragraphs([*self.notes, *self.warnings])

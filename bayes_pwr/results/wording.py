@@ -1,0 +1,59 @@
+"""Numbers and results in words."""
+
+import html
+import math
+from collections.abc import Iterable
+
+from bayes_pwr.results.estimate import Estimate
+from bayes_pwr.results.intervals import Intervals, Quantity, in_words
+from bayes_pwr.results.posterior_estimate import PosteriorEstimate, Verdict
+
+
+def figure(value: float, places: int = 2) -> str:
+    if math.isnan(value):
+        return "-"
+    return f"{value:.2g}" if abs(value) >= 1e5 else f"{value + 0.0:z.{places}f}"
+
+
+def percent(value: float) -> str:
+    """Never 0% or 100%, which a finite number of draws cannot show."""
+    if math.isnan(value):
+        return "-"
+    return "above 99.9%" if value > 0.999 else "below 0.1%" if value < 0.001 else f"{value:.1%}"
+
+
+def with_interval(quantity: Quantity, places: int = 2) -> str:
+    estimate, lower, upper = (figure(value, places) for value in (quantity.estimate, quantity.lower, quantity.upper))
+    return estimate if lower == upper == "-" else f"{estimate} ({lower} to {upper})"
+
+
+def interpretation(estimate: Estimate, intervals: Intervals) -> str:
+    ratio, horizon = intervals.win_ratio, estimate.trial.horizon
+    when = "Over all follow-up" if horizon is None else f"By time {horizon:.5g}"
+    whom = "a control subject of the same stratum" if estimate.strata else "a control subject"
+    words = f"is {figure(ratio.estimate)} times as likely to fare better than {whom} as to fare worse"
+    if ratio.estimate == math.inf:
+        words = f"never fares worse than {whom}, so the win ratio is infinite"
+    elif not math.isnan(ratio.lower):
+        kind = "credible" if isinstance(estimate, PosteriorEstimate) else "confidence"
+        words += f" ({in_words(intervals.level)} {kind} interval {figure(ratio.lower)} to {figure(ratio.upper)})"
+    if isinstance(estimate, PosteriorEstimate):
+        if estimate.interval:
+            favour = percent(estimate.probabilities[0].probability)
+            words += f"; the probability that the win ratio exceeds 1 is {favour}"
+        if not estimate.diagnostics.ok:
+            when = f"UNRELIABLE, as the sampler failed its checks: {when}"
+    return f"{when}, a treated subject {words}."
+
+
+def verdict(success: Verdict) -> str:
+    rule = f"The success rule P(win ratio > {success.above:g}) > {success.required:g}"
+    if math.isnan(success.probability):
+        return f"{rule} cannot be judged without an interval."
+    found = f"the probability is {success.probability:.4f} (Monte Carlo error {success.mc_error:.4f})"
+    return f"{rule} is {'met' if success.met else 'not met'}: {found}."
+
+
+def paragraphs(lines: Iterable[str]) -> str:
+    # The classes keep a notebook from reading dollar signs as mathematics.
+    return "".join(f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(line)}</p>' for line in lines)

@@ -1,0 +1,43 @@
+"""The analysis that a sensitivity analysis starts from, and reports against."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.errors import Caution, InputError, UnsupportedError
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.reweighting import Weighted
+from bayes_pwr.records import Remarks
+from bayes_pwr.results.estimate import NO_INTERVAL
+from bayes_pwr.results.intervals import Quantity
+from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.sensitivity import Sensitivity
+
+
+class MainAnalysis:
+    def __init__(self, posterior: Posterior, needs_interval: bool = True) -> None:
+        if not isinstance(posterior, Posterior):
+            raise InputError("Sensitivity analyses start from a posterior. Pass the result of `fit`.")
+        self.trial, self.analysis = posterior.source()
+        if needs_interval and posterior.estimate.interval is None:
+            raise UnsupportedError(str(NO_INTERVAL))
+        self.rule = self.analysis.settings.success or SuccessRule()
+        self.level, self._warnings = posterior.intervals.level, posterior.warnings
+
+    def row(self, weighted: Weighted | None) -> dict[str, Any]:
+        """The win ratio and the rule's verdict. None is an analysis that was refused."""
+        if weighted is None:
+            return {**dict.fromkeys((*Quantity.model_fields, "probability", "mc_error"), np.nan), "met": False}
+        found = weighted.probability_above(self.rule.above)
+        ratio = Quantity.of_logs(weighted.log_ratio[weighted.resample()], self.level)
+        met = found.probability > self.rule.probability
+        return dict(ratio, probability=found.probability, mc_error=found.mc_error, met=met)
+
+    def new_warnings(self, place: str, remarks: Iterable[str]) -> Iterator[Caution]:
+        """Those of a rerun that the main analysis has not already given."""
+        return (one.within(place) for one in remarks if isinstance(one, Caution) and one not in self._warnings)
+
+    def result(self, kind: str, tables: Mapping[str, pd.DataFrame], remarks: Iterable[str] = ()) -> Sensitivity:
+        return Sensitivity(kind, tables, self.rule, self.level, Remarks.of(remarks))
