@@ -35,6 +35,7 @@ from .trial.trial import Trial as Trial
 from .working.cox import Cox as Cox
 from .working.custom import CustomModel as CustomModel
 from .working.logit import CumulativeLogit as CumulativeLogit, Logistic as Logistic
+from .working.lognormal import LogNormal as LogNormal
 from .working.negative_binomial import NegativeBinomial as NegativeBinomial
 from .working.normal import Normal as Normal
 from .working.piecewise import Piecewise as Piecewise

@@ -9,6 +9,7 @@ from bayes_pwr.errors import InputError, quoted, suggestion
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.cox import Cox
 from bayes_pwr.working.logit import CumulativeLogit, Logistic
+from bayes_pwr.working.lognormal import LogNormal
 from bayes_pwr.working.negative_binomial import NegativeBinomial
 from bayes_pwr.working.normal import Normal
 from bayes_pwr.working.piecewise import Piecewise
@@ -19,6 +20,7 @@ FAMILIES: dict[str, WorkingModel] = {
     "weibull": Weibull(),
     "piecewise": Piecewise(),
     "cox": Cox(),
+    "lognormal": LogNormal(),
     "logistic": Logistic(),
     "cumulative_logit": CumulativeLogit(),
     "normal": Normal(),
