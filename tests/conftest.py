@@ -15,7 +15,8 @@ gc.set_threshold(500_000)
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Files that need the same compiled models go to the same worker."""
-    groups = dict.fromkeys(["posterior", "priors", "sensitivity", "report", "oracle", "estimator_faults"], "posteriors")
+    posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults"]
+    groups = dict.fromkeys(posteriors, "posteriors")
     groups |= dict.fromkeys(["command", "docs", "awkward", "frequentist", "simulation"], "commands")
     for item in items:
         name = item.path.stem.removeprefix("test_")

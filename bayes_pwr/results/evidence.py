@@ -21,7 +21,8 @@ class Evidence(ABC):
     log_win_ratio: Floats  # of each draw
 
     def __post_init__(self) -> None:
-        for array in self.arrays().values():
+        tallies = [part for part in vars(self).values() if isinstance(part, Tally)]
+        for array in (*self.arrays().values(), *(array for tally in tallies for array in vars(tally).values())):
             array.flags.writeable = False
 
     @abstractmethod
