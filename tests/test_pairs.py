@@ -13,7 +13,8 @@ import bayes_pwr as bp
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.observed import certain_tally
 from bayes_pwr.pairs import blocks, tiles
-from bayes_pwr.pairs.curves import ScoreCurves
+from bayes_pwr.pairs.curves import Law, ScoreCurves, SurvivalCurves
+from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.integration import obstacle
 from bayes_pwr.prediction.predictor import maximum_likelihood
@@ -297,3 +298,19 @@ def test_classical_interval_is_the_u_statistic_one(seed):
     ratio = bp.classical(trial_of(frame)).to_dict()["win_ratio"]
     assert ratio["log_sd"] == pytest.approx(log_sd)
     assert ratio["upper"] == pytest.approx(ratio["estimate"] * np.exp(stats.norm.ppf(0.975) * log_sd), rel=1e-6)
+
+
+@pytest.mark.parametrize("margin", [0, 0.02])
+@pytest.mark.parametrize("sigma", [1, 0.1, 0.01, 1e-4])
+def test_curves_that_are_steep_for_their_horizon_are_integrated(sigma, margin):
+    """Two missing normal times, far from 0 and the horizon: P(T1 - T0 > margin) has a closed form."""
+    means, horizon = np.array([20 + 0.5 * sigma + margin, 20]), 1000.0
+
+    def log_survival(x, time):
+        return stats.norm.logsf(time, x[:, 0], sigma)
+
+    curves = SurvivalCurves(np.full(2, -1.0), np.full(2, horizon), means[:, None], np.zeros(2), log_survival, 1)
+    laws, rules = [Law(np.full(2, np.nan), np.arange(2), curves)], (Rule("time", 0, margin, True, horizon),)
+    win, loss = tiles.propagate(laws, rules, np.array([True, False]), np.ones(2), np.zeros(2, dtype=int), 1)
+    difference = stats.norm(means[0] - means[1], sigma * np.sqrt(2))
+    assert [win.item(), loss.item()] == pytest.approx([difference.sf(margin), difference.cdf(-margin)], abs=1e-6)

@@ -18,6 +18,9 @@ _SLOPES = np.column_stack([np.zeros(5), _POWERS[:, :-1] * np.arange(1, 5)]) @ np
 _STIELTJES = (np.array([9, 49, 64, 49, 9]) / 180)[:, None] * _SLOPES
 # Panels crowd toward 0, where a Weibull density can be unbounded.
 _PANELS = np.unique(np.r_[np.linspace(0, 1, 33), 0.5 ** np.arange(1, 60)])
+# A panel is halved while a curve on it is far from a cubic: its last Legendre coefficient is too large.
+_BEYOND_CUBIC = np.linalg.inv(np.polynomial.legendre.legvander(2 * _NODES - 1, 4))[-1]
+_ROUGHEST, _MOST_HALVINGS = 1e-4, 30
 
 
 def propagate(
@@ -113,12 +116,15 @@ def _times(curves: HazardCurves | SurvivalCurves, high: Floats, a: Ints, low: Fl
         return known_above, outlasts(low), np.zeros((len(a), len(b)))
     if stepwise:
         nodes = breaks[breaks <= rule.horizon]
-        mass = -np.diff(curves.survival(b, nodes), prepend=1)
-    else:
-        last = rule.horizon - margin
-        shifted = np.r_[curves.start[a], curves.end[a], breaks] - margin
-        edges = np.r_[last * _PANELS, curves.start[b], curves.end[b], breaks, shifted]
-        edges = np.unique(np.clip(edges, 0, last))
+        return known_above, outlasts(low), outlasts(nodes) @ -np.diff(curves.survival(b, nodes), prepend=1).T
+    last, shifted = rule.horizon - margin, np.r_[curves.start[a], curves.end[a], breaks] - margin
+    edges = np.unique(np.clip(np.r_[last * _PANELS, curves.start[b], curves.end[b], breaks, shifted], 0, last))
+    for _ in range(_MOST_HALVINGS):
         nodes = np.minimum(edges[:-1, None] + np.diff(edges)[:, None] * _NODES, last).ravel()
-        mass = -(curves.survival(b, nodes).reshape(-1, 5) @ _STIELTJES.T).reshape(len(b), -1)
-    return known_above, outlasts(low), outlasts(nodes) @ mass.T
+        own, other = (values.reshape(len(values), -1, 5) for values in (outlasts(nodes), curves.survival(b, nodes)))
+        steep = np.abs(np.r_[own @ _BEYOND_CUBIC, other @ _BEYOND_CUBIC]).max(axis=0) > _ROUGHEST
+        if not steep.any():
+            break
+        edges = np.union1d(edges, nodes[2::5][steep])
+    mass = -(other.reshape(-1, 5) @ _STIELTJES.T).reshape(len(b), -1)
+    return known_above, outlasts(low), own.reshape(len(a), -1) @ mass.T

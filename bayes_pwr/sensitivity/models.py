@@ -32,7 +32,7 @@ _MAIN, _STACKED = "main analysis", "stacked"
 def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensitivity:
     """Refit under each named variant: a mapping with any of `model`, `covariates` and `fit_on`.
 
-    The default variants are the other families, no covariates, and the other `fit_on`. The tables are
+    The default variants are other common families, no covariates, and the other `fit_on`. The tables are
     "models", "loo" (per layer, with stacking weights) and "stacked" (the stacked posterior's summary).
     """
     main = MainAnalysis(posterior)
