@@ -34,6 +34,7 @@ from .trial.layers import (
 from .trial.trial import Trial as Trial
 from .working.cox import Cox as Cox
 from .working.custom import CustomModel as CustomModel
+from .working.flexible import Flexible as Flexible
 from .working.logit import CumulativeLogit as CumulativeLogit, Logistic as Logistic
 from .working.lognormal import LogNormal as LogNormal
 from .working.negative_binomial import NegativeBinomial as NegativeBinomial

@@ -1,4 +1,4 @@
-"""Array type names."""
+"""Array type names, and rounding."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +6,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+def single_precision(array: Floats) -> Floats:
+    """NUTS amplifies a last-digit difference into different draws. Rounding makes one trial give one
+    answer whatever its time unit or file format."""
+    return np.where(np.abs(array) < 1e-11, 0.0, array).astype(np.float32).astype(float)

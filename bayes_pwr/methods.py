@@ -93,6 +93,7 @@ def compare(
     *,
     model: Models = None,
     fit_on: str = "all",
+    history: bool = False,
     bootstrap: int = DEFAULT_REPLICATES,
     seed: int = 1,
     workers: int | None = None,
@@ -101,19 +102,19 @@ def compare(
 ) -> Comparison:
     """The posterior, the plug-in with `model` and with Cox, classical, IPCW and imputation.
 
-    Further keywords go to `fit`. The classical interval is the U-statistic one.
+    Further keywords go to `fit`. The classical interval is the U-statistic one, and Cox has no `history`.
     """
     histories = cohort_of(trial).histories
-    named = dict(zip((history.name for history in histories), assign(trial.cohort, model), strict=True))
-    cox = named | {history.name: Cox() for history in histories if history.kind in Cox.kinds}
-    common = {"model": named, "fit_on": fit_on, "bootstrap": bootstrap}
+    named = dict(zip((one.name for one in histories), assign(trial.cohort, model), strict=True))
+    cox = named | {one.name: Cox() for one in histories if one.kind in Cox.kinds}
+    common = {"model": named, "fit_on": fit_on, "history": history, "bootstrap": bootstrap}
     common |= {"seed": seed, "workers": workers, "progress": progress}
     own_options: dict[str, dict[str, Any]] = {"bayes": posterior_options, "classical": {"bootstrap": 0}}
     runs = []
     for name, method in METHODS.items():
         runs.append((name, method.run, own_options.get(name, {})))
         if name == "plugin" and cox != named:
-            runs.append(("plugin_cox", method.run, {"model": cox}))
+            runs.append(("plugin_cox", method.run, {"model": cox, "history": False}))
     results, refused = {}, {}
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
         for name, run, options in runs:

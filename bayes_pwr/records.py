@@ -64,6 +64,9 @@ class Remarks(Record):
     def cautions(self) -> tuple[Caution, ...]:
         return tuple(map(Caution, self.warning_codes or ["unknown"] * len(self.warnings), self.warnings))
 
+    def without(self, code: str) -> Self:
+        return self.of([*self.notes, *(caution for caution in self.cautions if caution.code != code)])
+
     def plus(self, remarks: Iterable[str]) -> Self:
         more = list(remarks)
         return self.of([*self.notes, *self.cautions, *more]) if more else self

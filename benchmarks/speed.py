@@ -63,12 +63,12 @@ def scaling(measure: str, times: list[float]) -> None:
     )
 
 
-def full_posterior(margin: float) -> tuple[float, float]:
+def full_posterior(margin: float, robust: bool) -> tuple[float, float]:
     """Seconds and peak gigabytes, in a process of its own, with PyMC's import and compilation."""
     trial = simulated(10_000)
     trial = trial.replace(layers=[dataclasses.replace(layer, margin=margin) for layer in trial.layers])
     started = time.perf_counter()
-    bp.fit(trial)
+    bp.fit(trial, model=bp.Flexible() if robust else None, history=robust)
     unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
     return time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
@@ -80,11 +80,15 @@ def main(hf_action: str) -> None:
         "| Measure | Result | Target |\n|---|---|---|"
     )
     # First, while this process is small: a child's peak memory starts from its parent's.
-    for margin, label, target in ((0, "", "60 s, 1.5 GB"), (0.25, ", margins on both layers", "3 minutes")):
+    for options, label, target in (
+        ((0, False), "", "60 s, 1.5 GB"),
+        ((0, True), ", flexible with history", "× 3 the row above, 2 GB"),
+        ((0.25, False), ", margins on both layers", "3 minutes"),
+    ):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             row(
                 f"Full posterior at n = 10,000{label}",
-                "{:.0f} s, {:.2f} GB".format(*pool.apply(full_posterior, (margin,))),
+                "{:.0f} s, {:.2f} GB".format(*pool.apply(full_posterior, options)),
                 target,
             )
 

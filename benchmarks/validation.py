@@ -8,8 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from hard_trials import EFFECTS, HardTrial
 
 import bayes_pwr as bp
 
@@ -53,43 +52,7 @@ MIXED = bp.Design(
     ],
 )
 
-
-class Waning:
-    """Hazard ratios of 0.5 for 15 months and 1.3 after, for death and admission. Entry is staggered, so
-    follow-up is 12 to 44 months; the horizon is 36."""
-
-    def describe(self) -> dict[str, Any]:
-        return {"trial": "waning", "n": 2000}
-
-    def generate(self, rng: np.random.Generator) -> tuple[bp.Trial, float]:
-        seen, whole = self._trials(self.describe()["n"], rng)
-        return seen, bp.plugin(whole, bootstrap=0).win_ratio
-
-    def population_win_ratio(self) -> float:
-        trials = (self._trials(250_000, np.random.default_rng(part))[1] for part in range(8))
-        return float(np.mean([bp.plugin(trial, bootstrap=0).win_ratio for trial in trials]))
-
-    def _trials(self, n: int, rng: np.random.Generator) -> list[bp.Trial]:
-        arm, x = np.arange(n) % 2, rng.normal(size=n)
-        early, late = 0.5**arm, 1.3**arm
-        waits = (rng.exponential(size=n) / (rate * np.exp(0.4 * x)) for rate in (0.01, 0.02))
-        death, admission = (
-            np.where(wait < 15 * early, wait / early, 15 + (wait - 15 * early) / late) for wait in waits
-        )
-        layers = [
-            bp.TimeToEvent("death", time="t1", status="d1", terminal=True),
-            bp.TimeToEvent("admission", time="t2", status="d2"),
-        ]
-        trials = []
-        for end in (rng.uniform(12, 44, n), 44):
-            last = np.minimum(death, end)
-            outcomes = {"t1": last, "d1": death <= end, "t2": np.minimum(admission, last), "d2": admission <= last}
-            frame = pd.DataFrame({"arm": arm, "x": x, **outcomes})
-            trials.append(
-                bp.Trial(frame, arm="arm", treatment=1, control=0, horizon=36, covariates=["x"], layers=layers)
-            )
-        return trials
-
+HARD = {name: HardTrial(name) for name in (*EFFECTS, "traced")} | {"small": HardTrial("waning", 150)}
 
 STUDIES: dict[str, dict[str, Any]] = {
     "paper": {
@@ -104,7 +67,14 @@ STUDIES: dict[str, dict[str, Any]] = {
         "methods": ["bayes", "bayes_piecewise"],
     },
     "mixed": {"scenarios": [MIXED], "methods": ["bayes", "plugin", "classical"]},
-    "waning": {"scenarios": [Waning()], "methods": ["bayes", "bayes_piecewise"], "replicates": 300},
+    **{
+        f"hard_{name}": {
+            "scenarios": [trial],
+            "methods": ["bayes_flexible_history", "bayes", "classical"],
+            "replicates": 500,
+        }
+        for name, trial in HARD.items()
+    },
     "dependent": {
         "scenarios": [bp.Scenario(missing=0.5, lethality=20)],
         "methods": ["bayes", "bayes_reached", "plugin", "plugin_reached"],

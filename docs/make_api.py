@@ -16,7 +16,9 @@ SECTIONS = {
     "Trials": "Trial TimeToEvent Count Binary Ordinal Continuous",
     "Estimators": "fit plugin classical ipcw imputation compare",
     "Results": "Result Posterior plot save load",
-    "Working models": "Weibull Piecewise Cox LogNormal NegativeBinomial Logistic CumulativeLogit Normal CustomModel",
+    "Working models": (
+        "Flexible Weibull Piecewise Cox LogNormal NegativeBinomial Logistic CumulativeLogit Normal CustomModel"
+    ),
     "Priors and success": "WinRatioPrior Prior SuccessRule",
     "Sensitivity": "vary_models predictive_check vary_prior vary_coarsening vary_horizon",
     "Simulation": "Scenario Design run_study operating_characteristics",

@@ -17,7 +17,9 @@ def pytest_collection_modifyitems(items):
     """Files that need the same compiled models go to the same worker."""
     posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults"]
     groups = dict.fromkeys(posteriors, "posteriors")
-    groups |= dict.fromkeys(["command", "docs", "awkward", "frequentist", "simulation"], "commands")
+    groups |= dict.fromkeys(
+        ["command", "docs", "awkward", "frequentist", "simulation", "flexible", "history"], "commands"
+    )
     for item in items:
         name = item.path.stem.removeprefix("test_")
         item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))

@@ -4,9 +4,11 @@ They are pinned, not known to be right. `python tests/seeded.py > tests/data/see
 """
 
 import json
+import re
 import sys
 import tempfile
 import warnings
+from pathlib import Path
 
 from trials import ROOT, reference_file
 
@@ -20,6 +22,10 @@ def pinned(name, method):
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         data = reference_file("hfaction_cpx9.csv") if name.startswith("hf_action") else None
         plan = bp.example("mixed", scratch) if name == "mixed" else ROOT / "models" / f"{name}.toml"
+        # As they were when pinned, naming no model.
+        text = re.sub(r'(?m)^(history = true|model = "flexible")$', "", plan.read_text(encoding="utf-8"))
+        if text != plan.read_text(encoding="utf-8"):
+            (plan := Path(scratch, "plain.toml")).write_text(text, encoding="utf-8")
         try:
             found = bp.read_plan(plan, data=data).analyze(method=method, bootstrap=None if method == "bayes" else 40)
         except bp.UnsupportedError:

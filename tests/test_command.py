@@ -47,6 +47,11 @@ def test_the_pbc_example_from_start_to_finish(run, pbc_posterior):
 def test_the_mixed_example_is_the_worked_plan(run):
     run("example", "mixed", ".")
     assert Path("mixed.toml").read_text() == (ROOT / "models" / "mixed.toml").read_text()
+
+
+@pytest.mark.long
+def test_the_mixed_examples_posterior(run):
+    run("example", "mixed", ".")
     record = run("analyze", "mixed.toml", "--json").json
     assert [layer["type"] for layer in record["layers"]] == ["time", "count", "continuous"]
     assert record["diagnostics"]["ok"] and record["success"]["required"] == 0.975

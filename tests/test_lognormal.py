@@ -165,6 +165,7 @@ def test_a_plans_priors_come_out_as_stated(tmp_path):
         assert on_log.std() == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.long
 def test_posterior_agrees_with_the_plugin_in_a_large_trial():
     """The sources are the Bernstein-von Mises theorem and the simulation's own parameters."""
     trial = simulated_trial(1500)
@@ -231,6 +232,7 @@ def test_an_arm_without_events_has_none_past_its_follow_up():
     assert (found["win"], found["loss"]) == pytest.approx((1, 0), abs=1e-12)
 
 
+@pytest.mark.long
 def test_the_sampler_holds_in_the_far_tails():
     """A prior pins sigma, leaving two censored times over 50 sigmas from the median, one on either side."""
     time = np.append(np.ones(200), [np.exp(-3), np.exp(3)])

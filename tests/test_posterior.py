@@ -34,6 +34,7 @@ def test_piecewise_posterior_agrees_with_its_plugin():
     assert_posterior(posterior, 1.043, 0.71, 1.53, 0.20)
 
 
+@pytest.mark.long
 def test_hf_action_with_recurrent_events():
     death, first = hf_action().layers
     trial = hf_action(layers=[death, bp.Count("hospitalisations", event=2, better="lower"), first])

@@ -19,7 +19,7 @@ def conjugate(components, centre, error):
     return weight @ mean, np.sqrt(weight @ (variance + mean**2) - (weight @ mean) ** 2), weight
 
 
-@pytest.mark.parametrize("name", ["pbc_posterior", "hf_posterior"])
+@pytest.mark.parametrize("name", ["pbc_posterior", pytest.param("hf_posterior", marks=pytest.mark.long)])
 @pytest.mark.parametrize("distance", [0, 3])
 @pytest.mark.parametrize("robust", [False, True])
 def test_reweighting_agrees_with_the_conjugate_update(name, distance, robust, request):

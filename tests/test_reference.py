@@ -51,6 +51,7 @@ def test_estimates_match_r(name, method):
         ("hf_action", "ipcw", 0.12),
     ],
 )  # fmt: skip
+@pytest.mark.long
 def test_bootstrap_standard_errors_match_the_paper(name, method, paper):
     assert analyse(name, method, 500).to_dict()["win_ratio"]["log_sd"] == pytest.approx(paper, abs=0.025)
 

@@ -127,6 +127,7 @@ def test_loo_prefers_the_generating_family_and_its_curves_fit(family):
     assert inside[0] < 0.75 < 0.9 < inside[1]
 
 
+@pytest.mark.long
 def test_the_log_logistic_example():
     (model,) = load_models(ROOT / "models" / "log_logistic.py")
     trial = simulated("log_logistic")
@@ -180,9 +181,11 @@ def test_other_covariates_keep_each_subjects_own_values():
     )
 
 
+@pytest.mark.long
 def test_default_variants_of_a_mixed_hierarchy(mixed_posterior):
     analysis = bp.vary_models(mixed_posterior)
-    variants = ["main analysis", "piecewise", "student_t", "no covariates", "fit_on = reached", "stacked"]
+    families = ["piecewise", "flexible", "student_t", "flexible, history"]
+    variants = ["main analysis", *families, "no covariates", "fit_on = reached", "stacked"]
     assert analysis.table["variant"].tolist() == variants
     np.testing.assert_allclose(analysis.tables["loo"].groupby("layer")["weight"].sum(), [1] * 5)
     curves = bp.predictive_check(mixed_posterior).table

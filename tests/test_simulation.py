@@ -88,6 +88,7 @@ def test_an_interrupted_study_resumes_to_the_identical_table(table, tmp_path, mo
         bp.run_study(GRID, seed=2, checkpoint=tmp_path, **STUDY)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_survives_a_killed_worker(table, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -16,7 +16,7 @@ Model = Annotated[
     str | None,
     flag(
         "NAME",
-        "weibull, piecewise, cox or another family, for every layer it suits. Default: the plan's, else weibull.",
+        "flexible, weibull, cox or another family, for every layer it suits. Default: the plan's, else weibull.",
     ),
 ]
 ModelFile = Annotated[Path | None, flag("FILE", "Run this Python file, and offer its custom models by name.")]

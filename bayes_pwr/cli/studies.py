@@ -74,6 +74,8 @@ def simulate(
             table = bp.run_study(designs, bootstrap=bootstrap, **chosen, **options).drop(columns="layers")
             if arguments["prior"]:
                 terminal.warn(["A study of methods uses a flat prior, not the design's."])
+            if arguments["model"] or arguments["history"]:
+                terminal.inform("The methods' names, such as bayes_flexible_history, replace the design's models.")
         else:
             table = bp.operating_characteristics(planned, **arguments, **options)
     try:

@@ -29,6 +29,12 @@ class Cohort:
         histories = tuple(history.take(rows) for history in self.histories)
         return replace(self, treated=self.treated[rows], stratum=self.stratum[rows], histories=histories)
 
+    def resample(self, rng: np.random.Generator, share: float = 1.0) -> "Cohort":
+        """With replacement, within each arm of each stratum; `share` of each."""
+        order, sizes = np.argsort(self.cell, kind="stable"), self.sizes.ravel()
+        taken = np.ceil(share * sizes).astype(int)
+        return self.take(order[np.repeat(np.cumsum(sizes) - sizes, taken) + rng.integers(np.repeat(sizes, taken))])
+
     @property
     def n_strata(self) -> int:
         return len(self.pooling)

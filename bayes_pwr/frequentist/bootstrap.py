@@ -41,8 +41,10 @@ Estimator = Callable[[Cohort, np.random.Generator], Point]
 
 
 def with_bootstrap(
-    trial: Trial, method: str, estimator: Estimator, replicates: int, seed: int, workers: int | None, progress: bool
-) -> tuple[Point, Estimate]:
+    trial: Trial, method: str, estimator: Estimator, replicates: int, seed: int, workers: int | None, progress: bool,
+    rougher: Estimator | None = None,
+) -> tuple[Point, Estimate]:  # fmt: skip
+    """An estimator that simulates can give a `rougher` one for the resamples."""
     cohort = trial.cohort
     check_settings(seed, workers)
     require_whole("bootstrap", replicates, 0, limits.DRAWS)
@@ -51,7 +53,7 @@ def with_bootstrap(
     point, outcomes = estimator(cohort, stream(seed, 0)), []
     if replicates and not np.isnan(point.log_win_ratio):
         batches = [range(start, min(start + _BATCH, replicates)) for start in range(0, replicates, _BATCH)]
-        finished = map_processes(partial(_resample, cohort, estimator, seed), batches, workers)
+        finished = map_processes(partial(_resample, cohort, rougher or estimator, seed), batches, workers)
         outcomes = [one for batch in track(finished, len(batches), "Bootstrap" if progress else None) for one in batch]
     good = [one for one in outcomes if isinstance(one, Point)]
     logs = np.array([one.log_win_ratio for one in good])
@@ -75,13 +77,11 @@ def in_brief(prepare: Callable[..., Estimator], trial: Trial, *, bootstrap: int,
 
 def _resample(cohort: Cohort, estimator: Estimator, seed: int, replicates: range) -> list[Point | str]:
     """Each replicate without its fits, or why it failed."""
-    order, sizes = np.argsort(cohort.cell, kind="stable"), cohort.sizes.ravel()
-    first, size = np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes)
     outcomes: list[Point | str] = []
     for replicate in replicates:
         rng = stream(seed, 1, replicate)
         try:
-            point = estimator(cohort.take(order[first + rng.integers(size)]), rng)
+            point = estimator(cohort.resample(rng), rng)
             outcomes.append(Point(point.tally, point.log_win_ratio, point.separated))
         except (InputError, np.linalg.LinAlgError) as error:
             outcomes.append(str(error))

@@ -1,6 +1,7 @@
 """The paper's estimator: maximum-likelihood curves through the tie propagation."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,16 +9,23 @@ import numpy as np
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, announced, cannot, require_choice
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
+from bayes_pwr.modelled import with_checks
 from bayes_pwr.prediction import integration
-from bayes_pwr.prediction.checks import fit_on_warnings, model_remarks
-from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.checks import model_remarks
+from bayes_pwr.prediction.history import outcome_model
+from bayes_pwr.prediction.point import quickest
 from bayes_pwr.prediction.predictor import OutcomeModel, maximum_likelihood
+from bayes_pwr.prediction.robustness import RobustCheck
+from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.result import Result
+from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial, cohort_of
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.families import Models, assign
 from bayes_pwr.working.training import FIT_ON
+
+_COMPLETIONS, _COMPLETIONS_OF_A_RESAMPLE = 1000, 20
 
 
 def plugin(
@@ -25,6 +33,7 @@ def plugin(
     *,
     model: Models = None,
     fit_on: str = "all",
+    history: bool = False,
     bootstrap: int = DEFAULT_REPLICATES,
     seed: int = 1,
     workers: int | None = None,
@@ -32,27 +41,33 @@ def plugin(
 ) -> Result:
     """The probabilistic win ratio at maximum-likelihood working models, with a bootstrap interval.
 
-    `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`.
+    `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`. With `history`, the unseen
+    outcomes are averaged over by simulation.
     """
     cohort = cohort_of(trial)
-    estimator = plugin_estimator(cohort, model, fit_on)
-    point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress)
+    estimator = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS)
+    rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)
+    point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress, rougher)
     estimate = with_models(estimate, cohort, point.fits, fit_on)
-    remarks = [*integration.caveats(cohort), *fit_on_warnings(cohort, point.fits, fit_on, estimate.log_sd)]
-    return announced(Result.of(estimate.adding(remarks)))
+    simulation = f"With history, the plug-in averages {_COMPLETIONS:,} simulated completions of the trial."
+    estimate = estimate.adding([simulation] if history and point.fits else integration.caveats(cohort))
+    check = RobustCheck(assign(cohort, model), fit_on, history, child_seed(seed, 2))
+    return announced(Result.of(with_checks(estimate, cohort, point.fits, check, point.log_win_ratio, estimate.log_sd)))
 
 
-def plugin_estimator(cohort: Cohort, model: Models, fit_on: str) -> Estimator:
+def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, completions: int = 100) -> Estimator:
     models = assign(cohort, model)
     integration.require_horizon(cohort, "plugin")
     require_choice("fit_on", fit_on, FIT_ON)
-    if cause := integration.obstacle(cohort):
+    if not history and (cause := integration.obstacle(cohort)):
         raise cannot("plugin", f"do this exactly: {cause}")
-    return partial(_point, IndependentModels(models, fit_on))
+    return partial(_point, outcome_model(models, fit_on, history, 0), completions if history else 0)
 
 
-def _point(model: OutcomeModel, cohort: Cohort, rng: np.random.Generator) -> Point:
+def _point(model: OutcomeModel, completions: int, cohort: Cohort, rng: np.random.Generator) -> Point:
     predictor = model.fit(cohort, cohort.modelled, maximum_likelihood)
+    if completions:
+        return Point.of(quickest(predictor, cohort, completions, rng).tally, predictor.fits)
     return Point.of(predictor.expected(cohort), predictor.fits)
 
 
@@ -65,4 +80,6 @@ def with_models(estimate: Estimate, cohort: Cohort, fits: Mapping[int, Fit], fit
             remarks.append(Caution("separated_fit", f"Layer '{fit.name}': {words}"))
         if fit.model.has_own_priors:
             remarks.append(f"Layer '{fit.name}': priors play no part in the {estimate.method} method.")
-    return estimate.adding(remarks, {"fit_on": fit_on}, working_models=tuple(map(ModelUsed.of, fits.values())))
+    effects, logs = effects_of(fits.values())
+    parts = {"working_models": tuple(map(ModelUsed.of, fits.values())), "effects": effects}
+    return estimate.adding(remarks, {"fit_on": fit_on}, **parts, evidence=replace(estimate.evidence, effects=logs))

@@ -5,14 +5,14 @@ Arrays are (draws, subjects). The plug-in has one draw.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints
 
 # Rates stay finite and positive, also in the limit of a separated fit.
 _LOG_RATE_LIMIT = 300.0
@@ -35,6 +35,33 @@ class Baseline(ABC):
     def inverse(self, hazard: Floats) -> Floats:
         """The times at which (draws, subjects) cumulative hazards are reached."""
 
+    @property
+    def arms(self) -> tuple["Baseline", "Baseline"]:
+        """Treatment's and control's."""
+        return self, self
+
+
+@dataclass(frozen=True)
+class ByArm(Baseline):
+    """A baseline for each arm. They are proportional between their breaks, or nearly so. Times are by subject."""
+
+    treatment: Baseline
+    control: Baseline
+    treated: Bools
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "breaks", self.treatment.breaks)
+
+    @property
+    def arms(self) -> tuple[Baseline, Baseline]:
+        return self.treatment, self.control
+
+    def cumulative(self, time: Floats) -> Floats:
+        return np.where(self.treated, self.treatment.cumulative(time), self.control.cumulative(time))
+
+    def inverse(self, hazard: Floats) -> Floats:
+        return np.where(self.treated, self.treatment.inverse(hazard), self.control.inverse(hazard))
+
 
 @dataclass(frozen=True)
 class HazardCurves:
@@ -56,6 +83,9 @@ class HazardCurves:
 
     def survival(self, rows: Ints, time: Floats) -> Floats:
         """(rows, times), for the first draw."""
+        if isinstance(self.baseline, ByArm):
+            each = (replace(self, baseline=arm).survival(rows, time) for arm in self.baseline.arms)
+            return np.where(self.baseline.treated[rows, None], *each)
         start, end, now = (self.baseline.cumulative(t)[0] for t in (self.start[rows], self.end[rows], time))
         exposure = np.clip(now, start[:, None], end[:, None]) - start[:, None]
         return np.exp(exposure * -np.exp(self.log_rate[0, rows, None]))
@@ -106,17 +136,45 @@ class UniformEvents(Baseline):
 
 
 @dataclass(frozen=True)
+class UniformOnClock(Baseline):
+    """The same for events that fall uniformly on a `clock`, such as their cumulative rate."""
+
+    end: float
+    clock: Baseline
+
+    def __post_init__(self) -> None:
+        # Two arms' hazards are not proportional even where their rates are, so the pieces are cut finer.
+        edges = np.r_[0, self.clock.breaks[self.clock.breaks < self.end], self.end]
+        object.__setattr__(self, "breaks", np.linspace(edges[:-1], edges[1:], 17).T[:, 1:].ravel()[:-1])
+
+    def cumulative(self, time: Floats) -> Floats:
+        return UniformEvents(1.0).cumulative(self.clock.cumulative(time) / self._whole)
+
+    def inverse(self, hazard: Floats) -> Floats:
+        return self.clock.inverse(UniformEvents(1.0).inverse(hazard) * self._whole)
+
+    @property
+    def _whole(self) -> Floats:
+        return self.clock.cumulative(np.array([self.end]))
+
+
+@dataclass(frozen=True)
 class FirstOfEvents:
-    """The first of `count` events that fall uniformly from `start` to `end`."""
+    """The first of `count` events that fall uniformly, in time or on a `clock`, from `start` to `end`."""
 
     start: Floats
     end: Floats
     count: Floats
+    clock: Baseline | None = None
 
     def draw(self, rng: np.random.Generator) -> Floats:
         start = np.maximum(self.start, 0)
         fraction = UniformEvents(1.0).inverse(rng.standard_exponential(self.count.shape) / np.maximum(self.count, 1))
-        return np.where(self.count > 0, start + fraction * (self.end - start), np.inf)
+        if self.clock is None:
+            return np.where(self.count > 0, start + fraction * (self.end - start), np.inf)
+        low, high = self.clock.cumulative(start), self.clock.cumulative(self.end)
+        time = np.clip(self.clock.inverse(low + fraction * (high - low)), np.nextafter(start, np.inf), self.end)
+        return np.where(self.count > 0, time, np.inf)
 
 
 def _within(time: Floats, start: Floats, end: Floats) -> Floats:
@@ -145,6 +203,7 @@ class CountCurves:
     so_far: Floats
     size: Floats
     mean: Floats
+    clock: Baseline | None = None  # on which the events fall uniformly, if not on time itself
 
     def draw(self, rng: np.random.Generator) -> Floats:
         rate = rng.standard_gamma(self.size) / self.size * self.mean

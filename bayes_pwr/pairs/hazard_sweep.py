@@ -4,6 +4,7 @@ On the scale of the baseline cumulative hazard every conditional curve is expone
 curves collapse to a short sum of exponentials and the win integral has a closed form. For two such
 sums a and b, Φ = Σ a_m b_l r_l / (r_m + r_l) is the chance that b fails first given unlimited time;
 the integral over a stretch is the fall in Φ, and these telescope to the jumps in Φ as curves start and end.
+Where each arm has a baseline of its own, r_l is scaled by their ratio, and Φ also jumps where that ratio changes.
 """
 
 from typing import NamedTuple
@@ -13,16 +14,17 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.caches import kernel
 from bayes_pwr.pairs.compress import Compressed, compress
-from bayes_pwr.pairs.curves import HazardCurves
+from bayes_pwr.pairs.curves import ByArm, HazardCurves
 from bayes_pwr.pairs.entries import Entries, by_block
 
 
 class _Moments(NamedTuple):
-    """Listed in this order: curves' starts, curves' ends, observed events, bare jumps of the baseline."""
+    """Listed in this order: curves' starts, curves' ends, observed events, bare breaks of the baseline."""
 
     time: Floats
     block: Ints
-    hazard: Floats  # the baseline cumulative hazard then
+    hazard: Floats  # (2, moments): each arm's baseline cumulative hazard then
+    balance: Floats  # treatment's baseline hazard over control's, just after
     order: Ints  # by block, and then by time
 
 
@@ -45,8 +47,16 @@ def compare_unobserved_events(
     """The weight of pairs, (2, blocks), in which a curve's event makes treatment later and earlier;
     and each unknown entry's chance of staying event-free, whose pairs are left to the caller."""
     start, end, log_rate = curves.start[rows], curves.end[rows], curves.log_rate[0, rows]
-    baseline = curves.baseline
-    span = baseline.cumulative(end)[0] - baseline.cumulative(start)[0]
+    baseline, by_arm = curves.baseline, isinstance(curves.baseline, ByArm)
+
+    def hazard(time: Floats) -> Floats:
+        treatment, control = baseline.arms
+        return np.vstack(
+            [treatment.cumulative(time), control.cumulative(time)] if by_arm else [treatment.cumulative(time)] * 2
+        )
+
+    spans = hazard(end) - hazard(start)
+    span = np.where(unknown.treated, spans[0], spans[1])
     rate = np.exp(log_rate)
     event_free = np.exp(-rate * span)
 
@@ -58,11 +68,17 @@ def compare_unobserved_events(
 
     active = np.bincount(unknown.block, minlength=n_blocks) > 0
     events = np.flatnonzero(np.isfinite(time) & active[known.block])
-    jumps = baseline.breaks[baseline.breaks <= end.max()] if baseline.stepwise else np.empty(0)
+    jumps = baseline.breaks[baseline.breaks <= end.max()] if baseline.stepwise or by_arm else np.empty(0)
     blocks = np.flatnonzero(active)
     moment = np.concatenate([start, end, time[events], np.tile(jumps, len(blocks))])
     block = np.concatenate([unknown.block, unknown.block, known.block[events], np.repeat(blocks, len(jumps))])
-    moments = _Moments(moment, block, baseline.cumulative(moment)[0], by_block(np.argsort(moment), block, n_blocks))
+    balance = np.ones(len(moment))
+    if by_arm:
+        edges = np.r_[0, jumps, max(end.max(), 1.001 * jumps.max(initial=0))]
+        # Over the first half of each piece, since a hazard may be infinite at the very end.
+        slopes = hazard((edges[:-1] + edges[1:]) / 2) - hazard(edges[:-1]) + 1e-100
+        balance = (slopes[0] / slopes[1])[np.searchsorted(jumps, moment, side="right")]
+    moments = _Moments(moment, block, hazard(moment), balance, by_block(np.argsort(moment), block, n_blocks))
     observed = _Observed(known_arm[events], known.weight[events])
     unobserved = _Unobserved(unknown_arm, unknown.weight, rate, span, event_free)
     log_rates = compress(log_rate)
@@ -77,17 +93,17 @@ def _sweep(
     stepwise: Bools,
 ) -> Floats:  # fmt: skip
     """`failing[b, arm]` is the curves' mass still to fail; `later[b, arm]` the rest still event-free."""
-    (moment, block, hazard, order), node_rate = moments, rates.nodes
+    (moment, block, hazard, balance, order), node_rate = moments, rates.nodes
     m, n = len(curves.arm), len(order)
     outlives = np.zeros((2, len(failing)))
     state = np.zeros((2, len(node_rate)))  # each arm's running curves, as a mass at each node's rate
     drop, held, observed = np.zeros(2), np.zeros(2), np.zeros(2)
-    start, previous = 0, 0.0
+    start = previous = 0
     while start < n:
         b, now = block[order[start]], moment[order[start]]
         if start == 0 or block[order[start - 1]] != b:
             state[:] = 0.0
-            previous = hazard[order[start]]
+            previous = order[start]
         stop = start
         observed[:] = 0.0
         while stop < n and block[order[stop]] == b and moment[order[stop]] == now:
@@ -97,13 +113,16 @@ def _sweep(
             stop += 1
 
         # Since the last moment, each arm's running curves dropped some mass and still hold the rest.
-        step, previous = hazard[order[start]] - previous, hazard[order[start]]
+        here = order[start]
+        steps = hazard[0, here] - hazard[0, previous], hazard[1, here] - hazard[1, previous]
         drop[:] = 0.0
         held[:] = 0.0
-        if step > 0:
+        if steps[0] > 0 or steps[1] > 0:
             for node in range(len(node_rate)):
-                fraction = 1 - np.exp(-node_rate[node] * step)
+                fraction = 1 - np.exp(-node_rate[node] * steps[0])
                 for a in range(2):
+                    if a and steps[1] != steps[0]:
+                        fraction = 1 - np.exp(-node_rate[node] * steps[1])
                     drop[a] += state[a, node] * fraction
                     state[a, node] -= state[a, node] * fraction
                     held[a] += state[a, node]
@@ -120,6 +139,12 @@ def _sweep(
                 outlives[a, b] += drop[other] * (later[b, a] + observed[a] + failing[b, a] - held[a])
                 outlives[a, b] += observed[other] * failing[b, a]
 
+        if balance[here] != balance[previous]:
+            jump = _control_first(state, node_rate, balance[here]) - _control_first(state, node_rate, balance[previous])
+            outlives[0, b] += jump
+            outlives[1, b] -= jump
+        previous = here
+
         # Curves that start now join the state, and those that end leave it; each makes Φ jump.
         for place in range(start, stop):
             if order[place] >= 2 * m:
@@ -128,8 +153,9 @@ def _sweep(
             a, weight = curves.arm[i], curves.weight[i]
             if not stepwise:
                 fails_first = total = 0.0
+                rate = curves.rate[i] / balance[here] if a else curves.rate[i] * balance[here]
                 for node in range(len(node_rate)):
-                    fails_first += state[1 - a, node] * node_rate[node] / (node_rate[node] + curves.rate[i])
+                    fails_first += state[1 - a, node] * node_rate[node] / (node_rate[node] + rate)
                     total += state[1 - a, node]
                 change = -weight * curves.event_free[i] if ending else weight
                 outlives[a, b] += change * fails_first
@@ -140,3 +166,14 @@ def _sweep(
                 state[a, node] += weight * rates.coefficients[i, k] * left
         start = stop
     return outlives
+
+
+@kernel(error_model="numpy")
+def _control_first(state: Floats, rates: Floats, balance: float) -> float:
+    """Φ: the weight of the running pairs in which the control fails first."""
+    total = 0.0
+    for treated in range(len(rates)):
+        for control in range(len(rates)):
+            chance = rates[control] / (rates[control] + balance * rates[treated])
+            total += state[0, treated] * state[1, control] * chance
+    return total

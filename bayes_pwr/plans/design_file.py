@@ -3,15 +3,20 @@
 from pathlib import Path
 from typing import Any
 
+from bayes_pwr.errors import require_choice
 from bayes_pwr.plans.plan_schema import PriorsTable, SuccessTable
 from bayes_pwr.schema import parse, read_toml
-from bayes_pwr.simulation.design import Design, DesignTable
+from bayes_pwr.simulation.design import Design
+from bayes_pwr.simulation.design_schema import DesignTable
+from bayes_pwr.working.families import FAMILIES
 
 
 class _DesignFile(DesignTable):
     sizes: list[int] | None = None
     success: SuccessTable = SuccessTable()
     prior: PriorsTable | None = None
+    model: str | None = None
+    history: bool = False
 
 
 def read_design(path: Path) -> tuple[Design, dict[str, Any]]:
@@ -20,4 +25,7 @@ def read_design(path: Path) -> tuple[Design, dict[str, Any]]:
     table = parse(_DesignFile, content, path.name)
     design = Design(**{key: value for key, value in content.items() if key in DesignTable.model_fields})
     prior = table.prior and table.prior.win_ratio.prior()
-    return design, {"sizes": table.sizes or [table.n], "success": table.success.rule(), "prior": prior}
+    if table.model is not None:
+        require_choice("model", table.model, list(FAMILIES))
+    analysis = {"prior": prior, "model": FAMILIES[table.model] if table.model else None, "history": table.history}
+    return design, {"sizes": table.sizes or [table.n], "success": table.success.rule(), **analysis}

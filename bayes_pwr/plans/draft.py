@@ -27,6 +27,7 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
     lines += [
         "horizon = { quantile = 0.9 }  # CHECK: better, the protocol's time, as a number in the data's unit",
         "covariates = []  # baseline predictors of the outcomes and of dropout",
+        "history = true  # earlier events predict later ones, as when patients leave after an admission",
         '# strata = ["site"]',
         "",
         "[data]",
@@ -45,6 +46,7 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
             "[[layers]]",
             f"name = {_toml(layer.name)}",
             'type = "time"',
+            'model = "flexible"  # the treatment\'s effect may change over time',
             *(f"{key} = {_toml(value)}" for key, value in layer.keys.items()),
             *([] if layer.event is None else [f"event = {_code(layer.event)}"]),
             "terminal = true" if layer.is_death else "# terminal = true",

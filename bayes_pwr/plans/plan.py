@@ -18,6 +18,7 @@ from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, assign
 from bayes_pwr.working.sampler import Sampling
+from bayes_pwr.working.training import require_history_settings
 
 if TYPE_CHECKING:
     from bayes_pwr.methods import Comparison
@@ -74,7 +75,8 @@ class Plan:
             raise InputError(f"{error} {self._open_questions()}".strip()) from error
         sampling.require_room(trial.cohort)
         draft = [Caution("draft_plan", self._open_questions())] if self._table.unsettled else []
-        return trial.reading.replace(remarks=trial.reading.remarks.plus(draft)).to_dict()
+        remarks = trial.reading.remarks.without("possibly_dead") if self._table.history else trial.reading.remarks
+        return trial.reading.replace(remarks=remarks.plus(draft)).to_dict()
 
     def _open_questions(self) -> str:
         if not self._table.unsettled:
@@ -103,6 +105,7 @@ class Plan:
                 notes = [note for frame in frames.values() for note in frame.attrs[READING_NOTES]]
                 raise InputError(" ".join([str(error), *notes])) from error
             assign(trial.cohort, self._models(trial, None))
+            require_history_settings(table.fit_on, table.history)
             self._sensitivity_arguments(trial)
             self._trial = trial
         return self._trial
@@ -136,7 +139,7 @@ class Plan:
         if bootstrap and "bootstrap" not in options:
             unused.append("the bootstrap")
         stated = self._table.model_fields_set - set(options)
-        unused += [f"the plan's {key}" for key in ("prior", "success", "estimand") if key in stated]
+        unused += [f"the plan's {key}" for key in ("prior", "success", "estimand", "history") if key in stated]
         notes = [f"The {method} method does not use {what}." for what in unused]
         files = {role: {"name": file.name, "sha256": self._hashes[role]} for role, file in self._files.items()}
         return run(trial, **options).adding(notes, plan={"text": self._text, "files": files, "model": model})
@@ -162,7 +165,7 @@ class Plan:
 
         By default all are run that the trial allows, and the notes name the others.
         """
-        from bayes_pwr.sensitivity import coarsening, horizon, models, predictive, priors
+        from bayes_pwr.sensitivity import coarsening, horizon, models, predictive, priors, variants
 
         for name in only:
             require_choice("A sensitivity analysis", name, KINDS)
@@ -170,7 +173,7 @@ class Plan:
         if self._table.sensitivity.models is None and any(layer.cuts for layer in self._table.layers):
             _, analysis = posterior.source()
             planned = {"model": self._models(self.trial(), "piecewise", VariantTable(name=""))}
-            arguments["variants"] = models.default_variants(analysis)
+            arguments["variants"] = variants.default_variants(analysis)
             if any(model not in analysis.settings.models for model in planned["model"].values()):
                 arguments["variants"]["piecewise, the plan's cuts"] = planned
         functions: dict[str, Callable[..., Any]] = {
@@ -203,7 +206,7 @@ class Plan:
             if trial.cohort.histories[rule.endpoint].name != table.name:
                 models |= {table.name: own} if table.sets_model and instead is None else {}
             elif instead is not None and only in (None, table.name) and table.type in self._families[instead].kinds:
-                cuts = {} if variant is None or variant.cuts is None else {"cuts": variant.cuts}
+                cuts = {} if variant is None or variant.cuts is None else {"cuts": variant.cuts, "model": instead}
                 models[table.name] = table.model_copy(update=cuts).working_model(self._families, instead)
             elif variant is None:
                 models[table.name] = own
@@ -220,10 +223,10 @@ class Plan:
         return {"variants": variants, "priors": priors, "historical": historical, "horizons": table.horizons}
 
     def _variant(self, trial: Trial, variant: VariantTable) -> dict[str, Any]:
-        changes = variant.model_dump(include={"covariates", "fit_on"}, exclude_none=True)
+        changes = variant.model_dump(include={"covariates", "fit_on", "history"}, exclude_none=True)
         family = variant.model or ("piecewise" if variant.cuts is not None else None)
-        if variant.cuts is not None and family != "piecewise":
-            raise InputError(f"Variant '{variant.name}' has cuts, which only the piecewise model takes.")
+        if variant.cuts is not None and family not in ("piecewise", "flexible"):
+            raise InputError(f"Variant '{variant.name}' has cuts, which only the piecewise and flexible models take.")
         if variant.layer is not None and (family is None or changes):
             raise InputError(f"Variant '{variant.name}': `layer` goes with `model` or `cuts` only.")
         if family is not None:

@@ -13,8 +13,9 @@ from bayes_pwr.schema import Table
 from bayes_pwr.trial.layers import Binary, Code, Continuous, Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, default_model
+from bayes_pwr.working.flexible import Flexible
 from bayes_pwr.working.normal import Normal
-from bayes_pwr.working.piecewise import Piecewise
+from bayes_pwr.working.piecewise import Piecewise, checked_cuts
 from bayes_pwr.working.prior import PriorTable
 
 _LAYERS: dict[str, type[Layer]] = {kind.kind: kind for kind in (TimeToEvent, Binary, Ordinal, Continuous, Count)}
@@ -72,7 +73,8 @@ class LayerTable(Table):
     def layer(self) -> Layer:
         kind = _LAYERS[self.type]
         given = {key: getattr(self, key) for key in self.model_fields_set - {"type", "model", "prior"}}
-        allowed = {f.name for f in fields(kind)} | {"time": {"cuts"}, "continuous": {"df"}}.get(self.type, set())
+        of_models = {"time": {"cuts"}, "count": {"cuts"}, "continuous": {"df"}}
+        allowed = {f.name for f in fields(kind)} | of_models.get(self.type, set())
         if foreign := sorted(set(given) - allowed):
             raise InputError(f"Layer '{self.name}' is a {self.type} layer and takes no {quoted(foreign)}.")
         if self.type != "time" and self.better is None:
@@ -91,10 +93,13 @@ class LayerTable(Table):
         if name is not None:
             suitable = [key for key, family in families.items() if self.type in family.kinds]
             require_choice(f"The model of layer '{self.name}'", name, suitable)
-        model = default_model(self.type) if name is None else families[name]
-        if self.cuts is not None:
-            with_cuts = Piecewise(cuts=self.cuts)
-            model = with_cuts if isinstance(model, Piecewise) else model
+        model = default_model(self.type) if name is None else families[name].for_kind(self.type)
+        cuts = checked_cuts(self.cuts)
+        if cuts is not None and self.type == "count" and self.model != Flexible.name:
+            raise InputError(f"Layer '{self.name}' is a count, whose `cuts` need model = \"flexible\".")
+        # Cuts that were chosen for a constant effect may be too few for a flexible one.
+        if isinstance(model, Piecewise) or (isinstance(model, Flexible) and self.model == Flexible.name):
+            model = model if cuts is None else replace(model, cuts=cuts)
         if self.df is not None and isinstance(model, Normal):
             if model.df is None and instead is None:
                 raise InputError(f"Layer '{self.name}' has `df`, which needs model = \"student_t\".")
@@ -174,6 +179,7 @@ class VariantTable(Table):
     cuts: list[float] | None = None
     covariates: list[str] | None = None
     fit_on: str | None = None
+    history: bool | None = None
 
 
 class DeparturesTable(Table):
@@ -203,6 +209,7 @@ class PlanTable(Table):
     covariates: list[str] = []
     strata: list[str] | str = []
     fit_on: Literal["all", "reached"] = "all"
+    history: bool = False
     estimand: Literal["conditional", "standardised"] = "conditional"
     seed: int = 1
     unsettled: list[str] = []

@@ -1,7 +1,7 @@
 """A cohort with its sampled working models: the source of posterior draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,27 +10,29 @@ from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.pairs.statistics import Tally, mostly_single_pairs
+from bayes_pwr.posterior import convergence
 from bayes_pwr.posterior.reweighting import Weighted, reweight
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
-from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.integration import require_horizon
 from bayes_pwr.prediction.predictor import Departure, OutcomeModel, Predictor, Tasks
 from bayes_pwr.results.estimate import NO_INTERVAL
-from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.posterior_estimate import Convergence, SuccessRule
 from bayes_pwr.running import check_settings, child_seed, map_threads, stream, track
 from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.flexible import Flexible
 from bayes_pwr.working.sampler import Sampling, sample_posterior
-from bayes_pwr.working.training import FIT_ON
+from bayes_pwr.working.training import FIT_ON, require_history_settings
 
 # Each use of randomness has a stream of its own.
-MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING = range(6)
+MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS = range(8)
 _SUBJECT_DRAWS_AT_ONCE = 40_000
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Its repr identifies a design's checkpoint."""
+    """Its repr identifies a design's checkpoint, and must stay as released."""
 
     models: tuple[WorkingModel, ...]
     fit_on: str
@@ -41,10 +43,12 @@ class Settings:
     seed: int
     workers: int | None
     progress: bool
+    history: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         require_choice("fit_on", self.fit_on, FIT_ON)
         require_choice("estimand", self.estimand, list(ESTIMANDS))
+        require_history_settings(self.fit_on, self.history)
         check_settings(self.seed, self.workers)
         for name, value, kind in (("prior", self.prior, WinRatioPrior), ("success", self.success, SuccessRule)):
             if value is not None and not isinstance(value, kind):
@@ -52,7 +56,7 @@ class Settings:
 
     @property
     def outcome_model(self) -> OutcomeModel:
-        return IndependentModels(self.models, self.fit_on)
+        return outcome_model(self.models, self.fit_on, self.history, child_seed(self.seed, HISTORIES))
 
     def label(self, text: str) -> str | None:
         return text if self.progress else None
@@ -80,9 +84,25 @@ class Analysis:
         estimand = ESTIMANDS[settings.estimand]
         if settings.prior and estimand.keeps_observed and mostly_single_pairs(cohort.sizes, cohort.pooling):
             raise UnsupportedError(f"A prior on the win ratio cannot be used. {NO_INTERVAL}")
+        if settings.history and not estimand.keeps_observed:
+            raise UnsupportedError(f"The {settings.estimand} estimand cannot use `history`. The default estimand can.")
         population = estimand.population(cohort)
         estimand.require(population, settings.models)
         return cls(cohort, settings, settings.outcome_model.fit(cohort, population.modelled, settings.nuts))
+
+    def mixed_well(self) -> "Analysis":
+        """Among a flexible model's dozens of parameters, one may miss the limit on R-hat by chance. Such a
+        model is sampled again with longer chains, which are thinned."""
+        settings, again = self.settings, {}
+        for e, fit in self.fits.items():
+            if isinstance(fit.model, Flexible) and convergence.fails_by_r_hat_alone(self.convergence[e]):
+                graph, seed = fit.model.graph(fit.training), child_seed(settings.seed, MODELS, e)
+                again[e] = sample_posterior(graph, settings.sampling, seed, settings.workers, thinning=4)
+        return replace(self, predictor=self.predictor.with_fits({**self.fits, **again})) if again else self
+
+    @cached_property
+    def convergence(self) -> dict[int, Convergence]:
+        return {e: convergence.of_fit(fit, self.settings.sampling.chains) for e, fit in self.fits.items()}
 
     @property
     def fits(self) -> Mapping[int, Fit]:

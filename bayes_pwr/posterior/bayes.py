@@ -20,6 +20,7 @@ def fit(
     *,
     model: Models = None,
     fit_on: str = "all",
+    history: bool = False,
     prior: WinRatioPrior | None = None,
     estimand: str = "conditional",
     success: SuccessRule | None = None,
@@ -38,6 +39,7 @@ def fit(
     Args:
         model: One working model for every layer of its kind, or a mapping from layer names.
         fit_on: Fit lower layers on "all" subjects, or on those who "reached" them.
+        history: Let each time and count layer depend on the events so far in the others.
         prior: A prior on the win ratio; flat on its logarithm by default.
         estimand: "conditional" keeps observed outcomes; "standardised" uses the models alone.
         success: A prespecified rule to give a verdict on.
@@ -45,19 +47,23 @@ def fit(
         seed: One seed gives one result, with any number of `workers`.
     """
     models, sampling = assign(cohort_of(trial), model), Sampling(draws, chains, tune)
-    settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress)
-    analysis = Analysis.fit(trial.cohort, settings)
+    settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history)
+    analysis = Analysis.fit(trial.cohort, settings).mixed_well()
     estimate = summarise(trial, analysis)
     return announced(Posterior(estimate, estimate.intervals(), (), (trial, analysis)))
 
 
-def posterior_in_brief(trial: Trial, *, model: Models, fit_on: str, estimand: str, seed: int, **sampling: int) -> Brief:
-    settings = Settings(assign(trial.cohort, model), fit_on, estimand, None, None, Sampling(**sampling), seed, 1, False)
+def posterior_in_brief(
+    trial: Trial, *, model: Models, fit_on: str, history: bool, estimand: str, seed: int, **sampling: int
+) -> Brief:
+    models = assign(trial.cohort, model)
+    settings = Settings(models, fit_on, estimand, None, None, Sampling(**sampling), seed, 1, False, history)
     analysis = Analysis.fit(trial.cohort, settings)
     estimate, lower, upper = median_and_limits(analysis.batch().log_win_ratio, DEFAULT_LEVEL)
     brief = Brief(estimate, lower, upper, flagged=any(fit.divergences for fit in analysis.fits.values()))
-    # With other kinds of layer this would cost more than the posterior itself.
-    if analysis.estimand.keeps_observed and all(isinstance(history, EventTime) for history in trial.cohort.histories):
+    # With other kinds of layer, or with history, this would cost more than the posterior itself.
+    times_only = all(isinstance(one, EventTime) for one in trial.cohort.histories)
+    if analysis.estimand.keeps_observed and times_only and not history:
         _, lower, upper = median_and_limits(working_model_draws(analysis), DEFAULT_LEVEL)
         return brief._replace(working_model_lower=lower, working_model_upper=upper)
     return brief

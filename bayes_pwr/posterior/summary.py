@@ -5,16 +5,21 @@ from dataclasses import asdict
 
 import numpy as np
 
+from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, counted
-from bayes_pwr.pairs.statistics import finite_sd
+from bayes_pwr.modelled import with_checks
+from bayes_pwr.pairs.statistics import finite_sd, quantiles
 from bayes_pwr.posterior import decomposition, reweighting
-from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.posterior.analysis import ROBUSTNESS, Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
-from bayes_pwr.prediction.checks import fit_on_warnings, model_remarks
+from bayes_pwr.prediction.checks import model_remarks
+from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.records import Remarks
+from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.posterior_estimate import Contribution, PosteriorEstimate, Verdict
+from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial
 
 # A layer's priors can do little when its model supplies less than this share of the decided pairs.
@@ -23,7 +28,8 @@ _LITTLE_MODELLED = 0.15
 
 def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     settings, fits, weighted = analysis.settings, analysis.fits, analysis.weigh()
-    evidence = _evidence(analysis, weighted)
+    effects, effect_logs = effects_of(fits.values())
+    evidence = _evidence(analysis, weighted, effect_logs)
     common = Estimate.of(trial, "bayes", evidence, "equal-tailed credible", analysis.estimand.keeps_observed)
     diagnostics, bad_fits = diagnose(analysis)
     win, loss = evidence.draws.of()
@@ -43,6 +49,7 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
         layers=tuple(layers),
         remarks=Remarks.of([*bad_fits, *common.remarks.notes, *common.remarks.cautions]),
         working_models=tuple(models),
+        effects=effects,
         diagnostics=diagnostics,
         probabilities=tuple(probabilities),
         success=verdict,
@@ -50,10 +57,13 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
         prior=reweighting.describe(settings.prior, weighted, len(analysis.cohort)) if settings.prior else None,
     )
     arguments = {"seed": settings.seed, "fit_on": settings.fit_on, "estimand": settings.estimand}
-    return estimate.adding(_remarks(estimate, analysis), arguments | asdict(settings.sampling))
+    estimate = estimate.adding(_remarks(estimate, analysis), arguments | asdict(settings.sampling))
+    seed, flat = child_seed(settings.seed, ROBUSTNESS), analysis.batch().log_win_ratio
+    check = RobustCheck(settings.models, settings.fit_on, settings.history, seed, analysis.estimand)
+    return with_checks(estimate, analysis.cohort, fits, check, float(quantiles(flat, (0.5,))[0]), finite_sd(flat))
 
 
-def _evidence(analysis: Analysis, weighted: reweighting.Weighted) -> Draws:
+def _evidence(analysis: Analysis, weighted: reweighting.Weighted, effects: Floats) -> Draws:
     chosen = weighted.resample()
     parameters = [values for fit in analysis.fits.values() for values in fit.model.reported(fit).values()]
     informed = any(model.has_own_priors for model in analysis.settings.models)
@@ -64,17 +74,17 @@ def _evidence(analysis: Analysis, weighted: reweighting.Weighted) -> Draws:
         flat_log_win_ratio=weighted.log_ratio,
         flat_weight=weighted.weights,
         parameters=np.column_stack(parameters)[chosen % weighted.batch_size] if parameters else np.empty(0),
+        effects=effects[chosen % weighted.batch_size] if effects.size else effects,
         induced_prior=decomposition.induced_prior(analysis) if informed else np.empty(0),
     )
 
 
 def _remarks(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]:
-    verdict, cohort, log_sd = estimate.success, analysis.cohort, finite_sd(analysis.batch().log_win_ratio)
+    verdict, cohort = estimate.success, analysis.cohort
     if verdict and abs(verdict.probability - verdict.required) < 2 * verdict.mc_error:
         words = "The success rule's verdict is within two Monte Carlo errors of changing. Raise `draws`."
         yield Caution("close_verdict", words)
     yield from model_remarks(cohort, analysis.fits)
-    yield from fit_on_warnings(cohort, analysis.fits, analysis.settings.fit_on, log_sd, analysis.estimand)
     yield from analysis.estimand.notes(analysis.population)
     yield from _of_win_ratio_prior(estimate, analysis)
     yield from _of_model_priors(estimate, analysis)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.followed import Followed, processes
 from bayes_pwr.cohort.histories import EventTime, History, RecurrentEvents
 from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
 from bayes_pwr.pairs.statistics import Tally, overall
@@ -16,6 +17,7 @@ from bayes_pwr.running import stream
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.cox import Cox
 from bayes_pwr.working.custom import CustomModel
+from bayes_pwr.working.flexible import Flexible
 from bayes_pwr.working.piecewise import Piecewise
 from bayes_pwr.working.training import FIT_ON, select_training
 from bayes_pwr.working.weibull import Weibull
@@ -29,8 +31,8 @@ def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
             yield from _of_fit(fits[e])
         elif not len(cohort.status[e].coarsened):
             yield f"Layer '{history.name}' has nothing censored or missing, so it needs no working model."
-        elif (count := cohort.follows(e)) is not None:
-            yield f"Layer '{history.name}' follows from the model of '{cohort.histories[count].name}'."
+        elif history.partner is not None and history.partner in fits:
+            yield f"Layer '{history.name}' follows from the model of '{fits[history.partner].name}'."
 
 
 def _of_fit(fit: Fit) -> Iterator[str]:
@@ -47,9 +49,11 @@ def _of_fit(fit: Fit) -> Iterator[str]:
         yield f"{layer}: {counted(at_zero, 'event')} at time 0 entered the working model {when}, and was compared at 0."
     if isinstance(fit.model, Piecewise) and (unused := (fit.model.cuts or ())[len(fit.support) :]):
         yield f"{layer}: the cuts at {listing(f'{c:g}' for c in unused)} lie past all follow-up and are unused."
+    if fit.model.name == Flexible.name and isinstance(history, RecurrentEvents) and history.times is None:
+        yield f"{layer} has totals without dates, which show no change over time, so its flexible rate is constant."
     amount, noun = _information(history)
-    if amount < max(5, 2 * len(training.columns)):
-        has = f"has {counted(amount, noun)} for {counted(len(training.columns), 'coefficient')}"
+    if amount < max(5, 2 * training.x.shape[1]):
+        has = f"has {counted(amount, noun)} for {counted(training.x.shape[1], 'coefficient')}"
         words = f"the working model of layer '{fit.name}' {has}, so it predicts the unseen outcomes poorly."
         yield Caution("sparse_data", f"Sparse data: {words}")
 
@@ -60,6 +64,30 @@ def _information(history: History) -> tuple[int, str]:
     if history.kind == "continuous":
         return len(history.value), "value"
     return int(len(history.value) - np.unique(history.value, return_counts=True)[1].max()), "minority value"
+
+
+def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
+    if not any(fit.training.split for fit in fits.values()):
+        return
+    seen, endpoints = Followed.of(cohort), processes(cohort)
+    sources = [e for p, e in enumerate(endpoints) if e not in cohort.terminal and seen.total[:, p].any()]
+    for p, e in enumerate(endpoints):
+        layer, training = f"Layer '{fits[e].name}'", fits[e].training
+        if unlearnt := [fits[source].name for source in sources if source != e and source not in training.terms]:
+            words = f"the data do not show how its rate changes after {quoted(unlearnt)}, so it is taken not to."
+            yield Caution("unlearnt_history", f"{layer}: {words}")
+        if drawn := len(np.unique(training.episodes.owner[training.episodes.share < 1])):
+            yield f"{layer} is fitted with drawn histories for {counted(drawn, 'subject')}, whose own are incomplete."
+        if e in cohort.terminal and (proved := int((seen.until[:, p] < seen.alive).sum())):
+            yield Caution(
+                "taken_as_alive",
+                f"{layer}: {counted(proved, 'subject')} whose follow-up in it ends early or is missing count as alive "
+                "until their last record in any layer. If a score was carried forward, leave it empty; if other "
+                "follow-up ended because they died, record that.",
+            )
+    for e, fit in fits.items():
+        if e not in endpoints:
+            yield f"Layer '{fit.name}' is a score or a grade, which `history` leaves to its baseline covariates."
 
 
 def other_fit_on(cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> str | None:
@@ -86,7 +114,7 @@ def fit_on_warnings(
         yield Caution("fit_on_unchecked", f'The check against fit_on = "{other}" could not be made: {error}')
         return
     on_all, on_reached = (float(tallies[choice].log_win_ratio) for choice in FIT_ON)
-    if abs(on_all - on_reached) > (log_sd if np.isfinite(log_sd) else _rough_log_sd(cohort, tallies[fit_on])) / 4:
+    if abs(on_all - on_reached) > (log_sd if np.isfinite(log_sd) else rough_log_sd(cohort, tallies[fit_on])) / 4:
         ratios = f'{np.exp(on_all):.3f} with fit_on = "all" and {np.exp(on_reached):.3f} with fit_on = "reached"'
         words = f"The {estimand.plug_in} win ratio is {ratios}, more than a quarter of a standard error apart."
         remedy = 'The layers may be strongly dependent, which biases "all"; report both.'
@@ -101,7 +129,7 @@ def _point(predictor: Predictor, population: Cohort) -> Tally:
     return Tally.concatenate([predictor.complete(population, draws, rng).tally() for _ in range(_BATCHES)]).mean()
 
 
-def _rough_log_sd(cohort: Cohort, tally: Tally) -> float:
+def rough_log_sd(cohort: Cohort, tally: Tally) -> float:
     """The large-sample SD of a log win ratio near 1, which depends on the sizes and ties alone."""
     tie = float(overall(*tally.of())["tie"])
     return float(np.sqrt(4 * (1 + tie) / (3 * max(1 - tie, 1e-12)) * (1 / cohort.sizes.sum(axis=0)).sum()))

@@ -32,17 +32,24 @@ class IndependentModels:
 class IndependentPredictor:
     fits: Mapping[int, Fit]
 
-    def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure = None) -> Completed:
+    def complete(
+        self, cohort: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure = None,
+        drawn: Mapping[int, Floats] | None = None,
+    ) -> Completed:  # fmt: skip
+        """`drawn` holds the unseen outcomes (draws, coarsened subjects) of endpoints that are already settled."""
         outcomes = [np.tile(status.known, (len(draws), 1)) for status in cohort.status]
         unseen = {e: status.coarsened for e, status in enumerate(cohort.status) if len(status.coarsened)}
         stop = cohort.stop
         # Terminal events come first, since they say when every other history ends.
         for stage in ([e for e in unseen if e in cohort.terminal], [e for e in unseen if e not in cohort.terminal]):
             for e in stage:
+                if drawn and e in drawn:
+                    outcomes[e][:, unseen[e]] = drawn[e]
+                    continue
                 gap = self.gap(cohort, e, np.minimum(stop[..., unseen[e]], cohort.horizon), departure)
                 if (partner := cohort.higher_partner(e)) is not None:
                     gap = cohort.histories[e].given(gap, outcomes[partner][:, unseen[e]])
-                outcomes[e][:, unseen[e]] = self._curves(e, draws, gap).draw(rng)
+                outcomes[e][:, unseen[e]] = self._curves(cohort, e, draws, gap).draw(rng)
             for e in cohort.terminal.keys() & stage:
                 stop = np.minimum(stop, outcomes[e])
         for e, rows in unseen.items():
@@ -52,6 +59,9 @@ class IndependentPredictor:
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         weights = cohort.equal_weights if weights is None else weights
         return integration.integrate(cohort, self.laws(cohort, draw), weights)
+
+    def with_fits(self, fits: Mapping[int, Fit]) -> "IndependentPredictor":
+        return IndependentPredictor(fits)
 
     def is_quick(self, cohort: Cohort) -> bool:
         return integration.obstacle(cohort) is None and blocks.factorises(cohort.layers, self.laws(cohort, 0))
@@ -71,7 +81,11 @@ class IndependentPredictor:
             laws[e] = Law(laws[e].known, curve_of, curves)
         return laws
 
-    def _curves(self, e: int, draws: Ints, gap: Gap) -> Curves:
+    def _curves(self, cohort: Cohort, e: int, draws: Ints, gap: Gap) -> Curves:
         """An endpoint with no fit of its own is the first of the events that its partner drew."""
-        fit = self.fits.get(e)
-        return fit.select(draws).curves(gap) if fit else FirstOfEvents(gap.start, gap.end, gap.events)
+        if (count := cohort.follows(e)) is None:
+            return self.fits[e].select(draws).curves(gap)
+        fit, clock = self.fits[count].select(draws), None
+        if len(fit.intensity.cuts):
+            clock = fit.intensity.baseline(cohort.treated[cohort.status[e].coarsened], cohort.horizon)
+        return FirstOfEvents(gap.start, gap.end, gap.events, clock)

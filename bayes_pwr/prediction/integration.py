@@ -9,7 +9,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs import blocks, tiles
-from bayes_pwr.pairs.curves import CountCurves, HazardCurves, Law, UniformEvents
+from bayes_pwr.pairs.curves import Baseline, ByArm, CountCurves, HazardCurves, Law, UniformEvents, UniformOnClock
 from bayes_pwr.pairs.statistics import Tally
 
 # What a limiting curve leaves of a probability that is really zero.
@@ -35,7 +35,7 @@ def _spread_over_counts(
     of the first event has a curve of its own. Each row is a `share` of a `subject`."""
     counts, no_event_yet = laws[count], np.isnan(laws[first].known)
     assert isinstance(counts.curves, CountCurves) and counts.curve_of is not None
-    levels, mass = counts.curves.atoms()
+    (levels, mass), clock = counts.curves.atoms(), counts.curves.clock
     mass = mass[counts.curve_of[no_event_yet]]
     part, level = np.nonzero(mass)
     rows = np.r_[np.flatnonzero(~no_event_yet), np.flatnonzero(no_event_yet)[part]]
@@ -50,7 +50,11 @@ def _spread_over_counts(
     curve_of[with_events] = np.arange(len(with_events))
     laws[first].known[new[level == 0]] = np.inf
     start, end = cohort.status[first].seen_until[subject[with_events]], cohort.end[subject[with_events]]
-    curves = HazardCurves(start, end, np.log(counts.known[None, with_events]), UniformEvents(cohort.horizon))
+    baseline: Baseline = UniformEvents(cohort.horizon)
+    if clock is not None:
+        treatment, control = (UniformOnClock(cohort.horizon, arm) for arm in clock.arms)
+        baseline = ByArm(treatment, control, cohort.treated[subject[with_events]])
+    curves = HazardCurves(start, end, np.log(counts.known[None, with_events]), baseline)
     laws[first] = Law(laws[first].known, curve_of, curves)
     return laws, subject, share
 

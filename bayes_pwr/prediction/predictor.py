@@ -29,6 +29,9 @@ class Predictor(Protocol):
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         """(strata, layers): the mean tally of all completions at one draw, where `integration.obstacle` finds none."""
 
+    def with_fits(self, fits: Mapping[int, Fit]) -> "Predictor":
+        """The same kind of predictor from other fits."""
+
     def is_quick(self, cohort: Cohort) -> bool:
         """Whether `expected` exists and takes linear time."""
 

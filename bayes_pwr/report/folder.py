@@ -15,7 +15,7 @@ from bayes_pwr.report.spreadsheet import to_csv
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS, Sensitivity
 
-_OF_RESULTS = ("summary", "layers", "strata", "coarsening")
+_OF_RESULTS = ("summary", "layers", "strata", "coarsening", "effects")
 _OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing")
 _OF_SENSITIVITY = ("models", "loo", "stacked", "curves", "priors", "weights", "grid", "horizons", "tipping")
 # Every name that a result can take in its folder. Other files there are never touched.

@@ -17,6 +17,7 @@ _PLOTS = {
     "totals": {"win_ratio": "The win ratio"},
     "layers": {"flow": "The flow of pairs through the layers", "layers": "Each layer's contribution"},
     "strata": {"strata": "The win ratio in each stratum"},
+    "effects": {"effects": "The treatment's effect over time in each working model"},
     "variance": {"variance": "The sources of variance"},
 }
 

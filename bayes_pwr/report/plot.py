@@ -18,7 +18,7 @@ from bayes_pwr.results.sensitivity import Sensitivity
 def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | None = None) -> Figure:
     """A Matplotlib figure of a result, a comparison, a sensitivity analysis or a simulation's table.
 
-    A result has the kinds "win_ratio" (the default), "flow", "layers", "variance" and "strata".
+    A result has the kinds "win_ratio" (the default), "flow", "layers", "variance", "strata" and "effects".
     A study has "methods" (the default) and, over the paper's grid, "bias" and "mse".
     """
     kinds = kinds_of(subject)
@@ -29,7 +29,8 @@ def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | 
 
 def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
     if isinstance(subject, Result):
-        return {name: getattr(result_plots, name) for name in ("win_ratio", "flow", "layers", "variance", "strata")}
+        kinds = ("win_ratio", "flow", "layers", "variance", "strata", "effects")
+        return {name: getattr(result_plots, name) for name in kinds}
     if isinstance(subject, Sensitivity):
         return {subject.kind: getattr(sensitivity_plots, subject.kind)}
     if isinstance(subject, Comparison):

@@ -122,6 +122,33 @@ def variance(result: Result) -> Figure:
     return figure
 
 
+def effects(result: Result) -> Figure:
+    """The treatment's effect over time, as each layer's working model has it."""
+    table = result.effects().replace({name: {0: np.nan, np.inf: np.nan} for name in ("estimate", "lower", "upper")})
+    groups = list(table[table["term"] == "treatment"].groupby(["layer", "measure"], sort=False))
+    if not groups:
+        raise InputError("This analysis has no working model of a time or a count, so no effect over time to plot.")
+    columns = min(len(groups), 2)
+    figure, axes = canvas(-(-len(groups) // columns), columns, 7.5, 0.4 + 2.6 * -(-len(groups) // columns))
+    for ax, ((layer, measure), rows) in zip(axes, groups, strict=False):
+        varies = rows["start"].notna().any()
+        rows = rows.dropna(subset="start") if varies else rows.assign(start=0.0, end=result.estimate.trial.horizon)
+        for row in rows.to_dict("records"):
+            span = [row["start"], row["end"]]
+            ax.fill_between(span, row["lower"], row["upper"], color=BLUE, alpha=0.2, linewidth=0)
+            ax.plot(span, [row["estimate"]] * 2, color=BLUE)
+        ax.plot([0, 0], [0.8, 1.25], alpha=0)
+        ax.set_title(plain(layer + ("" if varies else " (assumed constant)"), 44), fontsize=10)
+        ax.set(xlabel="Time", ylabel=str(measure).capitalize(), xlim=(0, result.estimate.trial.horizon))
+        ratio_axis(ax, "y")
+    for ax in axes[len(groups) :]:
+        ax.set_visible(False)
+    band = f", with pointwise {in_words(result.intervals.level)} intervals" if isinstance(result, Posterior) else ""
+    given = ", at the same history" if result.estimate.settings.get("history") else ""
+    figure.suptitle(f"Treatment against control{given}{band}", fontsize=10, color=GREY)
+    return figure
+
+
 def _finite(values: Floats) -> Floats:
     return values[np.isfinite(values)]
 

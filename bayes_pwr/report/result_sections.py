@@ -29,6 +29,8 @@ def of_result(result: Result) -> Iterator[tuple[str, Section]]:
     if result.estimate.strata:
         yield "strata", _strata(result)
     yield "coarsening", coarsening(result.estimate.trial)
+    if result.estimate.effects:
+        yield "effects", _effects(result)
     if isinstance(result, Posterior):
         yield "variance", _variance(result)
         if result.estimate.prior and result.intervals.prior:
@@ -61,10 +63,14 @@ def _totals(result: Result) -> Section:
     if estimate.bootstrap and intervals.bootstrap and not isnan(intervals.bootstrap.normal.lower):
         limits = f"{figure(intervals.bootstrap.normal.lower)} to {figure(intervals.bootstrap.normal.upper)}"
         lines.append(f"Normal interval on the log scale: {limits}, from {estimate.bootstrap.replicates:,} resamples.")
+    if check := estimate.robust_check:
+        lines.append(f"Under flexible models with history, the win ratio is about {figure(check.win_ratio)}.")
     if words := verdict_of(result):
         lines.append(words)
     models = dict.fromkeys(used.model for used in estimate.working_models)
     title = TITLES[estimate.method] + (f" ({'; '.join(models)})" if models else "")
+    if estimate.settings.get("history"):
+        title += ", with history"
     if (estimand := estimate.settings.get("estimand", "conditional")) != "conditional":
         title += f", {estimand} estimand"
     header = f"Estimate ({in_words(intervals.level)} {estimate.interval} interval)" if estimate.interval else "Estimate"
@@ -89,6 +95,18 @@ def _strata(result: Result) -> Section:
         cells = figure(stratum.weight, 3), _cell(found, "win_ratio"), _cell(found, "net_benefit")
         rows.append([stratum.name, f"{stratum.n.treatment} / {stratum.n.control}", *cells])
     return Section("Strata", ["", "Subjects", "Weight", "Win ratio", "Net benefit"], rows)
+
+
+def _effects(result: Result) -> Section:
+    pairs = zip(result.estimate.effects, result.intervals.effects, strict=True)
+    rows = [[one.layer, one.term, one.measure, with_interval(found)] for one, found in pairs if one.start is None]
+    lines = []
+    if any(effect.start is not None for effect in result.estimate.effects):
+        average = "; the table has its geometric mean up to the horizon" if isinstance(result, Posterior) else ""
+        lines.append(f"The treatment's effect may change over time{average}.")
+    if any(effect.term != "treatment" for effect in result.estimate.effects):
+        lines.append("With history, the treatment's ratio compares subjects with the same earlier events.")
+    return Section("What the working models learnt", ["Layer", "Term", "Measure", "Estimate"], rows, lines, 3)
 
 
 def _variance(posterior: Posterior) -> Section:

@@ -73,7 +73,8 @@ def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
     strata = intervals.strata or [intervals]
     shares = np.nan_to_num([[(layer.win.estimate, layer.loss.estimate) for layer in s.layers] for s in strata])
     point, logs = Tally(shares[..., 0], shares[..., 1], pooling), arrays.get("log_win_ratio", np.empty(0))
-    evidence: Evidence = Replicates(draws, logs, point, float(log(np.array(intervals.win_ratio.estimate))))
+    log_point, effects = float(log(np.array(intervals.win_ratio.estimate))), arrays.get("effects", np.empty(0))
+    evidence: Evidence = Replicates(draws, logs, point, log_point, effects=effects)
     if "covariance" in arrays:
         evidence = Covariance(draws, logs, point, arrays["covariance"])
     return Result(Estimate(**content, evidence=evidence), intervals, analyses)

@@ -87,12 +87,12 @@ def predictive(analysis: Sensitivity) -> Figure:
         ax.plot(curve["value"], curve["observed"], ".", color="black", markersize=4)
         if kind == "time":
             ax.update_datalim([(0, 1)])
-        elif not (curve["value"] % 1).any():
+        elif kind != "mean count" and not (curve["value"] % 1).any():
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         ax.set_title(plain(f"{layer}, {arm}", 44), fontsize=10)
-        ax.set_xlabel("Time" if kind == "time" else "Value")
+        ax.set_xlabel("Time" if kind in ("time", "mean count") else "Value")
         if arm == "treatment":
-            ax.set_ylabel("Event-free" if kind == "time" else "Share above")
+            ax.set_ylabel({"time": "Event-free", "mean count": "Mean count while alive"}.get(str(kind), "Share above"))
     title = f"Observed (black; Kaplan-Meier for times) and posterior predictive with {in_words(analysis.level)} band"
     figure.suptitle(title, fontsize=10, color=GREY)
     return figure

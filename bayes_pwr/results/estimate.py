@@ -12,7 +12,8 @@ from pydantic import Field, InstanceOf
 
 from bayes_pwr.errors import Caution, InputError
 from bayes_pwr.pairs.statistics import by_layer, log, mostly_single_pairs, overall
-from bayes_pwr.records import ByName, Record, Remarks, strict
+from bayes_pwr.records import ByName, Number, Record, Remarks, strict
+from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.evidence import Evidence
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity
 from bayes_pwr.trial.overview import DeclaredLayer, Sizes, TrialFacts
@@ -50,6 +51,15 @@ class ModelUsed(Record):
         return cls(layer=fit.name, model=fit.model.label, covariates=covariates, subjects=subjects, **more)
 
 
+class Robustness(Record):
+    """The point estimate under flexible models with history, against that under the planned ones."""
+
+    win_ratio: Number
+    planned_win_ratio: Number
+    chance_log_sd: Number
+    causes: tuple[str, ...]
+
+
 class Resamples(Record):
     replicates: int
     separated: int
@@ -80,9 +90,11 @@ class Estimate(Record):
     layers: tuple[DeclaredLayer, ...]
     strata: tuple[Stratum, ...]
     versions: ByName[str]
-    settings: ByName[int | str]  # the arguments that rerun it
+    settings: ByName[bool | int | str]  # the arguments that rerun it
     bootstrap: Resamples | None = None
     working_models: tuple[ModelUsed, ...] = ()
+    effects: tuple[Effect, ...] = ()
+    robust_check: Robustness | None = None
     plan: PlanUsed | None = None
     evidence: InstanceOf[Evidence] = Field(exclude=True)
     from_subjects: bool = Field(default=True, exclude=True)  # intervals rest on how subjects vary, not on models alone
@@ -121,7 +133,10 @@ class Estimate(Record):
             sizes = stratum.n.treatment, stratum.n.control
             shown = _NOTHING if 0 in sizes else _ESTIMATE_ALONE if sizes == (1, 1) and self.from_subjects else _ALL
             strata.append(Quantities(**self._quantities(s, level, shown)))
-        return Intervals(level=level, strata=tuple(strata), **whole, **self.evidence.further(whole["win_ratio"], level))
+        further = self.evidence.further(whole["win_ratio"], level)
+        if "effects" in self.model_fields_set:
+            further["effects"] = self.evidence.ratios_of_effects(level)
+        return Intervals(level=level, strata=tuple(strata), **whole, **further)
 
     def _quantities(self, stratum: int | None, level: float, shown: np.ndarray) -> dict[str, Any]:
         totals, parts = (self.evidence.limits(statistics, stratum, level) for statistics in (overall, by_layer))

@@ -19,6 +19,7 @@ Statistics = Callable[[Floats, Floats], dict[str, Floats]]
 class Evidence(ABC):
     draws: Tally | None
     log_win_ratio: Floats  # of each draw
+    effects: Floats = field(default_factory=lambda: np.empty(0), kw_only=True)  # (draws, or 1, effects): log ratios
 
     def __post_init__(self) -> None:
         tallies = [part for part in vars(self).values() if isinstance(part, Tally)]
@@ -36,6 +37,10 @@ class Evidence(ABC):
     def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
         """This kind of evidence's own fields of `Intervals`."""
         return {}
+
+    def ratios_of_effects(self, level: float) -> tuple[Quantity, ...]:
+        shown = np.array([1, 1, 1] if len(self.effects) > 1 else [1, np.nan, np.nan])
+        return tuple(Quantity.of(np.exp(median_and_limits(logs, level)) * shown) for logs in self.effects.T)
 
     def arrays(self) -> dict[str, Floats]:
         """What is saved beside the JSON."""

@@ -94,3 +94,4 @@ class Intervals(Quantities):
     working_model_uncertainty: Quantity | None = None
     prior: WithoutPrior | None = None
     induced_prior: Quantity | None = None
+    effects: tuple[Quantity, ...] = ()

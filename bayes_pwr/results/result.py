@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_pwr.records import Record, Remarked, strict
 from bayes_pwr.results import wording
+from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Intervals
 from bayes_pwr.results.sensitivity import Sensitivity
@@ -64,6 +65,14 @@ class Result(Remarked):
         ]
         columns = ["stratum", "quantity", "treatment", "control", "weight", "estimate", "lower", "upper"]
         return pd.DataFrame(rows, columns=columns).set_index(["stratum", "quantity"])
+
+    def effects(self) -> pd.DataFrame:
+        """The working models' hazard and rate ratios: of treatment, overall and from each `start` to its `end`, and
+        under `history` of other layers' events. Only a posterior gives them intervals."""
+        pairs = zip(self.estimate.effects, self.intervals.effects, strict=True)
+        columns = [*Effect.model_fields, "estimate", "lower", "upper"]
+        table = pd.DataFrame([dict(effect) | dict(found) for effect, found in pairs], columns=columns)
+        return table.astype({"start": float, "end": float})
 
     def coarsening(self) -> pd.DataFrame:
         """Subjects per layer, arm and state."""

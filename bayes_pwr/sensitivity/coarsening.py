@@ -66,7 +66,8 @@ def _endpoints(analysis: Analysis, layer: str | None) -> list[int]:
     if layer is None:
         return list(analysis.fits)
     e = analysis.cohort.endpoint_of(layer)
-    if (count := analysis.cohort.follows(e)) is not None and count in analysis.fits:
+    count = analysis.cohort.histories[e].partner
+    if count is not None and count in analysis.fits and e not in analysis.fits:
         raise InputError(f"Layer '{layer}' follows from '{analysis.fits[count].name}'. Vary that layer instead.")
     return [e]
 

@@ -35,8 +35,9 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
     for horizon in track(sorted(set(map(float, horizons))), len(horizons), settings.label("Other horizons")):
         try:
             trial = main.trial if horizon == cohort.horizon else main.trial.replace(horizon=horizon)
-            analysis = main.analysis if trial is main.trial else Analysis.fit(trial.cohort, quiet)
-            weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *trial.warnings]
+            analysis = main.analysis if trial is main.trial else Analysis.fit(trial.cohort, quiet).mixed_well()
+            of_trial = trial.remarks.without("possibly_dead") if settings.history else trial.remarks
+            weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *of_trial.cautions]
         except InputError as error:
             weighted, faults = None, [Caution("rerun_refused", str(error))]
         remarks += main.new_warnings(f"Horizon {horizon:.5g}", faults)

@@ -1,7 +1,6 @@
 """The answer under other working models, and under their stacked mixture."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,44 +8,44 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Ints
-from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, require_choice
+from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted
 from bayes_pwr.pairs.statistics import Tally, overall
-from bayes_pwr.posterior.analysis import STACKING, Analysis, Settings
+from bayes_pwr.posterior.analysis import STACKING, Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError, Weighted, reweight
-from bayes_pwr.prediction.checks import model_remarks, other_fit_on
-from bayes_pwr.prediction.independent import IndependentPredictor
+from bayes_pwr.prediction.checks import history_remarks, model_remarks
 from bayes_pwr.results.intervals import TOTALS, median_and_limits
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import stream, track
 from bayes_pwr.sensitivity.loo import compare_fits
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
-from bayes_pwr.working.families import FAMILIES, assign, with_priors_of
+from bayes_pwr.sensitivity.variants import changed, default_variants
 
 Variants = Mapping[str, Mapping[str, Any]]
 _MAIN, _STACKED = "main analysis", "stacked"
 
 
 def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensitivity:
-    """Refit under each named variant: a mapping with any of `model`, `covariates` and `fit_on`.
+    """Refit under each named variant: a mapping with any of `model`, `history`, `covariates` and `fit_on`.
 
-    The default variants are other common families, no covariates, and the other `fit_on`. The tables are
-    "models", "loo" (per layer, with stacking weights) and "stacked" (the stacked posterior's summary).
+    The default variants are other common families, flexible models with history (or no history), no covariates, and
+    the other `fit_on`. The tables are "models", "loo" (per layer, with stacking weights) and "stacked" (the
+    stacked posterior's summary).
     """
     main = MainAnalysis(posterior)
     first = main.analysis
     variants = default_variants(first) if variants is None else variants
     if taken := {_MAIN, _STACKED} & set(variants):
         raise InputError(f"A variant cannot be called '{taken.pop()}'. Rename it.")
-    changed = {name: _changed(main, changes) for name, changes in variants.items()}
+    reruns = {name: changed(main, changes) for name, changes in variants.items()}
     analyses, weighted, remarks = {_MAIN: first}, {_MAIN: first.weigh()}, list[str]()
-    for name in track(changed, len(changed), first.settings.label("Other working models")):
+    for name in track(reruns, len(reruns), first.settings.label("Other working models")):
         faults: list[str] = []
         try:
-            analysis = analyses[name] = Analysis.fit(*changed[name])
+            analysis = analyses[name] = Analysis.fit(*reruns[name]).mixed_well()
             faults = [*diagnose(analysis)[1], *model_remarks(analysis.cohort, analysis.fits)]
+            faults += history_remarks(analysis.cohort, analysis.fits)
             weighted[name] = analysis.weigh()
         except UnsupportedError:
             raise
@@ -58,7 +57,13 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     if any(model.has_own_priors for model in first.settings.models):
         remarks.append("A variant leaves out any prior on a parameter that its model lacks.")
 
-    candidates = {e: _distinct(analyses, e) for e in first.fits}
+    alike = {name: one for name, one in analyses.items() if one.settings.history == first.settings.history}
+    if apart := analyses.keys() - alike.keys():
+        cause = "With history a layer is predicted from more than it is without"
+        remarks.append(f"{cause}, so leave-one-out scores and stacking leave out {quoted(sorted(apart))}.")
+    if any((fit.training.split.weight != 1).any() for fit in first.fits.values() if fit.training.split):
+        remarks.append("Some histories are drawn or missing, which makes the leave-one-out scores approximate.")
+    candidates = {e: _distinct(alike, e) for e in first.fits}
     loo = {e: compare_fits({name: one.fits[e] for name, one in named.items()}) for e, named in candidates.items()}
     loo_rows = [{"layer": first.fits[e].name} | row for e in loo for row in loo[e].to_dict("records")]
     if any(row["high_pareto_k"] for row in loo_rows):
@@ -74,37 +79,6 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     tables = {"models": pd.DataFrame(rows), "loo": pd.DataFrame(loo_rows)}
     tables["stacked"] = pd.DataFrame(summary, columns=["quantity", "estimate", "lower", "upper"])
     return announced(main.result("models", tables, remarks))
-
-
-def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
-    variants: dict[str, dict[str, Any]] = {}
-    for name in ("weibull", "piecewise", "normal", "student_t"):
-        family = FAMILIES[name]
-        suited = [fit for fit in main.fits.values() if fit.model.kinds == family.kinds]
-        others = {fit.name: with_priors_of(fit.model, family) for fit in suited if fit.model.label != family.label}
-        if others:
-            variants[name] = {"model": others}
-    if any(len(fit.training.columns) > 1 for fit in main.fits.values()):
-        variants["no covariates"] = {"covariates": []}
-    # The main analysis already warns if the other choice cannot be fitted.
-    with suppress(InputError):
-        if other := other_fit_on(main.cohort, main.fits, main.settings.fit_on):
-            variants[f"fit_on = {other}"] = {"fit_on": other}
-    return variants
-
-
-def _changed(main: MainAnalysis, changes: Mapping[str, Any]) -> tuple[Cohort, Settings]:
-    for key in changes:
-        require_choice("A variant's key", key, ("model", "covariates", "fit_on"))
-    cohort, settings = main.analysis.cohort, main.analysis.settings
-    models = assign(cohort, changes.get("model"), settings.models)
-    if "covariates" in changes:
-        cohort = main.trial.cohort_with(changes["covariates"])
-        models = tuple(
-            replace(m, covariate_effects={k: v for k, v in m.covariate_effects.items() if k in h.covariates.names})
-            for m, h in zip(models, cohort.histories, strict=True)
-        )
-    return cohort, replace(settings, models=models, fit_on=changes.get("fit_on", settings.fit_on), progress=False)
 
 
 def _distinct(analyses: Mapping[str, Analysis], e: int) -> dict[str, Analysis]:
@@ -124,7 +98,7 @@ def _stack(main: Analysis, candidates: dict[int, dict[str, Analysis]], weights: 
     for choice in np.unique(choices, axis=0):
         chosen = {e: list(candidates[e].values())[m] for e, m in zip(candidates, choice, strict=True)}
         histories = tuple(chosen.get(e, main).cohort.histories[e] for e in range(len(main.cohort.histories)))
-        predictor = IndependentPredictor({e: analysis.fits[e] for e, analysis in chosen.items()})
+        predictor = main.predictor.with_fits({e: analysis.fits[e] for e, analysis in chosen.items()})
         settings = replace(main.settings, seed=int(rng.integers(2**31)), progress=False)
         analysis = Analysis(replace(main.cohort, histories=histories), settings, predictor)
         mixtures.append((analysis, np.flatnonzero((choices == choice).all(axis=1))))

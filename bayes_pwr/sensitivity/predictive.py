@@ -12,6 +12,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.results.intervals import median_and_tails
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import stream
+from bayes_pwr.sensitivity.at_risk import cumulative_rates
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.working.base import Fit
 
@@ -19,35 +20,64 @@ _REPLICATES = 400
 _POINTS = 100
 # A curve steps down by at least this many subjects at a time, so that it gives no subject's value back.
 _LEAST_STEP = 5
+# The type of curve, its points, the observed curve, and the simulated ones.
+_Curves = tuple[str, Floats, Floats, Floats]
 
 
 def predictive_check(posterior: Posterior) -> Sensitivity:
     """Per layer and arm, the observed share above each value (Kaplan-Meier, for times), with the median and
     band of the same curve in trials simulated from the working model. The table is "curves"; it steps
-    by five or more subjects at a time."""
+    by five or more subjects at a time. With `history`, events are simulated among the subjects who were at risk,
+    and a count's curve is its mean over time."""
     main, parts = MainAnalysis(posterior, needs_interval=False), []
     if not main.analysis.fits:
         raise UnsupportedError("Nothing is censored or missing, so there is no working model to check.")
     for e, fit in main.analysis.fits.items():
-        rng, everyone = stream(main.analysis.settings.seed, CHECKS, e), fit.training.history
-        for arm, rows in (("treatment", fit.training.x[:, 0] > 0), ("control", fit.training.x[:, 0] < 0)):
-            history = everyone.take(np.flatnonzero(rows))
-            if isinstance(history, EventTime):
-                event, grid = history.event, _times(history.value, history.event, fit.training.horizon)
-            else:
-                event, grid = np.ones(rows.sum(), dtype=bool), _values(history.value, everyone.value)
-            x, draws = fit.training.x[rows], np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int)
-            curves = [_replicate(fit.select(slice(d, d + 1)), history, x, rng).at(grid) for d in draws]
-            part = pd.DataFrame({"layer": fit.name, "type": history.kind, "arm": arm, "value": grid})
-            part["observed"] = KaplanMeier.fit(history.value, event).at(grid)
+        rng = stream(main.analysis.settings.seed, CHECKS, e)
+        fit = fit.select(np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int))
+        for arm in ("treatment", "control"):
+            check = _among_those_at_risk if fit.training.split else _simulated_anew
+            kind, grid, observed, curves = check(fit, (fit.training.x[:, 0] > 0) == (arm == "treatment"), rng)
+            part = pd.DataFrame({"layer": fit.name, "type": kind, "arm": arm, "value": grid, "observed": observed})
             part[["predicted", "lower", "upper"]] = np.quantile(curves, median_and_tails(main.level), axis=0).T
             parts.append(part)
     return main.result("predictive", {"curves": pd.concat(parts, ignore_index=True)})
 
 
+def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
+    history = fit.training.history.take(np.flatnonzero(rows))
+    if isinstance(history, EventTime):
+        event, grid = history.event, _times(history.value, history.event, fit.training.horizon)
+    else:
+        event, grid = np.ones(rows.sum(), dtype=bool), _values(history.value, fit.training.history.value)
+    draws = (fit.select(slice(d, d + 1)) for d in range(fit.n_draws))
+    curves = np.array([_replicate(one, history, fit.training.x[rows], rng).at(grid) for one in draws])
+    return history.kind, grid, KaplanMeier.fit(history.value, event).at(grid), curves
+
+
+def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
+    history, horizon = fit.training.history.take(np.flatnonzero(rows)), fit.training.horizon
+    if isinstance(history, EventTime):
+        grid = _times(history.value, history.event, horizon)
+    else:
+        dates = np.empty(0) if history.times is None else history.times[np.isfinite(history.times)]
+        last = _times(history.exposure, np.zeros(rows.sum(), dtype=bool), horizon)[-1]
+        grid = np.r_[_far_enough_apart(_steps(horizon)[_steps(horizon) < last], dates[dates <= last]), last]
+    shown = np.searchsorted(_steps(horizon), grid)
+    sums = cumulative_rates(fit, bool(fit.training.x[rows][0, 0] > 0), _steps(horizon), rng)
+    observed, curves = (part[..., shown] for part in sums)
+    if isinstance(history, EventTime):
+        return history.kind, grid, np.exp(-observed), np.exp(-curves)
+    return "mean count", grid, observed, curves
+
+
+def _steps(horizon: float) -> Floats:
+    return np.linspace(0, horizon, _POINTS + 1)[1:]
+
+
 def _times(time: Floats, event: Bools, horizon: float) -> Floats:
     """Even steps toward the horizon, for as long as enough subjects are followed."""
-    grid = np.linspace(0, horizon, _POINTS + 1)[1:]
+    grid = _steps(horizon)
     grid = grid[: max(1, np.searchsorted(grid, np.sort(time)[-_LEAST_STEP:][0], side="right"))]
     points = _far_enough_apart(grid, time[event & (time <= grid[-1])])
     return np.r_[points, grid[-1]]

@@ -1,67 +1,26 @@
 """A planned trial, described by hazards, effects, dropout and missingness."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 from scipy.special import logit
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
-from bayes_pwr.errors import InputError, quoted, require_whole
+from bayes_pwr.errors import require_whole
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.running import stream
-from bayes_pwr.schema import Table, parse
+from bayes_pwr.schema import parse
+from bayes_pwr.simulation.courses import Change, Events, event_time, recurrent_events
+from bayes_pwr.simulation.design_schema import ByArmTable, DesignLayer, DesignTable, effect_of
 from bayes_pwr.simulation.generator import complete_win_ratio, go_missing
 from bayes_pwr.trial.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.prior import Prior, PriorTable
+from bayes_pwr.working.prior import Prior
 
-_Positive = Annotated[float, Field(gt=0)]
-_Share = Annotated[float, Field(ge=0, lt=1)]
-# Per type: its required keys, its effect, and its other keys.
-_KEYS = {
-    "time": ({"hazard"}, "hazard_ratio", {"shape", "terminal"}),
-    "count": ({"rate", "better"}, "rate_ratio", {"frailty"}),
-    "continuous": ({"sd", "better"}, "mean_difference", set()),
-    "binary": ({"probability", "better"}, "odds_ratio", set()),
-    "ordinal": ({"probabilities", "better"}, "odds_ratio", set()),
-}
 _MEASURED = ("binary", "ordinal", "continuous")
-_COMMON_KEYS = {"name", "type", "better", "margin", "missing", "risk"}
-
-
-class _Layer(Table):
-    name: str
-    type: Literal["time", "count", "continuous", "binary", "ordinal"]
-    better: str = "later"
-    margin: float = 0.0
-    missing: _Share = 0.0
-    risk: float = 0.0
-    hazard: _Positive = 1.0
-    shape: _Positive = 1.0
-    terminal: bool = False
-    rate: _Positive = 1.0
-    frailty: Annotated[float, Field(ge=0)] = 0.5
-    sd: _Positive = 1.0
-    probability: Annotated[float, Field(gt=0, lt=1)] = 0.5
-    probabilities: Annotated[list[_Positive], Field(min_length=2)] = [0.5, 0.5]
-    hazard_ratio: _Positive | PriorTable = 1.0
-    rate_ratio: _Positive | PriorTable = 1.0
-    odds_ratio: _Positive | PriorTable = 1.0
-    mean_difference: float | PriorTable = 0.0
-
-
-class DesignTable(Table):
-    horizon: _Positive
-    layers: Annotated[list[_Layer], Field(min_length=1)]
-    n: int = 300
-    allocation: Annotated[float, Field(gt=0, lt=1)] = 0.5
-    dropout: _Share = 0.0
-    missing_by_risk: float = 0.0
-    missing_by_arm: float = 0.0
 
 
 class _Subjects(NamedTuple):
@@ -69,6 +28,7 @@ class _Subjects(NamedTuple):
     risk: Floats
     stop: Floats
     values: list[Floats]  # at the horizon; infinity if event-free, NaN if nonexistent
+    dated: dict[int, Events]  # by count layer, where the dates bear on anything
 
 
 class Design:
@@ -77,6 +37,10 @@ class Design:
     Subjects have one standard normal covariate, `risk`. A share `dropout` leave at a uniform time before the
     horizon. The log odds of a layer being missing rise by `missing_by_risk` per unit of risk and by
     `missing_by_arm` under treatment.
+
+    With staggered entry, follow-up is uniform over `follow_up`, the shortest and the longest. A share
+    `dropout_after_event` (a number, or one for each of "treatment" and "control") leave after their first non-terminal
+    event: at once, or `dropout_delay` later on average. With `traced`, terminal layers are followed after dropout.
     """
 
     def __init__(
@@ -89,15 +53,25 @@ class Design:
         dropout: float = 0.0,
         missing_by_risk: float = 0.0,
         missing_by_arm: float = 0.0,
+        follow_up: Sequence[float] | None = None,
+        dropout_after_event: float | Mapping[str, float] | None = None,
+        dropout_delay: float | None = None,
+        traced: bool = False,
     ) -> None:
         tables = [{k: vars(v) if isinstance(v, Prior) else v for k, v in layer.items()} for layer in layers]
         require_whole("n", n, 20, limits.SUBJECTS)
         self._given: dict[str, Any] = {
             "horizon": horizon, "layers": tables, "n": int(n), "allocation": allocation, "dropout": dropout,
             "missing_by_risk": missing_by_risk, "missing_by_arm": missing_by_arm,
+            "follow_up": list(follow_up) if isinstance(follow_up, tuple) else follow_up,
+            "dropout_after_event": dropout_after_event, "dropout_delay": dropout_delay, "traced": traced or None,
         }  # fmt: skip
         self._table = parse(DesignTable, self._given, "Design")
-        self.effects = np.array([_effect(layer) for layer in self._table.layers])
+        # Each layer's effect, then the late effects of those that change.
+        effects = [effect_of(layer) for layer in self._table.layers]
+        self._table.check()
+        self._changing = [k for k, layer in enumerate(self._table.layers) if layer.change_at]
+        self.effects = np.array(effects + [effect_of(self._table.layers[k], late=True) for k in self._changing])
         self._declared = [_declare(layer, k) for k, layer in enumerate(self._table.layers)]
 
     def replace(self, **changes: Any) -> "Design":
@@ -119,7 +93,10 @@ class Design:
         return f"<Design: {' > '.join(layer.name for layer in self._table.layers)}; horizon {self._table.horizon:g}>"
 
     def describe(self) -> dict[str, Any]:
-        return self._table.model_dump() | {"layers": repr(self._table.layers)}
+        courses = [layer.course for layer in self._table.layers]
+        layers = repr(self._table.layers) + (repr(courses) if any(courses) else "")
+        settings = self._table.model_dump(exclude_none=True) | {"layers": layers}
+        return {key: str(value) if isinstance(value, list | dict) else value for key, value in settings.items()}
 
     def generate(self, rng: np.random.Generator, effects: Floats | None = None) -> tuple[Trial, float]:
         """`effects` are on each model's linear scale."""
@@ -135,34 +112,51 @@ class Design:
     def _subjects(self, n: int, effects: Floats, rng: np.random.Generator) -> _Subjects:
         table = self._table
         treated, risk = np.arange(n) < np.clip(round(n * table.allocation), 1, n - 1), rng.standard_normal(n)
-        predictors = [effect * treated + layer.risk * risk for layer, effect in zip(table.layers, effects, strict=True)]
-        times = {
-            k: (rng.standard_exponential(n) / (layer.hazard * np.exp(predictors[k]))) ** (1 / layer.shape)
+        predictors = [effects[k] * treated + layer.risk * risk for k, layer in enumerate(table.layers)]
+        changes = dict.fromkeys(range(len(table.layers)), Change(np.full(n, np.inf), np.ones(n)))
+        for k, late in zip(self._changing, effects[len(table.layers) :], strict=True):
+            changes[k] = Change(np.full(n, table.layers[k].change_at), np.exp((late - effects[k]) * treated))
+        waits = {
+            k: rng.standard_exponential(n) / (layer.hazard * np.exp(predictors[k]))
             for k, layer in enumerate(table.layers)
             if layer.type == "time"
         }
+        times, dated = {k: event_time(waits[k], table.layers[k].shape, [changes[k]]) for k in waits}, {}
+        for k, layer in enumerate(table.layers):
+            if layer.type == "count" and (layer.course or table.dropout_after_event):
+                dated[k] = recurrent_events(_rate(layer, predictors[k], rng), changes[k], table.horizon, rng)
+        harms = [
+            Change(dated[k].first(n) if k in dated else times[k], np.full(n, layer.death_hazard_ratio))
+            for k, layer in enumerate(table.layers)
+            if layer.death_hazard_ratio
+        ]
+        for k in (k for k in waits if table.layers[k].terminal and harms):
+            times[k] = event_time(waits[k], table.layers[k].shape, [changes[k], *harms])
         stop = np.min([np.full(n, np.inf), *(times[k] for k in times if table.layers[k].terminal)], axis=0)
         end = np.minimum(stop, table.horizon)
         values = []
         for k, layer in enumerate(table.layers):
             if layer.type == "time":
                 value = np.where(times[k] <= end, times[k], np.inf)
+            elif k in dated:
+                value = np.bincount(dated[k].by(end).owner, minlength=n).astype(float)
             elif layer.type == "count":
-                frailty = rng.gamma(1 / layer.frailty, layer.frailty, n) if layer.frailty else 1.0
-                value = rng.poisson(layer.rate * np.exp(predictors[k]) * frailty * end).astype(float)
+                value = rng.poisson(_rate(layer, predictors[k], rng) * end).astype(float)
             elif layer.type == "continuous":
                 value = predictors[k] + layer.sd * rng.standard_normal(n)
             else:
                 below = [1 - layer.probability] if layer.type == "binary" else np.cumsum(layer.probabilities)[:-1]
                 value = np.searchsorted(logit(below), predictors[k] + rng.logistic(size=n)).astype(float)
             values.append(np.where(stop <= table.horizon, np.nan, value) if layer.type in _MEASURED else value)
-        return _Subjects(treated, risk, stop, values)
+        return _Subjects(treated, risk, stop, values, dated)
 
     def _observe(self, people: _Subjects, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
         """A table with a row per subject, and an event list."""
         table, n = self._table, len(people.treated)
         end = np.minimum(people.stop, table.horizon)
-        followed = np.minimum(end, np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf))
+        leaves = np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf)
+        in_study = np.minimum(end, rng.uniform(table.follow_up[0], table.follow_up[1], n)) if table.follow_up else end
+        followed = np.minimum(in_study, np.minimum(leaves, self._leaving_after_an_event(people, rng)))
         ids = np.arange(1, n + 1)
         columns: dict[str, Any] = {"id": ids, "arm": np.where(people.treated, "treatment", "control")}
         columns["risk"] = people.risk
@@ -172,16 +166,26 @@ class Design:
             eligible = followed == table.horizon if layer.type in _MEASURED else np.ones(n, dtype=bool)
             seen = eligible & ~go_missing(log_odds, eligible, layer.missing, rng)
             if layer.type == "time":
-                columns[f"time_{k}"] = np.where(seen, np.minimum(value, followed), np.nan)
-                value = (value <= followed).astype(float)
+                until = in_study if table.traced and layer.terminal else followed
+                columns[f"time_{k}"] = np.where(seen, np.minimum(value, until), np.nan)
+                value = (value <= until).astype(float)
             elif layer.type == "count":
                 owner = np.repeat(np.arange(n), value.astype(int))
-                when = rng.uniform(0, end[owner])
-                owner, when = owner[when <= followed[owner]], when[when <= followed[owner]]
+                owner, when = (people.dated.get(k) or Events(owner, rng.uniform(0, end[owner]))).by(followed)
                 events.append(pd.DataFrame({"id": ids[owner], "time": when, "event": f"event_{k}"}))
                 columns[f"time_{k}"], value = followed, np.bincount(owner, minlength=n).astype(float)
             columns[f"value_{k}"] = np.where(seen, value, np.nan)
         return pd.DataFrame(columns), pd.concat(events, ignore_index=True)
+
+    def _leaving_after_an_event(self, people: _Subjects, rng: np.random.Generator) -> Floats:
+        share, n = self._table.dropout_after_event, len(people.treated)
+        if not share:
+            return np.full(n, np.inf)
+        pairs = zip(self._table.layers, people.values, strict=True)
+        firsts = [value for layer, value in pairs if layer.type == "time" and not layer.terminal]
+        first = np.min(firsts + [events.first(n) for events in people.dated.values()], axis=0)
+        chance = np.where(people.treated, share.treatment, share.control) if isinstance(share, ByArmTable) else share
+        return np.where(rng.random(n) < chance, first + rng.exponential(self._table.dropout_delay or 0, n), np.inf)
 
     def _oracle(self, people: _Subjects) -> float:
         rules = []
@@ -192,22 +196,12 @@ class Design:
         return complete_win_ratio(people.treated, people.values, rules)
 
 
-def _effect(layer: _Layer) -> tuple[float, float]:
-    """Check the layer's keys, and give its effect's mean and SD on the linear scale."""
-    required, effect, optional = _KEYS[layer.type]
-    if absent := sorted(required - layer.model_fields_set):
-        raise InputError(f"Design layer '{layer.name}' needs {quoted(absent)}.")
-    if foreign := sorted(layer.model_fields_set - _COMMON_KEYS - required - optional - {effect}):
-        raise InputError(f"Design layer '{layer.name}' is a {layer.type} layer and takes no {quoted(foreign)}.")
-    if abs(sum(layer.probabilities) - 1) > 1e-6:
-        raise InputError(f"The probabilities of design layer '{layer.name}' must sum to 1.")
-    value, on_log = getattr(layer, effect), effect.endswith("ratio")
-    if isinstance(value, PriorTable):
-        return value.prior().normal(on_log)
-    return (np.log(value) if on_log else value), 0.0
+def _rate(layer: DesignLayer, predictor: Floats, rng: np.random.Generator) -> Floats:
+    frailty = rng.gamma(1 / layer.frailty, layer.frailty, len(predictor)) if layer.frailty else 1.0
+    return layer.rate * np.exp(predictor) * frailty
 
 
-def _declare(layer: _Layer, k: int) -> Layer:
+def _declare(layer: DesignLayer, k: int) -> Layer:
     common: dict[str, Any] = {"better": layer.better, "margin": layer.margin}
     if layer.type == "time":
         return TimeToEvent(layer.name, time=f"time_{k}", status=f"value_{k}", terminal=layer.terminal, **common)

@@ -29,6 +29,7 @@ def operating_characteristics(
     success: SuccessRule | None = None,
     prior: WinRatioPrior | None = None,
     model: Models = None,
+    history: bool = False,
     replicates: int = 1000,
     draws: int = STUDY_SAMPLING.draws,
     seed: int = 1,
@@ -47,7 +48,9 @@ def operating_characteristics(
         raise InputError("Give at least one sample size.")
     sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)
     models = assign(design.simulate().cohort, model)
-    settings = Settings(models, "all", "conditional", prior, success or SuccessRule(), sampling, seed, 1, False)
+    settings = Settings(
+        models, "all", "conditional", prior, success or SuccessRule(), sampling, seed, 1, False, history
+    )
     mean, sd = design.effects.T
     truths = {"type_i_error": (0 * mean, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
     keys, cells = {}, {}
@@ -57,7 +60,8 @@ def operating_characteristics(
             label = "power" if measure == "assurance" and not sd.any() else measure
             keys[n, measure] = zlib.crc32(label.encode(), key_of(sized))
             cells[keys[n, measure]] = partial(_replicate, sized, truth, settings)
-    results = Runner(replicates, seed, workers, scheduler, checkpoint, progress).run(cells, settings, 20)
+    identity = (settings, "history") if history else settings
+    results = Runner(replicates, seed, workers, scheduler, checkpoint, progress).run(cells, identity, 20)
     rows = []
     for (n, measure), key in keys.items():
         met, flagged = results[key].T

@@ -28,6 +28,7 @@ STUDY_SAMPLING = Sampling(draws=500, chains=2, tune=300)
 # What each word after a method's name sets.
 _OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"model": family} for name, family in FAMILIES.items() if "time" in family.kinds},
+    "history": {"history": True},
     "reached": {"fit_on": "reached"},
     "standardised": {"estimand": "standardised"},
 }
@@ -100,7 +101,8 @@ class _Analyst:
         return self.name.split("_")[1:]
 
     def __call__(self, trial: Trial, seed: int) -> Brief:
-        options = {"model": None, "fit_on": "all", "estimand": "conditional", "bootstrap": self.bootstrap, "seed": seed}
+        options: dict[str, Any] = {"model": None, "fit_on": "all", "history": False, "estimand": "conditional"}
+        options |= {"bootstrap": self.bootstrap, "seed": seed}
         for word in self.options:
             options |= _OPTIONS.get(word, {})
         if "interaction" in self.options:
@@ -146,5 +148,6 @@ def _measures(values: Floats, oracle: Floats, truth: float) -> dict[str, float]:
         **mean_with_error("coverage", (lower <= target) & (target <= upper)),
         **mean_with_error("log_width", np.subtract(upper, lower, where=upper > lower, out=np.zeros(len(upper)))),
         **mean_with_error("rejection", (lower > 0) | (upper < 0)),
+        **mean_with_error("favours_treatment", lower > 0),
         **mean_with_error("working_model_coverage", (step_lower <= target) & (target <= step_upper)),
     }

@@ -10,6 +10,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.histories import Gap
 from bayes_pwr.errors import InputError, UnsupportedError
 from bayes_pwr.pairs.curves import Curves
+from bayes_pwr.working.intensity import Intensity
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 
@@ -53,6 +54,21 @@ class Fit:
     def curves(self, gap: Gap) -> Curves:
         return self.model.curves(self, gap)
 
+    @property
+    def intensity(self) -> Intensity:
+        intensity = self.model.intensity(self)
+        assert intensity is not None
+        return intensity
+
+    def effect_by_piece(self) -> Floats:
+        """(draws, pieces of the intensity): the log ratio of the arms' rates, at average covariates."""
+        treatment, control = self.intensity.log_rates.swapaxes(0, 1)
+        return self.parameters["beta"][:, :1] + treatment - control
+
+    def episode_log_likelihood(self, rows: Ints) -> Floats:
+        training = self.training
+        return self.intensity.log_likelihood(self.parameters["beta"], training.episodes, rows, training.horizon)
+
     def coefficients(self) -> Parameters:
         """Named draws in the data's own units."""
         covariates, effect = self.training.history.covariates, self.model.effect.replace("_", " ")
@@ -90,6 +106,19 @@ class WorkingModel:
     def reported(self, fit: Fit) -> Parameters:
         """Named draws of every parameter, in the data's own units."""
         raise NotImplementedError
+
+    def for_kind(self, kind: str) -> "WorkingModel":
+        """The member of this family that one of its `kinds` of layer gets."""
+        return self
+
+    def for_history(self) -> "WorkingModel":
+        """The member that fits `training.episodes`, and has an `intensity`."""
+        others = "The flexible, weibull, piecewise and negative_binomial models can."
+        raise UnsupportedError(f"The {self.name} model cannot depend on `history`. {others}")
+
+    def intensity(self, fit: Fit) -> Intensity | None:
+        """None unless covariates multiply a piecewise or Weibull rate."""
+        return None
 
     def outcome_scale(self, training: Training) -> float:
         """The outcome's units in one unit of the sampled linear predictor."""

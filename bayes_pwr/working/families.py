@@ -8,11 +8,13 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, quoted, suggestion
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.cox import Cox
+from bayes_pwr.working.flexible import Flexible
 from bayes_pwr.working.logit import CumulativeLogit, Logistic
 from bayes_pwr.working.lognormal import LogNormal
 from bayes_pwr.working.negative_binomial import NegativeBinomial
 from bayes_pwr.working.normal import Normal
 from bayes_pwr.working.piecewise import Piecewise
+from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.weibull import Weibull
 
 # The first family that suits a kind of layer is its default.
@@ -26,6 +28,7 @@ FAMILIES: dict[str, WorkingModel] = {
     "normal": Normal(),
     "student_t": Normal(df=4),
     "negative_binomial": NegativeBinomial(),
+    "flexible": Flexible(),
 }
 
 Models = WorkingModel | Mapping[str, WorkingModel] | None
@@ -37,6 +40,7 @@ def default_model(kind: str) -> WorkingModel:
 
 def with_priors_of(model: WorkingModel, family: WorkingModel) -> WorkingModel:
     """`family` with those of the model's priors that mean the same in it."""
+    family = family.for_kind(model.kinds[0])
     priors: dict[str, Any] = {name: prior for name, prior in model.priors.items() if name in family.priors}
     if family.effect == model.effect:
         priors["covariate_effects"] = model.covariate_effects
@@ -64,8 +68,17 @@ def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = (
             suitable = [family for family, candidate in FAMILIES.items() if kind in candidate.kinds]
             problem = f"Layer '{name}' is a {kind} layer and cannot take {getattr(own, 'name', repr(own))}"
             raise InputError(f"{problem}. Its models are {quoted(suitable)}.")
+        own = own.for_kind(kind)
         if chosen.setdefault(endpoint, own) != own:
             first = cohort.histories[endpoint].name
             raise InputError(f"Layers '{first}' and '{name}' compare one outcome and must share its model.")
         models[endpoint] = own
+    for name, own in (model or {}).items():
+        shared = [models[endpoints[other]] for other, same in (model or {}).items() if same == own]
+        if unused := sorted(_stated(own).difference(*map(_stated, shared))):
+            raise InputError(f"The model of layer '{name}' has a prior on {quoted(unused)}, which suits no layer.")
     return tuple(models)
+
+
+def _stated(model: WorkingModel) -> set[str]:
+    return {name for name, value in vars(model).items() if isinstance(value, Prior)}

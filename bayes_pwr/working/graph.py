@@ -38,38 +38,15 @@ class Graph(ABC):
 
 
 @dataclass(frozen=True)
-class Regression(Graph):
-    """A graph with a coefficient for each column. Its numbers travel as two arrays, since nutpie's compile time
-    grows steeply with the number of arrays."""
+class Packed(Graph):
+    """A graph whose numbers travel as two arrays, since nutpie's compile time grows steeply with their number."""
 
     declare: Callable[[Any, Mapping[str, Any], Shapes], Any]  # declares the priors, and returns the log-likelihood
     subjects: Mapping[str, Any]  # (n,) or (n, width)
     fixed: Mapping[str, Any]  # of a shape that does not depend on n
-    priors: Mapping[str, str]  # all but the coefficients', in words
+    priors: Mapping[str, str]  # in words
     parameters: Callable[[Parameters], Parameters]  # from the graph's variables to what `curves` takes
     support: Floats = field(default_factory=lambda: np.empty(0))
-
-    def __post_init__(self) -> None:
-        model, x, covariates = self.model, self.training.x, self.training.history.covariates
-        for name in model.covariate_effects:
-            if name not in covariates.names[1:]:
-                layer, hint = self.training.history.name, suggestion(name, covariates.names[1:])
-                raise InputError(f"Layer '{layer}' has a prior on '{name}', which its model lacks. {hint}")
-        effect = model.effect.replace("_", " ")
-        default = f"Normal(0, {DEFAULT_SD})" + (" on the log" if model.effect_on_log else " outcome SDs")
-        width, words = padded_size(x.shape[1]), {f"{effect}, treatment": default}
-        mean, sd = np.zeros(width), np.where(np.arange(width) < x.shape[1], DEFAULT_SD, 1.0)
-        for name, prior in {"treatment": model.priors.get(model.effect), **model.covariate_effects}.items():
-            if prior is not None:
-                column = covariates.names.index(name)
-                per_unit = covariates.scales[column] / model.outcome_scale(self.training)
-                mean[column], sd[column] = np.array(prior.normal(model.effect_on_log)) * per_unit
-                words[f"{effect}, {name}"] = prior.describe(model.effect_on_log)
-        if set(covariates.names[1:]) - set(model.covariate_effects):
-            words[f"{effect}, covariates"] = f"{default}, per 2 SD or between two levels"
-        object.__setattr__(self, "subjects", {"x": pad(x, width), **self.subjects})
-        object.__setattr__(self, "fixed", {"beta_mean": mean, "beta_sd": sd, **self.fixed})
-        object.__setattr__(self, "priors", {**words, **self.priors})
 
     @property
     def shapes(self) -> Shapes:
@@ -100,8 +77,47 @@ class Regression(Graph):
         return model
 
     def fit(self, draws: Parameters) -> Fit:
-        parameters = self.parameters(draws | {"beta": draws["beta"][:, : self.training.x.shape[1]]})
-        return Fit(self.model, self.training, parameters, self.support, priors=self.priors)
+        return Fit(self.model, self.training, self.parameters(draws), self.support, priors=self.priors)
+
+
+@dataclass(frozen=True)
+class Regression(Packed):
+    """Adds a coefficient for each column, with its prior. `x` is the training set's, unless `subjects` has its own."""
+
+    def __post_init__(self) -> None:
+        mean, sd, words = coefficient_priors(self.model, self.training)
+        width, subjects = padded_size(len(mean)), {"x": self.training.x, **self.subjects}
+        beta = {"beta_mean": pad(mean, width), "beta_sd": np.r_[sd, np.ones(width - len(sd))]}
+        object.__setattr__(self, "subjects", subjects | {"x": pad(subjects["x"], width)})
+        object.__setattr__(self, "fixed", beta | dict(self.fixed))
+        object.__setattr__(self, "priors", words | dict(self.priors))
+
+    def fit(self, draws: Parameters) -> Fit:
+        return super().fit(draws | {"beta": draws["beta"][:, : self.training.x.shape[1]]})
+
+
+def coefficient_priors(model: WorkingModel, training: Training) -> tuple[Floats, Floats, dict[str, str]]:
+    """Each column's prior mean and SD, and the priors in words."""
+    covariates = training.history.covariates
+    for name in model.covariate_effects:
+        if name not in covariates.names[1:]:
+            layer, hint = training.history.name, suggestion(name, covariates.names[1:])
+            raise InputError(f"Layer '{layer}' has a prior on '{name}', which its model lacks. {hint}")
+    effect = model.effect.replace("_", " ")
+    default = f"Normal(0, {DEFAULT_SD})" + (" on the log" if model.effect_on_log else " outcome SDs")
+    words = {f"{effect}, treatment": default}
+    mean, sd = np.zeros(len(covariates.names)), np.full(len(covariates.names), DEFAULT_SD)
+    for name, prior in {"treatment": model.priors.get(model.effect), **model.covariate_effects}.items():
+        if prior is not None:
+            column = covariates.names.index(name)
+            per_unit = covariates.scales[column] / model.outcome_scale(training)
+            mean[column], sd[column] = np.array(prior.normal(model.effect_on_log)) * per_unit
+            words[f"{effect}, {name}"] = prior.describe(model.effect_on_log)
+    if set(covariates.names[1 : len(training.columns)]) - set(model.covariate_effects):
+        words[f"{effect}, covariates"] = f"{default}, per 2 SD or between two levels"
+    if set(covariates.names[len(training.columns) :]) - set(model.covariate_effects):
+        words[f"{effect}, history"] = default
+    return mean, sd, words
 
 
 def padded_size(size: int, step: int = 8) -> int:

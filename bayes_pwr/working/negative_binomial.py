@@ -12,13 +12,20 @@ from bayes_pwr.cohort.histories import Gap, RecurrentEvents
 from bayes_pwr.pairs.curves import CountCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.flexible import FlexibleRate
+from bayes_pwr.working.frailty import (
+    FRAILTY_IN_WORDS,
+    LEAST_LOG_FRAILTY,
+    LOG_FRAILTY_PRIOR,
+    exceeding,
+    mixture,
+    remaining_events,
+    rising_factorials,
+)
 from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal, pad, padded_size
+from bayes_pwr.working.intensity import Intensity
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
-
-_LOG_FRAILTY = (-0.5, 1.25)
-# A frailty variance this small is Poisson for every purpose.
-_LEAST_LOG_FRAILTY = -18.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,43 +40,42 @@ class NegativeBinomial(WorkingModel):
 
     def maximise(self, training: Training[RecurrentEvents]) -> Fit:
         design, count = training.x_with_intercept, training.history.value
-        offset, crude, steps, beyond = _tabulated(training)
+        offset, crude = _offset(training)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             log_mean, frailty = design @ point[:-1] + offset, np.exp(point[-1])
             mean = np.exp(log_mean)
-            inflation, log_inflation = 1 + frailty * mean, np.log1p(frailty * mean)
-            residual, rising = (count - mean) / inflation, steps * frailty / (1 + steps * frailty)
-            value = beyond @ np.log1p(steps * frailty) + count @ log_mean - (count + 1 / frailty) @ log_inflation
-            curvature = mean * (1 + frailty * count) / inflation**2
-            rest = log_inflation / frailty - mean / inflation
-            share = frailty * mean / inflation
-            slope = beyond @ rising + (rest - count * share).sum()
-            corner = -beyond @ (rising * (1 - rising)) + (rest + share * residual).sum()
-            block, edge = newton.weighted_square(design, curvature), (share * residual) @ design
-            return value, np.r_[residual @ design, slope], newton.bordered(block, edge, corner)
+            inflation, mixed = 1 + frailty * mean, mixture(count, mean, frailty, np.ones(len(count)))
+            residual, curvature = (count - mean) / inflation, mean * (1 + frailty * count) / inflation**2
+            block, edge = newton.weighted_square(design, curvature), (frailty * mean / inflation * residual) @ design
+            information = newton.bordered(block, edge, mixed.curvature)
+            return float(count @ log_mean) + mixed.value, np.r_[residual @ design, mixed.slope], information
 
         point, limiting = np.r_[crude if count.any() else -np.inf, np.zeros(design.shape[1])], True
         if count.any():
             point, limiting = newton.maximise(objective, point)
-        frailty = np.exp(np.maximum(point[-1:], _LEAST_LOG_FRAILTY))
+        frailty = np.exp(np.maximum(point[-1:], LEAST_LOG_FRAILTY))
         parameters = {"intercept": point[:1], "beta": point[None, 1:-1], "frailty": frailty}
         return Fit(self, training, parameters, limiting=limiting)
 
     def curves(self, fit: Fit, gap: Gap) -> CountCurves:
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(gap.x)
-        rate, frailty = np.exp(np.minimum(log_rate, 30)) / fit.training.horizon, fit.parameters["frailty"][:, None]
-        seen = np.maximum(gap.start, 0)
-        updated = rate * (1 + frailty * gap.events) / (1 + frailty * rate * seen)
-        mean = updated * np.exp(gap.shift) * np.maximum(gap.end - seen, 0)
-        return CountCurves(gap.events, np.broadcast_to(1 / frailty + gap.events, mean.shape), mean)
+        rate = np.exp(np.minimum(log_rate, 30)) / fit.training.horizon
+        return remaining_events(gap, rate, fit.parameters["frailty"][:, None])
+
+    def for_history(self) -> WorkingModel:
+        return _ConstantRate(cuts=(), rate_ratio=self.rate_ratio, covariate_effects=self.covariate_effects)
+
+    def intensity(self, fit: Fit) -> Intensity:
+        log_rates = np.tile(fit.parameters["intercept"][:, None, None], (1, 2, 1))
+        return Intensity(np.empty(0), log_rates, np.ones(fit.n_draws), fit.parameters["frailty"])
 
     def graph(self, training: Training[RecurrentEvents]) -> Regression:
-        offset, crude, steps, beyond = _tabulated(training)
+        offset, crude = _offset(training)
+        beyond = exceeding(training.history.value, np.ones(len(offset)))
         subjects = {"count": training.history.value, "offset": offset + crude}
-        fixed = {"beyond": pad(beyond, padded_size(len(steps), 128)), "level_mean": -crude}
-        priors = {"mean count at the horizon": f"Normal(0, {DEFAULT_SD}) on the log"}
-        priors["frailty variance"] = "Normal({:g}, {:g}) on the log".format(*_LOG_FRAILTY)
+        fixed = {"beyond": pad(beyond, padded_size(len(beyond), 128)), "level_mean": -crude}
+        priors = {"mean count at the horizon": f"Normal(0, {DEFAULT_SD}) on the log"} | FRAILTY_IN_WORDS
 
         def parameters(draws: Parameters) -> Parameters:
             return {"intercept": crude + draws["level"], "beta": draws["beta"], "frailty": np.exp(draws["log_frailty"])}
@@ -88,21 +94,26 @@ class NegativeBinomial(WorkingModel):
         return fit.coefficients() | {"log mean count at the horizon": log_mean, "frailty variance": frailty}
 
 
+class _ConstantRate(FlexibleRate):
+    """The same model, fitted on episodes."""
+
+    name: ClassVar[str] = NegativeBinomial.name
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     _, linear = coefficients(pm, data, shapes)
     log_mean = normal(pm, "level", data["level_mean"], DEFAULT_SD) + linear + data["offset"]
-    log_frailty = normal(pm, "log_frailty", *_LOG_FRAILTY)
+    log_frailty = normal(pm, "log_frailty", *LOG_FRAILTY_PRIOR)
     frailty = pm.math.exp(log_frailty)
     each = data["count"] * log_mean - (data["count"] + 1 / frailty) * pm.math.log1pexp(log_mean + log_frailty)
-    return (data["beyond"] * pm.math.log(1 + np.arange(shapes["beyond"][0]) * frailty)).sum() + each.sum()
+    return rising_factorials(pm, data["beyond"], shapes["beyond"][0], frailty) + each.sum()
 
 
-def _tabulated(training: Training[RecurrentEvents]) -> tuple[Floats, float, Floats, Floats]:
-    """Log exposure in horizons, the crude log mean, and for j = 0, 1, ... how many counts exceed j.
-
-    The table turns the likelihood's gamma functions into a short sum that is stable near the Poisson limit.
-    """
+def _offset(training: Training[RecurrentEvents]) -> tuple[Floats, float]:
+    """Log exposure in horizons, and the crude log mean."""
     exposure = training.history.exposure / training.horizon
-    beyond = (len(exposure) - np.cumsum(np.bincount(training.history.value.astype(int)))).astype(float)
-    crude = float(np.log((training.history.value.sum() + 0.5) / exposure.sum()))
-    return np.log(exposure), crude, np.arange(len(beyond), dtype=float), beyond
+    return np.log(exposure), float(np.log((training.history.value.sum() + 0.5) / exposure.sum()))

@@ -1,7 +1,7 @@
 """Piecewise-exponential proportional hazards, on pieces (a, b]."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.histories import EventTime, Gap
 from bayes_pwr.errors import InputError, listing, require_number
-from bayes_pwr.pairs.curves import Baseline, HazardCurves
+from bayes_pwr.pairs.curves import HazardCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal, pad, padded_size
+from bayes_pwr.working.intensity import Intensity, Ramps, time_in_pieces
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 from bayes_pwr.working.weibull import DEFAULT_LOG_HAZARD, describe_level
@@ -20,29 +21,6 @@ from bayes_pwr.working.weibull import DEFAULT_LOG_HAZARD, describe_level
 _EVENTS_PER_PIECE = 10
 _MOST_DEFAULT_PIECES = 8
 _STEP_SD = Prior(median=0.4, upper=1.6)
-
-
-@dataclass(frozen=True)
-class _Ramps(Baseline):
-    breaks: Floats = field()
-    rates: Floats  # (draws, pieces)
-
-    def cumulative(self, time: Floats) -> Floats:
-        if time.ndim == 1:
-            return self.rates @ _time_in_pieces(time, self.breaks).T
-        return np.einsum("dk,dnk->dn", self.rates, _time_in_pieces(time, self.breaks))
-
-    def inverse(self, hazard: Floats) -> Floats:
-        starts = np.r_[0.0, self.breaks]
-        reached = self.cumulative(starts)
-        piece = (hazard[..., None] > reached[:, None, 1:]).sum(axis=-1)
-        before, rate = (np.take_along_axis(values, piece, axis=1) for values in (reached, self.rates))
-        return starts[piece] + (hazard - before) / rate
-
-
-def _time_in_pieces(time: Floats, cuts: Floats) -> Floats:
-    edges = np.concatenate([[0.0], cuts, [1e150]])
-    return np.clip(time[..., None] - edges[:-1], 0, edges[1:] - edges[:-1])
 
 
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
@@ -75,23 +53,25 @@ class Piecewise(WorkingModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.cuts is not None:
-            object.__setattr__(self, "cuts", tuple(self.cuts))
-            for previous, cut in zip((0, *self.cuts), self.cuts, strict=False):
-                require_number("Each of the cuts, which must increase,", cut, above=previous)
+        object.__setattr__(self, "cuts", checked_cuts(self.cuts))
 
     @property
     def label(self) -> str:
-        if self.cuts is None:
-            return self.name
-        return f"{self.name}, cuts at {listing(f'{cut:g}' for cut in self.cuts) or 'no time'}"
+        return with_cuts(self.name, self.cuts)
+
+    def for_history(self) -> WorkingModel:
+        return self
+
+    def intensity(self, fit: Fit) -> Intensity:
+        log_rates = fit.parameters["log_rates"][:, None] + np.log(fit.training.horizon)
+        return Intensity(fit.support / fit.training.horizon, log_rates.repeat(2, axis=1), np.ones(fit.n_draws))
 
     def maximise(self, training: Training[EventTime]) -> Fit:
         cuts, exposure, events, crude = self._pieces(training)
         # A piece with no events has the limiting rate 0 and tells nothing of the coefficients.
         live = events > 0
-        x, log_rates = training.x, np.full(len(events), -np.inf)
-        exposure, counts, event_sum = exposure[:, live], events[live], training.history.event.astype(float) @ x
+        x, log_rates = training.episodes.x, np.full(len(events), -np.inf)
+        exposure, counts, event_sum = exposure[:, live], events[live], _events_by_stay(training) @ x
 
         def profile(beta: Floats) -> tuple[float, Floats, Floats]:
             risk = np.exp(x @ beta)
@@ -109,7 +89,7 @@ class Piecewise(WorkingModel):
         return Fit(self, training, parameters, cuts, limiting or not live.all())
 
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
-        baseline = _Ramps(fit.support, np.exp(fit.parameters["log_rates"]))
+        baseline = Ramps(fit.support, np.exp(fit.parameters["log_rates"]))
         return HazardCurves(gap.start, gap.end, fit.linear(gap.x) + gap.shift, baseline)
 
     def graph(self, training: Training[EventTime]) -> Regression:
@@ -121,12 +101,13 @@ class Piecewise(WorkingModel):
         information, rotation = np.linalg.eigh(newton.weighted_square(walk, weights))
         basis = walk @ rotation
         basis *= np.where(basis[0] < 0, -1, 1)
-        share = _time_in_pieces(np.array(training.horizon), cuts) / training.horizon
+        share = time_in_pieces(np.array(training.horizon), cuts) / training.horizon
         mean, per_effect, sd = DEFAULT_LOG_HAZARD - np.log(training.horizon) - crude, 0.0, DEFAULT_SD
         if self.median_survival is not None:
             log_median, sd = self.median_survival.normal(on_log=True)
             mean, per_effect = np.log(np.log(2)) - log_median - crude, 0.5
-        subjects = {"event": training.history.event, "expected": pad(exposure * np.exp(crude), size)}
+        subjects = {"x": training.episodes.x, "event": _events_by_stay(training)}
+        subjects["expected"] = pad(exposure * np.exp(crude), size)
         fixed = {"events": pad(events, size), "basis": pad(basis, size, both_axes=True)}
         fixed |= {"information": pad(information, size), "average": pad(share @ basis, size)}
         level = {"mean": mean, "per_effect": per_effect, "sd": sd}
@@ -141,10 +122,12 @@ class Piecewise(WorkingModel):
         return Regression(self, training, _declare, subjects, fixed | level, priors, parameters, cuts)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        if fit.training.split is not None:
+            return fit.episode_log_likelihood(rows)
         time, log_rates = fit.training.positive_time[rows], fit.parameters["log_rates"]
         linear = fit.linear(fit.training.x[rows])
         log_hazard = linear + log_rates[:, np.searchsorted(fit.support, time)]
-        cumulative = _Ramps(fit.support, np.exp(log_rates)).cumulative(time)
+        cumulative = Ramps(fit.support, np.exp(log_rates)).cumulative(time)
         return fit.training.history.event[rows] * log_hazard - np.exp(linear) * cumulative
 
     def reported(self, fit: Fit) -> Parameters:
@@ -153,7 +136,7 @@ class Piecewise(WorkingModel):
         return fit.coefficients() | named | {"random-walk SD": fit.parameters["step_sd"]}
 
     def _pieces(self, training: Training[EventTime]) -> tuple[Floats, Floats, Floats, float]:
-        """The cuts, each subject's time in each piece, each piece's events, and the crude log rate."""
+        """The cuts, each stay's time in each piece, each piece's events, and the crude log rate."""
         time = training.positive_time
         if self.cuts is None:
             event_times = np.sort(time[training.history.event])
@@ -161,9 +144,30 @@ class Piecewise(WorkingModel):
             cuts = np.unique(event_times[-(-np.arange(1, pieces) * len(event_times) // pieces) - 1])
         else:
             cuts = np.array(self.cuts, dtype=float)
-            if len(cuts) > 100:
-                raise InputError(f"Layer '{training.history.name}' has {len(cuts)} cuts. Use at most 100.")
         # A piece that nobody enters has no data; the last rate continues instead.
         cuts = cuts[cuts < time.max()]
-        events = np.bincount(np.searchsorted(cuts, time), training.history.event, len(cuts) + 1).astype(float)
-        return cuts, _time_in_pieces(time, cuts), events, float(np.log((events.sum() + 0.5) / time.sum()))
+        episodes, weight = training.episodes, training.episodes.weight
+        events = np.bincount(np.searchsorted(cuts, episodes.exit), weight * episodes.events, len(cuts) + 1).astype(
+            float
+        )
+        spent = time_in_pieces(episodes.exit, cuts) - time_in_pieces(episodes.entry, cuts)
+        return cuts, episodes.by_stay(spent * weight[:, None]), events, float(np.log((events.sum() + 0.5) / time.sum()))
+
+
+def _events_by_stay(training: Training) -> Floats:
+    return training.episodes.by_stay(training.episodes.weight * training.episodes.events)
+
+
+def checked_cuts(cuts: Sequence[float] | None) -> tuple[float, ...] | None:
+    if cuts is None:
+        return None
+    cuts = tuple(cuts)
+    if len(cuts) > 100:
+        raise InputError(f"A model has {len(cuts)} `cuts`. Use at most 100.")
+    for previous, cut in zip((0, *cuts), cuts, strict=False):
+        require_number("Each of the cuts, which must increase,", cut, above=previous)
+    return cuts
+
+
+def with_cuts(name: str, cuts: Sequence[float] | None) -> str:
+    return name if cuts is None else f"{name}, cuts at {listing(f'{cut:g}' for cut in cuts) or 'no time'}"

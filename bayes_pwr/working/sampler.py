@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayes_pwr import limits
-from bayes_pwr.arrays import Floats
+from bayes_pwr.arrays import single_precision
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.running import cores
@@ -51,34 +51,37 @@ class Sampling:
         limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
 
 
-def sample_posterior(graph: Graph, sampling: Sampling, seed: int, workers: int | None) -> Fit:
+def sample_posterior(graph: Graph, sampling: Sampling, seed: int, workers: int | None, thinning: int = 1) -> Fit:
     """The fit, with chains one after another along the draw axis."""
     program, names = _compile(graph)
     if packed := graph.packed():
-        program = program.with_data(**{name: _rounded(values) for name, values in packed.items()})
+        program = program.with_data(**{name: single_precision(values) for name, values in packed.items()})
+    arguments = vars(sampling) | {"draws": sampling.draws * thinning}
     for target in _TARGET_ACCEPTANCE:
         try:
-            trace = _run(program, sampling, seed, workers, target)
+            trace = _run(program, arguments, seed, workers, target)
         except RuntimeError as error:
             problem = f"Layer '{graph.training.history.name}': the {graph.model.name} model could not be sampled"
             raise InputError(f"{problem} ({error}). Check its priors, or use fewer covariates.") from error
         if not trace.sample_stats["diverging"].values.any():
             break
-    draws = {name: trace.posterior[name].values for name in names}
+    draws = {name: trace.posterior[name].values[:, ::thinning] for name in names}
     flat = {name: values.reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
-    statistics = {ours: trace.sample_stats[theirs].values for ours, theirs in _STATISTICS.items()}
+    statistics = {ours: trace.sample_stats[theirs].values[:, ::thinning] for ours, theirs in _STATISTICS.items()}
+    # Thinning must not hide a divergence.
+    statistics["diverging"] = trace.sample_stats["diverging"].values.reshape(sampling.chains, -1, thinning).any(axis=2)
     return replace(graph.fit(flat), sampler=statistics)
 
 
-def _run(program: Any, sampling: Sampling, seed: int, workers: int | None, target: float) -> Any:
+def _run(program: Any, sampling: dict[str, int], seed: int, workers: int | None, target: float) -> Any:
     import nutpie
 
     with threadpool_limits(1):
-        options = {"cores": min(cores(workers), sampling.chains), "progress_bar": False, "save_warmup": False}
-        trace = nutpie.sample(program, **vars(sampling), seed=seed, target_accept=target, **options)
+        options = {"cores": min(cores(workers), sampling["chains"]), "progress_bar": False, "save_warmup": False}
+        trace = nutpie.sample(program, **sampling, seed=seed, target_accept=target, **options)
     # nutpie answers Ctrl-C by returning the draws so far.
     logp = trace.sample_stats["logp"].values
-    if logp.shape != (sampling.chains, sampling.draws) or np.isnan(logp).any():
+    if logp.shape != (sampling["chains"], sampling["draws"]) or np.isnan(logp).any():
         raise KeyboardInterrupt
     return trace
 
@@ -105,9 +108,3 @@ def sample_prior(graph: Graph, draws: int, seed: int) -> Fit:
     variables = [*model.free_RVs, *model.deterministics]
     values = pm.draw(variables, draws=draws, random_seed=seed, mode="FAST_COMPILE")
     return graph.fit({variable.name: value for variable, value in zip(variables, values, strict=True)})
-
-
-def _rounded(array: Floats) -> Floats:
-    """NUTS amplifies a last-digit difference into different draws. Rounding makes one trial give one
-    answer whatever its time unit or file format."""
-    return np.where(np.abs(array) < 1e-11, 0.0, array).astype(np.float32).astype(float)

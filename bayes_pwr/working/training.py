@@ -1,14 +1,17 @@
 """The subjects and columns that one endpoint's working model is fitted on."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime, History, Measurement
+from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
 from bayes_pwr.errors import InputError
+from bayes_pwr.working.episodes import Episodes
 
 FIT_ON = ("all", "reached")
 H = TypeVar("H", bound=History)
@@ -24,6 +27,22 @@ class Training(Generic[H]):
     horizon: float
     widened: bool  # nobody in an arm reached this layer, so everybody was used
     zero_time: float  # where an event at time 0 enters a parametric fit
+    # Under `history`. Its terms follow `columns` in `x`, where they are 0, as before any event.
+    split: Episodes | None = None
+    terms: Mapping[int, Floats] = field(default_factory=dict)  # by the endpoint that they are of, as in `Source`
+
+    @cached_property
+    def episodes(self) -> Episodes:
+        """Of a time or a count."""
+        history, n = self.history, len(self.x)
+        if self.split is not None:
+            return self.split
+        if isinstance(history, EventTime):
+            return Episodes.whole(self.x, self.positive_time, history.event)
+        assert isinstance(history, RecurrentEvents)
+        if history.times is None:
+            return Episodes.whole(self.x, history.exposure, history.value)
+        return Episodes.split(self.x, np.arange(n), history.times, history.exposure, np.ones(n))
 
     @property
     def positive_time(self) -> Floats:
@@ -32,6 +51,13 @@ class Training(Generic[H]):
     @property
     def x_with_intercept(self) -> Floats:
         return np.column_stack([np.ones(len(self.x)), self.x])
+
+
+def require_history_settings(fit_on: str, history: bool) -> None:
+    if not isinstance(history, bool):
+        raise InputError(f"`history` must be true or false, not {history!r}.")
+    if history and fit_on != "all":
+        raise InputError("With `history`, every layer is fitted on everybody. Leave `fit_on` out.")
 
 
 def reached(cohort: Cohort, endpoint: int) -> Bools:
@@ -61,7 +87,7 @@ def select_training(cohort: Cohort, endpoint: int, fit_on: str) -> Training:
             raise InputError(f"Layer '{history.name}' {problem}. {remedy}, or use the classical method.")
     rows = np.flatnonzero(used)
     x = history.covariates.matrix(cohort.treated)[rows]
-    kept = _estimable(x)
+    kept = estimable(x)
     positive = history.value[history.value > 0]
     return Training(
         history=replace(history, covariates=history.covariates.only(kept)).take(rows),
@@ -75,7 +101,7 @@ def select_training(cohort: Cohort, endpoint: int, fit_on: str) -> Training:
     )
 
 
-def _estimable(x: Floats) -> list[int]:
+def estimable(x: Floats) -> list[int]:
     """The columns that are neither constant nor a combination of earlier ones."""
     kept = list(range(x.shape[1]))
     centred = x - x.mean(axis=0)

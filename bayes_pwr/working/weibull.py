@@ -12,6 +12,7 @@ from bayes_pwr.pairs.curves import Baseline, HazardCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal
+from bayes_pwr.working.intensity import Intensity
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 
@@ -36,13 +37,21 @@ class Weibull(WorkingModel):
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(gap.x) + gap.shift
         return HazardCurves(gap.start, gap.end, log_rate, _Power(fit.parameters["shape"][:, None], fit.support[0]))
 
+    def for_history(self) -> WorkingModel:
+        return self
+
+    def intensity(self, fit: Fit) -> Intensity:
+        shape = fit.parameters["shape"]
+        at_horizon = fit.parameters["intercept"] + shape * np.log(fit.training.horizon / fit.support[0])
+        return Intensity(np.empty(0), np.tile(at_horizon[:, None, None], (1, 2, 1)), shape)
+
     def maximise(self, training: Training[EventTime]) -> Fit:
-        unit, log_time, crude = _scaled(training)
-        design = np.column_stack([training.x_with_intercept, log_time])
-        events, event_sum = training.history.event.sum(), training.history.event.astype(float) @ design
+        unit, crude, rows = _scaled(training)
+        design = np.column_stack([np.ones(len(rows["x"])), rows["x"], rows["log_time"]])
+        events, event_sum = rows["event"].sum(), rows["event"] @ design
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
-            hazard, shape = np.exp(design @ point), point[-1]
+            hazard, shape = rows["weight"] * np.exp(design @ point), point[-1]
             excess = max(shape - _STEEPEST, 0.0)
             gradient, information = event_sum - hazard @ design, newton.weighted_square(design, hazard)
             gradient[-1] += events / shape - excess
@@ -56,7 +65,9 @@ class Weibull(WorkingModel):
         return Fit(self, training, parameters, np.array([unit]), limiting or bool(point[-1] > _STEEPEST))
 
     def graph(self, training: Training[EventTime]) -> Regression:
-        unit, log_time, crude = _scaled(training)
+        unit, crude, rows = _scaled(training)
+        if training.split is None:
+            del rows["weight"]
         # The prior is on the hazard at the horizon, or on the control arm's median; the level's follows from it.
         mean, per_shape = DEFAULT_LOG_HAZARD - crude, -np.log(training.horizon / unit)
         per_effect, sd, sd_per_shape = 0.0, DEFAULT_SD, 0.0
@@ -74,18 +85,18 @@ class Weibull(WorkingModel):
         def parameters(draws: Parameters) -> Parameters:
             return {"intercept": crude + draws["level"], "beta": draws["beta"], "shape": np.exp(draws["log_shape"])}
 
-        subjects = {"log_time": log_time, "event": training.history.event}
-        return Regression(self, training, _declare, subjects, fixed, priors, parameters, np.array([unit]))
+        return Regression(self, training, _declare, rows, fixed, priors, parameters, np.array([unit]))
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        if fit.training.split is not None:
+            return fit.episode_log_likelihood(rows)
         time, shape = fit.training.positive_time[rows], fit.parameters["shape"][:, None]
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
         log_hazard = log_rate + shape * np.log(time / fit.support[0])
         return fit.training.history.event[rows] * (log_hazard + np.log(shape / time)) - np.exp(log_hazard)
 
     def reported(self, fit: Fit) -> Parameters:
-        shape = fit.parameters["shape"]
-        at_horizon = fit.parameters["intercept"] + shape * np.log(fit.training.horizon / fit.support[0])
+        at_horizon, shape = fit.intensity.log_rates[:, 0, 0], fit.parameters["shape"]
         return fit.coefficients() | {"log cumulative hazard at the horizon": at_horizon, "shape": shape}
 
 
@@ -96,7 +107,8 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     mean = data["mean"] + data["per_shape"] * shape + data["per_effect"] * beta[0]
     level = normal(pm, "level", mean, data["sd"] + data["sd_per_shape"] * shape)
     log_hazard = data["crude"] + level + linear + shape * data["log_time"]
-    return (data["event"] * (log_hazard + log_shape) - pm.math.exp(log_hazard)).sum()
+    hazard = data["weight"] * pm.math.exp(log_hazard) if "weight" in data else pm.math.exp(log_hazard)
+    return (data["event"] * (log_hazard + log_shape) - hazard).sum()
 
 
 @dataclass(frozen=True)
@@ -117,10 +129,18 @@ def describe_level(median_survival: Prior | None, by_default: str) -> dict[str, 
     return {by_default: f"Normal({DEFAULT_LOG_HAZARD:g}, {DEFAULT_SD}) on the log"}
 
 
-def _scaled(training: Training[EventTime]) -> tuple[float, Floats, float]:
-    """A time unit that leaves level and shape nearly uncorrelated, log times in it, and the crude log rate."""
-    time = training.positive_time
-    log_time = np.log(time)
-    log_unit = time @ log_time / time.sum()
-    unit = float(np.exp(log_unit))
-    return unit, log_time - log_unit, float(np.log((training.history.event.sum() + 0.5) * unit / time.sum()))
+def _scaled(training: Training[EventTime]) -> tuple[float, float, dict[str, Floats]]:
+    """A time unit that leaves level and shape nearly uncorrelated, the crude log rate, and the likelihood's rows.
+
+    An episode's hazard is that up to its exit, less that up to its entry: a second row, of negative weight.
+    """
+    time, episodes = training.positive_time, training.episodes
+    log_unit = time @ np.log(time) / time.sum()
+    unit, late, weight = float(np.exp(log_unit)), episodes.entry > 0, episodes.weight
+    rows = {
+        "x": episodes.x[np.r_[episodes.stay, episodes.stay[late]]],
+        "log_time": np.log(np.r_[episodes.exit, episodes.entry[late]]) - log_unit,
+        "event": np.r_[weight * episodes.events, np.zeros(late.sum())],
+        "weight": np.r_[weight, -weight[late]],
+    }
+    return unit, float(np.log((training.history.event.sum() + 0.5) * unit / time.sum())), rows

@@ -1,0 +1,36 @@
+"""What the plug-in and the posterior both add to an estimate: the robust check, and what `history` changes."""
+
+from collections.abc import Mapping
+from typing import TypeVar
+
+import numpy as np
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.errors import Caution, InputError
+from bayes_pwr.prediction.checks import fit_on_warnings, history_remarks
+from bayes_pwr.prediction.robustness import RobustCheck
+from bayes_pwr.results.estimate import Estimate, Robustness
+from bayes_pwr.working.base import Fit
+
+E = TypeVar("E", bound=Estimate)
+
+
+def with_checks(
+    estimate: E, cohort: Cohort, fits: Mapping[int, Fit], check: RobustCheck, log_estimate: float, log_sd: float
+) -> E:
+    estimate = estimate.adding(settings={"history": check.history}, robust_check=None)
+    if any(fit.training.split for fit in fits.values()):
+        estimate = estimate.replace(
+            remarks=estimate.remarks.without("possibly_dead").plus(history_remarks(cohort, fits))
+        )
+    else:
+        estimate = estimate.adding(fit_on_warnings(cohort, fits, check.fit_on, log_sd, check.estimand))
+    if not check.applies(cohort):
+        return estimate
+    try:
+        found = check.run(cohort, log_sd, log_estimate)
+    except (InputError, np.linalg.LinAlgError) as error:
+        return estimate.adding([Caution("robustness_unchecked", f"More general models could not be tried: {error}")])
+    ratios = {"win_ratio": np.exp(found.robust), "planned_win_ratio": np.exp(found.planned)}
+    robustness = Robustness(**ratios, chance_log_sd=found.chance_sd, causes=found.causes)
+    return estimate.adding([found.warning] if found.causes else [], robust_check=robustness)

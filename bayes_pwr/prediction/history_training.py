@@ -1,0 +1,138 @@
+"""What each layer's model is fitted on under `history`: its own follow-up, split where other layers' events fall."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.followed import Followed, processes
+from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
+from bayes_pwr.working import newton
+from bayes_pwr.working.episodes import Episodes, Source
+from bayes_pwr.working.graph import DEFAULT_SD
+from bayes_pwr.working.training import Training, estimable, select_training
+
+# More events than this, or than anybody had, count as that many.
+MOST_EVENTS = 16
+
+
+class Transition:
+    """One process, with the terms of its history that the data can show."""
+
+    def __init__(self, cohort: Cohort, seen: Followed, p: int) -> None:
+        endpoints = processes(cohort)
+        self.cohort, self.seen, self.p, self.endpoint = cohort, seen, p, endpoints[p]
+        self.plain = _up_to_horizon(select_training(cohort, self.endpoint, "all"))
+        self.followed = seen.take(self.plain.rows)
+        self.terms: dict[int, dict[str, Floats]] = {}  # by source process: each term after 0, 1, ... events
+        for q, e in enumerate(endpoints):
+            events = self.followed.total[:, p] > 0
+            informed = (self.followed.unseen_from[events, q] >= self.followed.until[events, p]).any()
+            if q != p and e not in cohort.terminal and informed:
+                self.terms[q] = history_terms(cohort.histories[e].name, seen.total[:, q].max())
+        if self.terms:
+            self._keep_estimable_terms()
+
+    @cached_property
+    def drawn(self) -> Bools:
+        """The subjects whose history is unknown for part of their follow-up."""
+        followed, p = self.followed, self.p
+        undated = np.isnan(followed.times[:, p]).any(axis=1) & bool(self.terms)
+        unsure_from = followed.unsure_from[:, list(self.terms)].min(axis=1, initial=np.inf)
+        return (unsure_from < followed.until[:, p]) | (undated & followed.conditioned)
+
+    @property
+    def share_drawn(self) -> float:
+        """Of the follow-up or of the events, whichever is larger. Events without dates count as half known."""
+        until, total = self.followed.until[:, self.p], self.followed.total[:, self.p]
+        lost = np.maximum(until - self.followed.unseen_from[:, list(self.terms)].min(axis=1, initial=np.inf), 0)
+        shares = lost.sum() / max(until.sum(), 1e-300), total[lost > 0].sum() / max(total.sum(), 1)
+        return float(max(*shares, (self.drawn & (lost == 0)).mean() / 2))
+
+    def training(self, walks: Floats | None = None) -> Training:
+        """`walks` (copies, conditioned subjects, processes, most) holds the drawn histories."""
+        owner, times = np.arange(len(self.plain.rows)), _evenly_dated(self.followed)
+        if walks is not None and self.drawn.any():
+            place = (np.cumsum(self.seen.conditioned) - 1)[self.plain.rows[self.drawn]]
+            owner = np.r_[owner[~self.drawn], np.tile(owner[self.drawn], len(walks))]
+            times = np.concatenate([times[~self.drawn], *walks[:, place]])
+        history, followed, p = self.plain.history, self.followed, self.p
+        end = self.plain.positive_time if isinstance(history, EventTime) else followed.until[:, p]
+        own = times[:, p] if isinstance(history, RecurrentEvents) else end[owner, None]
+        own = np.where(np.arange(own.shape[1]) < followed.total[owner, p, None], own, np.inf)
+        tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
+        sources = [Source(times[:, q, : len(table) - 1], table) for q, table in tables.items()]
+        episodes = Episodes.split(self.plain.x, owner, own, end[owner], self._importance, sources)
+
+        names, base = [name for terms in self.terms.values() for name in terms], history.covariates
+        added = (0, len(names))
+        covariates = Covariates(
+            np.pad(base.values, ((0, 0), added)), (*base.names, *names),
+            np.pad(base.scales, added, constant_values=1), np.pad(base.by_arm, added),
+        )  # fmt: skip
+        by_endpoint = {processes(self.cohort)[q]: table for q, table in tables.items()}
+        history, x = replace(history, covariates=covariates), np.pad(self.plain.x, ((0, 0), added))
+        return replace(self.plain, history=history, x=x, split=episodes, terms=by_endpoint)
+
+    def _keep_estimable_terms(self) -> None:
+        names = [(q, name) for q, terms in self.terms.items() for name in terms]
+        first, every, self.terms = self.plain.x.shape[1], self.terms, {}
+        if names:
+            self.terms = {q: terms for q, terms in every.items() if terms}
+            kept, self.terms = estimable(self.training().episodes.x), {}
+            for q, name in (names[column - first] for column in kept if column >= first):
+                self.terms.setdefault(q, {})[name] = every[q][name]
+
+    @cached_property
+    def _importance(self) -> Floats:
+        """A layer may be missing more often in those who died, or less. Stabilised inverse-probability weights
+        restore their share; they are near 1 where missingness goes by arm and covariates alone."""
+        cohort, e, rows = self.cohort, self.endpoint, self.plain.rows
+        present, died = ~cohort.status[e].missing, np.isfinite(cohort.stop)
+        if present.all() or e in cohort.terminal or not died.any():
+            return np.ones(len(rows))
+        x = np.column_stack([np.ones(len(cohort)), cohort.histories[e].covariates.matrix(cohort.treated)])
+        with_death = np.column_stack([x, died & cohort.treated, died & ~cohort.treated])
+        weights = (_chance(x, present) / _chance(with_death, present))[rows]
+        return weights / weights.mean()
+
+
+def history_terms(name: str, most: int = MOST_EVENTS) -> dict[str, Floats]:
+    """A layer's terms in the others' models, after 0, 1, ... of its events."""
+    so_far = np.arange(min(most, MOST_EVENTS) + 1)
+    terms = {f"after {name}": (so_far > 0).astype(float), f"per doubling of {name}": np.log2(np.maximum(so_far, 1))}
+    return {term: values for term, values in terms.items() if values.any()}
+
+
+def _up_to_horizon(training: Training) -> Training:
+    history = training.history
+    if not isinstance(history, EventTime):
+        return training
+    value, event = np.minimum(history.value, training.horizon), history.event_time <= training.horizon
+    return replace(training, history=replace(history, value=value, event=event))
+
+
+def _evenly_dated(followed: Followed) -> Floats:
+    """A stand-in for drawn dates, where these do not matter."""
+    times, start = followed.times, followed.unsure_from[..., None]
+    if not np.isnan(times).any():
+        return times
+    fraction = np.cumsum(np.isnan(times), axis=2) / (np.isnan(times).sum(axis=2, keepdims=True) + 1)
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isnan(times), start + fraction * (followed.until[..., None] - start), times)
+
+
+def _chance(x: Floats, outcome: Bools) -> Floats:
+    """Fitted by logistic regression, with the default prior to keep it finite."""
+
+    def objective(beta: Floats) -> tuple[float, Floats, Floats]:
+        linear, pull = x @ beta, beta / DEFAULT_SD**2
+        chance, value = expit(linear), log_expit(np.where(outcome, linear, -linear)).sum() - beta @ pull / 2
+        information = newton.weighted_square(x, chance * (1 - chance)) + np.eye(len(beta)) / DEFAULT_SD**2
+        return value, (outcome - chance) @ x - pull, information
+
+    return expit(x @ newton.maximise(objective, np.zeros(x.shape[1]))[0])

@@ -1,0 +1,24 @@
+"""The mean tally at one set of parameters, by integration or else by simulation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.pairs.statistics import Tally, finite_sd
+from bayes_pwr.prediction.predictor import Predictor
+
+_SUBJECT_DRAWS_AT_ONCE = 40_000
+
+
+class Averaged(NamedTuple):
+    tally: Tally
+    noise: float = 0.0  # the variance that simulation adds to the log win ratio
+
+
+def quickest(predictor: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
+    if predictor.is_quick(cohort):
+        return Averaged(predictor.expected(cohort))
+    parts = np.array_split(np.zeros(completions, dtype=int), -(-completions * len(cohort) // _SUBJECT_DRAWS_AT_ONCE))
+    tallies = Tally.concatenate([predictor.complete(cohort, part, rng).tally() for part in parts if len(part)])
+    return Averaged(tallies.mean(), finite_sd(tallies.log_win_ratio) ** 2 / completions)

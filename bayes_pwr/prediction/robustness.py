@@ -1,0 +1,141 @@
+"""A quick estimate under flexible models with history, set against the planned models'."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.errors import Caution, InputError
+from bayes_pwr.prediction.checks import rough_log_sd
+from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
+from bayes_pwr.prediction.history import HistoryModels, posterior_modes
+from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.point import Averaged, quickest
+from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
+from bayes_pwr.running import child_seed, stream
+from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.cox import Cox
+from bayes_pwr.working.custom import CustomModel
+from bayes_pwr.working.flexible import Flexible
+from bayes_pwr.working.negative_binomial import NegativeBinomial
+from bayes_pwr.working.piecewise import Piecewise
+from bayes_pwr.working.training import select_training
+from bayes_pwr.working.weibull import Weibull
+
+_FALSE_ALARMS = 0.05
+# Where a constant effect is rejected at this level, the planned models are wrong, and one chance SD is enough.
+_CLEARLY_CHANGING = 0.01
+# A difference of fewer standard errors than this changes no conclusion, and is not tested.
+_TOO_SMALL = 0.25
+# Resampling stops after the first of these unless the difference is within this factor of the limit.
+_RESAMPLES, _CLOSE_CALL = (25, 100), 1.6
+_MOST_RESAMPLED_SUBJECTS = 4000
+_COMPLETIONS_OF_A_RESAMPLE = 8
+
+
+class Finding(NamedTuple):
+    planned: float  # log win ratios
+    robust: float
+    chance_sd: float  # of their difference; NaN if it is too small to test
+    causes: tuple[str, ...]  # none unless they differ by more than chance
+
+    @property
+    def warning(self) -> Caution:
+        hints = {
+            "flexible": 'The rates or the treatment\'s effect seem to change over time: set model = "flexible".',
+            "history": "Earlier events seem to predict the unseen ones: set history = true.",
+        }
+        words = f"The win ratio is {np.exp(self.planned):.3f} under the planned working models, but about"
+        words += f" {np.exp(self.robust):.3f} under more general ones, a difference beyond chance."
+        return Caution("models_disagree", " ".join([words, *(hints[cause] for cause in self.causes), "Report both."]))
+
+
+@dataclass(frozen=True)
+class RobustCheck:
+    models: Sequence[WorkingModel]
+    fit_on: str
+    history: bool
+    seed: int
+    estimand: Estimand = ESTIMANDS["conditional"]
+
+    def applies(self, cohort: Cohort) -> bool:
+        unseen = [
+            e for e in self.estimand.population(cohort).modelled if not isinstance(cohort.histories[e], Measurement)
+        ]
+        return bool(unseen) and not (self.history and all(isinstance(self.models[e], Flexible) for e in unseen))
+
+    def run(self, cohort: Cohort, log_sd: float, log_estimate: float) -> Finding:
+        """A custom model has no plug-in, so the analysis's own estimate stands for it."""
+        rng, completions = stream(self.seed), int(np.clip(400_000 // len(cohort), 32, 400))
+        general = self._general(cohort).fit(cohort, cohort.modelled, posterior_modes)
+        planned, robust = self._planned(cohort, completions, rng, general), quickest(general, cohort, completions, rng)
+        custom = any(isinstance(model, CustomModel) for model in self.models)
+        start, end = log_estimate if custom else _log(planned), _log(robust)
+        error = log_sd if np.isfinite(log_sd) else rough_log_sd(cohort, planned.tally)
+        if not (np.isfinite([start, end]).all() and abs(end - start) > _TOO_SMALL * error):
+            return Finding(start, end, np.nan, ())
+        enough_sd = abs(end - start) / (1.0 if self._effect_changes(cohort) else ndtri(1 - _FALSE_ALARMS / 2))
+        chance_sd = self._chance_sd(cohort, general, enough_sd, planned.noise + robust.noise)
+        if not chance_sd < enough_sd:
+            return Finding(start, end, chance_sd, ())
+        by_history = 0.0
+        if not self.history:
+            alone = IndependentModels(self._general(cohort).models, self.fit_on).fit(
+                cohort, cohort.modelled, posterior_modes
+            )
+            by_history = end - _log(quickest(alone, cohort, completions, rng))
+        shares = {"flexible": 1 - by_history / (end - start), "history": by_history / (end - start)}
+        return Finding(start, end, chance_sd, tuple(cause for cause, share in shares.items() if share > 0.25))
+
+    def _effect_changes(self, cohort: Cohort) -> bool:
+        """In the layers whose planned model has one hazard or rate ratio."""
+        constant = [
+            e for e in cohort.modelled if isinstance(self.models[e], Weibull | Piecewise | Cox | NegativeBinomial)
+        ]
+        tests = [Flexible().change_in_effect(select_training(cohort, e, "all")) for e in constant]
+        statistic, freedom = np.sum([(0, 0), *tests], axis=0)
+        return bool(freedom and chdtrc(freedom, statistic) < _CLEARLY_CHANGING)
+
+    def _chance_sd(self, cohort: Cohort, general: Predictor, limit: float, noise: float) -> float:
+        """By the bootstrap. A large trial's are smaller than itself, and scaled."""
+        share, found, sd = min(1.0, _MOST_RESAMPLED_SUBJECTS / len(cohort)), [], np.nan
+        for first, last in zip((0, *_RESAMPLES), _RESAMPLES, strict=False):
+            for number in range(first, last):
+                rng = stream(self.seed, number)
+                resample = cohort.resample(rng, share)
+                with suppress(InputError, np.linalg.LinAlgError):
+                    planned = self._planned(resample, _COMPLETIONS_OF_A_RESAMPLE, rng, general)
+                    refit = self._general(resample, general.fits).fit(resample, resample.modelled, posterior_modes)
+                    robust = quickest(refit, resample, _COMPLETIONS_OF_A_RESAMPLE, rng)
+                    pair = _log(robust) - _log(planned), robust.noise + planned.noise
+                    found += [pair] if np.isfinite(pair).all() else []
+            if len(found) > 1:
+                differences, noises = np.transpose(found)
+                sd = np.sqrt(share * max(differences.var(ddof=1) - noises.mean(), noises.mean() / 4) + noise)
+            if not limit / _CLOSE_CALL < sd < limit * _CLOSE_CALL:
+                break
+        return float(sd)
+
+    def _planned(self, cohort: Cohort, completions: int, rng: np.random.Generator, general: Predictor) -> Averaged:
+        models = [Weibull() if isinstance(model, CustomModel) else model for model in self.models]
+        model = (
+            HistoryModels(models, self.seed, general.fits) if self.history else IndependentModels(models, self.fit_on)
+        )
+        population = self.estimand.population(cohort)
+        return quickest(model.fit(cohort, population.modelled, maximum_likelihood), population, completions, rng)
+
+    def _general(self, cohort: Cohort, drawn_from: Mapping[int, Fit] | None = None) -> HistoryModels:
+        models = [
+            model if isinstance(one, Measurement) else Flexible().for_kind(one.kind)
+            for one, model in zip(cohort.histories, self.models, strict=True)
+        ]
+        return HistoryModels(models, child_seed(self.seed, 0, 0), drawn_from)
+
+
+def _log(averaged: Averaged) -> float:
+    return float(averaged.tally.log_win_ratio)

@@ -1,0 +1,70 @@
+"""Other working models to refit an analysis with."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.followed import processes
+from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.posterior.analysis import Analysis, Settings
+from bayes_pwr.prediction.checks import other_fit_on
+from bayes_pwr.prediction.history_training import history_terms
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working.families import FAMILIES, assign, with_priors_of
+
+
+def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
+    def instead(*names: str, endpoints: Any = main.fits) -> dict[str, WorkingModel]:
+        """By layer, each of these families that suits it and is not its own."""
+        pairs = ((main.cohort.histories[e], main.settings.models[e]) for e in endpoints)
+        return {
+            history.name: with_priors_of(model, family)
+            for history, model in pairs
+            for family in map(FAMILIES.__getitem__, names)
+            if history.kind in family.kinds and model.label != family.label
+        }
+
+    families = ("weibull", "piecewise", "negative_binomial", "flexible", "normal", "student_t")
+    variants: dict[str, dict[str, Any]] = {name: {"model": instead(name)} for name in families if instead(name)}
+    events = processes(main.cohort)
+    if main.settings.history:
+        variants["no history"] = {"history": False}
+        if simplest := instead("weibull", "negative_binomial"):
+            variants["default models, no history"] = {"model": simplest, "history": False}
+    elif len(events) > 1 and main.fits.keys() & events and main.estimand.keeps_observed:
+        variants["flexible, history"] = {
+            "model": instead("flexible", endpoints=events),
+            "history": True,
+            "fit_on": "all",
+        }
+    if any(len(fit.training.columns) > 1 for fit in main.fits.values()):
+        variants["no covariates"] = {"covariates": []}
+    # The main analysis already warns if the other choice cannot be fitted.
+    with suppress(InputError):
+        if not main.settings.history and (other := other_fit_on(main.cohort, main.fits, main.settings.fit_on)):
+            variants[f"fit_on = {other}"] = {"fit_on": other}
+    return variants
+
+
+def changed(main: MainAnalysis, changes: Mapping[str, Any]) -> tuple[Cohort, Settings]:
+    for key in changes:
+        require_choice("A variant's key", key, ("model", "covariates", "fit_on", "history"))
+    cohort, settings = main.analysis.cohort, main.analysis.settings
+    models, history = assign(cohort, changes.get("model"), settings.models), changes.get("history", settings.history)
+    if "covariates" in changes:
+        cohort = main.trial.cohort_with(changes["covariates"])
+    if changes.keys() & {"covariates", "history"}:
+        of_history = [term for one in cohort.histories for term in history_terms(one.name)] if history else []
+        columns = ({*one.covariates.names, *of_history} for one in cohort.histories)
+        models = tuple(
+            replace(
+                model,
+                covariate_effects={name: prior for name, prior in model.covariate_effects.items() if name in kept},
+            )
+            for model, kept in zip(models, columns, strict=True)
+        )
+    fit_on = changes.get("fit_on", settings.fit_on)
+    return cohort, replace(settings, models=models, fit_on=fit_on, history=history, progress=False)

@@ -1,0 +1,68 @@
+"""The likelihood of a rate for each arm and piece of time, with shared covariate effects.
+
+A point is (treatment's log rates, control's log rates, the other coefficients, and for a count the log frailty).
+Time is in horizons.
+"""
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.working import newton
+from bayes_pwr.working.episodes import Episodes, sum_runs
+from bayes_pwr.working.frailty import mixture
+from bayes_pwr.working.intensity import ON_THE_CUT, time_in_pieces
+
+
+class ArmRates:
+    def __init__(self, episodes: Episodes, cuts: Floats, horizon: float, recurrent: bool) -> None:
+        self.recurrent, self.pieces = recurrent, len(cuts) + 1
+        self.subject, self.importance, self.count = episodes.subject, episodes.importance, episodes.counts()
+        self.treated, self.x = episodes.x[:, 0] > 0, episodes.x[:, 1:]
+        entry, exit_ = episodes.entry / horizon, episodes.exit / horizon
+        spent = time_in_pieces(exit_, cuts) - time_in_pieces(entry, cuts)
+        self.exposure = episodes.by_stay(spent * episodes.share[:, None])  # (stays, pieces)
+        self._by_cell = np.hstack([self.exposure * self.treated[:, None], self.exposure * ~self.treated[:, None]])
+        events = episodes.events * episodes.weight
+        cell = np.searchsorted(cuts * ON_THE_CUT, exit_) + self.pieces * ~self.treated[episodes.stay]
+        self.cell_events = np.bincount(cell, events, 2 * self.pieces)
+        self.cell_exposure = self.importance[self.subject] @ self._by_cell
+        # The log rates at the events sum to this times the point.
+        self.sufficient = np.r_[self.cell_events, episodes.by_stay(events) @ self.x]
+
+    @property
+    def size(self) -> int:
+        return len(self.sufficient) + self.recurrent
+
+    def __call__(self, point: Floats) -> tuple[float, Floats, Floats]:
+        cells, linear = 2 * self.pieces, len(self.sufficient)
+        by_cell = self._by_cell * np.exp(point[:cells]) * np.exp(self.x @ point[cells:linear])[:, None]
+        mean = by_cell.sum(axis=1)
+        slopes = np.hstack([by_cell, mean[:, None] * self.x])  # of each stay's mean
+        at_events = self.sufficient @ point[:linear]
+        if not self.recurrent:
+            weight = self.importance[self.subject]
+            return at_events - weight @ mean, self.sufficient - weight @ slopes, self._curvature(slopes, weight)
+        frailty, total, total_slopes = np.exp(point[-1]), sum_runs(mean, self.subject), sum_runs(slopes, self.subject)
+        inflation = 1 + frailty * total
+        weight = self.importance * (1 + frailty * self.count) / inflation
+        block = self._curvature(slopes, weight[self.subject])
+        block -= newton.weighted_square(total_slopes, weight * frailty / inflation)
+        edge = (self.importance * frailty * (self.count - total) / inflation**2) @ total_slopes
+        mixed = mixture(self.count, total, frailty, self.importance)
+        gradient = np.r_[self.sufficient - weight @ total_slopes, mixed.slope]
+        return at_events + mixed.value, gradient, newton.bordered(block, edge, mixed.curvature)
+
+    def _curvature(self, slopes: Floats, weight: Floats) -> Floats:
+        """The Hessian of the stays' weighted means."""
+        cells = 2 * self.pieces
+        with_x = slopes.T @ (self.x * weight[:, None])
+        return np.block([[np.diag(weight @ slopes[:, :cells]), with_x[:cells]], [with_x.T]])
+
+    def along(self, origin: Floats, axes: Floats) -> newton.Objective:
+        """As a function of u, at origin + axes @ u."""
+
+        def objective(u: Floats) -> tuple[float, Floats, Floats]:
+            value, gradient, information = self(origin + axes @ u)
+            return value, gradient @ axes, axes.T @ information @ axes
+
+        return objective

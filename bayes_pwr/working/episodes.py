@@ -1,0 +1,90 @@
+"""Follow-up split wherever a subject has an event or their history changes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+
+
+class Source(NamedTuple):
+    """Another layer's events, as terms of a model."""
+
+    times: Floats  # (copies, most), sorted and padded with infinity
+    terms: Floats  # (most + 1, columns): the columns' values after each number of events
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """A stay is all of a subject's time in one state of their history. Both stays and episodes are in order."""
+
+    x: Floats  # (stays, columns)
+    subject: Ints  # (stays,)
+    stay: Ints  # (episodes,), like the next four
+    entry: Floats
+    exit: Floats
+    events: Floats  # at the exit; or, where only a total is known, at some time before it
+    share: Floats  # a subject whose history is drawn comes in copies, whose shares sum to 1
+    importance: Floats  # (subjects,): how many subjects each stands for
+
+    @classmethod
+    def whole(cls, x: Floats, end: Floats, events: Floats | Bools) -> Self:
+        """One episode a subject."""
+        each, ones = np.arange(len(x)), np.ones(len(x))
+        return cls(x, each, each, np.zeros(len(x)), end, events.astype(float), ones, ones)
+
+    @classmethod
+    def split(
+        cls, x: Floats, owner: Ints, own: Floats, end: Floats, importance: Floats, sources: Sequence[Source] = ()
+    ) -> Self:
+        """Each copy of subject `owner` has the events `own` (copies, most), and is followed to `end`."""
+        # A stable sort puts an own event before a source's at the same time, so history is strictly the past.
+        blocks = [own, end[:, None], *(source.times for source in sources)]
+        own_event, closing = 0, 1
+        times = np.hstack(blocks)
+        order = np.argsort(times, axis=1, kind="stable")
+        exit_ = np.take_along_axis(times, order, axis=1)
+        label = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])[order]
+        entry = np.pad(exit_[:, :-1], ((0, 0), (1, 0)))
+        kept = (_before(label == closing) == 0) & ((exit_ > entry) | (label == own_event))
+        copy = np.nonzero(kept)[0]
+        states = [_before(label == closing + 1 + k)[kept] for k in range(len(sources))]
+        stay = owner[copy]
+        for state, source in zip(states, sources, strict=True):
+            stay = np.unique(stay * len(source.terms) + state, return_inverse=True)[1]
+        by_stay = np.argsort(stay, kind="stable")
+        first = by_stay[np.flatnonzero(np.diff(stay[by_stay], prepend=-1))]
+        subject = owner[copy][first]
+        terms = [source.terms[state[first]] for state, source in zip(states, sources, strict=True)]
+        events, share = (label == own_event)[kept].astype(float), 1 / np.bincount(owner)[owner[copy]]
+        entry, exit_, events, share = (part[by_stay] for part in (entry[kept], exit_[kept], events, share))
+        return cls(np.hstack([x[subject], *terms]), subject, stay[by_stay], entry, exit_, events, share, importance)
+
+    @property
+    def owner(self) -> Ints:
+        """Each episode's subject."""
+        return self.subject[self.stay]
+
+    @property
+    def weight(self) -> Floats:
+        return self.share * self.importance[self.owner]
+
+    def by_stay(self, values: Floats) -> Floats:
+        """Sums over each stay's episodes, along the first axis."""
+        return sum_runs(values, self.stay)
+
+    def counts(self) -> Floats:
+        """Each subject's events."""
+        return np.round(np.bincount(self.owner, self.share * self.events))
+
+
+def sum_runs(values: Floats, keys: Ints) -> Floats:
+    """Along the first axis, the sum over each run of equal keys."""
+    return np.add.reduceat(values, np.flatnonzero(np.diff(keys, prepend=-1)), axis=0)
+
+
+def _before(marks: Bools) -> Ints:
+    """How many marks lie to the left of each place."""
+    return np.cumsum(marks, axis=1) - marks
