@@ -21,6 +21,7 @@ import numpy as np
 from literal import literal_win_ratio
 
 import bayes_pwr as bp
+from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.working.families import assign
 from bayes_pwr.working.sampler import Sampling
@@ -113,7 +114,10 @@ def main(hf_action: str) -> None:
     started = time.perf_counter()
     gap = abs(literal_win_ratio(trials[1]) - bp.plugin(trials[1], bootstrap=0).win_ratio)
     literal = time.perf_counter() - started
-    result = f"{literal:.1f} s (× {literal / plugins[1]:.0f}); the ratios differ by {gap:.0e}"
+    estimator = plugin_estimator(trials[1].cohort, None, "all", False)
+    (alone,) = seconds(partial(estimator, trials[1].cohort, np.random.default_rng(1)))
+    times = f"× {literal / plugins[1]:.0f}, or × {literal / alone:.0f} without the plug-in's checks"
+    result = f"{literal:.1f} s ({times}); the ratios differ by {gap:.0e}"
     row("Literal pair-by-pair matrices at n = 10,000", result, "× 100 the plug-in")
 
     settings = Settings(

@@ -56,7 +56,7 @@ class Followed(NamedTuple):
         return cls(times, total, until, unseen_from, unsure_from, alive, cohort.end, conditioned)
 
     def take(self, rows: Ints) -> "Followed":
-        return Followed(*(part[rows] for part in self))
+        return Followed(**{name: getattr(self, name)[rows] for name in Followed.__annotations__})
 
 
 def _dates(cohort: Cohort, e: int) -> Floats:
