@@ -178,6 +178,7 @@ def test_the_check_names_what_the_plan_lacks(name, options, causes):
     check, texts = result.to_dict()["robust_check"], " ".join(result.warnings)
     assert check["causes"] == [word for word in ("flexible", "history") if word in texts] == causes
     assert ("models_disagree" in codes(result)) == bool(causes)
+    assert f"with history, the win ratio is about {check['win_ratio']:.2f}" in result._repr_html_()
     assert check["win_ratio"] == pytest.approx(bp.plugin(whole, bootstrap=0).win_ratio, rel=0.05)
 
 

@@ -10,7 +10,7 @@ from bayes_pwr.report.section import Section, coarsening
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import Borrowing
 from bayes_pwr.results.result import Result
-from bayes_pwr.results.wording import figure, percent, verdict, with_interval
+from bayes_pwr.results.wording import figure, percent, robust_estimate, verdict, with_interval
 
 _LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of subjects"}
 
@@ -63,8 +63,7 @@ def _totals(result: Result) -> Section:
     if estimate.bootstrap and intervals.bootstrap and not isnan(intervals.bootstrap.normal.lower):
         limits = f"{figure(intervals.bootstrap.normal.lower)} to {figure(intervals.bootstrap.normal.upper)}"
         lines.append(f"Normal interval on the log scale: {limits}, from {estimate.bootstrap.replicates:,} resamples.")
-    if check := estimate.robust_check:
-        lines.append(f"Under flexible models with history, the win ratio is about {figure(check.win_ratio)}.")
+    lines += robust_estimate(estimate)
     if words := verdict_of(result):
         lines.append(words)
     models = dict.fromkeys(used.model for used in estimate.working_models)

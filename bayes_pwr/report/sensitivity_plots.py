@@ -93,6 +93,6 @@ def predictive(analysis: Sensitivity) -> Figure:
         ax.set_xlabel("Time" if kind in ("time", "mean count") else "Value")
         if arm == "treatment":
             ax.set_ylabel({"time": "Event-free", "mean count": "Mean count while alive"}.get(str(kind), "Share above"))
-    title = f"Observed (black; Kaplan-Meier for times) and posterior predictive with {in_words(analysis.level)} band"
+    title = f"Observed (black, allowing for censoring) and posterior predictive with {in_words(analysis.level)} band"
     figure.suptitle(title, fontsize=10, color=GREY)
     return figure

@@ -93,7 +93,8 @@ class Result(Remarked):
         return f"<{type(self).__name__} ({self.method}): win ratio {wording.with_interval(self.intervals.win_ratio)}>"
 
     def _repr_html_(self) -> str:
-        lines = [self.interpretation, *(f"Warning: {warning}" for warning in self.warnings)]
+        lines = [self.interpretation, *wording.robust_estimate(self.estimate)]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
         return wording.paragraphs(lines) + self.summary().to_html(float_format="{:.3f}".format)
 
 

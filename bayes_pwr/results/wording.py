@@ -46,6 +46,15 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
     return f"{when}, a treated subject {words}."
 
 
+def robust_estimate(estimate: Estimate) -> list[str]:
+    """One sentence, or none where there was no check to make."""
+    if estimate.robust_check is None:
+        return []
+    flat = " and a flat prior" if isinstance(estimate, PosteriorEstimate) and estimate.prior else ""
+    ratio = figure(estimate.robust_check.win_ratio)
+    return [f"Under flexible models with history{flat}, the win ratio is about {ratio}."]
+
+
 def verdict(success: Verdict) -> str:
     rule = f"The success rule P(win ratio > {success.above:g}) > {success.required:g}"
     if math.isnan(success.probability):

@@ -95,8 +95,8 @@ class WorkingModel:
 
     def graph(self, training: Training) -> "Graph":
         raise UnsupportedError(
-            f"The {self.name} model has no posterior. The plugin method can use it; for a flexible "
-            "baseline hazard in the posterior, use the piecewise model."
+            f"The {self.name} model has no posterior. The plugin method can use it; for a free "
+            "baseline hazard in the posterior, use the flexible or the piecewise model."
         )
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
