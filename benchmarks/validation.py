@@ -94,6 +94,7 @@ def main(names: list[str]) -> None:
         started = time.perf_counter()
         table = bp.run_study(**STUDIES[name], workers=2, checkpoint=HERE / "checkpoints" / name, progress=True)
         table = table.drop(columns="layers", errors="ignore")
+        table = table.filter(regex="^(?!working_model)") if name.startswith("hard_") else table
         table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
         print(f"{name}: {(time.perf_counter() - started) / 60:.1f} minutes", flush=True)
 

@@ -222,7 +222,7 @@ def test_stated_priors_come_out_as_stated():
         "effect_change": effect[4] - effect[3], "baseline_change": np.diff(control + effect / 2, axis=0)[5],
     }  # fmt: skip
     for prior, draws in [(male, named[MALE]), *((stated[name], found[name]) for name in stated)]:
-        assert stats.kstest(draws, "norm", prior.normal(on_log=True)).pvalue > 1e-3, prior
+        assert stats.kstest(draws, stats.norm(*prior.normal(on_log=True)).cdf).pvalue > 1e-3, prior
 
 
 def test_a_prior_that_suits_no_layer_is_refused():

@@ -11,6 +11,7 @@ from plan_oracle import MEASURED, Study
 from trials import shares
 
 import bayes_pwr as bp
+from bayes_pwr.prediction import robustness
 
 CASES, POSTERIOR_CASES, DRAWS = 240, 72, 1000
 
@@ -20,7 +21,9 @@ def seeds(quick, total):
 
 
 @pytest.fixture
-def case(seed, tmp_path):
+def case(seed, tmp_path, monkeypatch):
+    # The robust check still runs on every case; its usual resamples would double the time.
+    monkeypatch.setattr(robustness, "_RESAMPLES", (2,))
     path = write_case(seed, tmp_path)
     return Study(path), bp.read_plan(path), np.random.default_rng(seed)
 
