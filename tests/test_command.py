@@ -254,7 +254,7 @@ def run(*arguments):
 run("--help")
 assert "numpy" not in sys.modules
 run("check", "plan.toml")
-assert "numba" not in sys.modules
+assert not {"numba", "scipy.stats", "scipy.optimize"} & set(sys.modules)
 for method in ("plugin", "classical", "ipcw", "imputation"):
     run("analyze", "plan.toml", "--method", method, "--bootstrap", "5", *["--out", "out"] * (method == "plugin"))
 assert not {"pymc", "pytensor", "nutpie", "arviz"} & set(sys.modules)

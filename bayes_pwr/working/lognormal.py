@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.histories import EventTime, Gap
@@ -112,7 +112,7 @@ class LogNormal(WorkingModel):
         _, event = _outcomes(fit.training)
         time = fit.training.positive_time[rows]
         z = _residual(fit, fit.training.x[rows], time)
-        log_density = stats.norm.logpdf(z) - np.log(fit.parameters["sigma"][:, None] * time)
+        log_density = -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * fit.parameters["sigma"][:, None] * time)
         return np.where(event[rows], log_density, special.log_ndtr(-z))
 
     def reported(self, fit: Fit) -> dict[str, Floats]:
