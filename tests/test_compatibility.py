@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,10 @@ import surface
 import xarray
 
 import bayes_pwr as bp
+from bayes_pwr.prediction.estimand import ESTIMANDS
+from bayes_pwr.sensitivity.variants import default_variants
 from bayes_pwr.simulation import runner
+from bayes_pwr.working.training import select_training
 
 DATA = Path(__file__).parent / "data"
 RELEASES = sorted((DATA / "saved_by").iterdir())
@@ -68,3 +72,18 @@ def test_seeded_results_stay(plan, method):
             assert np.log(found[key]) == pytest.approx(np.log(pinned[key]), abs=4 * error * pinned["log_sd"])
     else:
         assert found == {key: pytest.approx(value, rel=1e-6) for key, value in pinned.items()}
+
+
+@pytest.mark.parametrize("name", ["lognormal", "flexible"])
+def test_a_custom_model_keeps_a_name_that_was_free_in_0_1(name, tmp_path):
+    plan = bp.example("pbc", tmp_path)
+    own = type("Own", (bp.CustomModel,), {"name": name})()
+    # Only the custom model lacks a plug-in, so this refusal shows which one was chosen.
+    with pytest.raises(bp.UnsupportedError, match=f"The {name} model has no maximum-likelihood fit"):
+        bp.read_plan(plan, models=[own]).analyze(method="plugin", model=name, bootstrap=0)
+
+    cohort = bp.read_plan(plan).trial().cohort
+    fits = {e: SimpleNamespace(training=select_training(cohort, e, "all")) for e in range(2)}
+    settings = SimpleNamespace(models=(own, own), history=False, fit_on="all")
+    main = SimpleNamespace(cohort=cohort, fits=fits, settings=settings, estimand=ESTIMANDS["conditional"])
+    assert list(default_variants(main)["flexible, history"]["model"].values()) == [bp.Flexible()] * 2

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from bayes_pwr.methods import Comparison
     from bayes_pwr.posterior.posterior import Posterior
 
+# Users may have given these names to models of their own, which then come first.
+_FREE_IN_0_1 = ("lognormal", "flexible")
+
 
 def read_plan(path: str | Path, *, data: str | Path | None = None, models: Sequence[WorkingModel] = ()) -> "Plan":
     """Read and check a plan. `data` replaces its data file; `models` are custom models that it may name."""
@@ -44,7 +47,7 @@ class Plan:
         if table.data.subjects is not None:
             self._files["subjects"] = path.parent / _portable(table.data.subjects)
         for model in models:
-            if model.name in FAMILIES:
+            if model.name in FAMILIES and model.name not in _FREE_IN_0_1:
                 raise InputError(f"A custom model cannot be called '{model.name}'. Rename it.")
         self._families = FAMILIES | {model.name: model for model in models}
         self._layers = [layer.layer() for layer in table.layers]

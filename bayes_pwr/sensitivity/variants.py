@@ -24,7 +24,7 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
             history.name: with_priors_of(model, family)
             for history, model in pairs
             for family in map(FAMILIES.__getitem__, names)
-            if history.kind in family.kinds and model.label != family.label
+            if history.kind in family.kinds and not (isinstance(model, type(family)) and model.label == family.label)
         }
 
     families = ("weibull", "piecewise", "negative_binomial", "flexible", "normal", "student_t")
