@@ -17,6 +17,7 @@ from .results.posterior_estimate import SuccessRule as SuccessRule
 from .results.result import Result as Result
 from .sensitivity.coarsening import vary_coarsening as vary_coarsening
 from .sensitivity.horizon import vary_horizon as vary_horizon
+from .sensitivity.leaving import vary_leaving as vary_leaving
 from .sensitivity.models import vary_models as vary_models
 from .sensitivity.predictive import predictive_check as predictive_check
 from .sensitivity.priors import vary_prior as vary_prior
@@ -31,7 +32,9 @@ from .trial.layers import (
     Ordinal as Ordinal,
     TimeToEvent as TimeToEvent,
 )
+from .trial.leaving import AfterLeaving as AfterLeaving
 from .trial.trial import Trial as Trial
+from .trial.visit_file import Visits as Visits
 from .working.cox import Cox as Cox
 from .working.custom import CustomModel as CustomModel
 from .working.flexible import Flexible as Flexible

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hard_trials import EFFECTS, HardTrial
+from score_trials import NAMES, ReferenceTrial, ScoreTrial
 
 import bayes_pwr as bp
 
@@ -75,6 +76,25 @@ STUDIES: dict[str, dict[str, Any]] = {
         }
         for name, trial in HARD.items()
     },
+    **{
+        f"score_{name}": {
+            "scenarios": [ScoreTrial(name)],
+            "methods": ["bayes_flexible_history", "plugin", "classical"],
+            "replicates": 500,
+        }
+        for name in NAMES
+    },
+    # The same trials as above, of which the analysis sees the last visit alone.
+    "score_last_visit": {
+        "scenarios": [ScoreTrial(name, visits=False) for name in NAMES],
+        "methods": ["plugin", "classical"],
+        "replicates": 500,
+    },
+    "reference": {
+        "scenarios": [ReferenceTrial(assume) for assume in ("jump_to_reference", "copy_reference")],
+        "methods": ["bayes"],
+        "replicates": 500,
+    },
     "dependent": {
         "scenarios": [bp.Scenario(missing=0.5, lethality=20)],
         "methods": ["bayes", "bayes_reached", "plugin", "plugin_reached"],
@@ -94,7 +114,7 @@ def main(names: list[str]) -> None:
         started = time.perf_counter()
         table = bp.run_study(**STUDIES[name], workers=2, checkpoint=HERE / "checkpoints" / name, progress=True)
         table = table.drop(columns="layers", errors="ignore")
-        table = table.filter(regex="^(?!working_model)") if name.startswith("hard_") else table
+        table = table.filter(regex="^(?!working_model)") if name.startswith(("hard_", "score_", "reference")) else table
         table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
         print(f"{name}: {(time.perf_counter() - started) / 60:.1f} minutes", flush=True)
 

@@ -13,14 +13,14 @@ from bayes_pwr.records import Remarked
 from bayes_pwr.results.sensitivity import Sensitivity
 
 SECTIONS = {
-    "Trials": "Trial TimeToEvent Count Binary Ordinal Continuous",
+    "Trials": "Trial TimeToEvent Count Binary Ordinal Continuous Visits AfterLeaving",
     "Estimators": "fit plugin classical ipcw imputation compare",
     "Results": "Result Posterior plot save load",
     "Working models": (
         "Flexible Weibull Piecewise Cox LogNormal NegativeBinomial Logistic CumulativeLogit Normal CustomModel"
     ),
     "Priors and success": "WinRatioPrior Prior SuccessRule",
-    "Sensitivity": "vary_models predictive_check vary_prior vary_coarsening vary_horizon",
+    "Sensitivity": "vary_models predictive_check vary_prior vary_coarsening vary_leaving vary_horizon",
     "Simulation": "Scenario Design run_study operating_characteristics",
     "Files": "read_table read_plan example",
     "Errors": "InputError UnsupportedError AnalysisWarning",

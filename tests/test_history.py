@@ -13,8 +13,9 @@ import bayes_pwr as bp
 from bayes_pwr.posterior import convergence
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.prediction import robustness
-from bayes_pwr.prediction.history import HistoryModels, posterior_modes
+from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.point import quickest
+from bayes_pwr.prediction.predictor import posterior_modes
 from bayes_pwr.working.families import assign
 
 ROBUST = {"model": bp.Flexible(), "history": True}

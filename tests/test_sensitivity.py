@@ -144,7 +144,7 @@ def test_the_log_logistic_example():
     np.testing.assert_allclose(model.log_likelihood(fit, np.arange(800))[0], expected, atol=1e-6)
 
     # A drawn time's conditional distribution function, with its hazard doubled, is uniform.
-    gap = posterior.source()[1].predictor.gap(trial.cohort, 0, trial.horizon * 1e4, {0: np.full(800, np.log(2))})
+    gap = posterior.source()[1].predictor.gap(trial.cohort.shifted(0, np.log(2)), 0, trial.horizon * 1e4)
     drawn = fit.select(np.zeros(50, dtype=int)).curves(gap).draw(np.random.default_rng(1))
     law = stats.fisk(shape, scale=np.exp(-level[trial.cohort.status[0].coarsened] / shape))
     assert stats.kstest(((law.sf(drawn) / law.sf(gap.start)) ** 2).ravel(), "uniform").pvalue > 0.001

@@ -9,8 +9,8 @@ from scipy import integrate, linalg, stats
 from trials import ADMISSION, DEATH, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.cohort.followed import Followed
-from bayes_pwr.prediction.history import HistoryModels, _Walker
+from bayes_pwr.prediction.history import HistoryModels
+from bayes_pwr.prediction.walker import Walker
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.families import assign
 
@@ -35,7 +35,9 @@ def predictor_at(trial, model, parameters, support):
 def outcomes_of(trial, predictor, row, departure=None):
     """Of the subject in this row of the frame."""
     cohort = trial.cohort.take(np.flatnonzero(trial.order == row))
-    completed = predictor.complete(cohort, np.zeros(DRAWS, dtype=int), np.random.default_rng(1), departure)
+    for e, shift in (departure or {}).items():
+        cohort = cohort.shifted(e, shift)
+    completed = predictor.complete(cohort, np.zeros(DRAWS, dtype=int), np.random.default_rng(1))
     return [outcome[:, 0] for outcome in completed.outcomes]
 
 
@@ -201,7 +203,7 @@ def test_an_event_without_a_date_is_placed_given_survival():
     lost = replace(trial.cohort.histories[1], exposure=np.minimum(trial.cohort.histories[1].exposure, 9.5))
     trial.cohort = replace(trial.cohort, histories=(trial.cohort.histories[0], lost))
     fits = predictor_at(trial, bp.Flexible(), COUNTED, []).fits
-    walker = _Walker(trial.cohort, fits, Followed.of(trial.cohort), np.flatnonzero(trial.order == 0))
+    walker = Walker(trial.cohort, fits, np.flatnonzero(trial.order == 0))
     date = walker.run(np.zeros(DRAWS, dtype=int), np.random.default_rng(1)).times[:, 0, 1, 0]
     extra = DYING * (AFTER - 1)
     assert_share(date <= 4, np.expm1(4 * extra) / np.expm1(8 * extra))

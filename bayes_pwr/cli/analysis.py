@@ -37,7 +37,7 @@ def analyze(
 def sensitivity(
     plan: options.PlanFile,
     only: Annotated[
-        str, flag("NAMES", "Some of models, predictive, priors, coarsening, horizon, with commas. Default: all.")
+        str, flag("NAMES", "Some of models, predictive, priors, coarsening, leaving, horizon, with commas.")
     ] = "",
     data: options.Data = None,
     model: options.Model = None,

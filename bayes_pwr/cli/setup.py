@@ -27,7 +27,8 @@ def check(plan: PlanFile, data: Data = None, model_file: ModelFile = None, json:
     else:
         terminal.say(section.headline(reading.trial))
         terminal.say("Left out: {subjects:,} subjects, {rows:,} rows.".format(**dict(reading.trial.left_out)))
-        terminal.show(section.coarsening(reading.trial))
+        for _, part in section.of_trial(reading.trial):
+            terminal.show(part)
         terminal.show_notes(reading.remarks.notes)
     terminal.warn(reading.remarks.cautions)
 
@@ -58,7 +59,7 @@ def init(
 
 
 def example(
-    name: Annotated[str, Argument(help="pbc (a real trial), mixed (a simulated one) or design.", show_default=False)],
+    name: Annotated[str, Argument(help="pbc (real), mixed, heart_failure (simulated) or design.", show_default=False)],
     directory: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.", show_default=False)],
 ) -> None:
     """Write an example's plan and data."""

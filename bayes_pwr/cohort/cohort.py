@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.cohort.histories import FirstEvent, History, Status, TerminalEvent
+from bayes_pwr.cohort.afterwards import Afterwards
+from bayes_pwr.cohort.histories import FirstEvent, History, Measurement, Status, TerminalEvent
 from bayes_pwr.errors import require_choice
 from bayes_pwr.pairs.rule import Rule
 
@@ -21,13 +22,32 @@ class Cohort:
     horizon: float  # infinity when there is none
     histories: tuple[History, ...]  # by endpoint. Several layers may compare one, with shrinking margins
     layers: tuple[Rule, ...]
+    afterwards: Afterwards | None = None  # None if every unseen outcome is ignorable
 
     def __len__(self) -> int:
         return len(self.treated)
 
     def take(self, rows: Ints) -> "Cohort":
         histories = tuple(history.take(rows) for history in self.histories)
-        return replace(self, treated=self.treated[rows], stratum=self.stratum[rows], histories=histories)
+        parts = {"treated": self.treated[rows], "stratum": self.stratum[rows], "histories": histories}
+        return replace(self, **parts, afterwards=self.afterwards and self.afterwards.take(rows))  # type: ignore[arg-type]
+
+    @cached_property
+    def assumed(self) -> Afterwards:
+        return self.afterwards or Afterwards.ignorable(len(self), len(self.histories))
+
+    def shifted(self, endpoint: int, by: Floats) -> "Cohort":
+        return replace(self, afterwards=self.assumed.shifted(endpoint, by))
+
+    def open_ended(self, endpoint: int) -> Bools:
+        """Whose outcome is unseen, with nothing recorded after it in the same layer."""
+        history, status = self.histories[endpoint], self.status[endpoint]
+        if isinstance(history, Measurement):
+            return status.missing & (history.last_recorded < history.compared)
+        return status.censored | status.missing
+
+    def higher_wins(self, endpoint: int) -> bool:
+        return next(rule.higher_wins for rule in self.layers if rule.endpoint == endpoint)
 
     def resample(self, rng: np.random.Generator, share: float = 1.0) -> "Cohort":
         """With replacement, within each arm of each stratum; `share` of each."""
@@ -106,6 +126,8 @@ class Cohort:
             if (history.value == -1).any():
                 # Otherwise -1 stands for an empty cell alone.
                 parts.append(np.isnan(history.value))
+            if isinstance(history, Measurement) and history.recorded is not None:
+                parts += [np.isnan(history.recorded), np.array(history.visits)]
             for values in parts:
                 digest.update(np.where(np.isnan(values), -1, values).astype("<f4").tobytes())
         return digest.hexdigest()

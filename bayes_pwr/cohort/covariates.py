@@ -1,10 +1,10 @@
 """The columns of a working model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,9 @@ class Covariates:
     def matrix(self, treated: Bools) -> Floats:
         """The arm enters as ±1/2, so that priors treat the two arms alike."""
         return self.values * np.where(self.by_arm, treated[:, None] - 0.5, 1.0)
+
+    def take(self, rows: Ints) -> "Covariates":
+        return replace(self, values=self.values[rows])
 
     def only(self, columns: list[int]) -> "Covariates":
         names = tuple(self.names[column] for column in columns)

@@ -1,5 +1,6 @@
-"""What was seen of every subject's events up to the horizon, all layers on one clock."""
+"""What was seen of every subject's events and scores up to the horizon, all layers on one clock."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,23 @@ def processes(cohort: Cohort) -> list[int]:
     return [e for e, history in enumerate(cohort.histories) if not isinstance(history, Measurement | FirstEvent)]
 
 
+class Visit(NamedTuple):
+    """Visits are walked in their sorted order. Those past the horizon are walked at it."""
+
+    time: float
+    endpoint: int
+    number: int
+
+    def recorded(self, cohort: Cohort) -> Floats:
+        return measurement(cohort, self.endpoint).series[:, self.number]
+
+
+def measurement(cohort: Cohort, endpoint: int) -> Measurement:
+    history = cohort.histories[endpoint]
+    assert isinstance(history, Measurement)
+    return history
+
+
 class Followed(NamedTuple):
     """Arrays are (subjects, processes) unless noted."""
 
@@ -24,11 +42,15 @@ class Followed(NamedTuple):
     unsure_from: Floats  # the same, but counting events without a date
     alive: Floats  # (subjects,): the last time that anything was recorded
     end: Floats  # (subjects,): an observed terminal event, or the horizon
-    conditioned: Bools  # (subjects,): something was seen after an event that was not
+    conditioned: Bools  # (subjects,): something was seen after something that was not
+    scores: Floats  # (subjects, visits); NaN where not recorded
+    informs: Bools  # the same shape: recorded after something that was not
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "Followed":
-        endpoints, n = processes(cohort), len(cohort)
+    def of(cls, cohort: Cohort, visits: Sequence[Visit] = (), with_events: bool = True) -> "Followed":
+        """Without events, everybody is taken to live through every visit."""
+        endpoints, n = processes(cohort) if with_events else [], len(cohort)
+        end = cohort.end if with_events else np.full(n, np.inf)
         total, until = np.zeros((n, len(endpoints)), dtype=np.int64), np.zeros((n, len(endpoints)))
         dated, is_open = [], np.zeros(until.shape, dtype=bool)
         for p, e in enumerate(endpoints):
@@ -36,24 +58,31 @@ class Followed(NamedTuple):
             until[:, p], is_open[status.coarsened, p] = np.clip(status.seen_until, 0, cohort.end), True
             total[:, p] = np.isfinite(status.known) if isinstance(history, EventTime) else np.nan_to_num(history.value)
             dated.append(_dates(cohort, e))
-        times = np.full((*total.shape, max(total.max(), 1)), np.nan)
+        times = np.full((*total.shape, total.max(initial=1)), np.nan)
         for p, dates in enumerate(dated):
             times[:, p, : dates.shape[1]] = dates[:, : times.shape[2]]
         times[np.arange(times.shape[2]) >= total[..., None]] = np.inf
 
-        alive = until.max(axis=1)
-        for history in cohort.histories:
+        alive = until.max(axis=1, initial=0)
+        for history in cohort.histories if with_events else ():
             if isinstance(history, Measurement):
-                alive = np.where(np.isnan(history.value), alive, cohort.end)
-        terminal = np.array([e in cohort.terminal for e in endpoints])
+                alive = np.maximum(alive, np.minimum(np.r_[history.visits, 0][history.last_recorded], end))
+        terminal = np.array([e in cohort.terminal for e in endpoints], dtype=bool)
         known_until = np.where(terminal, alive[:, None], until)
-        unseen_from = np.where(is_open & (known_until < cohort.end[:, None]), known_until, np.inf)
+        unseen_from = np.where(is_open & (known_until < end[:, None]), known_until, np.inf)
         last_date = np.where(np.isfinite(times), times, 0).max(axis=2)
         unsure_from = np.where(np.isnan(times).any(axis=2), last_date, unseen_from)
         conditioned = np.zeros(n, dtype=bool)
         for p in np.flatnonzero(~terminal).tolist():
             conditioned |= unsure_from[:, p] < np.delete(known_until, p, axis=1).max(axis=1, initial=0)
-        return cls(times, total, until, unseen_from, unsure_from, alive, cohort.end, conditioned)
+
+        when = np.minimum([visit.time for visit in visits], cohort.horizon)
+        scores = np.column_stack([np.empty((n, 0)), *(visit.recorded(cohort) for visit in visits)])
+        scores[when > end[:, None]] = np.nan
+        unseen, first_unsure = np.isnan(scores), unsure_from.min(axis=1, initial=np.inf)
+        informs = ~unseen & ((np.cumsum(unseen, axis=1) > 0) | (first_unsure[:, None] < when))
+        conditioned |= informs.any(axis=1) | (unseen & (when < alive[:, None])).any(axis=1)
+        return cls(times, total, until, unseen_from, unsure_from, alive, end, conditioned, scores, informs)
 
     def take(self, rows: Ints) -> "Followed":
         return Followed(**{name: getattr(self, name)[rows] for name in Followed.__annotations__})

@@ -1,7 +1,7 @@
 """One endpoint's record of every subject. Its type says what is known, and what other events do to it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.covariates import Covariates
+
+_BEYOND_ANY_COUNT, _BEYOND_ANY_SCORE = 1e12, 1e200
 
 
 @dataclass(frozen=True)
@@ -66,14 +68,23 @@ class History(ABC):
         """What is still open once the partner's outcomes are drawn."""
         return gap
 
+    @abstractmethod
+    def worst(self, status: Status, higher_wins: bool) -> Floats:
+        """The worst outcome that each subject could still have."""
+
+    def blank(self) -> Self:
+        """With nothing recorded."""
+        return replace(self, value=np.full(len(self.value), np.nan))
+
     @property
     def arrays(self) -> dict[str, Any]:
         """What is recorded of each subject."""
-        return {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        own = {one.name: getattr(self, one.name) for one in fields(self)}
+        return {name: values for name, values in own.items() if isinstance(values, np.ndarray)}
 
     def take(self, rows: Ints) -> Self:
-        covariates = replace(self.covariates, values=self.covariates.values[rows])
-        return replace(self, covariates=covariates, **{name: values[rows] for name, values in self.arrays.items()})
+        arrays = {name: values[rows] for name, values in self.arrays.items()}
+        return replace(self, covariates=self.covariates.take(rows), **arrays)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +109,9 @@ class EventTime(History):
 
     def until(self, drawn: Floats, stop: Floats) -> Floats:
         return np.where(drawn > stop, np.inf, drawn)
+
+    def worst(self, status: Status, higher_wins: bool) -> Floats:
+        return np.where(higher_wins, np.nextafter(np.maximum(status.seen_until, 0), np.inf), np.inf)
 
 
 class TerminalEvent(EventTime):
@@ -128,6 +142,9 @@ class RecurrentEvents(History):
     def status(self, stop: Floats, horizon: float) -> Status:
         return Status.of(self.value, self.exposure, self.exposure < np.minimum(stop, horizon), np.isnan(self.value))
 
+    def worst(self, status: Status, higher_wins: bool) -> Floats:
+        return np.where(higher_wins, np.nan_to_num(self.value), _BEYOND_ANY_COUNT)
+
     def given(self, gap: Gap, partner: Floats) -> Gap:
         """A subject with no event yet continues from the drawn first one."""
         drawn = gap.events == 0
@@ -137,13 +154,52 @@ class RecurrentEvents(History):
 
 @dataclass(frozen=True, kw_only=True)
 class Measurement(History):
-    """`value` is a score or a grade at the horizon. One that a terminal event left empty does not exist."""
+    """`value` is the score or grade that is compared. One that a terminal event left empty does not exist."""
 
     levels: tuple[float, ...] = ()  # the values that a grade can take
+    # The rest is for a layer with visits or a baseline. A baseline alone has one visit, at infinity.
+    visits: tuple[float, ...] = (np.inf,)
+    compared: int = 0  # the last visit by the horizon
+    recorded: Floats | None = None  # (subjects, visits), before the baseline is subtracted
+    baseline: Floats | None = None
+    decimals: int = 0  # of a change, so that round-off in the subtraction decides no pair
+
+    @property
+    def series(self) -> Floats:
+        return self.value[:, None] if self.recorded is None else self.recorded
+
+    @property
+    def has_visits(self) -> bool:
+        return bool(np.isfinite(self.visits[0]))
+
+    @cached_property
+    def last_recorded(self) -> Ints:
+        """Each subject's last visit with a value; -1 if none."""
+        return np.where(np.isnan(self.series), -1, np.arange(len(self.visits))).max(axis=1)
+
+    def change(self, score: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """What is compared, from these subjects' scores along the last axis."""
+        return score if self.baseline is None else np.round(score - self.baseline[rows], self.decimals)
+
+    def exists(self, stop: Floats) -> Bools:
+        """Whether the compared visit comes before a terminal event at `stop`."""
+        return np.isinf(stop) | (stop > self.visits[self.compared])
 
     def status(self, stop: Floats, horizon: float) -> Status:
         empty = np.isnan(self.value)
-        return Status(self.value, np.zeros(len(empty), dtype=bool), empty & np.isinf(stop), np.where(empty, -1.0, 0.0))
+        missing = empty & self.exists(stop)
+        return Status(self.value, np.zeros(len(empty), dtype=bool), missing, np.where(empty, -1.0, 0.0))
 
     def until(self, drawn: Floats, stop: Floats) -> Floats:
-        return np.where(np.isfinite(stop), np.nan, drawn)
+        return np.where(self.exists(stop), drawn, np.nan)
+
+    def worst(self, status: Status, higher_wins: bool) -> Floats:
+        if self.levels:
+            return self.change(np.full(len(self.value), self.levels[0 if higher_wins else -1]))
+        return np.full(len(self.value), -_BEYOND_ANY_SCORE if higher_wins else _BEYOND_ANY_SCORE)
+
+    def blank(self, first: int = 0) -> Self:
+        """From the visit `first` on, which is at most the compared one."""
+        later = np.arange(len(self.visits)) >= first
+        recorded = None if self.recorded is None else np.where(later, np.nan, self.recorded)
+        return replace(super().blank(), recorded=recorded)

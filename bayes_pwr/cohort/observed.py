@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.followed import measurement
 from bayes_pwr.cohort.histories import EventTime, Measurement, RecurrentEvents
 from bayes_pwr.pairs import pairwise
 from bayes_pwr.pairs.rule import orient
@@ -23,11 +24,15 @@ class Scorer(NamedTuple):
         floor, bar = np.full((2, *shape), np.nan)
         followed, counted_by = np.full((2, *shape), np.inf)
         dated = [h.times for h in cohort.histories if isinstance(h, RecurrentEvents) and h.times is not None]
-        times = np.full((*shape, max((part.shape[1] for part in dated), default=0)), np.inf)
+        changes = {k: _changes(cohort, rule.endpoint) for k, rule in enumerate(cohort.layers) if rule.last_common_visit}
+        times = np.full((*shape, max((part.shape[1] for part in (*dated, *changes.values())), default=0)), np.inf)
         counts = pairwise.CountRules.none(len(cohort.layers))
         for k, rule in enumerate(cohort.layers):
             history, status = cohort.histories[rule.endpoint], cohort.status[rule.endpoint]
-            if isinstance(history, RecurrentEvents) and status.censored.any():
+            if k in changes:
+                counts.modes[k], counts.gaps[k] = pairwise.LAST_COMMON_VISIT, rule.bar(np.zeros(1))[0]
+                times[k, :, : changes[k].shape[1]] = changes[k]
+            elif isinstance(history, RecurrentEvents) and status.censored.any():
                 floor[k], followed[k] = history.value, np.where(status.censored, status.seen_until, np.inf)
                 counts.gaps[k] = rule.bar(np.zeros(1))[0]
                 if history.times is None:
@@ -52,6 +57,12 @@ class Scorer(NamedTuple):
         return Tally(*orient(cohort.layers, *shares), cohort.pooling)
 
 
+def _changes(cohort: Cohort, endpoint: int) -> Floats:
+    """(subjects, visits by the horizon): what would be compared at each."""
+    history = measurement(cohort, endpoint)
+    return history.change(history.series[:, : history.compared + 1].T).T
+
+
 def certain_tally(cohort: Cohort) -> Tally:
     """The pairs that reach a layer and are decided there whatever the unseen outcomes are."""
     floors, bars = [], []
@@ -59,12 +70,12 @@ def certain_tally(cohort: Cohort) -> Tally:
         history, status = cohort.histories[rule.endpoint], cohort.status[rule.endpoint]
         open_ = status.censored | status.missing
         if isinstance(history, Measurement):
-            least, most = np.array([history.levels[0], history.levels[-1]] if history.levels else [-1e300, 1e300])
+            least, most = history.worst(status, higher_wins=True), history.worst(status, higher_wins=False)
             # It may turn out not to exist, which decides nothing.
             sure_floor = status.known
         else:
             so_far = np.nextafter(status.seen_until, np.inf) if isinstance(history, EventTime) else history.value
-            least, most = np.fmax(so_far, 0), np.inf
+            least, most = np.fmax(so_far, 0), np.full(len(cohort), np.inf)
             sure_floor = np.where(open_, least, status.known)
         # Each layer is followed by a hidden one, which removes every pair that it might have decided.
         floors += [rule.floor(sure_floor), rule.floor(np.where(open_, most, status.known))]

@@ -30,6 +30,8 @@ def classical(
         if isinstance(history, RecurrentEvents) and status.censored.any():
             totals = ", where the totals settle it" if history.times is None else ""
             notes.append(f"Layer '{history.name}' is compared over each pair's shared follow-up{totals}.")
+    if cohort.afterwards:
+        notes.append("The classical method predicts no outcome, so it does not use `after_leaving`.")
     return announced(Result.of(estimate.adding(notes)))
 
 

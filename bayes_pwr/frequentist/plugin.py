@@ -1,6 +1,6 @@
 """The paper's estimator: maximum-likelihood curves through the tie propagation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -21,8 +21,9 @@ from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.result import Result
 from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial, cohort_of
-from bayes_pwr.working.base import Fit
+from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.families import Models, assign
+from bayes_pwr.working.series import is_series
 from bayes_pwr.working.training import FIT_ON
 
 _COMPLETIONS, _COMPLETIONS_OF_A_RESAMPLE = 1000, 20
@@ -41,16 +42,17 @@ def plugin(
 ) -> Result:
     """The probabilistic win ratio at maximum-likelihood working models, with a bootstrap interval.
 
-    `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`. With `history`, the unseen
-    outcomes are averaged over by simulation.
+    `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`. With `history`, visits, flexible
+    scores or `after_leaving`, the unseen outcomes are averaged over by simulation.
     """
     cohort = cohort_of(trial)
     estimator = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS)
     rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)
     point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress, rougher)
     estimate = with_models(estimate, cohort, point.fits, fit_on)
-    simulation = f"With history, the plug-in averages {_COMPLETIONS:,} simulated completions of the trial."
-    estimate = estimate.adding([simulation] if history and point.fits else integration.caveats(cohort))
+    simulates = point.fits and _simulates(cohort, assign(cohort, model), history)
+    simulation = f"The plug-in averages {_COMPLETIONS:,} simulated completions of the trial."
+    estimate = estimate.adding([simulation] if simulates else integration.caveats(cohort))
     check = RobustCheck(assign(cohort, model), fit_on, history, child_seed(seed, 2))
     return announced(Result.of(with_checks(estimate, cohort, point.fits, check, point.log_win_ratio, estimate.log_sd)))
 
@@ -59,9 +61,14 @@ def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, 
     models = assign(cohort, model)
     integration.require_horizon(cohort, "plugin")
     require_choice("fit_on", fit_on, FIT_ON)
-    if not history and (cause := integration.obstacle(cohort)):
+    simulates = _simulates(cohort, models, history)
+    if not simulates and (cause := integration.obstacle(cohort)):
         raise cannot("plugin", f"do this exactly: {cause}")
-    return partial(_point, outcome_model(models, fit_on, history, 0), completions if history else 0)
+    return partial(_point, outcome_model(models, fit_on, history, 0), completions if simulates else 0)
+
+
+def _simulates(cohort: Cohort, models: Sequence[WorkingModel], history: bool) -> bool:
+    return bool(history or cohort.afterwards) or any(is_series(cohort.histories[e], models[e]) for e in cohort.modelled)
 
 
 def _point(model: OutcomeModel, completions: int, cohort: Cohort, rng: np.random.Generator) -> Point:

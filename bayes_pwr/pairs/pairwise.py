@@ -10,7 +10,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.caches import kernel
 
-PLAIN, TIMED_COUNT, TOTAL_COUNT = 0, 1, 2
+PLAIN, TIMED_COUNT, TOTAL_COUNT, LAST_COMMON_VISIT = range(4)
 _CHUNK = 128
 # Complete follow-up is infinite, and must still end before a history's infinite padding.
 _LAST_MOMENT = float(np.finfo(float).max)
@@ -20,6 +20,7 @@ class Side(NamedTuple):
     """Some subjects, (layers, subjects). In a plain layer, i is above j when floor[i] > bar[j]; NaN decides nothing.
 
     A count over each pair's shared follow-up has the count as its floor, no bar, and the other three arrays.
+    A score at each pair's last common visit has neither, and its visits' values in `times`.
     """
 
     floor: Floats
@@ -34,7 +35,7 @@ class Side(NamedTuple):
 
 class CountRules(NamedTuple):
     modes: Ints
-    gaps: Floats  # what a difference of counts must exceed
+    gaps: Floats  # what a difference must exceed
 
     @classmethod
     def none(cls, layers: int) -> "CountRules":
@@ -81,6 +82,9 @@ def _score(own: Side, others: Side, weights: Floats, counts: CountRules) -> Floa
                     for i in range(len(reach)):
                         reach[i] = weights[j]
                 above, below = shares[0, k, low:high], shares[1, k, low:high]
+                if modes[k] == LAST_COMMON_VISIT:
+                    _last_common_visit(own.times[k, low:], others.times[k, j], counts.gaps[k], reach, above, below)
+                    continue
                 if modes[k] != PLAIN:
                     _counts(own, others, counts, k, low, j, reach, above, below)
                     continue
@@ -111,6 +115,18 @@ def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]
             least_floor[k], most_floor[k] = min(least_floor[k], own_floor), max(most_floor[k], own_floor)
             least_bar[k], most_bar[k] = min(least_bar[k], own_bar), max(most_bar[k], own_bar)
     return least_floor, most_floor, least_bar, most_bar
+
+
+@kernel()
+def _last_common_visit(own: Floats, other: Floats, gap: float, reach: Floats, above: Floats, below: Floats) -> None:
+    for i in range(len(reach)):
+        for visit in range(len(other) - 1, -1, -1):
+            difference = own[i, visit] - other[visit]
+            if np.isfinite(difference):
+                above[i] += reach[i] * (difference > gap)
+                below[i] += reach[i] * (-difference > gap)
+                reach[i] *= abs(difference) <= gap
+                break
 
 
 @kernel()

@@ -14,6 +14,7 @@ class Rule:
     margin: float = 0.0
     higher_wins: bool = True
     horizon: float = np.inf  # finite for times only: the horizon never clips a score
+    last_common_visit: bool = False  # for the classical method
 
     def floor(self, value: Floats) -> Floats:
         """What a subject is credited with. Under a margin, event-free counts as the horizon."""

@@ -2,26 +2,31 @@
 
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.files import file_errors, write_atomically
 
-EXAMPLES = ("pbc", "mixed", "design")
+EXAMPLES = ("pbc", "mixed", "heart_failure", "design")
 DATA = Path(str(files("bayes_pwr") / "data"))
 
 
 def example(name: str, directory: str | Path) -> Path:
     """Write an example into a folder, and return the path of its TOML file.
 
-    "pbc" is the Mayo Clinic trial, "mixed" a simulated trial of death, admissions and a score, and
-    "design" the design that it was simulated from. A file that has been edited is never replaced.
+    "pbc" is the Mayo Clinic trial, "mixed" a simulated trial of death, admissions and a score, "design" the design
+    that it was simulated from, and "heart_failure" a simulated trial in ADaM files, with visits and withdrawals.
+    A file that has been edited is never replaced.
     """
     require_choice("The example", name, EXAMPLES)
     contents = {f"{name}.toml": (DATA / f"{name}.toml").read_bytes()}
     if name == "pbc":
         contents["pbc.csv"] = (DATA / "pbc.csv").read_bytes()
-    elif name == "mixed":
-        contents |= _simulated_files()
+    elif name != "design":
+        from bayes_pwr.simulation.heart_failure import adam_files
+
+        frames = _mixed_files() if name == "mixed" else adam_files()
+        contents |= {file: frame.to_csv(index=False, lineterminator="\n").encode() for file, frame in frames.items()}
     targets = {Path(directory) / file: content for file, content in contents.items()}
     for path, content in targets.items():
         with file_errors("write", path):
@@ -32,7 +37,7 @@ def example(name: str, directory: str | Path) -> Path:
     return Path(directory) / f"{name}.toml"
 
 
-def _simulated_files() -> dict[str, bytes]:
+def _mixed_files() -> dict[str, Any]:
     from bayes_pwr.plans.design_file import read_design
 
     tables = read_design(DATA / "design.toml")[0].replace(n=500).simulate().arguments
@@ -40,5 +45,4 @@ def _simulated_files() -> dict[str, bytes]:
     died = events["id"].isin(subjects["id"][subjects["value_0"] == 1])
     events.loc[died & (events["event"] == "end"), "event"] = "death"
     subjects = subjects[["id", "arm"]].assign(risk=subjects["risk"].round(2), score_change=subjects["value_2"].round(1))
-    frames = {"subjects.csv": subjects, "events.csv": events.sort_values(["id", "time"]).round(3)}
-    return {name: frame.to_csv(index=False, lineterminator="\n").encode() for name, frame in frames.items()}
+    return {"subjects.csv": subjects, "events.csv": events.sort_values(["id", "time"]).round(3)}

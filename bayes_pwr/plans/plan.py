@@ -14,7 +14,9 @@ from bayes_pwr.results.sensitivity import KINDS
 from bayes_pwr.running import check_settings, taken_by
 from bayes_pwr.schema import parse, read_toml
 from bayes_pwr.trial.frames import READING_NOTES
+from bayes_pwr.trial.leaving import assuming
 from bayes_pwr.trial.trial import Trial
+from bayes_pwr.trial.visit_file import Visits
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, assign
 from bayes_pwr.working.sampler import Sampling
@@ -46,6 +48,8 @@ class Plan:
         self._files = {"data": data or path.parent / _portable(table.data.path or "")}
         if table.data.subjects is not None:
             self._files["subjects"] = path.parent / _portable(table.data.subjects)
+        if table.data.visits is not None:
+            self._files["visits"] = path.parent / _portable(table.data.visits.path)
         for model in models:
             if model.name in FAMILIES and model.name not in _FREE_IN_0_1:
                 raise InputError(f"A custom model cannot be called '{model.name}'. Rename it.")
@@ -56,6 +60,7 @@ class Plan:
             **dict(table), **dict(table.data), **table.sampling.model_dump(exclude_none=True), **dict(table.arms),
             "arm": table.arms.column, "layers": self._layers,
             "horizon": dict(table.horizon) if isinstance(table.horizon, QuantileTable) else table.horizon,
+            "after_leaving": [entry.rule() for entry in table.after_leaving],
             "prior": table.prior and table.prior.win_ratio.prior(),
             "success": table.success and table.success.rule(),
         }  # fmt: skip
@@ -97,12 +102,15 @@ class Plan:
             require_few_subjects(roster, data.encoding, table.arms.column, labels, id_, data.population)
             reading = data.model_dump(include={"encoding", "decimal", "missing"}, exclude_none=True)
             sheets = {"data": data.table, "subjects": data.subjects_table}
+            sheets["visits"] = data.visits.table if data.visits else None
             frames = {role: read_table(file, table=sheets[role], **reading) for role, file in self._files.items()}
             for role, file in self._files.items():
                 with file.open("rb") as stream:
                     self._hashes[role] = hashlib.file_digest(stream, "sha256").hexdigest()
             try:
-                trial = Trial(frames["data"], **taken_by(Trial, self._keys | {"subjects": frames.get("subjects")}))
+                visits = data.visits and Visits(frames["visits"], **taken_by(Visits, dict(data.visits)))
+                joined = {"subjects": frames.get("subjects"), "visits": visits}
+                trial = Trial(frames["data"], **taken_by(Trial, self._keys | joined))
             except InputError as error:
                 # How the file was read may be the real cause.
                 notes = [note for frame in frames.values() for note in frame.attrs[READING_NOTES]]
@@ -168,7 +176,7 @@ class Plan:
 
         By default all are run that the trial allows, and the notes name the others.
         """
-        from bayes_pwr.sensitivity import coarsening, horizon, models, predictive, priors, variants
+        from bayes_pwr.sensitivity import coarsening, horizon, leaving, models, predictive, priors, variants
 
         for name in only:
             require_choice("A sensitivity analysis", name, KINDS)
@@ -181,7 +189,7 @@ class Plan:
                 arguments["variants"]["piecewise, the plan's cuts"] = planned
         functions: dict[str, Callable[..., Any]] = {
             "models": models.vary_models, "predictive": predictive.predictive_check, "priors": priors.vary_prior,
-            "coarsening": coarsening.vary_coarsening, "horizon": horizon.vary_horizon,
+            "coarsening": coarsening.vary_coarsening, "leaving": leaving.vary_leaving, "horizon": horizon.vary_horizon,
         }  # fmt: skip
         analyses, skipped = [], []
         for name in only or KINDS:
@@ -217,13 +225,17 @@ class Plan:
 
     def _sensitivity_arguments(self, trial: Trial) -> dict[str, Any]:
         table = self._table.sensitivity
-        for named in (table.models, table.priors):
+        for named in (table.models, table.priors, table.leaving):
             if named and len({entry.name for entry in named}) < len(named):
                 raise InputError("Two sensitivity entries have one name. Give each its own.")
         variants = table.models and {entry.name: self._variant(trial, entry) for entry in table.models}
         priors = table.priors and {entry.name: entry.prior() for entry in table.priors}
         historical = table.historical and table.historical.prior()
-        return {"variants": variants, "priors": priors, "historical": historical, "horizons": table.horizons}
+        assumptions = table.leaving and {one.name: [e.rule() for e in one.after_leaving] for one in table.leaving}
+        for rules in (assumptions or {}).values():
+            assuming(trial.cohort, trial.reasons, rules)
+        arguments = {"variants": variants, "priors": priors, "historical": historical, "assumptions": assumptions}
+        return arguments | {"horizons": table.horizons}
 
     def _variant(self, trial: Trial, variant: VariantTable) -> dict[str, Any]:
         changes = variant.model_dump(include={"covariates", "fit_on", "history"}, exclude_none=True)

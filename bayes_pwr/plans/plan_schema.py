@@ -11,6 +11,8 @@ from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.schema import Table
 from bayes_pwr.trial.layers import Binary, Code, Continuous, Count, Layer, Ordinal, TimeToEvent
+from bayes_pwr.trial.leaving import AfterLeaving
+from bayes_pwr.trial.visit_file import Visits
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, default_model
 from bayes_pwr.working.flexible import Flexible
@@ -19,6 +21,15 @@ from bayes_pwr.working.piecewise import Piecewise, checked_cuts
 from bayes_pwr.working.prior import PriorTable
 
 _LAYERS: dict[str, type[Layer]] = {kind.kind: kind for kind in (TimeToEvent, Binary, Ordinal, Continuous, Count)}
+
+
+class VisitsTable(Table):
+    path: str
+    table: str | None = None
+    parameter: str = Visits.parameter
+    visit: str | None = None
+    value: str = Visits.value
+    where: dict[str, Code | list[Code]] | None = None
 
 
 class DataTable(Table):
@@ -36,6 +47,20 @@ class DataTable(Table):
     encoding: str | None = None
     decimal: str | None = None
     missing: list[str] | None = None
+    visits: VisitsTable | None = None
+    reason: str | None = None
+    administrative: list[Code] | None = None
+
+
+class AfterLeavingTable(Table):
+    assume: str
+    reason: Code | list[Code] | None = None
+    arm: str | None = None
+    layers: str | list[str] | None = None
+    by: dict[str, float] | None = None
+
+    def rule(self) -> AfterLeaving:
+        return AfterLeaving(**dict(self))
 
 
 class ArmsTable(Table):
@@ -65,6 +90,9 @@ class LayerTable(Table):
     column: str | None = None
     exposure: str | None = None
     levels: list[Code] | None = None
+    visits: dict[str, float] | None = None
+    change_from: str | None = None
+    compare: str | None = None
     model: str | None = None
     cuts: list[float] | None = None
     df: float | None = None
@@ -79,8 +107,6 @@ class LayerTable(Table):
             raise InputError(f"Layer '{self.name}' is a {self.type} layer and takes no {quoted(foreign)}.")
         if self.type != "time" and self.better is None:
             raise InputError(f'Layer \'{self.name}\' needs `better`: "higher" or "lower".')
-        if self.type not in ("time", "count") and self.column is None:
-            raise InputError(f"Layer '{self.name}' needs its `column`.")
         return kind(**{key: value for key, value in given.items() if key not in ("cuts", "df")})
 
     @property
@@ -109,7 +135,7 @@ class LayerTable(Table):
             priors["covariate_effects"] = {term: table.prior() for term, table in self.prior.covariate_effects.items()}
         # Covariates' effects are on the scale of the layer's own family.
         same_scale = instead is None or model.effect == self.working_model(families).effect
-        known = ["covariate_effects", *model.priors] if same_scale else list(model.priors)
+        known = ["covariate_effects", *model.priors] if same_scale and not model.by_arm else list(model.priors)
         for key in priors:
             if key not in known and instead is None:
                 raise InputError(f"Layer '{self.name}': the {model.name} model has no {key}. {suggestion(key, known)}")
@@ -187,6 +213,13 @@ class DeparturesTable(Table):
     treatment: list[float] | None = None
     control: list[float] | None = None
     applies_to: str = "both"
+    reasons: Code | list[Code] | None = None
+    search: bool = True
+
+
+class LeavingTable(Table):
+    name: str
+    after_leaving: list[AfterLeavingTable]
 
 
 class SensitivityTable(Table):
@@ -194,6 +227,7 @@ class SensitivityTable(Table):
     priors: list[NamedPriorTable] | None = None
     historical: WinRatioPriorTable | None = None
     coarsening: DeparturesTable = DeparturesTable()
+    leaving: list[LeavingTable] | None = None
     horizons: list[float] | None = None
 
 
@@ -210,6 +244,7 @@ class PlanTable(Table):
     strata: list[str] | str = []
     fit_on: Literal["all", "reached"] = "all"
     history: bool = False
+    after_leaving: list[AfterLeavingTable] = []
     estimand: Literal["conditional", "standardised"] = "conditional"
     seed: int = 1
     unsettled: list[str] = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.integration import require_horizon
-from bayes_pwr.prediction.predictor import Departure, OutcomeModel, Predictor, Tasks
+from bayes_pwr.prediction.joint_training import part_key
+from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE, OutcomeModel, Predictor, Tasks
 from bayes_pwr.results.estimate import NO_INTERVAL
 from bayes_pwr.results.posterior_estimate import Convergence, SuccessRule
 from bayes_pwr.running import check_settings, child_seed, map_threads, stream, track
@@ -27,7 +28,6 @@ from bayes_pwr.working.training import FIT_ON, require_history_settings
 
 # Each use of randomness has a stream of its own.
 MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS = range(8)
-_SUBJECT_DRAWS_AT_ONCE = 40_000
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Analysis:
     cohort: Cohort
     settings: Settings
     predictor: Predictor
-    departure: Departure = None
+    rerun: bool = False  # then the earlier steps are not tallied on their own
     _batches: dict[int, tuple[Tally, Tally]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -86,18 +86,28 @@ class Analysis:
             raise UnsupportedError(f"A prior on the win ratio cannot be used. {NO_INTERVAL}")
         if settings.history and not estimand.keeps_observed:
             raise UnsupportedError(f"The {settings.estimand} estimand cannot use `history`. The default estimand can.")
+        if cohort.afterwards and not estimand.keeps_observed:
+            others = "The default estimand can."
+            raise UnsupportedError(f"The {settings.estimand} estimand cannot use `after_leaving`. {others}")
         population = estimand.population(cohort)
         estimand.require(population, settings.models)
         return cls(cohort, settings, settings.outcome_model.fit(cohort, population.modelled, settings.nuts))
 
     def mixed_well(self) -> "Analysis":
-        """Among a flexible model's dozens of parameters, one may miss the limit on R-hat by chance. Such a
-        model is sampled again with longer chains, which are thinned."""
+        """Among the dozens of parameters of a flexible model, or of several visits, one may miss the limit on R-hat
+        by chance. Such a model is sampled again with longer chains, which are thinned."""
         settings, again = self.settings, {}
+
+        def longer(e: int, k: int, part: Fit) -> Fit:
+            if not convergence.fails_by_r_hat_alone(convergence.of_fit(part, settings.sampling.chains)):
+                return part
+            graph, seed = part.model.graph(part.training), child_seed(settings.seed, MODELS, part_key(e, k))
+            return sample_posterior(graph, settings.sampling, seed, settings.workers, thinning=4)
+
         for e, fit in self.fits.items():
-            if isinstance(fit.model, Flexible) and convergence.fails_by_r_hat_alone(self.convergence[e]):
-                graph, seed = fit.model.graph(fit.training), child_seed(settings.seed, MODELS, e)
-                again[e] = sample_posterior(graph, settings.sampling, seed, settings.workers, thinning=4)
+            large = isinstance(fit.model, Flexible) or len(fit.parts) > 1
+            if large and self.convergence[e].r_hat > convergence.MOST_R_HAT:
+                again[e] = fit.with_parts(partial(longer, e))
         return replace(self, predictor=self.predictor.with_fits({**self.fits, **again})) if again else self
 
     @cached_property
@@ -122,6 +132,10 @@ class Analysis:
         total = self.settings.sampling.total
         return np.arange(0, total, max(4, total // 1000))
 
+    def assuming(self, cohort: Cohort) -> "Analysis":
+        """The same draws of the parameters, with other assumptions on the unseen outcomes."""
+        return replace(self, cohort=cohort, settings=replace(self.settings, progress=False), rerun=True)
+
     def weigh(self) -> Weighted:
         """The posterior, under the prior of the settings."""
         return reweight(self.batch, self.settings.sampling.chains, self.settings.prior)
@@ -139,9 +153,9 @@ class Analysis:
 
     def draw(self, draws: Ints, number: int) -> tuple[Tally, Tally]:
         """One batch at some draws of the parameters, with and without the Bayesian bootstrap."""
-        size = max(1, _SUBJECT_DRAWS_AT_ONCE // len(self.cohort))
+        size = max(1, SUBJECT_DRAWS_AT_ONCE // len(self.cohort))
         starts = range(0, len(draws), size)
-        split = np.isin(draws, self.thinned) & (number == 0) & (self.departure is None)
+        split = np.isin(draws, self.thinned) & (number == 0) & (not self.rerun)
 
         def work(start: int) -> tuple[Tally, Tally]:
             rng = stream(self.settings.seed, DRAWS, number, start)
@@ -156,6 +170,6 @@ class Analysis:
     def _draw(self, draws: Ints, split: Bools, rng: np.random.Generator) -> tuple[Tally, Tally]:
         # Weights come first in the stream, so that they stay put when an assumption changes.
         weights = self.estimand.weights(self.population, len(draws), rng)
-        completed = self.estimand.complete(self.predictor, self.population, draws, rng, self.departure)
+        completed = self.estimand.complete(self.predictor, self.population, draws, rng)
         tally = completed.tally(weights)
         return tally, completed.select(split).tally() if split.any() else tally.select(slice(0))

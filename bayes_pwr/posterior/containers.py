@@ -37,12 +37,12 @@ def working_model(analysis: Analysis, layer: str, subject_ids: Any) -> dict[str,
         modelled = quoted(fit.name for fit in analysis.fits.values()) or "none"
         raise InputError(f"Layer '{layer}' needed no working model of its own. The layers that have one: {modelled}.")
     # A slash would name a subgroup.
-    parameters = {name.replace("/", "∕"): values for name, values in fit.model.reported(fit).items()}
-    log_likelihood = {"outcome": fit.model.log_likelihood(fit, np.arange(len(fit.training.rows)))}
+    parameters = {name.replace("/", "∕"): values for name, values in fit.reported().items()}
+    log_likelihood = {"outcome": fit.log_likelihood(np.arange(len(fit.subjects)))}
     return {
         "posterior": _dataset(parameters, chains),
         "sample_stats": _dataset({name: values.ravel() for name, values in fit.sampler.items()}, chains),
-        "log_likelihood": _dataset(log_likelihood, chains, subject=np.asarray(subject_ids[fit.training.rows])),
+        "log_likelihood": _dataset(log_likelihood, chains, subject=np.asarray(subject_ids[fit.subjects])),
     }
 
 

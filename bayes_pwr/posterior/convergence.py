@@ -21,7 +21,7 @@ def worst(part: str, series: Iterable[Floats], chains: int, divergences: int) ->
 
 
 def of_fit(fit: Fit, chains: int) -> Convergence:
-    return worst(f"model of {fit.name}", fit.model.reported(fit).values(), chains, fit.divergences)
+    return worst(f"model of {fit.name}", fit.reported().values(), chains, fit.divergences)
 
 
 def fails_by_r_hat_alone(found: Convergence) -> bool:

@@ -19,6 +19,7 @@ from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.posterior_estimate import Contribution, PosteriorEstimate, Verdict
+from bayes_pwr.results.wording import CONSERVATIVE
 from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial
 
@@ -43,7 +44,7 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     if rule is not None:
         found = probabilities[-1]
         verdict = Verdict(**dict(found), required=rule.probability, met=bool(found.probability > rule.probability))
-    models = [ModelUsed.of(fit, priors=fit.priors, parameters=tuple(fit.model.reported(fit))) for fit in fits.values()]
+    models = [ModelUsed.of(fit, priors=fit.priors, parameters=tuple(fit.reported())) for fit in fits.values()]
     estimate = PosteriorEstimate(
         **{name: getattr(common, name) for name in common.model_fields_set - {"layers", "remarks"}},
         layers=tuple(layers),
@@ -65,7 +66,7 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
 
 def _evidence(analysis: Analysis, weighted: reweighting.Weighted, effects: Floats) -> Draws:
     chosen = weighted.resample()
-    parameters = [values for fit in analysis.fits.values() for values in fit.model.reported(fit).values()]
+    parameters = [values for fit in analysis.fits.values() for values in fit.reported().values()]
     informed = any(model.has_own_priors for model in analysis.settings.models)
     return Draws(
         draws=weighted.tally.select(chosen),
@@ -85,6 +86,8 @@ def _remarks(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]:
         words = "The success rule's verdict is within two Monte Carlo errors of changing. Raise `draws`."
         yield Caution("close_verdict", words)
     yield from model_remarks(cohort, analysis.fits)
+    if cohort.assumed.as_control[cohort.treated].any():
+        yield CONSERVATIVE
     yield from analysis.estimand.notes(analysis.population)
     yield from _of_win_ratio_prior(estimate, analysis)
     yield from _of_model_priors(estimate, analysis)

@@ -6,12 +6,12 @@ import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.followed import Followed, processes
-from bayes_pwr.cohort.histories import EventTime, History, RecurrentEvents
+from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
 from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
 from bayes_pwr.pairs.statistics import Tally, overall
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
 from bayes_pwr.prediction.independent import IndependentModels
-from bayes_pwr.prediction.integration import obstacle
+from bayes_pwr.prediction.point import simulated
 from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
 from bayes_pwr.running import stream
 from bayes_pwr.working.base import Fit
@@ -22,10 +22,13 @@ from bayes_pwr.working.piecewise import Piecewise
 from bayes_pwr.working.training import FIT_ON, select_training
 from bayes_pwr.working.weibull import Weibull
 
-_BATCHES, _COMPLETIONS = 20, 10
+_COMPLETIONS = 200
 
 
 def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
+    for rule in cohort.layers:
+        if rule.last_common_visit:
+            yield f"Layer '{rule.name}' is compared at one visit for all. Its `compare` is for the classical method."
     for e, history in enumerate(cohort.histories):
         if e in fits:
             yield from _of_fit(fits[e])
@@ -40,9 +43,9 @@ def _of_fit(fit: Fit) -> Iterator[str]:
     if training.widened:
         cause = "in one arm, nobody with a value is free of higher-layer events"
         yield Caution("widened_fit", f"{layer}: {cause}, so its working model is fitted on everybody with a value.")
-    if training.dropped:
+    if dropped := dict.fromkeys(name for part in fit.parts for name in part.training.dropped):
         cause = "being constant or collinear with the other terms among the subjects it is fitted on"
-        yield Caution("dropped_terms", f"{layer}: {quoted(training.dropped)} left out of the working model, {cause}.")
+        yield Caution("dropped_terms", f"{layer}: {quoted(dropped)} left out of the working model, {cause}.")
     at_zero = int((history.event_time == 0).sum()) if isinstance(history, EventTime) else 0
     if at_zero and not isinstance(fit.model, Cox):
         when = f"at {training.zero_time:.4g}, half the smallest positive time"
@@ -51,11 +54,14 @@ def _of_fit(fit: Fit) -> Iterator[str]:
         yield f"{layer}: the cuts at {listing(f'{c:g}' for c in unused)} lie past all follow-up and are unused."
     if fit.model.name == Flexible.name and isinstance(history, RecurrentEvents) and history.times is None:
         yield f"{layer} has totals without dates, which show no change over time, so its flexible rate is constant."
-    amount, noun = _information(history)
-    if amount < max(5, 2 * training.x.shape[1]):
-        has = f"has {counted(amount, noun)} for {counted(training.x.shape[1], 'coefficient')}"
-        words = f"the working model of layer '{fit.name}' {has}, so it predicts the unseen outcomes poorly."
-        yield Caution("sparse_data", f"Sparse data: {words}")
+    for part in reversed(fit.parts):
+        one_each, width = np.unique(part.training.rows, return_index=True)[1], part.training.x.shape[1]
+        amount, noun = _information(part.training.history.take(one_each))
+        if amount < max(5, 2 * width):
+            has = f"has {counted(amount, noun)} for {counted(width, 'coefficient')}"
+            words = f"the working model of layer '{part.name}' {has}, so it predicts the unseen outcomes poorly."
+            yield Caution("sparse_data", f"Sparse data: {words}")
+            break
 
 
 def _information(history: History) -> tuple[int, str]:
@@ -85,15 +91,13 @@ def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
                 "until their last record in any layer. If a score was carried forward, leave it empty; if other "
                 "follow-up ended because they died, record that.",
             )
-    for e, fit in fits.items():
-        if e not in endpoints:
-            yield f"Layer '{fit.name}' is a score or a grade, which `history` leaves to its baseline covariates."
 
 
 def other_fit_on(cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> str | None:
     """The other choice, unless it fits every model on the same subjects."""
     other = "reached" if fit_on == "all" else "all"
-    same = all(len(select_training(cohort, e, other).rows) == len(fit.training.rows) for e, fit in fits.items())
+    events = {e: fit for e, fit in fits.items() if not isinstance(fit.training.history, Measurement)}
+    same = all(len(select_training(cohort, e, other).rows) == len(fit.subjects) for e, fit in events.items())
     return None if same else other
 
 
@@ -122,11 +126,10 @@ def fit_on_warnings(
 
 
 def _point(predictor: Predictor, population: Cohort) -> Tally:
-    if obstacle(population) is None:
+    if predictor.has_curves(population):
         return predictor.expected(population)
     # Both choices get one random stream, so that most of the simulation error cancels.
-    rng, draws = stream(0), np.zeros(_COMPLETIONS, dtype=int)
-    return Tally.concatenate([predictor.complete(population, draws, rng).tally() for _ in range(_BATCHES)]).mean()
+    return simulated(predictor, population, _COMPLETIONS, stream(0)).tally
 
 
 def rough_log_sd(cohort: Cohort, tally: Tally) -> float:

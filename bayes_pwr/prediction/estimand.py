@@ -11,9 +11,10 @@ from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
-from bayes_pwr.prediction.predictor import Departure, Predictor
+from bayes_pwr.prediction.predictor import Predictor
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.custom import CustomModel
+from bayes_pwr.working.series import is_series
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,9 @@ class Estimand:
         return cohort
 
     def complete(
-        self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure
+        self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator
     ) -> Completed | Integrated:
-        return predictor.complete(population, draws, rng, departure)
+        return predictor.complete(population, draws, rng)
 
     def weights(self, population: Cohort, draws: int, rng: np.random.Generator) -> Floats:
         """(draws, subjects), summing to 1 in each arm of each stratum."""
@@ -65,12 +66,10 @@ class Standardised(Estimand):
 
     def population(self, cohort: Cohort) -> Cohort:
         twice = cohort.take(np.tile(np.arange(len(cohort)), 2))
-        histories = tuple(replace(history, value=np.full(len(twice), np.nan)) for history in twice.histories)
-        return replace(twice, treated=np.arange(len(twice)) < len(cohort), histories=histories)
+        histories = tuple(history.blank() for history in twice.histories)
+        return replace(twice, treated=np.arange(len(twice)) < len(cohort), histories=histories, afterwards=None)
 
-    def complete(
-        self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure
-    ) -> Integrated:
+    def complete(self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator) -> Integrated:
         return Integrated(predictor, population, draws)
 
     def weights(self, population: Cohort, draws: int, rng: np.random.Generator) -> Floats:
@@ -82,6 +81,8 @@ class Standardised(Estimand):
         for e in population.modelled:
             if isinstance(models[e], CustomModel):
                 cause = f"the custom model '{models[e].name}' has no closed-form curves"
+            if is_series(population.histories[e], models[e]):
+                cause = f"layer '{population.histories[e].name}' has visits, a baseline or a flexible model"
         if cause:
             others = "The bayes method's default estimand can."
             raise UnsupportedError(f"The standardised estimand cannot do this exactly: {cause}. {others}")

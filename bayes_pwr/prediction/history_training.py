@@ -1,19 +1,22 @@
-"""What each layer's model is fitted on under `history`: its own follow-up, split where other layers' events fall."""
+"""What each layer's model is fitted on under `history`: its own follow-up, split at others' events and visits."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, log_expit
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
-from bayes_pwr.cohort.followed import Followed, processes
+from bayes_pwr.cohort.followed import Followed, Visit, processes
 from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
+from bayes_pwr.prediction.walk import Walks
 from bayes_pwr.working import newton
 from bayes_pwr.working.episodes import Episodes, Source
 from bayes_pwr.working.graph import DEFAULT_SD
+from bayes_pwr.working.ranks import Ranks
 from bayes_pwr.working.training import Training, estimable, select_training
 
 # More events than this, or than anybody had, count as that many.
@@ -23,7 +26,7 @@ MOST_EVENTS = 16
 class Transition:
     """One process, with the terms of its history that the data can show."""
 
-    def __init__(self, cohort: Cohort, seen: Followed, p: int) -> None:
+    def __init__(self, cohort: Cohort, seen: Followed, p: int, visits: Sequence[Visit], ranks: Sequence[Ranks]) -> None:
         endpoints = processes(cohort)
         self.cohort, self.seen, self.p, self.endpoint = cohort, seen, p, endpoints[p]
         self.plain = _up_to_horizon(select_training(cohort, self.endpoint, "all"))
@@ -34,41 +37,55 @@ class Transition:
             informed = (self.followed.unseen_from[events, q] >= self.followed.until[events, p]).any()
             if q != p and e not in cohort.terminal and informed:
                 self.terms[q] = history_terms(cohort.histories[e].name, seen.total[:, q].max())
-        if self.terms:
+        self.times, self.ranks = np.array([visit.time for visit in visits]), ranks
+        self.scores: dict[int, list[int]] = {}  # by endpoint, the places of its visits before the horizon
+        for k, visit in enumerate(visits):
+            if visit.time < cohort.horizon:
+                self.scores.setdefault(visit.endpoint, []).append(k)
+        if self.terms or self.scores:
             self._keep_estimable_terms()
 
     @cached_property
     def drawn(self) -> Bools:
         """The subjects whose history is unknown for part of their follow-up."""
         followed, p = self.followed, self.p
-        undated = np.isnan(followed.times[:, p]).any(axis=1) & bool(self.terms)
+        undated = np.isnan(followed.times[:, p]).any(axis=1) & bool(self.terms or self.scores)
         unsure_from = followed.unsure_from[:, list(self.terms)].min(axis=1, initial=np.inf)
-        return (unsure_from < followed.until[:, p]) | (undated & followed.conditioned)
+        return (np.minimum(unsure_from, self._first_missed_visit) < followed.until[:, p]) | (
+            undated & followed.conditioned
+        )
 
     @property
     def share_drawn(self) -> float:
         """Of the follow-up or of the events, whichever is larger. Events without dates count as half known."""
         until, total = self.followed.until[:, self.p], self.followed.total[:, self.p]
-        lost = np.maximum(until - self.followed.unseen_from[:, list(self.terms)].min(axis=1, initial=np.inf), 0)
+        unseen_from = self.followed.unseen_from[:, list(self.terms)].min(axis=1, initial=np.inf)
+        lost = np.maximum(until - np.minimum(unseen_from, self._first_missed_visit), 0)
         shares = lost.sum() / max(until.sum(), 1e-300), total[lost > 0].sum() / max(total.sum(), 1)
         return float(max(*shares, (self.drawn & (lost == 0)).mean() / 2))
 
-    def training(self, walks: Floats | None = None) -> Training:
-        """`walks` (copies, conditioned subjects, processes, most) holds the drawn histories."""
-        owner, times = np.arange(len(self.plain.rows)), _evenly_dated(self.followed)
+    @property
+    def _first_missed_visit(self) -> Floats:
+        places = [k for own in self.scores.values() for k in own]
+        return np.where(np.isnan(self.followed.scores[:, places]), self.times[places], np.inf).min(1, initial=np.inf)
+
+    def training(self, walks: Walks | None = None) -> Training:
+        """`walks` are of the conditioned subjects."""
+        owner, times = np.arange(len(self.plain.rows)), evenly_dated(self.followed)
+        scores = at_the_median(self.followed.scores, self.ranks)
         if walks is not None and self.drawn.any():
-            place = (np.cumsum(self.seen.conditioned) - 1)[self.plain.rows[self.drawn]]
-            owner = np.r_[owner[~self.drawn], np.tile(owner[self.drawn], len(walks))]
-            times = np.concatenate([times[~self.drawn], *walks[:, place]])
+            owner, times, scores = with_copies(self.seen, self.plain.rows, self.drawn, times, scores, walks)
         history, followed, p = self.plain.history, self.followed, self.p
         end = self.plain.positive_time if isinstance(history, EventTime) else followed.until[:, p]
         own = times[:, p] if isinstance(history, RecurrentEvents) else end[owner, None]
         own = np.where(np.arange(own.shape[1]) < followed.total[owner, p, None], own, np.inf)
         tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         sources = [Source(times[:, q, : len(table) - 1], table) for q, table in tables.items()]
+        sources += [self._latest(scores, places) for places in self.scores.values()]
         episodes = Episodes.split(self.plain.x, owner, own, end[owner], self._importance, sources)
 
         names, base = [name for terms in self.terms.values() for name in terms], history.covariates
+        names += [score_term(self.cohort.histories[e].name) for e in self.scores]
         added = (0, len(names))
         covariates = Covariates(
             np.pad(base.values, ((0, 0), added)), (*base.names, *names),
@@ -76,16 +93,23 @@ class Transition:
         )  # fmt: skip
         by_endpoint = {processes(self.cohort)[q]: table for q, table in tables.items()}
         history, x = replace(history, covariates=covariates), np.pad(self.plain.x, ((0, 0), added))
-        return replace(self.plain, history=history, x=x, split=episodes, terms=by_endpoint)
+        return replace(self.plain, history=history, x=x, split=episodes, terms=by_endpoint, scores=tuple(self.scores))
+
+    def _latest(self, scores: Floats, places: list[int]) -> Source:
+        """The latest visit's normal score, which is 0 before the first."""
+        coded = np.column_stack([np.zeros(len(scores)), *(self.ranks[k].coded(scores[:, k]) for k in places)])
+        distinct, rows = np.unique(np.nan_to_num(coded), return_inverse=True)
+        return Source(np.tile(self.times[places], (len(scores), 1)), distinct[:, None], rows.reshape(coded.shape))
 
     def _keep_estimable_terms(self) -> None:
         names = [(q, name) for q, terms in self.terms.items() for name in terms]
         first, every, self.terms = self.plain.x.shape[1], self.terms, {}
-        if names:
+        if names or self.scores:
             self.terms = {q: terms for q, terms in every.items() if terms}
-            kept, self.terms = estimable(self.training().episodes.x), {}
-            for q, name in (names[column - first] for column in kept if column >= first):
+            kept, self.terms = [column - first for column in estimable(self.training().episodes.x)], {}
+            for q, name in (name for column, name in enumerate(names) if column in kept):
                 self.terms.setdefault(q, {})[name] = every[q][name]
+            self.scores = dict(pair for column, pair in enumerate(self.scores.items(), len(names)) if column in kept)
 
     @cached_property
     def _importance(self) -> Floats:
@@ -108,6 +132,27 @@ def history_terms(name: str, most: int = MOST_EVENTS) -> dict[str, Floats]:
     return {term: values for term, values in terms.items() if values.any()}
 
 
+def score_term(name: str) -> str:
+    return f"per SD of the latest {name}"
+
+
+def with_copies(
+    seen: Followed, rows: Ints, drawn: Bools, times: Floats, scores: Floats, walks: Walks
+) -> tuple[Ints, Floats, Floats]:
+    """Each of the `rows` once, or if `drawn` once for every walk: its place in them, its events and its scores."""
+    owner, place = np.arange(len(rows)), (np.cumsum(seen.conditioned) - 1)[rows[drawn]]
+    return (
+        np.r_[owner[~drawn], np.tile(owner[drawn], len(walks.times))],
+        np.concatenate([times[~drawn], *walks.times[:, place]]),
+        np.concatenate([scores[~drawn], *walks.scores[:, place]]),
+    )
+
+
+def at_the_median(scores: Floats, ranks: Sequence[Ranks]) -> Floats:
+    """A stand-in for drawn scores, from which EM starts."""
+    return np.where(np.isnan(scores), [one.values[np.abs(one.scores).argmin()] for one in ranks], scores)
+
+
 def _up_to_horizon(training: Training) -> Training:
     history = training.history
     if not isinstance(history, EventTime):
@@ -116,7 +161,7 @@ def _up_to_horizon(training: Training) -> Training:
     return replace(training, history=replace(history, value=value, event=event))
 
 
-def _evenly_dated(followed: Followed) -> Floats:
+def evenly_dated(followed: Followed) -> Floats:
     """A stand-in for drawn dates, where these do not matter."""
     times, start = followed.times, followed.unsure_from[..., None]
     if not np.isnan(times).any():

@@ -1,31 +1,40 @@
 """Each endpoint predicted from baseline and its own past, by a model of its own."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.afterwards import JUMP_TO_REFERENCE, WORST
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.histories import Gap
 from bayes_pwr.pairs import blocks
-from bayes_pwr.pairs.curves import Curves, FirstOfEvents, Law
+from bayes_pwr.pairs.curves import CountCurves, Curves, FirstOfEvents, Law
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
-from bayes_pwr.prediction.predictor import Departure, Fitter
-from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.prediction.joint_training import JointTraining
+from bayes_pwr.prediction.predictor import Fitter, Models
+from bayes_pwr.prediction.walker import Walker
+from bayes_pwr.working.base import Fit
+from bayes_pwr.working.series import SeriesFit, is_series
 from bayes_pwr.working.training import select_training
 
 
 @dataclass(frozen=True)
 class IndependentModels:
-    models: Sequence[WorkingModel] | Mapping[int, WorkingModel]  # by endpoint
+    models: Models
     fit_on: str
+    seed: int = 0  # for drawing the gaps between visits
 
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> "IndependentPredictor":
-        tasks = {e: (self.models[e], select_training(training, e, self.fit_on)) for e in endpoints}
-        return IndependentPredictor(fitter(tasks))
+        series = [e for e in endpoints if is_series(training.histories[e], self.models[e])]
+        tasks = {e: (self.models[e], select_training(training, e, self.fit_on)) for e in endpoints if e not in series}
+        joint = [JointTraining(training, self.models, [e], history=False) for e in series]
+        parts = fitter(tasks | {key: task for one in joint for key, task in one.tasks(self.seed).items()})
+        whole = {e: fit for one in joint for e, fit in one.fits(parts).items()}
+        return IndependentPredictor({e: whole.get(e, parts[e]) for e in endpoints})
 
 
 @dataclass(frozen=True)
@@ -33,23 +42,29 @@ class IndependentPredictor:
     fits: Mapping[int, Fit]
 
     def complete(
-        self, cohort: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure = None,
-        drawn: Mapping[int, Floats] | None = None,
-    ) -> Completed:  # fmt: skip
-        """`drawn` holds the unseen outcomes (draws, coarsened subjects) of endpoints that are already settled."""
+        self, cohort: Cohort, draws: Ints, rng: np.random.Generator, drawn: Mapping[int, Floats] | None = None
+    ) -> Completed:
+        """`drawn` holds the unseen outcomes (draws, coarsened subjects) of every endpoint, if a walk has drawn them."""
         outcomes = [np.tile(status.known, (len(draws), 1)) for status in cohort.status]
         unseen = {e: status.coarsened for e, status in enumerate(cohort.status) if len(status.coarsened)}
         stop = cohort.stop
         # Terminal events come first, since they say when every other history ends.
         for stage in ([e for e in unseen if e in cohort.terminal], [e for e in unseen if e not in cohort.terminal]):
             for e in stage:
-                if drawn and e in drawn:
-                    outcomes[e][:, unseen[e]] = drawn[e]
-                    continue
-                gap = self.gap(cohort, e, np.minimum(stop[..., unseen[e]], cohort.horizon), departure)
-                if (partner := cohort.higher_partner(e)) is not None:
-                    gap = cohort.histories[e].given(gap, outcomes[partner][:, unseen[e]])
-                outcomes[e][:, unseen[e]] = self._curves(cohort, e, draws, gap).draw(rng)
+                rows, history = unseen[e], cohort.histories[e]
+                if drawn is not None:
+                    outcomes[e][:, rows] = drawn[e]
+                elif isinstance(self.fits.get(e), SeriesFit):
+                    outcomes[e][:, rows] = Walker(cohort, {e: self.fits[e]}, rows).outcomes(draws, rng)[e]
+                else:
+                    gap = self.gap(cohort, e, np.minimum(stop[..., rows], cohort.horizon))
+                    if (partner := cohort.higher_partner(e)) is not None:
+                        gap = history.given(gap, outcomes[partner][:, rows])
+                    outcomes[e][:, rows] = self._curves(cohort, e, draws, gap).draw(rng)
+                # A walk has already ended in a terminal event, as soon as its other records allow.
+                worst = rows[cohort.assumed.assumed[rows, e] == WORST]
+                if len(worst) and (drawn is None or e not in cohort.terminal):
+                    outcomes[e][:, worst] = history.worst(cohort.status[e], cohort.higher_wins(e))[worst]
             for e in cohort.terminal.keys() & stage:
                 stop = np.minimum(stop, outcomes[e])
         for e, rows in unseen.items():
@@ -63,14 +78,17 @@ class IndependentPredictor:
     def with_fits(self, fits: Mapping[int, Fit]) -> "IndependentPredictor":
         return IndependentPredictor(fits)
 
-    def is_quick(self, cohort: Cohort) -> bool:
-        return integration.obstacle(cohort) is None and blocks.factorises(cohort.layers, self.laws(cohort, 0))
+    def has_curves(self, cohort: Cohort) -> bool:
+        walked = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
+        return not (walked or cohort.afterwards or integration.obstacle(cohort))
 
-    def gap(self, cohort: Cohort, e: int, end: Floats, departure: Departure = None) -> Gap:
+    def is_quick(self, cohort: Cohort) -> bool:
+        return self.has_curves(cohort) and blocks.factorises(cohort.layers, self.laws(cohort, 0))
+
+    def gap(self, cohort: Cohort, e: int, end: Floats) -> Gap:
         history, status, rows = cohort.histories[e], cohort.status[e], cohort.status[e].coarsened
-        x = history.covariates.only(self.fits[e].training.columns if e in self.fits else []).matrix(cohort.treated)
-        shift = departure[e][rows] if departure and e in departure else np.zeros(len(rows))
-        return Gap(x[rows], status.seen_until[rows], end, np.nan_to_num(history.value[rows]), shift)
+        x, shift = self._x(cohort, e, _as_treated(cohort, e)), cohort.assumed.shift[rows, e]
+        return Gap(x, status.seen_until[rows], end, np.nan_to_num(history.value[rows]), shift)
 
     def laws(self, cohort: Cohort, draw: int) -> list[Law]:
         laws = [Law(status.known) for status in cohort.status]
@@ -84,8 +102,35 @@ class IndependentPredictor:
     def _curves(self, cohort: Cohort, e: int, draws: Ints, gap: Gap) -> Curves:
         """An endpoint with no fit of its own is the first of the events that its partner drew."""
         if (count := cohort.follows(e)) is None:
-            return self.fits[e].select(draws).curves(gap)
+            fit = self.fits[e].select(draws)
+            curves = fit.curves(gap)
+            return self._with_own_frailty(cohort, fit, e, gap, curves) if isinstance(curves, CountCurves) else curves
         fit, clock = self.fits[count].select(draws), None
         if len(fit.intensity.cuts):
-            clock = fit.intensity.baseline(cohort.treated[cohort.status[e].coarsened], cohort.horizon)
+            clock = fit.intensity.baseline(_as_treated(cohort, e)[cohort.status[e].coarsened], cohort.horizon)
         return FirstOfEvents(gap.start, gap.end, gap.events, clock)
+
+    def _x(self, cohort: Cohort, e: int, treated: Bools) -> Floats:
+        covariates = cohort.histories[e].covariates.only(self.fits[e].training.columns if e in self.fits else [])
+        return covariates.matrix(treated)[cohort.status[e].coarsened]
+
+    def _with_own_frailty(self, cohort: Cohort, fit: Fit, e: int, gap: Gap, curves: CountCurves) -> CountCurves:
+        """Under jump to reference, the events so far are judged against the subject's own arm, not against control."""
+        rows = cohort.status[e].coarsened
+        jumps = cohort.assumed.assumed[rows, e] == JUMP_TO_REFERENCE
+        if not jumps.any():
+            return curves
+
+        def expected(x: Floats, by: Floats) -> Floats:
+            nothing = np.zeros(len(rows))
+            from_the_start = fit.curves(Gap(x, nothing, np.maximum(by, 0), nothing, nothing))
+            assert isinstance(from_the_start, CountCurves)
+            return from_the_start.mean
+
+        left, as_control = cohort.status[e].seen_until[rows], curves.size - gap.events + expected(gap.x, gap.start)
+        as_they_were = as_control + expected(self._x(cohort, e, cohort.treated), left) - expected(gap.x, left)
+        return replace(curves, mean=np.where(jumps, curves.mean * as_control / as_they_were, curves.mean))
+
+
+def _as_treated(cohort: Cohort, e: int) -> Bools:
+    return cohort.treated & ~cohort.assumed.as_control[:, e]

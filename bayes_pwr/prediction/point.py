@@ -6,9 +6,7 @@ import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.pairs.statistics import Tally, finite_sd
-from bayes_pwr.prediction.predictor import Predictor
-
-_SUBJECT_DRAWS_AT_ONCE = 40_000
+from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE, Predictor
 
 
 class Averaged(NamedTuple):
@@ -19,6 +17,10 @@ class Averaged(NamedTuple):
 def quickest(predictor: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
     if predictor.is_quick(cohort):
         return Averaged(predictor.expected(cohort))
-    parts = np.array_split(np.zeros(completions, dtype=int), -(-completions * len(cohort) // _SUBJECT_DRAWS_AT_ONCE))
+    return simulated(predictor, cohort, completions, rng)
+
+
+def simulated(predictor: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
+    parts = np.array_split(np.zeros(completions, dtype=int), -(-completions * len(cohort) // SUBJECT_DRAWS_AT_ONCE))
     tallies = Tally.concatenate([predictor.complete(cohort, part, rng).tally() for part in parts if len(part)])
     return Averaged(tallies.mean(), finite_sd(tallies.log_win_ratio) ** 2 / completions)

@@ -12,25 +12,29 @@ from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.training import Training
 
+SUBJECT_DRAWS_AT_ONCE = 40_000
+
+Models = Sequence[WorkingModel] | Mapping[int, WorkingModel]  # by endpoint
 Tasks = Mapping[int, tuple[WorkingModel, Training]]
 # Finds parameters: by maximum likelihood, by NUTS, or from the priors.
 Fitter = Callable[[Tasks], Mapping[int, Fit]]
-# By endpoint, a shift in each subject's linear predictor over the unseen part of their outcome.
-Departure = Mapping[int, Floats] | None
 
 
 class Predictor(Protocol):
     @property
     def fits(self) -> Mapping[int, Fit]: ...
 
-    def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator, departure: Departure = None) -> Completed:
+    def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
         """The cohort with its unseen part drawn, once for each of these draws of the parameters."""
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
-        """(strata, layers): the mean tally of all completions at one draw, where `integration.obstacle` finds none."""
+        """(strata, layers): the mean tally of all completions at one draw, where the predictor `has_curves`."""
 
     def with_fits(self, fits: Mapping[int, Fit]) -> "Predictor":
         """The same kind of predictor from other fits."""
+
+    def has_curves(self, cohort: Cohort) -> bool:
+        """Whether `expected` exists."""
 
     def is_quick(self, cohort: Cohort) -> bool:
         """Whether `expected` exists and takes linear time."""
@@ -39,6 +43,10 @@ class Predictor(Protocol):
 class OutcomeModel(Protocol):
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> Predictor:
         """`training` need not be the cohort that is later completed."""
+
+
+def posterior_modes(tasks: Tasks) -> dict[int, Fit]:
+    return {e: model.mode(training) for e, (model, training) in tasks.items()}
 
 
 def maximum_likelihood(tasks: Tasks) -> dict[int, Fit]:

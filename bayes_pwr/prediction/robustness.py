@@ -13,10 +13,10 @@ from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.errors import Caution, InputError
 from bayes_pwr.prediction.checks import rough_log_sd
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
-from bayes_pwr.prediction.history import HistoryModels, posterior_modes
+from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.point import Averaged, quickest
-from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
+from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood, posterior_modes
 from bayes_pwr.running import child_seed, stream
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.cox import Cox
@@ -47,8 +47,8 @@ class Finding(NamedTuple):
     @property
     def warning(self) -> Caution:
         hints = {
-            "flexible": 'The rates or the treatment\'s effect seem to change over time: set model = "flexible".',
-            "history": "Earlier events seem to predict the unseen ones: set history = true.",
+            "flexible": 'The outcomes or the treatment\'s effect seem to have another shape: set model = "flexible".',
+            "history": "Other layers seem to predict the unseen outcomes: set history = true.",
         }
         words = f"The win ratio is {np.exp(self.planned):.3f} under the planned working models, but about"
         words += f" {np.exp(self.robust):.3f} under more general ones, a difference beyond chance."
@@ -64,10 +64,9 @@ class RobustCheck:
     estimand: Estimand = ESTIMANDS["conditional"]
 
     def applies(self, cohort: Cohort) -> bool:
-        unseen = [
-            e for e in self.estimand.population(cohort).modelled if not isinstance(cohort.histories[e], Measurement)
-        ]
-        return bool(unseen) and not (self.history and all(isinstance(self.models[e], Flexible) for e in unseen))
+        unseen, lone_score = self.estimand.population(cohort).modelled, isinstance(cohort.histories[0], Measurement)
+        flexible = all(isinstance(self.models[e], Flexible) or self.models[e].by_arm for e in unseen)
+        return bool(unseen) and not (flexible and (self.history or (lone_score and len(cohort.histories) == 1)))
 
     def run(self, cohort: Cohort, log_sd: float, log_estimate: float) -> Finding:
         """A custom model has no plug-in, so the analysis's own estimate stands for it."""
@@ -130,10 +129,7 @@ class RobustCheck:
         return quickest(model.fit(cohort, population.modelled, maximum_likelihood), population, completions, rng)
 
     def _general(self, cohort: Cohort, drawn_from: Mapping[int, Fit] | None = None) -> HistoryModels:
-        models = [
-            model if isinstance(one, Measurement) else Flexible().for_kind(one.kind)
-            for one, model in zip(cohort.histories, self.models, strict=True)
-        ]
+        models = [Flexible().for_kind(one.kind) for one in cohort.histories]
         return HistoryModels(models, child_seed(self.seed, 0, 0), drawn_from)
 
 

@@ -15,9 +15,20 @@ from bayes_pwr.report.spreadsheet import to_csv
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS, Sensitivity
 
-_OF_RESULTS = ("summary", "layers", "strata", "coarsening", "effects")
+_OF_RESULTS = ("summary", "layers", "strata", "coarsening", "visits", "reasons", "effects")
 _OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing")
-_OF_SENSITIVITY = ("models", "loo", "stacked", "curves", "priors", "weights", "grid", "horizons", "tipping")
+_OF_SENSITIVITY = (
+    "models",
+    "loo",
+    "stacked",
+    "curves",
+    "priors",
+    "weights",
+    "grid",
+    "horizons",
+    "tipping",
+    "assumptions",
+)
 # Every name that a result can take in its folder. Other files there are never touched.
 NAMES = (
     *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, "arms")),

@@ -11,7 +11,8 @@ from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity, in_words
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.results.wording import figure, with_interval
 
-_WORDS = ("layer", "variant", "arm", "prior", "n", "measure")
+_WORDS = ("layer", "variant", "arm", "prior", "n", "measure", "assumption")
+_SMALL_GRID = 12
 
 
 def of_frame(title: str, table: pd.DataFrame, lines: Sequence[str] = (), level: float = DEFAULT_LEVEL) -> Section:
@@ -62,26 +63,42 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
             names = {"elpd_difference": "elpd behind", "difference_se": "SE", "high_pareto_k": "k > 0.7"}
             loo = tables["loo"].drop(columns="elpd").rename(columns=names)
             yield of_frame("Leave-one-out comparison and stacking weights", loo)
-    elif analysis.kind in ("priors", "horizon"):
-        yield verdicts("prior" if analysis.kind == "priors" else "horizon")
+    elif analysis.kind in ("priors", "horizon", "leaving"):
+        yield verdicts({"priors": "prior", "leaving": "assumption after leaving"}.get(analysis.kind, analysis.kind))
     elif analysis.kind == "coarsening":
-        # There is a note for each layer, in the grid's order.
-        grids = tables["grid"].groupby(["layer", "scale", "applies_to"], sort=False)
-        for ((layer, scale, applies_to), grid), note in zip(grids, analysis.notes, strict=True):
-            wide = grid.pivot(index="control", columns="treatment", values="probability")
-            tipping = tables["tipping"][tables["tipping"]["layer"] == layer].set_index("control")["treatment"]
-            rows = [[f"{c:.3g}", *(figure(p, 3) for p in row), figure(tipping[c])] for c, row in wide.iterrows()]
-            whom = {"both": "censored and missing"}.get(applies_to, applies_to)
-            axes = f"{label} by the {scale} of {whom} subjects: control down, treatment across."
-            words = f"{axes} 'tips at' is the treatment arm's value where it crosses {rule.probability:g}."
-            header = ["", *(f"{t:.3g}" for t in wide), "tips at"]
-            yield Section(f"Departures from ignorable coarsening: {layer}", header, rows, [words, note])
+        yield from _of_departures(analysis, label)
     else:
         curves = tables["curves"]
         inside = curves["observed"].between(curves["lower"] - 1e-9, curves["upper"] + 1e-9)
         gaps = curves.assign(largest_gap=(curves["observed"] - curves["predicted"]).abs(), share_outside_band=~inside)
         summary = gaps.groupby(["layer", "arm"], sort=False).agg({"largest_gap": "max", "share_outside_band": "mean"})
         yield of_frame("Posterior predictive check of the working models", summary.reset_index())
+
+
+def _of_departures(analysis: Sensitivity, label: str) -> Iterator[Section]:
+    """Each layer's tipping points, and its grid if the verdict changes within it or it is small."""
+    tables = analysis.tables
+    grids = list(tables["grid"].groupby(["layer", "scale", "applies_to"], sort=False))
+    # There is a note for each layer, in the grid's order, and then those on all of them.
+    for k, ((layer, scale, applies_to), grid) in enumerate(grids):
+        wide = grid.pivot(index="control", columns="treatment", values="probability")
+        wide = wide if grid["met"].nunique() > 1 or len(grid) <= _SMALL_GRID else wide.iloc[:, :0]
+        tipping = tables["tipping"][tables["tipping"]["layer"] == layer].set_index("control")
+        rows = [[f"{c:.3g}", *(figure(p, 3) for p in row), _tips(tipping.loc[c])] for c, row in wide.iterrows()]
+        whom = {"both": "censored and missing"}.get(applies_to, applies_to)
+        words = f"For each {scale} of {whom} controls, 'tips at' is the treatment arm's at which {label} crosses"
+        words += f" {analysis.rule.probability:g}." + (
+            f" Across is {label} by the treatment arm's." if wide.size else ""
+        )
+        lines = [words, analysis.notes[k], *(analysis.notes[len(grids) :] if k == len(grids) - 1 else ())]
+        header = ["control", *(f"{t:.3g}" for t in wide), "tips at"]
+        yield Section(f"Departures from ignorable coarsening: {layer}", header, rows, lines)
+
+
+def _tips(row: pd.Series) -> str:
+    if row.get("tips") == "never":
+        return f"never ({figure(row['limit_probability'], 3)} at the limit)"
+    return "-" if np.isnan(row["treatment"]) else f"{row['treatment']:.3g}"
 
 
 def of_study(table: pd.DataFrame) -> Section:

@@ -5,12 +5,11 @@ import base64
 import jinja2
 from matplotlib.figure import Figure
 
-from bayes_pwr.methods import METHODS
 from bayes_pwr.report import frame_sections, result_sections
 from bayes_pwr.report.canvas import render
+from bayes_pwr.report.estimand_words import estimand
 from bayes_pwr.report.plot import plot
 from bayes_pwr.report.section import headline
-from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.result import Result
 
 _PLOTS = {
@@ -36,23 +35,10 @@ def page(result: Result) -> str:
         result=result,
         estimate=result.estimate,
         headline=headline(result.estimate.trial),
-        estimand=_estimand(result.estimate),
+        estimand=estimand(result.estimate),
         verdict=result_sections.verdict_of(result),
         warnings=[*result.warnings, *(warning for analysis in result.analyses for warning in analysis.warnings)],
         sections=sections,
-    )
-
-
-def _estimand(estimate: Estimate) -> str:
-    layers = ", then ".join(
-        f"{layer.name} ({layer.better} is better" + (f", by {layer.margin:g} or more)" if layer.margin else ")")
-        for layer in estimate.layers
-    )
-    when = "" if estimate.trial.horizon is None else f", up to time {estimate.trial.horizon:.5g}"
-    within = " of the same stratum" if estimate.strata else ""
-    return (
-        f"The win ratio: the chance that a treated subject fares better than a control subject{within}, over the "
-        f"chance that they fare worse, judged on {layers}{when}. {METHODS[estimate.method].unseen}"
     )
 
 

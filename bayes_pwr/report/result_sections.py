@@ -6,11 +6,11 @@ from math import isnan
 from bayes_pwr.methods import TITLES, Comparison
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.records import Record
-from bayes_pwr.report.section import Section, coarsening
+from bayes_pwr.report.section import Section, of_trial
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import Borrowing
 from bayes_pwr.results.result import Result
-from bayes_pwr.results.wording import figure, percent, robust_estimate, verdict, with_interval
+from bayes_pwr.results.wording import assumption, figure, percent, robust_estimate, verdict, with_interval
 
 _LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of subjects"}
 
@@ -28,7 +28,7 @@ def of_result(result: Result) -> Iterator[tuple[str, Section]]:
     yield "layers", _layers(result)
     if result.estimate.strata:
         yield "strata", _strata(result)
-    yield "coarsening", coarsening(result.estimate.trial)
+    yield from of_trial(result.estimate.trial)
     if result.estimate.effects:
         yield "effects", _effects(result)
     if isinstance(result, Posterior):
@@ -63,6 +63,8 @@ def _totals(result: Result) -> Section:
     if estimate.bootstrap and intervals.bootstrap and not isnan(intervals.bootstrap.normal.lower):
         limits = f"{figure(intervals.bootstrap.normal.lower)} to {figure(intervals.bootstrap.normal.upper)}"
         lines.append(f"Normal interval on the log scale: {limits}, from {estimate.bootstrap.replicates:,} resamples.")
+    if estimate.method != "classical":
+        lines += [f"After leaving: {assumption(one, len(estimate.layers))}." for one in estimate.trial.after_leaving]
     lines += robust_estimate(estimate)
     if words := verdict_of(result):
         lines.append(words)
@@ -104,7 +106,7 @@ def _effects(result: Result) -> Section:
         average = "; the table has its geometric mean up to the horizon" if isinstance(result, Posterior) else ""
         lines.append(f"The treatment's effect may change over time{average}.")
     if any(effect.term != "treatment" for effect in result.estimate.effects):
-        lines.append("With history, the treatment's ratio compares subjects with the same earlier events.")
+        lines.append("With history, the treatment's ratio compares subjects with the same earlier events and scores.")
     return Section("What the working models learnt", ["Layer", "Term", "Measure", "Estimate"], rows, lines, 3)
 
 

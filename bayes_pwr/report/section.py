@@ -1,6 +1,6 @@
 """A titled table of text, which the terminal and the HTML page both show; and those of a trial's data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from bayes_pwr.trial.overview import TrialFacts
@@ -26,6 +26,39 @@ def headline(trial: TrialFacts) -> str:
     return f"{treatment} against control '{trial.arms.control}' (n = {trial.n.control:,}); {horizon}."
 
 
-def coarsening(trial: TrialFacts) -> Section:
+def of_trial(trial: TrialFacts) -> Iterator[tuple[str, Section]]:
+    yield "coarsening", _coarsening(trial)
+    if trial.visits:
+        yield "visits", _visits(trial)
+    if trial.reasons:
+        yield "reasons", _reasons(trial)
+
+
+def _visits(trial: TrialFacts) -> Section:
+    states = {
+        "recorded": "Recorded",
+        "gap": "Gap",
+        "left": "None from here on",
+        "ended_by_terminal": "Ended by terminal",
+    }
+    rows = [[r.layer, f"{r.time:g}", r.arm, *(f"{getattr(r, state):,}" for state in states)] for r in trial.visits]
+    return Section("Visits", ["Layer", "Time", "Arm", *states.values()], rows, text_columns=3)
+
+
+def _reasons(trial: TrialFacts) -> Section:
+    rows = [
+        [
+            row.reason or "(none)",
+            "yes" if row.withdrawal else "no",
+            f"{row.treatment:,} ({row.treatment_unseen:,})",
+            f"{row.control:,} ({row.control_unseen:,})",
+        ]
+        for row in trial.reasons
+    ]
+    line = "In brackets: those with an unseen outcome after their last record."
+    return Section("Why subjects left", ["Reason", "Withdrawal", "Treatment", "Control"], rows, [line], 2)
+
+
+def _coarsening(trial: TrialFacts) -> Section:
     rows = [[row.layer, row.arm, *(f"{getattr(row, state):,}" for state in _STATES)] for row in trial.coarsening]
     return Section("What was observed by the horizon", ["Layer", "Arm", *_STATES.values()], rows, text_columns=2)

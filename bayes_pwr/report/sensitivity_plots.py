@@ -18,6 +18,13 @@ def models(analysis: Sensitivity) -> Figure:
     return figure
 
 
+def leaving(analysis: Sensitivity) -> Figure:
+    table = analysis.table
+    figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
+    forest(ax, list(table["assumption"]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 1)])
+    return figure
+
+
 def priors(analysis: Sensitivity) -> Figure:
     table, weights, rule = analysis.table, analysis.tables.get("weights"), analysis.rule
     tips, height = weights is not None and len(weights) > 0, 1.1 + 0.38 * len(table)

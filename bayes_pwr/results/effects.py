@@ -35,7 +35,7 @@ def effects_of(fits: Iterable[Fit]) -> tuple[tuple[Effect, ...], Floats]:
 
 def _of_fit(fit: Fit) -> Iterator[tuple[Effect, Floats]]:
     training, beta = fit.training, fit.parameters["beta"]
-    whole = Effect(layer=fit.name, measure=fit.model.effect.replace("_", " "), term="treatment", start=None, end=None)
+    whole = Effect(layer=fit.name, measure=fit.model.effect_words, term="treatment", start=None, end=None)
     if not isinstance(fit.model, Flexible):
         yield whole, beta[:, 0]
     else:

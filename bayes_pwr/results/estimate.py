@@ -47,8 +47,7 @@ class ModelUsed(Record):
 
     @classmethod
     def of(cls, fit: Fit, **more: Any) -> Self:
-        covariates, subjects = fit.training.history.covariates.names[1:], len(fit.training.rows)
-        return cls(layer=fit.name, model=fit.model.label, covariates=covariates, subjects=subjects, **more)
+        return cls(layer=fit.name, model=fit.model.label, covariates=fit.terms, subjects=len(fit.subjects), **more)
 
 
 class Robustness(Record):

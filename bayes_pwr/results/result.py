@@ -13,6 +13,8 @@ from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Intervals
 from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.trial.leaving import ReasonCount
+from bayes_pwr.trial.overview import Attendance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +79,14 @@ class Result(Remarked):
     def coarsening(self) -> pd.DataFrame:
         """Subjects per layer, arm and state."""
         return pd.DataFrame(strict(self.estimate.trial.coarsening))
+
+    def visits(self) -> pd.DataFrame:
+        """Subjects per layer, visit and arm: recorded, in a gap, left, or ended by a terminal event."""
+        return pd.DataFrame(strict(self.estimate.trial.visits), columns=list(Attendance.model_fields))
+
+    def reasons(self) -> pd.DataFrame:
+        """Subjects per reason for leaving and arm, and how many of them have an unseen outcome."""
+        return pd.DataFrame(strict(self.estimate.trial.reasons), columns=list(ReasonCount.model_fields))
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the draws, as `--json` prints it."""

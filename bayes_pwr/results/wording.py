@@ -4,9 +4,16 @@ import html
 import math
 from collections.abc import Iterable
 
+from bayes_pwr.errors import counted, quoted
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import Intervals, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate, Verdict
+from bayes_pwr.trial.leaving import Assumed
+
+CONSERVATIVE = (
+    "Under jump to reference and copy reference, a posterior's interval is conservative: "
+    "it is wider than the estimate varies from trial to trial."
+)
 
 
 def figure(value: float, places: int = 2) -> str:
@@ -53,6 +60,17 @@ def robust_estimate(estimate: Estimate) -> list[str]:
     flat = " and a flat prior" if isinstance(estimate, PosteriorEstimate) and estimate.prior else ""
     ratio = figure(estimate.robust_check.win_ratio)
     return [f"Under flexible models with history{flat}, the win ratio is about {ratio}."]
+
+
+def assumption(one: Assumed, n_layers: int) -> str:
+    """Such as "jump to reference in every layer, for the 12 subjects who left for 'AE'"."""
+    where = "every layer" if len(one.layers) == n_layers > 1 else quoted(one.layers, 20)
+    what = f"{'the worst outcome' if one.assume == 'worst' else one.assume.replace('_', ' ')} in {where}"
+    if one.by:
+        what = "a shift of " + ", ".join(f"{by:g} in '{name}'" for name, by in zip(one.layers, one.by, strict=True))
+    arm = one.arm or ("treatment" if one.assume.endswith("reference") else None)
+    why = f" who left for {quoted(one.reasons, 20)}" if one.reasons else ""
+    return f"{what}, for {counted(one.subjects, 'subject')}{f' of the {arm} arm' if arm else ''}{why}"
 
 
 def verdict(success: Verdict) -> str:

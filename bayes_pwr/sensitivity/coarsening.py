@@ -1,26 +1,30 @@
 """Departures from ignorable censoring and missingness."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, require_choice, require_number
+from bayes_pwr.arrays import Bools
+from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted, require_choice, require_number
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError
 from bayes_pwr.records import Json
-from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.sensitivity.tipping import lead, tipping_point
+from bayes_pwr.trial.layers import Code
+from bayes_pwr.trial.leaving import as_codes
 
 _MULTIPLIERS = (1 / 3, 1 / 2, 2 / 3, 1.0, 1.5, 2.0, 3.0)
 _STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
 _SCALES = {"time": "hazard multiplier", "count": "rate multiplier", "continuous": "shift in the mean"}
+# A departure of this many SDs of a score, or this much on a log scale, leaves nothing to chance.
+_FURTHEST_IN_SDS, _FURTHEST_ON_THE_LOG = 1e6, 40.0
 
 
 def vary_coarsening(
@@ -30,12 +34,16 @@ def vary_coarsening(
     treatment: Sequence[float] | None = None,
     control: Sequence[float] | None = None,
     applies_to: str = "both",
+    reasons: Code | Sequence[Code] | None = None,
+    search: bool = True,
 ) -> Sensitivity:
-    """Let the unseen outcomes of one layer (by default each in turn) differ from what the model expects.
+    """Let the unseen outcomes of one layer (by default each in turn) differ from what the main analysis expects.
 
     `treatment` and `control` list each arm's departures: multipliers of a hazard or an event rate, or shifts
     in a score's mean or a grade's log odds. `applies_to` is "censored" (after dropout), "missing" or "both".
-    The working models are not sampled again. The tables are "grid" and "tipping".
+    In a trial with a `reason` column only withdrawals depart, or else those with these `reasons`, or "all".
+    The working models are not sampled again. The tables are "grid" and "tipping": for each control departure, the
+    treatment arm's at which the verdict changes. Without `search`, that is only interpolated within the grid.
     """
     main = MainAnalysis(posterior)
     analysis = main.analysis
@@ -43,20 +51,24 @@ def vary_coarsening(
     if not analysis.estimand.keeps_observed:
         others = "The bayes method's default estimand has."
         raise UnsupportedError(f"The standardised estimand has no unseen outcomes to shift. {others}")
-    endpoints = [e for e in _endpoints(analysis, layer) if _affected(analysis, e, applies_to).any()]
-    if not endpoints:
+    labels = _reasons(main, reasons)
+    affected = {e: _affected(main, e, applies_to, labels) for e in _endpoints(analysis, layer)}
+    layers = [_Layer(main, e, whom) for e, whom in affected.items() if whom.any()]
+    if not layers:
         what = {"both": "censored or missing"}.get(applies_to, applies_to)
-        where = f"layer {layer!r}" if layer else "any layer"
+        where = (f"layer {layer!r}" if layer else "any layer") + ("" if labels is None else " after a withdrawal")
         raise UnsupportedError(f"Nothing is {what} in {where}, so nothing can depart.")
-    if len({_scale(analysis, e) for e in endpoints}) > 1 and (treatment is not None or control is not None):
+    if len({one.scale for one in layers}) > 1 and (treatment is not None or control is not None):
         raise InputError("The layers' departures have different scales. Name the `layer` that the values are for.")
-    grid = pd.DataFrame([row for e in endpoints for row in _grid(main, e, (treatment, control), applies_to)])
-    lines = grid.groupby(["layer", "scale", "control"], sort=False)
-    rows = [(*place, _crossing(line, main.rule)) for place, line in lines]
-    tipping = pd.DataFrame(rows, columns=["layer", "scale", "control", "treatment"])
-    met = grid.groupby("layer", sort=False)["met"]
-    remarks = [f"Layer '{name}': the success rule is met in {m.sum()} of {len(m)} departures." for name, m in met]
-    if grid["probability"].isna().any():
+    grids = [pd.DataFrame(one.grid(treatment, control, applies_to)) for one in layers]
+    points = [pd.DataFrame(one.tipping(grid, search)) for one, grid in zip(layers, grids, strict=True)]
+    remarks = [one.in_words(*tables) for one, *tables in zip(layers, grids, points, strict=True)]
+    if labels is None:
+        remarks.append("Everybody with an unseen outcome departs, also those who were censored when the study ended.")
+    else:
+        remarks.append(f"Only those who left for {quoted(labels)} depart. Other unseen outcomes stay as they were.")
+    grid, tipping = pd.concat(grids, ignore_index=True), pd.concat(points, ignore_index=True)
+    if grid["probability"].isna().any() or (search and (tipping["tips"] == "unknown").any()):
         words = "Some departures conflict too strongly with the prior on the win ratio, and are left empty."
         remarks.append(Caution("rerun_refused", words))
     return announced(main.result("coarsening", {"grid": grid, "tipping": tipping}, remarks))
@@ -72,50 +84,105 @@ def _endpoints(analysis: Analysis, layer: str | None) -> list[int]:
     return [e]
 
 
-def _affected(analysis: Analysis, e: int, applies_to: str) -> np.ndarray:
-    status = analysis.cohort.status[e]
-    return (status.censored & (applies_to != "missing")) | (status.missing & (applies_to != "censored"))
+def _reasons(main: MainAnalysis, reasons: Code | Sequence[Code] | None) -> tuple[str, ...] | None:
+    """None for everybody."""
+    if isinstance(reasons, str) and reasons == "all":
+        return None
+    if main.trial.reasons is None:
+        if reasons is not None:
+            raise InputError("`reasons` needs a trial with a `reason` column. Name that column.")
+        return None
+    return main.trial.reasons.withdrawals if reasons is None else as_codes(reasons)
 
 
-def _scale(analysis: Analysis, e: int) -> str:
-    return _SCALES.get(analysis.cohort.histories[e].kind, "shift in the log odds")
+def _affected(main: MainAnalysis, e: int, applies_to: str, labels: tuple[str, ...] | None) -> Bools:
+    cohort, status = main.analysis.cohort, main.analysis.cohort.status[e]
+    unseen = (status.censored & (applies_to != "missing")) | (status.missing & (applies_to != "censored"))
+    if labels is None or main.trial.reasons is None:
+        return unseen
+    return unseen & cohort.open_ended(e) & main.trial.reasons.among(labels)
 
 
-def _grid(main: MainAnalysis, e: int, given: tuple[Sequence[float] | None, ...], applies_to: str) -> list[Json]:
-    analysis = main.analysis
-    fit, scale = analysis.fits[e], _scale(analysis, e)
-    multiplies = scale.endswith("multiplier")
-    unit = float(f"{fit.model.outcome_scale(fit.training):.2g}")
-    default = _MULTIPLIERS if multiplies else [step * unit for step in _STEPS]
-    arms = [default if values is None else list(np.atleast_1d(values)) for values in given]
-    for value in (*arms[0], *arms[1]):
-        require_number(f"A {scale}", value, above=0 if multiplies else -np.inf)
-    cells = list(product(*(sorted(set(map(float, values))) for values in arms)))
-    if not cells:
-        raise InputError("Give at least one departure for each arm.")
-    affected, quiet = _affected(analysis, e, applies_to), replace(analysis.settings, progress=False)
-    rows = []
-    for cell in track(cells, len(cells), analysis.settings.label(f"Departures in {fit.name}")):
-        by_arm = np.log(cell) if multiplies else cell
-        shift = np.where(analysis.cohort.treated, by_arm[0], by_arm[1]) * affected
+class _Layer:
+    """One endpoint's reruns. Shifts are on the linear predictor, and departures on the users' scale."""
+
+    def __init__(self, main: MainAnalysis, e: int, affected: Bools) -> None:
+        self.main, self.e, self.affected = main, e, affected
+        cohort, fit = main.analysis.cohort, main.analysis.fits[e]
+        kind, self.name = cohort.histories[e].kind, fit.name
+        self.scale = _SCALES.get(kind, "shift in the log odds")
+        self.multiplies = self.scale.endswith("multiplier")
+        self.unit = (float(f"{fit.training.history.value.std():.2g}") or 1.0) if kind == "continuous" else 1.0
+        furthest = _FURTHEST_IN_SDS * self.unit if kind == "continuous" else _FURTHEST_ON_THE_LOG
+        # A higher hazard brings an earlier time; every other shift brings a higher outcome.
+        self.worst = furthest if cohort.higher_wins(e) == (kind == "time") else -furthest
+        self._found: dict[tuple[float, float], tuple[Json, float]] = {}
+
+    def at(self, treatment: float, control: float) -> tuple[Json, float]:
+        """The result's row, and its lead on the rule; NaN if it was refused."""
+        main, analysis = self.main, self.main.analysis
+        if (treatment, control) not in self._found:
+            shift = np.where(analysis.cohort.treated, treatment, control) * self.affected
+            try:
+                weighted = analysis.assuming(analysis.cohort.shifted(self.e, shift)).weigh()
+                self._found[treatment, control] = main.row(weighted), lead(weighted, main.rule)
+            except ConflictError:
+                self._found[treatment, control] = main.row(None), np.nan
+        return self._found[treatment, control]
+
+    def shift(self, departure: float) -> float:
+        return float(np.log(departure) if self.multiplies else departure)
+
+    def grid(self, treatment: Sequence[float] | None, control: Sequence[float] | None, whom: str) -> Iterator[Json]:
+        default = _MULTIPLIERS if self.multiplies else [step * self.unit for step in _STEPS]
+        arms = [default if values is None else list(np.atleast_1d(values)) for values in (treatment, control)]
+        for value in (*arms[0], *arms[1]):
+            require_number(f"A {self.scale}", value, above=0 if self.multiplies else -np.inf)
+        cells = list(product(*(sorted(set(map(float, values))) for values in arms)))
+        if not cells:
+            raise InputError("Give at least one departure for each arm.")
+        for cell in track(cells, len(cells), self.main.analysis.settings.label(f"Departures in {self.name}")):
+            place = {"layer": self.name, "applies_to": whom, "scale": self.scale}
+            yield place | {"treatment": cell[0], "control": cell[1]} | self.at(*map(self.shift, cell))[0]
+
+    def tipping(self, grid: pd.DataFrame, search: bool) -> Iterator[Json]:
+        lines, label = list(grid.groupby("control")), f"Tipping points in {self.name}"
+        for control, line in track(lines, len(lines), self.main.analysis.settings.label(label) if search else None):
+            found = self._search(line, self.shift(control)) if search else self._interpolate(line)
+            departure = float(np.exp(found["treatment"])) if self.multiplies else found["treatment"]
+            yield {"layer": self.name, "scale": self.scale, "control": control} | found | {"treatment": departure}
+
+    def in_words(self, grid: pd.DataFrame, tipping: pd.DataFrame) -> str:
+        words = f"Layer '{self.name}': the success rule is met in {grid['met'].sum()} of {len(grid)} departures."
+        for row in tipping[tipping["control"] == float(self.multiplies)].to_dict("records"):
+            if row["tips"] == "yes":
+                words += f" With none in control, the verdict changes at a {self.scale} of {row['treatment']:.3g}."
+            elif row["tips"] == "never":
+                case = "worst" if self.at(0.0, 0.0)[1] > 0 else "best"
+                words += f" With none in control, even the {case} case for treatment does not change the verdict."
+        return words
+
+    def _search(self, line: pd.DataFrame, control: float) -> Json:
+        def lead_at(treatment: float) -> float:
+            if np.isnan(found := self.at(treatment, control)[1]):
+                raise ConflictError
+            return found
+
         try:
-            weighted = replace(analysis, settings=quiet, departure={e: shift}).weigh()
+            limit = self.worst if lead_at(0.0) > 0 else -self.worst
+            point = tipping_point(lead_at, limit, self.unit, map(self.shift, line["treatment"]))
         except ConflictError:
-            weighted = None
-        place = {"layer": fit.name, "applies_to": applies_to, "scale": scale, "treatment": cell[0], "control": cell[1]}
-        rows.append(place | main.row(weighted))
-    return rows
+            return self._interpolate(line)
+        if np.isnan(point):
+            return {"treatment": point, "tips": "never", "limit_probability": self.at(limit, control)[0]["probability"]}
+        return {"treatment": point, "tips": "yes", "limit_probability": np.nan}
 
-
-def _crossing(line: pd.DataFrame, rule: SuccessRule) -> float:
-    """The treatment arm's departure, nearest to none, at which the verdict changes; by interpolation."""
-    line = line.dropna(subset="probability")
-    multiplies = line["scale"].str.endswith("multiplier").all()
-    x = np.log(line["treatment"].to_numpy()) if multiplies else line["treatment"].to_numpy()
-    y = ndtri(line["probability"].to_numpy().clip(1e-6, 1 - 1e-6)) - ndtri(rule.probability)
-    changes = np.flatnonzero(np.diff(y > 0))
-    if not len(changes):
-        return np.nan
-    roots = x[changes] - y[changes] * np.diff(x)[changes] / np.diff(y)[changes]
-    nearest = roots[np.abs(roots).argmin()]
-    return float(np.exp(nearest) if multiplies else nearest)
+    def _interpolate(self, line: pd.DataFrame) -> Json:
+        """Between the grid's own cells, the change that is nearest to no departure."""
+        line = line.dropna(subset="probability")
+        x = np.array([self.shift(value) for value in line["treatment"]])
+        y = ndtri(line["probability"].to_numpy().clip(1e-6, 1 - 1e-6)) - ndtri(self.main.rule.probability)
+        changes = np.flatnonzero(np.diff(y > 0))
+        roots = x[changes] - y[changes] * np.diff(x)[changes] / np.diff(y)[changes]
+        point = float(min(roots, key=abs, default=np.nan))
+        return {"treatment": point, "tips": "yes" if len(roots) else "unknown", "limit_probability": np.nan}

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import Measurement, RecurrentEvents
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, require_number
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
@@ -17,15 +18,17 @@ from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 
 
 def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) -> Sensitivity:
-    """The whole analysis again at each horizon; by default from a quarter of the main one up to it."""
+    """The whole analysis again at each horizon; by default from a quarter of the main one up to it, or with visits
+    at each of their times."""
     main = MainAnalysis(posterior)
     cohort, settings = main.analysis.cohort, main.analysis.settings
     for history in cohort.histories:
-        if not (isinstance(history, EventTime) or (isinstance(history, RecurrentEvents) and history.times is not None)):
+        totals = isinstance(history, RecurrentEvents) and history.times is None
+        if totals or (isinstance(history, Measurement) and not history.has_visits):
             cause = f"layer '{history.name}' was recorded at one horizon only"
-            others = "Time layers, and counts from an event list, can."
+            others = "Time layers, counts with dates, and scores with visits can."
             raise UnsupportedError(f"The horizon cannot be varied: {cause}. {others}")
-    horizons = list(cohort.horizon * np.arange(2, 9) / 8 if horizons is None else horizons)
+    horizons = list(_default_horizons(cohort) if horizons is None else horizons)
     if not horizons:
         raise InputError("Give at least one horizon.")
     for horizon in horizons:
@@ -43,3 +46,12 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
         remarks += main.new_warnings(f"Horizon {horizon:.5g}", faults)
         rows.append({"horizon": horizon} | main.row(weighted))
     return announced(main.result("horizon", {"horizons": pd.DataFrame(rows)}, remarks))
+
+
+def _default_horizons(cohort: Cohort) -> list[float]:
+    visits = [history.visits for history in cohort.histories if isinstance(history, Measurement)]
+    if not visits:
+        return list(cohort.horizon * np.arange(2, 9) / 8)
+    first = max(times[0] for times in visits)
+    times = {time for times in (*visits, [cohort.horizon]) for time in times}
+    return [time for time in times if first <= time <= cohort.horizon and np.isfinite(time)]

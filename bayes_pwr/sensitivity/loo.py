@@ -16,8 +16,8 @@ _SUBJECTS_AT_ONCE = 250
 
 def compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """A row per model, judged on the subjects that all of them were fitted on."""
-    common = reduce(np.intersect1d, (fit.training.rows for fit in fits.values()))
-    by_model = [pointwise(fit, np.searchsorted(fit.training.rows, common)) for fit in fits.values()]
+    common = reduce(np.intersect1d, (fit.subjects for fit in fits.values()))
+    by_model = [pointwise(fit, np.searchsorted(fit.subjects, common)) for fit in fits.values()]
     scores, k = np.swapaxes(by_model, 0, 1)
     behind = scores - scores[scores.sum(axis=1).argmax()]
     columns = {"variant": list(fits), "subjects": len(common), "elpd": scores.sum(axis=1)}
@@ -29,7 +29,7 @@ def pointwise(fit: Fit, rows: Ints) -> tuple[Floats, Floats]:
     """Each subject's PSIS leave-one-out log density, and its Pareto k."""
     scores, shapes = [], []
     for start in range(0, len(rows), _SUBJECTS_AT_ONCE):
-        log_likelihood = fit.model.log_likelihood(fit, rows[start : start + _SUBJECTS_AT_ONCE]).T
+        log_likelihood = fit.log_likelihood(rows[start : start + _SUBJECTS_AT_ONCE]).T
         log_weights, k = compat.pareto_smooth(-log_likelihood)
         scores.append(logsumexp(log_weights + log_likelihood, axis=1))
         shapes.append(k)

@@ -21,6 +21,8 @@ from bayes_pwr.running import stream, track
 from bayes_pwr.sensitivity.loo import compare_fits
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.variants import changed, default_variants
+from bayes_pwr.working.base import Fit
+from bayes_pwr.working.normal_scores import FlexibleScore
 
 Variants = Mapping[str, Mapping[str, Any]]
 _MAIN, _STACKED = "main analysis", "stacked"
@@ -61,9 +63,16 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     if apart := analyses.keys() - alike.keys():
         cause = "With history a layer is predicted from more than it is without"
         remarks.append(f"{cause}, so leave-one-out scores and stacking leave out {quoted(sorted(apart))}.")
-    if any((fit.training.split.weight != 1).any() for fit in first.fits.values() if fit.training.split):
+    trainings = [part.training for fit in first.fits.values() for part in fit.parts]
+    if any(((one.split.weight if one.split else one.weights) != 1).any() for one in trainings):
         remarks.append("Some histories are drawn or missing, which makes the leave-one-out scores approximate.")
     candidates = {e: _distinct(alike, e) for e in first.fits}
+    for e, fit in first.fits.items():
+        same = {name: one for name, one in candidates[e].items() if _on_ranks(one.fits[e]) == _on_ranks(fit)}
+        if apart := candidates[e].keys() - same.keys():
+            cause = f"Layer '{fit.name}': a flexible model predicts a score's rank and the others its value"
+            remarks.append(f"{cause}, so its leave-one-out scores and stacking leave out {quoted(sorted(apart))}.")
+        candidates[e] = same
     loo = {e: compare_fits({name: one.fits[e] for name, one in named.items()}) for e, named in candidates.items()}
     loo_rows = [{"layer": first.fits[e].name} | row for e in loo for row in loo[e].to_dict("records")]
     if any(row["high_pareto_k"] for row in loo_rows):
@@ -81,10 +90,14 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     return announced(main.result("models", tables, remarks))
 
 
+def _on_ranks(fit: Fit) -> bool:
+    return isinstance(fit.model, FlexibleScore)
+
+
 def _distinct(analyses: Mapping[str, Analysis], e: int) -> dict[str, Analysis]:
     """Without the variants that leave this endpoint's model as an earlier one has it."""
     fits = [analysis.fits[e] for analysis in analyses.values()]
-    seen = [(fit.model, fit.training.history.covariates.names, len(fit.training.rows)) for fit in fits]
+    seen = [(fit.model, fit.terms, len(fit.subjects)) for fit in fits]
     return {name: analyses[name] for k, name in enumerate(analyses) if seen[k] not in seen[:k]}
 
 

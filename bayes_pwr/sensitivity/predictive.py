@@ -1,20 +1,25 @@
 """The working models' posterior predictive curves against the observed ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.followed import measurement
 from bayes_pwr.cohort.histories import EventTime, Gap, History, RecurrentEvents
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
-from bayes_pwr.posterior.analysis import CHECKS
+from bayes_pwr.posterior.analysis import CHECKS, Analysis
 from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE
 from bayes_pwr.results.intervals import median_and_tails
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import stream
 from bayes_pwr.sensitivity.at_risk import cumulative_rates
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.working.base import Fit
+from bayes_pwr.working.series import SeriesFit
 
 _REPLICATES = 400
 _POINTS = 100
@@ -28,16 +33,21 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
     """Per layer and arm, the observed share above each value (Kaplan-Meier, for times), with the median and
     band of the same curve in trials simulated from the working model. The table is "curves"; it steps
     by five or more subjects at a time. With `history`, events are simulated among the subjects who were at risk,
-    and a count's curve is its mean over time."""
+    and a count's curve is its mean over time. A score with visits is simulated at the compared visit, for those
+    who have a value there, given what came before."""
     main, parts = MainAnalysis(posterior, needs_interval=False), []
     if not main.analysis.fits:
         raise UnsupportedError("Nothing is censored or missing, so there is no working model to check.")
     for e, fit in main.analysis.fits.items():
         rng = stream(main.analysis.settings.seed, CHECKS, e)
-        fit = fit.select(np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int))
+        draws = np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int)
         for arm in ("treatment", "control"):
-            check = _among_those_at_risk if fit.training.split else _simulated_anew
-            kind, grid, observed, curves = check(fit, (fit.training.x[:, 0] > 0) == (arm == "treatment"), rng)
+            rows = (fit.training.x[:, 0] > 0) == (arm == "treatment")
+            if isinstance(fit, SeriesFit):
+                kind, grid, observed, curves = _drawn_again(main.analysis, e, draws, rows, rng)
+            else:
+                check = _among_those_at_risk if fit.training.split else _simulated_anew
+                kind, grid, observed, curves = check(fit.select(draws), rows, rng)
             part = pd.DataFrame({"layer": fit.name, "type": kind, "arm": arm, "value": grid, "observed": observed})
             part[["predicted", "lower", "upper"]] = np.quantile(curves, median_and_tails(main.level), axis=0).T
             parts.append(part)
@@ -53,6 +63,19 @@ def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
     draws = (fit.select(slice(d, d + 1)) for d in range(fit.n_draws))
     curves = np.array([_replicate(one, history, fit.training.x[rows], rng).at(grid) for one in draws])
     return history.kind, grid, KaplanMeier.fit(history.value, event).at(grid), curves
+
+
+def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.random.Generator) -> _Curves:
+    training = analysis.fits[e].training
+    cohort = replace(analysis.cohort, afterwards=None).take(training.rows[rows])
+    layer, histories = measurement(cohort, e), list(cohort.histories)
+    histories[e] = layer.blank(layer.compared)
+    cohort, grid = replace(cohort, histories=tuple(histories)), _values(layer.value, training.history.value)
+    parts = np.array_split(draws, min(len(draws), -(-len(draws) * len(cohort) // SUBJECT_DRAWS_AT_ONCE)))
+    drawn = np.concatenate([analysis.predictor.complete(cohort, part, rng).outcomes[e] for part in parts])
+    exist = np.maximum((~np.isnan(drawn)).sum(axis=1), 1)
+    curves = np.column_stack([(drawn > point).sum(axis=1) / exist for point in grid])
+    return layer.kind, grid, (layer.value[:, None] > grid).mean(axis=0), curves
 
 
 def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:

@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.followed import processes
+from bayes_pwr.cohort.histories import FirstEvent
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.prediction.checks import other_fit_on
-from bayes_pwr.prediction.history_training import history_terms
+from bayes_pwr.prediction.history_training import history_terms, score_term
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, assign, with_priors_of
@@ -23,20 +23,21 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
         return {
             history.name: with_priors_of(model, family)
             for history, model in pairs
-            for family in map(FAMILIES.__getitem__, names)
-            if history.kind in family.kinds and not (isinstance(model, type(family)) and model.label == family.label)
+            for family in (FAMILIES[name].for_kind(history.kind) for name in names)
+            if history.kind in family.kinds and (main.estimand.keeps_observed or not family.by_arm)
+            if not (isinstance(model, type(family)) and model.label == family.label)
         }
 
     families = ("weibull", "piecewise", "negative_binomial", "flexible", "normal", "student_t")
     variants: dict[str, dict[str, Any]] = {name: {"model": instead(name)} for name in families if instead(name)}
-    events = processes(main.cohort)
+    walked = [e for e in range(len(main.cohort.histories)) if not isinstance(main.cohort.histories[e], FirstEvent)]
     if main.settings.history:
         variants["no history"] = {"history": False}
-        if simplest := instead("weibull", "negative_binomial"):
+        if simplest := instead("weibull", "negative_binomial", "normal", "cumulative_logit"):
             variants["default models, no history"] = {"model": simplest, "history": False}
-    elif len(events) > 1 and main.fits.keys() & events and main.estimand.keeps_observed:
+    elif len(walked) > 1 and main.fits and main.estimand.keeps_observed:
         variants["flexible, history"] = {
-            "model": instead("flexible", endpoints=events),
+            "model": instead("flexible", endpoints=walked),
             "history": True,
             "fit_on": "all",
         }
@@ -57,7 +58,8 @@ def changed(main: MainAnalysis, changes: Mapping[str, Any]) -> tuple[Cohort, Set
     if "covariates" in changes:
         cohort = main.trial.cohort_with(changes["covariates"])
     if changes.keys() & {"covariates", "history"}:
-        of_history = [term for one in cohort.histories for term in history_terms(one.name)] if history else []
+        names = [one.name for one in cohort.histories if history]
+        of_history = [term for name in names for term in (*history_terms(name), score_term(name))]
         columns = ({*one.covariates.names, *of_history} for one in cohort.histories)
         models = tuple(
             replace(

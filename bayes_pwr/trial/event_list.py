@@ -5,12 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayes_pwr import limits
 from bayes_pwr.arrays import Bools
 from bayes_pwr.errors import InputError, counted, quoted
-from bayes_pwr.trial.cells import as_code, as_event_code, column_of
+from bayes_pwr.trial.cells import Column, as_code, as_event_code, column_of
 from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
-from bayes_pwr.trial.recorded import Recorded, events_in, read_columns, require_both
+from bayes_pwr.trial.recorded import Recorded, event_times, events_in, read_columns, require_both
 from bayes_pwr.trial.subjects import Subjects
 
 _END_OF_FOLLOW_UP = re.compile(r"0|no?|end|eo[fs]|.*(cens|alive|lost|withdr|contact|visit|follow|complet).*", re.I)
@@ -43,7 +42,7 @@ class EventList:
     def read(self, layer: Layer) -> Recorded:
         if isinstance(layer, TimeToEvent) and not (layer.time or layer.status or layer.paramcd):
             return self._first_events(layer)
-        if isinstance(layer, Count) and layer.column is None and layer.exposure is None:
+        if isinstance(layer, Count) and not (layer.column or layer.exposure or layer.paramcd):
             return self._all_events(layer)
         return read_columns(layer, self.subjects)
 
@@ -117,19 +116,8 @@ class EventList:
 
     def _all_events(self, layer: Count) -> Recorded:
         code, rows = self._events(layer)
-        events = pd.DataFrame({"owner": self.subjects.owner, "time": self.time})[rows]
-        if (repeated := events.duplicated().reindex(range(len(rows)), fill_value=False).to_numpy()).any():
-            self.subjects.warn(
-                "repeated_events",
-                f"Layer '{layer.name}' counts events that repeat the same subject and time, in "
-                f"{self.status.where(repeated)}. Delete them if they are duplicates.",
-            )
         self.needs_follow_up[:] = True
-        events = events.sort_values(["owner", "time"])
-        rank = events.groupby("owner").cumcount().to_numpy()
-        most = rank.max(initial=0) + 1
-        limits.require_within("events of one subject", most, limits.COUNT, "Use a continuous layer.")
-        history = np.full((len(self.last), most), np.inf)
-        history[events["owner"].to_numpy(), rank] = events["time"].to_numpy()
+        status = Column(self.status.name, self.status.cells[rows])
+        history = event_times(layer, self.subjects.owner[rows], self.time[rows], status, self.subjects)
         total = np.where(np.isnan(self.last), np.nan, np.isfinite(history).sum(axis=1))
         return Recorded(("count", "events", code), total, exposure=self.last, history=history)

@@ -13,10 +13,11 @@ from bayes_pwr.cohort.covariates import Covariates
 from bayes_pwr.cohort.histories import EventTime, FirstEvent, History, Measurement, RecurrentEvents, TerminalEvent
 from bayes_pwr.errors import InputError, counted, require_number, suggestion
 from bayes_pwr.pairs.rule import Rule
-from bayes_pwr.trial.layers import Continuous, Count, Layer, TimeToEvent
+from bayes_pwr.trial.layers import Continuous, Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.round_off import equalise
 from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.visit_checks import alive_at_visits, as_measurement, check_against_terminal
 
 Horizon = float | Mapping[str, float] | None
 
@@ -41,6 +42,11 @@ class Hierarchy:
             if isinstance(layer, Count):
                 self.recorded[e] = self._count_by_horizon(layer, self.recorded[e])
         self.first_of = [self._link(e) for e in range(len(self.endpoints))]
+        # Last, as a visit says nothing of the events in a layer that borrows the terminal one's follow-up.
+        last_visits = [record.series.last_visit for record in self.recorded if record.series]
+        for t in np.flatnonzero(self.terminal) if last_visits else ():
+            name, last_visit = self.endpoints[t].name, np.max(last_visits, axis=0)
+            self.recorded[t] = alive_at_visits(name, self.recorded[t], last_visit, subjects)
 
     def history(self, e: int, order: Ints, covariates: Covariates) -> History:
         layer, record = self.endpoints[e], self.recorded[e]
@@ -50,6 +56,8 @@ class Hierarchy:
             first = self.first_of.index(e) if e in self.first_of else None
             times = None if record.history is None else record.history[order]
             return RecurrentEvents(**common, exposure=record.exposure[order], times=times, partner=first)
+        if record.series:
+            return as_measurement(record.series, self.horizon, order, self.subjects, **common, levels=record.levels)
         if record.event is None:
             return Measurement(**common, levels=record.levels)
         if (count := self.first_of[e]) is not None:
@@ -60,6 +68,7 @@ class Hierarchy:
         for rule in self.layers:
             layer, levels = self.endpoints[rule.endpoint], self.recorded[rule.endpoint].levels
             step = 1.0 if isinstance(layer, Count) else min(np.diff(levels), default=0.0)
+            step = 0.0 if isinstance(layer, Measured) and layer.change_from else step
             # A margin of at most one step changes nothing, and without it the linear route stays open.
             idle = rule.margin <= step and [other.endpoint for other in self.layers].count(rule.endpoint) == 1
             horizon = self.horizon if isinstance(layer, TimeToEvent) else np.inf
@@ -73,7 +82,7 @@ class Hierarchy:
             margin = min(c.margin for c in self.layers if c.endpoint == endpoint)
             twice = f"Layers '{first.name}' and '{layer.name}' compare the same outcome"
             if not _same_values(record, self.recorded[endpoint]):
-                raise InputError(f"{twice}, but read it differently. Give both the same type, levels and exposure.")
+                raise InputError(f"{twice}, but read it differently. Give both the same type and other keys.")
             if layer.margin >= margin or layer.better != first.better:
                 raise InputError(f"{twice}, so the later needs the same direction and a smaller margin.")
             if layer.covariates is not None and layer.covariates != first.covariates:
@@ -84,20 +93,27 @@ class Hierarchy:
             endpoint = len(sources)
             self.endpoints.append(layer)
             self.recorded.append(record)
-        higher_wins = layer.better in ("higher", "later")
-        self.layers.append(Rule(layer.name, endpoint, float(layer.margin), higher_wins))
+        higher_wins, in_pairs = layer.better in ("higher", "later"), isinstance(layer, Measured) and bool(layer.compare)
+        self.layers.append(Rule(layer.name, endpoint, float(layer.margin), higher_wins, last_common_visit=in_pairs))
 
     def _equalise_round_off(self, horizon: Horizon) -> None:
         """All times share one clock, with the horizon on it. Each score has a scale of its own."""
         times = []
         for e, (layer, record) in enumerate(zip(self.endpoints, self.recorded, strict=True)):
-            if isinstance(layer, Continuous):
+            if isinstance(layer, Continuous) and record.series:
+                series = record.series._replace(values=equalise([record.series.values])[0])
+                self.recorded[e] = replace(record, series=series)
+            elif isinstance(layer, Continuous):
                 self.recorded[e] = replace(record, value=equalise([record.value])[0])
             fields = ("value",) if isinstance(layer, TimeToEvent) else ("exposure", "history")
             times += [(e, field) for field in fields if getattr(record, field) is not None]
         anchor = float(horizon) if isinstance(horizon, Real) else np.inf
-        equalised = equalise([getattr(self.recorded[e], field) for e, field in times], anchor)
-        for (e, field), values in zip(times, equalised, strict=True):
+        visited = {e: record.series for e, record in enumerate(self.recorded) if record.series}
+        clocks = [getattr(self.recorded[e], field) for e, field in times]
+        equalised = equalise([*clocks, *(np.array(series.times) for series in visited.values())], anchor)
+        for (e, series), values in zip(visited.items(), equalised[len(clocks) :], strict=True):
+            self.recorded[e] = replace(self.recorded[e], series=series._replace(times=tuple(values.tolist())))
+        for (e, field), values in zip(times, equalised, strict=False):
             changes: dict[str, Any] = {field: values}
             self.recorded[e] = replace(self.recorded[e], **changes)
 
@@ -106,6 +122,8 @@ class Hierarchy:
             stop = _event_time(self.recorded[t])
             for e, record in enumerate(self.recorded):
                 name, ending = self.endpoints[e].name, self.endpoints[t].name
+                if record.series:
+                    check_against_terminal(name, record.series, ending, stop, self.subjects)
                 late: Any = np.zeros(len(stop), dtype=bool)
                 if record.history is not None:
                     late = (np.isfinite(record.history) & (record.history > stop[:, None])).any(axis=1)
@@ -211,7 +229,12 @@ class Hierarchy:
 
 
 def _same_values(one: Recorded, other: Recorded) -> bool:
-    pairs = ((one.value, other.value), (one.exposure, other.exposure))
+    pairs: list[tuple[Any, Any]] = [(one.value, other.value), (one.exposure, other.exposure)]
+    if one.series and other.series:
+        pairs += [(one.series.values, other.series.values), (one.series.times, other.series.times)]
+        pairs.append(tuple([] if own.baseline is None else own.baseline for own in (one.series, other.series)))  # type: ignore[arg-type]
+    elif one.series or other.series:
+        return False
     return all(a is None or b is None or np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 

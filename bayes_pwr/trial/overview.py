@@ -8,6 +8,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime, History, Measurement, Status
 from bayes_pwr.errors import Caution, counted, quoted
 from bayes_pwr.records import Record, Remarks
+from bayes_pwr.trial.leaving import Assumed, ReasonCount
 
 
 class Sizes(Record):
@@ -38,6 +39,18 @@ class States(Record):
     missing: int
 
 
+class Attendance(Record):
+    """The subjects of one arm at one visit. The four states add up to the arm."""
+
+    layer: str
+    time: float
+    arm: str
+    recorded: int
+    gap: int  # recorded at a later visit
+    left: int
+    ended_by_terminal: int
+
+
 class TrialFacts(Record):
     horizon: float | None
     n: Sizes
@@ -45,6 +58,9 @@ class TrialFacts(Record):
     left_out: LeftOut
     coarsening: tuple[States, ...]
     data_hash: str
+    visits: tuple[Attendance, ...] = ()
+    reasons: tuple[ReasonCount, ...] = ()
+    after_leaving: tuple[Assumed, ...] = ()
 
 
 class DeclaredLayer(Record):
@@ -83,6 +99,17 @@ def coarsening(cohort: Cohort) -> Iterator[States]:
             yield States(layer=layer.name, type=kind, arm=arm, **counts)
 
 
+def attendance(cohort: Cohort) -> Iterator[Attendance]:
+    for layer in (one for one in cohort.histories if isinstance(one, Measurement) and one.has_visits):
+        for k, time in enumerate(layer.visits[: layer.compared + 1]):
+            recorded = ~np.isnan(layer.series[:, k])
+            gap, ended = ~recorded & (layer.last_recorded > k), ~recorded & (cohort.stop <= time)
+            states = {"recorded": recorded, "gap": gap, "left": ~(recorded | gap | ended), "ended_by_terminal": ended}
+            for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated)):
+                counts = {state: int((mask & members).sum()) for state, mask in states.items()}
+                yield Attendance(layer=layer.name, time=time, arm=arm, **counts)
+
+
 def remarks(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[str]:
     """Notes and warnings that hold for every method."""
     yield from _of_sizes(cohort, strata)
@@ -92,6 +119,8 @@ def remarks(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[str]:
             continue
         if not isinstance(history, Measurement):
             yield from _of_events(cohort, history, status)
+        elif history.has_visits:
+            continue
         elif kept := int((~np.isnan(history.value) & np.isfinite(cohort.stop)).sum()):
             whom = f"{counted(kept, 'subject')} with a terminal event by the horizon"
             yield f"Layer '{history.name}' has a value for {whom}; those values are used as recorded."

@@ -1,19 +1,18 @@
 """A layer's outcomes as recorded, before the horizon applies; and reading them from subject columns."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_pwr import limits
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, quoted
-from bayes_pwr.trial.cells import Column, as_code, as_event_code, is_number
-from bayes_pwr.trial.frames import ORDER_LOST
-from bayes_pwr.trial.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
+from bayes_pwr.trial.cells import Column, as_event_code
+from bayes_pwr.trial.layers import Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.trial.subjects import Subjects
 
 _CENSORING_FLAG = re.compile(
@@ -21,6 +20,20 @@ _CENSORING_FLAG = re.compile(
     r"|(is[\W_]?)?(alive|survived|event[\W_]?free)",
     re.I | re.S,
 )
+
+
+class Series(NamedTuple):
+    """A score or a grade with visits or a baseline."""
+
+    values: Floats  # (subjects, visits)
+    times: tuple[float, ...]
+    baseline: Floats | None
+    where: Callable[[Bools], str]  # locates some of the values in the data
+
+    @property
+    def last_visit(self) -> Floats:
+        """The time of each subject's; 0 if they have none."""
+        return np.where(np.isnan(self.values) | np.isinf(self.times), 0, self.times).max(axis=1)
 
 
 @dataclass(frozen=True)
@@ -31,14 +44,19 @@ class Recorded:
     exposure: Floats | None = None
     history: Floats | None = None
     levels: tuple[float, ...] = ()
+    series: Series | None = None
 
 
 def with_shared_keys(layers: Sequence[Layer], subjects: Subjects) -> list[Layer]:
     """What one layer says of a column's `levels` or `exposure` holds for every layer that compares it."""
     shared: list[Any] = list(layers)
     for kind, key in ((Ordinal, "levels"), (Count, "exposure")):
-        places = [k for k, layer in enumerate(shared) if isinstance(layer, kind) and layer.column is not None]
-        columns = {k: subjects.column(shared[k].column).name for k in places}
+        places = [k for k, layer in enumerate(shared) if isinstance(layer, kind)]
+        columns = {k: subjects.column(shared[k].column).name for k in places if shared[k].column is not None}
+        columns |= {
+            k: repr((shared[k].paramcd, shared[k].visits)) for k in places if getattr(shared[k], "visits", None)
+        }
+        places = list(columns)
         stated = {columns[k]: getattr(shared[k], key) for k in places if getattr(shared[k], key) is not None}
         for k in places:
             if getattr(shared[k], key) is None and columns[k] in stated:
@@ -52,23 +70,13 @@ def names_censoring(name: str) -> bool:
 
 
 def read_columns(layer: Layer, subjects: Subjects) -> Recorded:
-    """Read a layer from columns that have one cell a subject."""
+    """Read a time or a count from columns that have one cell a subject."""
+    if getattr(layer, "paramcd", None) is not None:
+        raise InputError(f"Layer '{layer.name}' has a paramcd, which needs layout = \"adtte\".")
     if isinstance(layer, TimeToEvent):
         return _times(layer, subjects)
-    if isinstance(layer, Count):
-        return _counts(layer, subjects)
-    assert isinstance(layer, Continuous | Ordinal)
-    column = subjects.column(layer.column)
-    if isinstance(layer, Continuous):
-        return Recorded(("measured", column.name), column.numbers())
-    value, levels = _grades(layer, column)
-    if layer.levels is None and column.name in subjects.marked(ORDER_LOST):
-        subjects.warn(
-            "unknown_order",
-            f"Column '{column.name}' was saved as ordered categories, but the file does not keep their order. "
-            f"Layer '{layer.name}' takes them in increasing order; give its `levels` to confirm or correct that.",
-        )
-    return Recorded(("measured", column.name), value, levels=levels)
+    assert isinstance(layer, Count)
+    return _counts(layer, subjects)
 
 
 def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) -> Bools:
@@ -97,8 +105,6 @@ def require_both(time: Column, status: Column) -> None:
 
 
 def _times(layer: TimeToEvent, subjects: Subjects) -> Recorded:
-    if layer.paramcd is not None:
-        raise InputError(f"Layer '{layer.name}' has a paramcd, which needs layout = \"adtte\".")
     if layer.time is None or layer.status is None:
         raise InputError(f"Layer '{layer.name}' needs both a `time` and a `status` column.")
     time, status = subjects.column(layer.time), subjects.column(layer.status)
@@ -124,27 +130,19 @@ def _counts(layer: Count, subjects: Subjects) -> Recorded:
     return Recorded(("count", column.name), value, exposure=exposure)
 
 
-def _grades(layer: Ordinal, column: Column) -> tuple[Floats, tuple[float, ...]]:
-    levels = layer.levels
-    if levels is None:
-        dtype = column.cells.dtype
-        if isinstance(layer, Binary):
-            return column.truth(f"Give the two `levels` of layer '{layer.name}', the lower first."), (0.0, 1.0)
-        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
-            levels = list(dtype.categories)
-        elif all(map(is_number, seen := set(column.codes()) - {""})):
-            levels = sorted(map(float, seen))
-        else:
-            raise InputError(f"Layer '{layer.name}' needs its `levels`, from lowest to highest.")
-    codes = [as_code(level) for level in levels]
-    if len(set(codes)) < len(codes):
-        raise InputError(f"Layer '{layer.name}' lists a level twice: {quoted(codes)}.")
-    limits.require_within(f"levels in layer '{layer.name}'", len(codes), limits.LEVELS, "Make it continuous.")
-    values = [float(step) for step in range(len(codes))]
-    if all(map(is_number, codes)) and sorted(codes, key=float) == codes and not isinstance(layer, Binary):
-        values = [float(code) for code in codes]
-    lookup = {"": np.nan, **dict(zip(codes, values, strict=True))}
-    cells = column.codes()
-    remedy = f"The levels of layer '{layer.name}' are {quoted(codes, 12)}; add them there or correct the data."
-    column.reject(~np.isin(cells, list(lookup)), "has unlisted levels", remedy, show=True)
-    return np.array([lookup[cell] for cell in cells]), tuple(values)
+def event_times(layer: Count, owner: Ints, time: Floats, rows: Column, subjects: Subjects) -> Floats:
+    """(subjects, most), sorted and padded with infinity, from a row an event."""
+    events = pd.DataFrame({"owner": owner, "time": time})
+    if (repeated := events.duplicated().to_numpy()).any():
+        subjects.warn(
+            "repeated_events",
+            f"Layer '{layer.name}' counts events that repeat the same subject and time, in "
+            f"{rows.where(repeated)}. Delete them if they are duplicates.",
+        )
+    events = events.sort_values(["owner", "time"])
+    rank = events.groupby("owner").cumcount().to_numpy()
+    most = rank.max(initial=0) + 1
+    limits.require_within("events of one subject", most, limits.COUNT, "Use a continuous layer.")
+    history = np.full((len(subjects), most), np.inf)
+    history[events["owner"].to_numpy(), rank] = events["time"].to_numpy()
+    return history

@@ -50,6 +50,13 @@ def equalise(arrays: Sequence[Floats], anchor: float = np.inf) -> list[Floats]:
     return equalised
 
 
+def decimals_of_differences(arrays: Sequence[Floats]) -> int:
+    """The decimal places to which differences of these numbers mean something."""
+    finite = [array[np.isfinite(array)] for array in arrays]
+    digits = 6 if any(map(_is_single, finite)) else 12
+    return digits - int(np.ceil(np.log10(np.abs(np.concatenate(finite)).max() or 1.0)))
+
+
 def without_noise_at_zero(times: Floats) -> Floats:
     """A time that round-off took just below 0 is 0."""
     if not (times < 0).any():

@@ -42,11 +42,11 @@ class Subjects:
         if id is None:
             if not self._row_each:
                 raise InputError("Name the column that identifies subjects with `id`.")
-            self.index = frame.index
+            self.index = self.everyone = frame.index
             return
         ids = _ids(frame, id, unique=one_row_each)
         everyone = pd.unique(ids) if baseline is None else _ids(baseline, id, unique=True)
-        self.index = pd.Index(everyone, name="subject")
+        self.index = self.everyone = pd.Index(everyone, name="subject")  # `everyone` keeps those who are left out
         self.owner = self.index.get_indexer(ids)
         column_of(frame, id).reject(
             self.owner < 0, "has subjects that the subjects table lacks", "Add them to it.", show=True
@@ -72,15 +72,17 @@ class Subjects:
         if find_name(name, self.rows.columns) is None:
             raise InputError(f"The data have no column '{name}'. {suggestion(name, self.names)}")
         found = column_of(self.rows, name)
-        if self._row_each:
-            return found
+        return found if self._row_each else self.once_each(found, self.owner)
+
+    def once_each(self, found: Column, of_rows: Ints) -> Column:
+        """A column of rows as one cell a subject. `of_rows` is each row's subject."""
         filled = ~found.empty()
-        owner, cells = self.owner[filled], found.cells[filled]
+        owner, cells = of_rows[filled], found.cells[filled]
         values = pd.factorize(Column(found.name, cells).codes())[0]
         owners, first, inverse = np.unique(owner, return_index=True, return_inverse=True)
         column = Column(found.name, cells.iloc[first].set_axis(owners).reindex(range(len(self))))
         column = Column(found.name, column.cells.set_axis(self.index))
-        changing = np.isin(self.owner, owner[values != values[first][inverse]]) & filled
+        changing = np.isin(of_rows, owner[values != values[first][inverse]]) & filled
         remedy = "It must have one value for each subject."
         found.reject(changing, "changes within a subject", remedy, show=True)
         return column

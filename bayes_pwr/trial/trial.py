@@ -23,10 +23,13 @@ from bayes_pwr.trial.event_list import EventList
 from bayes_pwr.trial.formula import model_columns
 from bayes_pwr.trial.frames import READING_NOTES, own_copy
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
-from bayes_pwr.trial.layers import Code, Layer, as_names
+from bayes_pwr.trial.layers import Code, Layer, Measured, as_names
+from bayes_pwr.trial.leaving import AfterLeaving, Reasons, as_codes, assuming, checked_rules
+from bayes_pwr.trial.measured import read_measured
 from bayes_pwr.trial.overview import Arms, DeclaredLayer, LeftOut, Reading, Sizes, TrialFacts
 from bayes_pwr.trial.recorded import Recorded, read_columns, with_shared_keys
 from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.visit_file import VisitFile, Visits
 
 
 class Trial(Remarked):
@@ -45,6 +48,10 @@ class Trial(Remarked):
         population: A Y/N column; only subjects with Y are analysed.
         origin: The column of start dates, when times are given as dates. Times are then in days.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+        visits: A table of scores with a row per subject, parameter and visit.
+        reason: The column that says why a subject left; empty if they did not.
+        administrative: Its values that are no withdrawal. By default, words such as "completed" and "end of study".
+        after_leaving: What is assumed of unseen outcomes, where they are not taken to be ignorable.
     """
 
     def __init__(
@@ -66,6 +73,10 @@ class Trial(Remarked):
         population: str | None = None,
         origin: str | None = None,
         date_order: str | None = None,
+        visits: Visits | None = None,
+        reason: str | None = None,
+        administrative: Sequence[Code] | None = None,
+        after_leaving: Sequence[AfterLeaving] = (),
     ) -> None:
         frame, subjects = own_copy(frame), None if subjects is None else own_copy(subjects)
         layers, covariates, strata = _checked(layers), as_names(covariates), as_names(strata)
@@ -74,12 +85,16 @@ class Trial(Remarked):
             require_choice("date_order", date_order, ("dmy", "mdy"))
         if layout != "events" and (time or status):
             raise InputError('`time` and `status` belong on each layer, unless layout = "events".')
+        if reason is None and administrative is not None:
+            raise InputError("`administrative` lists values of the `reason` column. Name that column.")
+        administrative = None if administrative is None else as_codes(administrative)
         self.arguments: Mapping[str, Any] = immutabledict({
             "frame": frame, "arm": arm, "treatment": treatment, "control": control, "layers": layers,
             "horizon": dict(horizon) if isinstance(horizon, Mapping) else horizon,
             "covariates": covariates, "strata": strata, "layout": layout, "id": id, "time": time,
             "status": status, "subjects": subjects, "population": population, "origin": origin,
-            "date_order": date_order,
+            "date_order": date_order, "visits": visits, "reason": reason, "administrative": administrative,
+            "after_leaving": checked_rules(after_leaving),
         })  # fmt: skip
         id, wide = id or ("USUBJID" if layout == "adtte" else None), layout == "wide"
         people = Subjects(frame, id=id, one_row_each=wide, baseline=subjects, origin=origin, date_order=date_order)
@@ -92,14 +107,20 @@ class Trial(Remarked):
         hierarchy = Hierarchy(layers, self._read(people, events), horizon, people)
         if events is not None:
             events.check_follow_up(hierarchy.horizon)
-        self.cohort, self.order = self._assemble(hierarchy, treated, stratum)
+        reasons = None if reason is None else Reasons.read(people.column(reason), administrative)
+        cohort, self.order = self._assemble(hierarchy, treated, stratum, reasons)
+        self.reasons = reasons and reasons.take(self.order)
+        self.cohort, self._assumed = assuming(cohort, self.reasons, self.arguments["after_leaving"])
+        if self.cohort.afterwards and reasons is None:
+            words = "`after_leaving` applies to everybody with an unseen outcome, also at the end of the study."
+            people.warn("no_reasons", f"With no `reason` column, {words} Name one to confine it to withdrawals.")
         self.subject_ids, self._left_out = people.index[self.order], LeftOut(**people.left_out)
         codes = {as_code(getattr(layer, "event", None)) for layer in layers}
         for code, words in people.doubtful_events:
             if code not in codes:
                 people.warn("likely_typo", f"{words} but is no event. Check it.")
-        joined = () if subjects is None else subjects.attrs.get(READING_NOTES, ())
-        of_files = [*frame.attrs.get(READING_NOTES, ()), *joined]
+        tables = (table for table in (frame, subjects, getattr(visits, "frame", None)) if table is not None)
+        of_files = [note for table in tables for note in table.attrs.get(READING_NOTES, ())]
         of_cohort = overview.remarks(self.cohort, self.stratum_names)
         self.remarks = Remarks.of([*of_files, *people.notes, *people.warnings, *of_cohort])
 
@@ -138,6 +159,9 @@ class Trial(Remarked):
             coarsening=tuple(overview.coarsening(self.cohort)),
             data_hash=self.cohort.digest(),
         )
+        more = {"visits": tuple(overview.attendance(self.cohort)), "after_leaving": self._assumed}
+        more["reasons"] = tuple(self.reasons.table(self.cohort)) if self.reasons else ()
+        facts = facts.replace(**{name: rows for name, rows in more.items() if rows})
         layers = (DeclaredLayer(name=k.name, type=k.kind, better=k.better, margin=k.margin) for k in self.layers)
         return Reading(trial=facts, hierarchy=tuple(layers), remarks=self.remarks)
 
@@ -157,22 +181,29 @@ class Trial(Remarked):
 
     def _read(self, people: Subjects, events: EventList | None) -> list[Recorded]:
         layers = with_shared_keys(self.layers, people)
+        read: Callable[[Layer], Recorded] = partial(read_columns, subjects=people)
+        if self.arguments["layout"] != "wide":
+            read = (events or Adtte(people, layers)).read
+        file = None if self.arguments["visits"] is None else VisitFile(self.arguments["visits"], people)
+        if file and not any(isinstance(layer, Measured) and layer.paramcd for layer in layers):
+            raise InputError("No layer reads the visits file. Give a score or a grade its `paramcd` and `visits`.")
+        recorded = [read_measured(one, people, file) if isinstance(one, Measured) else read(one) for one in layers]
         if events is not None:
-            recorded = [events.read(layer) for layer in layers]
             events.note_unused_codes()
-            return recorded
-        wide = self.arguments["layout"] == "wide"
-        read: Callable[[Layer], Recorded] = partial(read_columns, subjects=people) if wide else Adtte(people).read
-        return [read(layer) for layer in layers]
+        return recorded
 
     def _outcome_columns(self, people: Subjects) -> set[str]:
         """The columns that are not known at baseline, under the data's own names."""
         names = [getattr(layer, key, None) for layer in self.layers for key in ("time", "status", "column", "exposure")]
-        names += [self.arguments["time"], self.arguments["status"]]
+        names += [self.arguments[key] for key in ("time", "status", "reason")]
+        wide = (layer for layer in self.layers if isinstance(layer, Measured) and layer.paramcd is None)
+        names += [str(visit) for layer in wide for visit in layer.visits or ()]
         names += OUTCOME_COLUMNS if self.arguments["layout"] == "adtte" else ()
         return {str(found) for name in names if name and (found := find_name(name, people.names)) is not None}
 
-    def _assemble(self, hierarchy: Hierarchy, treated: Bools, stratum: Ints) -> tuple[Cohort, Ints]:
+    def _assemble(
+        self, hierarchy: Hierarchy, treated: Bools, stratum: Ints, reasons: Reasons | None
+    ) -> tuple[Cohort, Ints]:
         """The cohort, and where each of its subjects stood in the data."""
         default = self.arguments["covariates"]
         terms = [tuple(default if layer.covariates is None else layer.covariates) for layer in hierarchy.endpoints]
@@ -181,6 +212,9 @@ class Trial(Remarked):
         keys = [a for r in hierarchy.recorded for a in (r.value, r.event, r.exposure) if a is not None]
         keys += [column for values, _, _ in raw.values() for column in values.T]
         keys += [column for r in hierarchy.recorded if r.history is not None for column in r.history.T]
+        for series in (r.series for r in hierarchy.recorded if r.series):
+            keys += [*series.values.T, *([] if series.baseline is None else [series.baseline])]
+        keys += [reasons.each.astype(float)] if reasons else []
         order = np.lexsort([*reversed(keys), ~treated, stratum])
         covariates = {t: Covariates.standardise(x[order], names, by_arm) for t, (x, names, by_arm) in raw.items()}
         histories = tuple(hierarchy.history(e, order, covariates[t]) for e, t in enumerate(terms))

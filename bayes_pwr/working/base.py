@@ -1,6 +1,6 @@
 """What a working-model family declares, and a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, ClassVar
 
@@ -11,6 +11,7 @@ from bayes_pwr.cohort.histories import Gap
 from bayes_pwr.errors import InputError, UnsupportedError
 from bayes_pwr.pairs.curves import Curves
 from bayes_pwr.working.intensity import Intensity
+from bayes_pwr.working.latent import Latent
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 
@@ -44,6 +45,30 @@ class Fit:
     def divergences(self) -> int:
         return int(self.sampler["diverging"].sum())
 
+    @property
+    def subjects(self) -> Ints:
+        """Those of the cohort that it was fitted on."""
+        return self.training.rows
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.training.history.covariates.names[1:]
+
+    @property
+    def parts(self) -> tuple["Fit", ...]:
+        """Those that are fitted on their own."""
+        return (self,)
+
+    def with_parts(self, change: Callable[[int, "Fit"], "Fit"]) -> "Fit":
+        return change(0, self)
+
+    def reported(self) -> Parameters:
+        return self.model.reported(self)
+
+    def log_likelihood(self, rows: Ints) -> Floats:
+        """(draws, these of its `subjects`)."""
+        return self.model.log_likelihood(self, rows)
+
     def select(self, draws: Ints | slice) -> "Fit":
         return replace(self, parameters={name: values[draws] for name, values in self.parameters.items()})
 
@@ -71,8 +96,8 @@ class Fit:
 
     def coefficients(self) -> Parameters:
         """Named draws in the data's own units."""
-        covariates, effect = self.training.history.covariates, self.model.effect.replace("_", " ")
-        effect = f"log {effect}" if self.model.effect_on_log else effect
+        covariates = self.training.history.covariates
+        effect = f"log {self.model.effect_words}" if self.model.effect_on_log else self.model.effect_words
         beta = self.parameters["beta"] / covariates.scales
         return {f"{effect}, {name}": beta[:, column] for column, name in enumerate(covariates.names)}
 
@@ -84,6 +109,9 @@ class WorkingModel:
     name: ClassVar[str]
     kinds: ClassVar[tuple[str, ...]] = ("time",)
     effect: ClassVar[str] = "hazard_ratio"  # the field that holds the prior on the treatment effect
+    # Of scores and grades: each arm has a fit of its own; earlier values enter as normal scores, not as they are.
+    by_arm: ClassVar[bool] = False
+    on_ranks: ClassVar[bool] = True
 
     covariate_effects: Mapping[str, Prior] = field(default_factory=dict)
 
@@ -92,6 +120,10 @@ class WorkingModel:
 
     def maximise(self, training: Training) -> Fit:
         raise UnsupportedError(f"The {self.name} model has no maximum-likelihood fit. The bayes method can use it.")
+
+    def mode(self, training: Training) -> Fit:
+        """A quick fit: the posterior's mode where a family has that, as it is always finite."""
+        return self.maximise(training)
 
     def graph(self, training: Training) -> "Graph":
         raise UnsupportedError(
@@ -120,12 +152,17 @@ class WorkingModel:
         """None unless covariates multiply a piecewise or Weibull rate."""
         return None
 
+    def latent(self, fit: Fit) -> Latent:
+        raise NotImplementedError
+
     def outcome_scale(self, training: Training) -> float:
         """The outcome's units in one unit of the sampled linear predictor."""
         return 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "covariate_effects", dict(self.covariate_effects))
+        if self.by_arm and self.has_own_priors:
+            raise InputError("The flexible model of a score or a grade takes no priors. Use the layer's default model.")
         for name, prior in {**self.priors, **self.covariate_effects}.items():
             if prior is not None:
                 if not isinstance(prior, Prior):
@@ -135,6 +172,10 @@ class WorkingModel:
     @property
     def label(self) -> str:
         return self.name
+
+    @property
+    def effect_words(self) -> str:
+        return self.effect.replace("_", " ")
 
     @property
     def effect_on_log(self) -> bool:

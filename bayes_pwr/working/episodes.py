@@ -10,10 +10,11 @@ from bayes_pwr.arrays import Bools, Floats, Ints
 
 
 class Source(NamedTuple):
-    """Another layer's events, as terms of a model."""
+    """Another layer's events or visits, as terms of a model."""
 
     times: Floats  # (copies, most), sorted and padded with infinity
     terms: Floats  # (most + 1, columns): the columns' values after each number of events
+    rows: Ints | None = None  # (copies, most + 1): the rows of `terms`, if these differ by copy as scores do
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Episodes:
         kept = (_before(label == closing) == 0) & ((exit_ > entry) | (label == own_event))
         copy = np.nonzero(kept)[0]
         states = [_before(label == closing + 1 + k)[kept] for k in range(len(sources))]
+        states = [s if one.rows is None else one.rows[copy, s] for s, one in zip(states, sources, strict=True)]
         stay = owner[copy]
         for state, source in zip(states, sources, strict=True):
             stay = np.unique(stay * len(source.terms) + state, return_inverse=True)[1]

@@ -42,7 +42,7 @@ def with_priors_of(model: WorkingModel, family: WorkingModel) -> WorkingModel:
     """`family` with those of the model's priors that mean the same in it."""
     family = family.for_kind(model.kinds[0])
     priors: dict[str, Any] = {name: prior for name, prior in model.priors.items() if name in family.priors}
-    if family.effect == model.effect:
+    if family.effect == model.effect and not family.by_arm:
         priors["covariate_effects"] = model.covariate_effects
     return replace(family, **priors)
 
@@ -81,4 +81,5 @@ def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = (
 
 
 def _stated(model: WorkingModel) -> set[str]:
-    return {name for name, value in vars(model).items() if isinstance(value, Prior)}
+    stated = {name for name, value in vars(model).items() if isinstance(value, Prior)}
+    return stated | set(model.covariate_effects)

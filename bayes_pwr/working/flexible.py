@@ -23,6 +23,8 @@ from bayes_pwr.working.frailty import (
 )
 from bayes_pwr.working.graph import DEFAULT_SD, Packed, Shapes, coefficient_priors, normal, pad, padded_size
 from bayes_pwr.working.intensity import ON_THE_CUT, Intensity, time_in_pieces
+from bayes_pwr.working.logit import FlexibleGrade
+from bayes_pwr.working.normal_scores import FlexibleScore
 from bayes_pwr.working.piecewise import checked_cuts, with_cuts
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
@@ -52,10 +54,12 @@ class Flexible(WorkingModel):
     `hazard_ratio` and `rate_ratio` are geometric means over the time to the horizon. `effect_change` is the ratio of
     one piece's effect to the last's, and `baseline_change` the same for the rate. `median_survival` is as for
     `Piecewise`. The plug-in has a free rate for each arm and piece.
+
+    For a score or a grade, each arm has its own regression, which draws only values that occur. It takes no priors.
     """
 
     name: ClassVar[str] = "flexible"
-    kinds: ClassVar[tuple[str, ...]] = ("time", "count")
+    kinds: ClassVar[tuple[str, ...]] = ("time", "count", "continuous", "ordinal", "binary")
     _unused: ClassVar[tuple[str, ...]] = ("rate_ratio",)
 
     cuts: Sequence[float] | None = None
@@ -78,6 +82,8 @@ class Flexible(WorkingModel):
         return {name: prior for name, prior in super().priors.items() if name not in self._unused}
 
     def for_kind(self, kind: str) -> WorkingModel:
+        if kind not in ("time", "count"):
+            return FlexibleScore() if kind == "continuous" else FlexibleGrade()
         family = FlexibleRate if kind == "count" else Flexible
         return family(**{f.name: getattr(self, f.name) for f in fields(self) if f.name not in family._unused})
 
@@ -116,7 +122,6 @@ class Flexible(WorkingModel):
         return Fit(self, training, parameters, cuts * training.horizon, limiting)
 
     def mode(self, training: Training) -> Fit:
-        """The posterior's mode, which is finite however few the events."""
         cuts, rates = self._likelihood(training)
         prior = self._prior(training, cuts, rates)
         point = prior.origin + prior.axes @ _mode(rates, prior)
@@ -177,7 +182,7 @@ class Flexible(WorkingModel):
         for k, start in enumerate((0, *fit.support)):
             named[f"log rate, control, piece {k + 1} (from {start:.4g})"] = control[:, k]
             if len(fit.support):
-                named[f"log {self.effect.replace('_', ' ')}, piece {k + 1} (from {start:.4g})"] = effects[:, k]
+                named[f"log {self.effect_words}, piece {k + 1} (from {start:.4g})"] = effects[:, k]
         return named | ({"frailty variance": fit.parameters["frailty"]} if "frailty" in fit.parameters else {})
 
     def _likelihood(self, training: Training) -> tuple[Floats, ArmRates]:
@@ -200,7 +205,7 @@ class Flexible(WorkingModel):
         else:
             words |= describe_level(self.median_survival, "horizon × geometric mean rate")
         steps = []
-        for name, stated in (("rate", self.baseline_change), (self.effect.replace("_", " "), self.effect_change)):
+        for name, stated in (("rate", self.baseline_change), (self.effect_words, self.effect_change)):
             steps += [stated.normal(on_log=True) if stated else (0, _STEP_SD)] * len(cuts)
             if len(cuts):
                 each = stated.describe(on_log=True) if stated else f"Normal(0, {_STEP_SD:g}) on the log"

@@ -103,7 +103,7 @@ def coefficient_priors(model: WorkingModel, training: Training) -> tuple[Floats,
         if name not in covariates.names[1:]:
             layer, hint = training.history.name, suggestion(name, covariates.names[1:])
             raise InputError(f"Layer '{layer}' has a prior on '{name}', which its model lacks. {hint}")
-    effect = model.effect.replace("_", " ")
+    effect = model.effect_words
     default = f"Normal(0, {DEFAULT_SD})" + (" on the log" if model.effect_on_log else " outcome SDs")
     words = {f"{effect}, treatment": default}
     mean, sd = np.zeros(len(covariates.names)), np.full(len(covariates.names), DEFAULT_SD)
@@ -116,7 +116,7 @@ def coefficient_priors(model: WorkingModel, training: Training) -> tuple[Floats,
     if set(covariates.names[1 : len(training.columns)]) - set(model.covariate_effects):
         words[f"{effect}, covariates"] = f"{default}, per 2 SD or between two levels"
     if set(covariates.names[len(training.columns) :]) - set(model.covariate_effects):
-        words[f"{effect}, history"] = default
+        words[f"{effect}, {'history' if training.ranks is None else 'earlier records'}"] = default
     return mean, sd, words
 
 

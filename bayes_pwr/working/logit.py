@@ -13,6 +13,7 @@ from bayes_pwr.pairs.curves import GradeCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal, pad, padded_size
+from bayes_pwr.working.latent import LOGISTIC, Latent
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 
@@ -28,8 +29,8 @@ class CumulativeLogit(WorkingModel):
     odds_ratio: Prior | None = None
 
     def maximise(self, training: Training[Measurement]) -> Fit:
-        levels, grade, counts = np.unique(training.history.value, return_inverse=True, return_counts=True)
-        n, p = training.x.shape
+        levels, grade = np.unique(training.history.value, return_inverse=True)
+        weight, p = training.weights, training.x.shape[1]
         chosen = np.eye(len(levels))[grade]
         upper, lower = np.hstack([-training.x, chosen[:, :-1]]), np.hstack([-training.x, chosen[:, 1:]])
         no_upper, no_lower = np.where(chosen[:, -1], np.inf, 0), np.where(chosen[:, 0], -np.inf, 0)
@@ -37,12 +38,13 @@ class CumulativeLogit(WorkingModel):
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             high, low = upper @ point + no_upper, lower @ point + no_lower
             above, below, gap = expit(-high), expit(low), 1 / np.expm1(high - low)
-            information = newton.weighted_square(upper, above * (1 - above))
-            information += newton.weighted_square(lower, below * (1 - below))
-            information += newton.weighted_square(upper - lower, gap * (1 + gap))
-            return (_log_probability(high, low).sum(), (above + gap) @ upper - (below + gap) @ lower, information)
+            information = newton.weighted_square(upper, weight * above * (1 - above))
+            information += newton.weighted_square(lower, weight * below * (1 - below))
+            information += newton.weighted_square(upper - lower, weight * gap * (1 + gap))
+            gradient = (weight * (above + gap)) @ upper - (weight * (below + gap)) @ lower
+            return (weight * _log_probability(high, low)).sum(), gradient, information
 
-        point, limiting = np.r_[np.zeros(p), logit(np.cumsum(counts)[:-1] / n)], True
+        point, limiting = np.r_[np.zeros(p), logit(np.cumsum(weight @ chosen)[:-1] / weight.sum())], True
         if len(levels) > 1:
             point, limiting = newton.maximise(objective, point)
         return Fit(self, training, {"beta": point[None, :p], "thresholds": point[None, p:]}, levels, limiting)
@@ -51,14 +53,17 @@ class CumulativeLogit(WorkingModel):
         linear = fit.linear(gap.x) + gap.shift
         return GradeCurves(fit.support, expit(fit.parameters["thresholds"][:, None] - linear[..., None]))
 
+    def latent(self, fit: Fit) -> Latent:
+        return Latent(np.zeros(fit.n_draws), np.ones(fit.n_draws), LOGISTIC, fit.parameters["thresholds"], fit.support)
+
     def graph(self, training: Training[Measurement]) -> Regression:
         levels = _levels(training)
         grade, size = np.searchsorted(levels, training.history.value), padded_size(len(levels) - 1)
         gaps = np.tril(np.ones((len(levels) - 1, len(levels) - 2)), -1)
-        chosen, typical_gap = np.eye(len(levels))[grade], 5 / len(levels)
+        chosen, typical_gap, weight = np.eye(len(levels))[grade], 5 / len(levels), training.weights
         subjects = {"upper": pad(chosen[:, :-1], size), "lower": pad(chosen[:, 1:], size)}
-        subjects |= {"has_upper": 1 - chosen[:, -1], "has_lower": 1 - chosen[:, 0]}
-        between, offsets = chosen.sum(axis=0)[1:-1], pad(gaps - gaps.mean(axis=0), size, both_axes=True)
+        subjects |= {"has_upper": weight * (1 - chosen[:, -1]), "has_lower": weight * (1 - chosen[:, 0])}
+        between, offsets = (weight @ chosen)[1:-1], pad(gaps - gaps.mean(axis=0), size, both_axes=True)
         fixed = {"between": pad(between, size), "offsets": offsets, "typical_gap": typical_gap}
         priors = {"mean threshold, log odds": f"Normal(0, {DEFAULT_SD})"}
         if len(levels) > 2:
@@ -85,6 +90,18 @@ class Logistic(CumulativeLogit):
 
     name: ClassVar[str] = "logistic"
     kinds: ClassVar[tuple[str, ...]] = ("binary",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleGrade(CumulativeLogit):
+    """What `Flexible` is for a grade: each arm has its own thresholds and coefficients."""
+
+    name: ClassVar[str] = "flexible"
+    by_arm: ClassVar[bool] = True
+
+    @property
+    def priors(self) -> dict[str, Prior | None]:
+        return {}
 
 
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:

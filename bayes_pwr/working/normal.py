@@ -15,6 +15,7 @@ from bayes_pwr.pairs.curves import ScoreCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal
+from bayes_pwr.working.latent import NORMAL, Latent
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 
@@ -26,6 +27,7 @@ class Normal(WorkingModel):
     name: ClassVar[str] = "normal"
     kinds: ClassVar[tuple[str, ...]] = ("continuous",)
     effect: ClassVar[str] = "mean_difference"
+    on_ranks: ClassVar[bool] = False
 
     df: float | None = None
     mean_difference: Prior | None = None
@@ -43,20 +45,21 @@ class Normal(WorkingModel):
         return float(training.history.value.std())
 
     def maximise(self, training: Training[Measurement]) -> Fit:
-        y, design = _standardised(training), training.x_with_intercept
-        beta = np.linalg.lstsq(design, y, rcond=None)[0]
-        point, limiting, df = np.r_[beta, np.log((y - design @ beta).std())], False, self.df
+        y, design, weight = _standardised(training), training.x_with_intercept, training.weights
+        beta = np.linalg.lstsq(design * np.sqrt(weight)[:, None], y * np.sqrt(weight), rcond=None)[0]
+        variance = np.average((y - design @ beta) ** 2, weights=weight)
+        point, limiting, df = np.r_[beta, np.log(variance) / 2], False, self.df
 
         def student(point: Floats) -> tuple[float, Floats, Floats]:
             assert df is not None
             scale = np.exp(point[-1])
             z = (y - design @ point[:-1]) / scale
-            pull = (df + 1) * z / (df + z**2)
-            slope = (df + 1) * (df - z**2) / (df + z**2) ** 2
+            pull = weight * (df + 1) * z / (df + z**2)
+            slope = weight * (df + 1) * (df - z**2) / (df + z**2) ** 2
             edge = (slope * z + pull) @ design / scale
             block, corner = newton.weighted_square(design, slope) / scale**2, (slope * z + pull) @ z
-            gradient = np.r_[pull @ design / scale, pull @ z - len(z)]
-            return self._log_density(z).sum() - len(z) * point[-1], gradient, newton.bordered(block, edge, corner)
+            gradient = np.r_[pull @ design / scale, pull @ z - weight.sum()]
+            return weight @ (self._log_density(z) - point[-1]), gradient, newton.bordered(block, edge, corner)
 
         if df is not None:
             point, limiting = newton.maximise(student, point)
@@ -67,8 +70,12 @@ class Normal(WorkingModel):
         location = fit.parameters["intercept"][:, None] + fit.linear(gap.x) + gap.shift
         return ScoreCurves(location, fit.parameters["scale"][:, None], self.df)
 
+    def latent(self, fit: Fit) -> Latent:
+        return Latent(fit.parameters["intercept"], fit.parameters["scale"], self.df or NORMAL)
+
     def graph(self, training: Training[Measurement]) -> Regression:
         subjects, fixed = {"y": _standardised(training)}, {"df": self.df} if self.df else {}
+        subjects |= {} if training.shares is None else {"share": training.shares}
         priors = {"mean": f"Normal(observed mean, {DEFAULT_SD} outcome SDs)"}
         priors["scale"] = "Normal(log of the outcome SD, 1) on the log"
         return Regression(self, training, _declare, subjects, fixed, priors, partial(_in_own_units, training))
@@ -93,7 +100,8 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     level, log_scale = normal(pm, "level", 0, DEFAULT_SD), normal(pm, "log_scale", 0, 1)
     square = ((data["y"] - level - linear) * pm.math.exp(-log_scale)) ** 2
     penalty = square if "df" not in data else (data["df"] + 1) * pm.math.log(1 + square / data["df"])
-    return -(penalty / 2 + log_scale).sum()
+    each = penalty / 2 + log_scale
+    return -(data["share"] * each if "share" in data else each).sum()
 
 
 def _in_own_units(training: Training[Measurement], draws: Parameters) -> Parameters:

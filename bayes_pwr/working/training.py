@@ -12,6 +12,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
 from bayes_pwr.errors import InputError
 from bayes_pwr.working.episodes import Episodes
+from bayes_pwr.working.ranks import Ranks
 
 FIT_ON = ("all", "reached")
 H = TypeVar("H", bound=History)
@@ -30,6 +31,14 @@ class Training(Generic[H]):
     # Under `history`. Its terms follow `columns` in `x`, where they are 0, as before any event.
     split: Episodes | None = None
     terms: Mapping[int, Floats] = field(default_factory=dict)  # by the endpoint that they are of, as in `Source`
+    scores: tuple[int, ...] = ()  # the endpoints whose latest scores are the last terms
+    # Of one visit. A subject with drawn terms has several rows, whose shares sum to 1.
+    shares: Floats | None = None
+    ranks: Ranks | None = None
+
+    @property
+    def weights(self) -> Floats:
+        return np.ones(len(self.x)) if self.shares is None else self.shares
 
     @cached_property
     def episodes(self) -> Episodes:
@@ -70,12 +79,12 @@ def reached(cohort: Cohort, endpoint: int) -> Bools:
     return eligible
 
 
-def select_training(cohort: Cohort, endpoint: int, fit_on: str) -> Training:
+def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bool = False) -> Training:
     history = cohort.histories[endpoint]
     arms = {" in the treatment arm": cohort.treated, " in the control arm": ~cohort.treated}
     used, narrow = history.informative, history.informative & reached(cohort, endpoint)
     restricted, widened = endpoint > 0 and fit_on == "reached", False
-    if endpoint > 0 and isinstance(history, Measurement):
+    if endpoint > 0 and isinstance(history, Measurement) and not with_history:
         # A score has no other `fit_on` to turn to, as when everybody in an arm has recovered.
         restricted = all(narrow[members].any() for members in arms.values())
         widened = not restricted

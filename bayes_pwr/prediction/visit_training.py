@@ -1,0 +1,114 @@
+"""What one visit's regression is fitted on: those with a value there, and what was recorded of them before it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.followed import Followed, Visit, measurement, processes
+from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.errors import InputError
+from bayes_pwr.prediction.history_training import at_the_median, evenly_dated, history_terms, with_copies
+from bayes_pwr.prediction.walk import Walks
+from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working.ranks import Ranks
+from bayes_pwr.working.series import Step
+from bayes_pwr.working.training import Training, estimable
+
+# A visit past the horizon is used only with this many values in each arm.
+_FEWEST_AT_A_LATER_VISIT = 20
+
+
+def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visit]:
+    """Those up to the compared one, and the later ones that show something of a gap there."""
+    layer = measurement(cohort, endpoint)
+    values = ~np.isnan(layer.series) & eligible[:, None]
+    enough = np.minimum(values[cohort.treated].sum(axis=0), values[~cohort.treated].sum(axis=0))
+    useful = (enough >= _FEWEST_AT_A_LATER_VISIT) & (~np.isnan(layer.series[np.isnan(layer.value)])).any(axis=0)
+    times = layer.visits if layer.has_visits else (cohort.horizon,)
+    return [Visit(time, endpoint, k) for k, time in enumerate(times) if k <= layer.compared or useful[k]]
+
+
+def baseline_terms(cohort: Cohort, step: Step, model: WorkingModel, rows: Ints, treated: Bools | bool) -> Floats:
+    layer = measurement(cohort, step.visit.endpoint)
+    x = layer.covariates.take(rows).matrix(np.broadcast_to(treated, len(rows)))
+    if step.baseline is None or layer.baseline is None:
+        return x
+    return np.column_stack([x, step.baseline.coded(layer.baseline[rows], model.on_ranks)])
+
+
+def ranks_at(cohort: Cohort, visit: Visit, values: Floats) -> Ranks:
+    for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated)):
+        if np.isnan(values[members]).all():
+            layer = measurement(cohort, visit.endpoint)
+            when, remedy = (f" at {visit.time:g}", "that visit") if layer.has_visits else ("", "the layer")
+            problem = f"Layer '{layer.name}' has no value{when} in the {arm} arm that a working model can be fitted on"
+            raise InputError(f"{problem}. Remove {remedy}, or use the classical method.")
+    return Ranks.of(values[~np.isnan(values)])
+
+
+class VisitTraining:
+    def __init__(
+        self, cohort: Cohort, seen: Followed, visits: Sequence[Visit], ranks: Sequence[Ranks], k: int,
+        model: WorkingModel, eligible: Bools,
+    ) -> None:  # fmt: skip
+        self.cohort, self.seen, self.model, self.ranks, visit = cohort, seen, model, ranks, visits[k]
+        self.layer, self.rows = (
+            measurement(cohort, visit.endpoint),
+            np.flatnonzero(eligible & ~np.isnan(seen.scores[:, k])),
+        )
+        self.value, self.drawn = seen.scores[:, k], seen.informs[self.rows, k]
+        latest = {one.endpoint: j for j, one in enumerate(visits[:k])}
+        self.earlier = [j for j, one in enumerate(visits[:k]) if one.endpoint == visit.endpoint or j in latest.values()]
+        self.terms: dict[int, dict[str, Floats]] = {}  # by process
+        for q, e in enumerate(processes(cohort)[: seen.total.shape[1]]):
+            known = (seen.unseen_from[self.rows, q] >= min(visit.time, cohort.horizon)).any()
+            if e not in cohort.terminal and known and seen.total[:, q].any():
+                self.terms[q] = history_terms(cohort.histories[e].name, seen.total[:, q].max())
+        events = {processes(cohort)[q]: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
+        baseline = None if self.layer.baseline is None else Ranks.of(self.layer.baseline)
+        self.step = Step(visit, ranks[k], baseline, tuple(visits[j] for j in self.earlier), events)
+
+    def trainings(self, walks: Walks | None = None) -> list[Training[Measurement]]:
+        """One, or one for each arm. Until there are `walks`, unseen scores are at the median."""
+        seen, step, rows, followed = self.seen, self.step, self.rows, self.seen.take(self.rows)
+        owner, times, scores = np.arange(len(rows)), evenly_dated(followed), at_the_median(followed.scores, self.ranks)
+        if walks is not None and self.drawn.any():
+            owner, times, scores = with_copies(seen, rows, self.drawn, times, scores, walks)
+        columns = [baseline_terms(self.cohort, step, self.model, rows[owner], self.cohort.treated[rows[owner]])]
+        for j, visit in zip(self.earlier, step.scores, strict=True):
+            columns.append(
+                self.ranks[j].coded(scores[:, j], self.model.on_ranks or visit.endpoint != step.visit.endpoint)
+            )
+        for q, table in zip(self.terms, step.events.values(), strict=True):
+            so_far = (times[:, q] <= min(step.visit.time, self.cohort.horizon)).sum(axis=1)
+            columns.append(table[np.minimum(so_far, len(table) - 1)])
+        x, shares, rows = np.column_stack(columns), 1 / np.bincount(owner)[owner], rows[owner]
+        name = self.layer.name + (f", at {step.visit.time:g}" if self.layer.has_visits else "")
+        if not self.model.by_arm:
+            return [self._training(name, x, rows, shares)]
+        arms = {"treatment": self.cohort.treated[rows], "control": ~self.cohort.treated[rows]}
+        return [self._training(f"{name}, {arm} arm", x[own], rows[own], shares[own]) for arm, own in arms.items()]
+
+    def _training(self, name: str, x: Floats, rows: Ints, shares: Floats) -> Training[Measurement]:
+        base, kept = self.layer.covariates, estimable(x)
+        added = ["baseline, per SD"] if self.step.baseline else []
+        for time, e, _ in self.step.scores:
+            other = measurement(self.cohort, e)
+            added.append(other.name + (f" at {time:g}" if other.has_visits else "") + ", per SD")
+        added += [term for terms in self.terms.values() for term in terms]
+        spare = (0, len(added))
+        names, scales = (*base.names, *added), np.pad(base.scales, spare, constant_values=1)
+        covariates = Covariates(x, names, scales, np.pad(base.by_arm, spare)).only(kept)
+        # Within an arm, the arm and its interactions are redundant by design.
+        expected = np.flatnonzero(~(base.by_arm & self.model.by_arm))
+        dropped = tuple(base.names[column] for column in expected if column not in kept)
+        history = Measurement(
+            name=name, kind=self.layer.kind, covariates=covariates, value=self.value[rows], levels=self.layer.levels
+        )
+        return Training(
+            history, x[:, kept], rows, kept, dropped, self.cohort.horizon, widened=False, zero_time=0.0, shares=shares,
+            ranks=self.step.ranks,
+        )  # fmt: skip

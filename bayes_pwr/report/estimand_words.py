@@ -1,0 +1,47 @@
+"""The report's estimand paragraph, in the terms of ICH E9(R1)."""
+
+from collections.abc import Iterator
+
+from bayes_pwr.errors import quoted
+from bayes_pwr.methods import METHODS
+from bayes_pwr.results.estimate import Estimate
+from bayes_pwr.results.wording import assumption
+
+_STRATEGIES = {
+    "ignorable": "a hypothetical strategy, as if they had stayed",
+    "jump_to_reference": "a treatment-policy strategy, in which any benefit ends on leaving",
+    "copy_reference": "a treatment-policy strategy, in which they fare as a control with the same record would",
+    "shift": "a treatment-policy strategy, with a stated departure from those who stayed",
+    "worst": "a composite strategy, in which leaving is itself a failure",
+}
+
+
+def estimand(estimate: Estimate) -> str:
+    layers = ", then ".join(
+        f"{layer.name} ({layer.better} is better" + (f", by {layer.margin:g} or more)" if layer.margin else ")")
+        for layer in estimate.layers
+    )
+    when = "" if estimate.trial.horizon is None else f", up to time {estimate.trial.horizon:.5g}"
+    within = " of the same stratum" if estimate.strata else ""
+    summary = (
+        f"The win ratio: the chance that a treated subject fares better than a control subject{within}, over the "
+        f"chance that they fare worse, judged on {layers}{when}."
+    )
+    return " ".join([summary, *_intercurrent_events(estimate)])
+
+
+def _intercurrent_events(estimate: Estimate) -> Iterator[str]:
+    trial, unseen = estimate.trial, METHODS[estimate.method].unseen
+    yield "In the terms of ICH E9(R1), an intercurrent event that is a layer is part of the outcome (a composite"
+    yield "strategy), and what was recorded counts whether or not treatment had stopped (a treatment-policy strategy)."
+    if estimate.method not in ("bayes", "plugin"):
+        yield unseen
+        return
+    for one in trial.after_leaving:
+        yield f"After leaving, {assumption(one, len(estimate.layers))}: {_STRATEGIES[one.assume]}."
+    withdrawals = [row.reason for row in trial.reasons if row.withdrawal]
+    if trial.after_leaving:
+        yield "All other unseen outcomes come from working models, which take their loss to be ignorable"
+    else:
+        yield unseen.removesuffix(".") + (f", also after {quoted(withdrawals)}" if withdrawals else "")
+    yield f"({_STRATEGIES['ignorable']})."

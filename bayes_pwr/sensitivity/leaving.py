@@ -1,0 +1,64 @@
+"""The answer under other assumptions on what follows a withdrawal."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.reweighting import ConflictError
+from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.wording import CONSERVATIVE, assumption
+from bayes_pwr.running import track
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.trial.leaving import AfterLeaving, assuming, checked_rules
+
+_MAIN = "main analysis"
+_DEFAULTS = {
+    "ignorable": AfterLeaving("ignorable"),
+    "copy reference": AfterLeaving("copy_reference"),
+    "jump to reference": AfterLeaving("jump_to_reference"),
+    "worst outcome": AfterLeaving("worst"),
+    "worst outcome, treated only": AfterLeaving("worst", arm="treatment"),
+}
+
+
+def vary_leaving(
+    posterior: Posterior, assumptions: Mapping[str, AfterLeaving | Sequence[AfterLeaving]] | None = None
+) -> Sensitivity:
+    """The posterior with each named `AfterLeaving`, or list of them, in place of the trial's own.
+
+    By default every withdrawal is ignorable, copies the reference, jumps to it, and has the worst outcome, in turn.
+    The working models are not sampled again. The table is "assumptions".
+    """
+    main = MainAnalysis(posterior)
+    analysis, reasons, remarks = main.analysis, main.trial.reasons, list[str]()
+    if not analysis.estimand.keeps_observed:
+        others = "The bayes method's default estimand has."
+        raise UnsupportedError(f"The standardised estimand has no unseen outcomes to make assumptions on. {others}")
+    if assumptions is None and not (reasons and reasons.withdrawals):
+        raise UnsupportedError(
+            "The trial shows no withdrawals. Name the column that says why subjects left as `reason`."
+        )
+    if _MAIN in (assumptions or {}):
+        raise InputError(f"An assumption cannot be called '{_MAIN}'. Rename it.")
+    named = {name: checked_rules(rules) for name, rules in (_DEFAULTS if assumptions is None else assumptions).items()}
+    if assumptions is None and not analysis.cohort.afterwards:
+        del named["ignorable"]
+    reruns = {name: assuming(analysis.cohort, reasons, rules) for name, rules in named.items()}
+    rows = [{"assumption": _MAIN} | main.row(analysis.weigh())]
+    for name, (cohort, applied) in track(reruns.items(), len(reruns), analysis.settings.label("Other assumptions")):
+        try:
+            weighted = analysis.assuming(cohort).weigh()
+        except ConflictError as error:
+            weighted = None
+            remarks.append(Caution("rerun_refused", f"Assumption '{name}': {error}"))
+        rows.append({"assumption": name} | main.row(weighted))
+        remarks += [f"'{name}': {assumption(one, len(cohort.layers))}." for one in applied if assumptions is not None]
+    if assumptions is None:
+        remarks.append("Each assumption applies to every layer of those who withdrew, from their last record in it.")
+    if reasons is None:
+        remarks.append("With no `reason` column, they apply also to those who were censored when the study ended.")
+    if any(rule.assume.endswith("reference") for rules in named.values() for rule in rules):
+        remarks.append(CONSERVATIVE)
+    return announced(main.result("leaving", {"assumptions": pd.DataFrame(rows)}, remarks))

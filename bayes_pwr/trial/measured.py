@@ -1,0 +1,98 @@
+"""Reading a score or a grade: from one column, from a column a visit, or from a visits file."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.errors import InputError, quoted
+from bayes_pwr.trial.cells import Column, as_code, find_name, is_number
+from bayes_pwr.trial.frames import ORDER_LOST
+from bayes_pwr.trial.layers import Binary, Measured, Ordinal
+from bayes_pwr.trial.recorded import Recorded, Series
+from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.visit_file import VisitFile
+
+
+def read_measured(layer: Measured, subjects: Subjects, file: VisitFile | None) -> Recorded:
+    times = tuple(layer.visits.values()) if layer.visits else (np.inf,)
+    if layer.paramcd is None:
+        columns = [subjects.column(str(name)) for name in layer.visits or [layer.column]]
+        if len({column.name for column in columns}) < len(columns):
+            raise InputError(f"Layer '{layer.name}' lists one column as two visits. List each once.")
+        each, levels = _values(layer, [*columns, *_baseline(layer, subjects, None)], subjects)
+        values, source = np.column_stack(each[: len(columns)]), ("measured", columns[-1].name)
+
+        def where(cells: Bools) -> str:
+            named = ((column, cells[:, k]) for k, column in enumerate(columns) if cells[:, k].any())
+            return "; ".join(f"column '{column.name}', {column.where(own)}" for column, own in named)
+    elif file is None:
+        raise InputError(f"Layer '{layer.name}' has a paramcd, which needs a visits file. Give [data.visits].")
+    else:
+        found = file.read(layer)
+        each, levels = _values(layer, [found.values, *_baseline(layer, subjects, file)], subjects)
+        values, source = np.full((len(subjects), len(times)), np.nan), ("visits", as_code(layer.paramcd))
+        values[found.owner, found.visit] = each[0]
+
+        def where(cells: Bools) -> str:
+            return f"{found.values.where(cells[found.owner, found.visit])} of the visits file"
+
+    baseline = None if layer.change_from is None else each[-1]
+    series = Series(values, times, baseline, where) if layer.visits or layer.change_from else None
+    return Recorded(source, values[:, -1], levels=levels, series=series)
+
+
+def _baseline(layer: Measured, subjects: Subjects, file: VisitFile | None) -> list[Column]:
+    """One column, or none."""
+    if layer.change_from is None:
+        return []
+    if file is not None and (own := file.baseline(layer)) is not None:
+        return [own]
+    if file is not None and find_name(layer.change_from, subjects.names) is None:
+        raise InputError(f"Neither the visits file nor the other data have the column '{layer.change_from}'.")
+    return [subjects.at_baseline(layer.change_from, "`change_from`")]
+
+
+def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> tuple[list[Floats], tuple[float, ...]]:
+    """Each column on the layer's one scale, and a grade's levels on it."""
+    if not isinstance(layer, Ordinal):
+        return [column.numbers() for column in columns], ()
+    if isinstance(layer, Binary) and layer.levels is None:
+        remedy = f"Give the two `levels` of layer '{layer.name}', the lower first."
+        return [column.truth(remedy) for column in columns], (0.0, 1.0)
+    levels = layer.levels or _levels_in(layer, columns, subjects)
+    codes = [as_code(level) for level in levels]
+    if len(set(codes)) < len(codes):
+        raise InputError(f"Layer '{layer.name}' lists a level twice: {quoted(codes)}.")
+    limits.require_within(f"levels in layer '{layer.name}'", len(codes), limits.LEVELS, "Make it continuous.")
+    values = [float(step) for step in range(len(codes))]
+    if all(map(is_number, codes)) and sorted(codes, key=float) == codes and not isinstance(layer, Binary):
+        values = [float(code) for code in codes]
+    lookup = {"": np.nan, **dict(zip(codes, values, strict=True))}
+    remedy = f"The levels of layer '{layer.name}' are {quoted(codes, 12)}; add them there or correct the data."
+
+    def graded(column: Column) -> Floats:
+        cells = column.codes()
+        column.reject(~np.isin(cells, list(lookup)), "has unlisted levels", remedy, show=True)
+        return np.array([lookup[cell] for cell in cells], dtype=float)
+
+    return [graded(column) for column in columns], tuple(values)
+
+
+def _levels_in(layer: Ordinal, columns: Sequence[Column], subjects: Subjects) -> list:
+    for name in (column.name for column in columns if column.name in subjects.marked(ORDER_LOST)):
+        subjects.warn(
+            "unknown_order",
+            f"Column '{name}' was saved as ordered categories, but the file does not keep their order. "
+            f"Layer '{layer.name}' takes them in increasing order; give its `levels` to confirm or correct that.",
+        )
+    kinds = (column.cells.dtype for column in columns)
+    orders = [list(kind.categories) for kind in kinds if isinstance(kind, pd.CategoricalDtype) and kind.ordered]
+    seen = {code for column in columns for code in column.codes()} - {""}
+    if orders and all(order == orders[0] for order in orders):
+        return orders[0]
+    if orders or not all(map(is_number, seen)):
+        raise InputError(f"Layer '{layer.name}' needs its `levels`, from lowest to highest.")
+    return sorted(map(float, seen))
