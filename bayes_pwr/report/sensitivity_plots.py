@@ -1,6 +1,9 @@
 """Plots of the sensitivity analyses."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -46,8 +49,13 @@ def coarsening(analysis: Sensitivity) -> Figure:
     columns = min(len(groups), 2)
     rows = -(-len(groups) // columns)
     figure, axes = canvas(rows, columns, width=1 + 4 * columns, height=0.4 + 3.7 * rows)
-    threshold = ndtri(rule.probability)
+    threshold, points = ndtri(rule.probability), analysis.tables["tipping"]
     for ax, ((layer, scale), grid) in zip(axes, groups, strict=False):
+        ax.set(title=plain(layer, 40), xlabel=f"Treatment: {scale}", ylabel=f"Control: {scale}")
+        tipping = points[points["layer"] == layer]
+        if grid["met"].nunique() == 1 and "tips" in tipping and (tipping["tips"] != "unknown").all():
+            _tipping_points(ax, tipping, bool(grid["met"].all()), scale.endswith("multiplier"))
+            continue
         wide = grid.pivot(index="control", columns="treatment", values="probability")
         z = ndtri(wide.to_numpy(dtype=float).clip(1e-4, 1 - 1e-4))
         norm = TwoSlopeNorm(threshold, threshold - 4, threshold + 4)
@@ -62,11 +70,28 @@ def coarsening(analysis: Sensitivity) -> Figure:
             ax.plot([x - 0.5, x + 0.5], [y + 0.5] * 2, color="black")
         ax.set_xticks(range(wide.shape[1]), [f"{value:.3g}" for value in wide.columns])
         ax.set_yticks(range(wide.shape[0]), [f"{value:.3g}" for value in wide.index])
-        ax.set(title=plain(layer, 40), xlabel=f"Treatment: {scale}", ylabel=f"Control: {scale}")
     for ax in axes[len(groups) :]:
         ax.set_visible(False)
-    figure.suptitle(f"P(win ratio > {rule.above:g}); bold and blue where above {rule.probability:g}", fontsize=10)
+    figure.suptitle(f"Blue where P(win ratio > {rule.above:g}) is above {rule.probability:g}", fontsize=10)
     return figure
+
+
+def _tipping_points(ax: Any, tipping: pd.DataFrame, met: bool, multiplies: bool) -> None:
+    """For a grid with one verdict throughout: a bar from no departure to where the verdict changes."""
+    none, colour = float(multiplies), BLUE if met else ORANGE
+    for y, point in enumerate(tipping["treatment"]):
+        if np.isnan(point):
+            ax.axhspan(y - 0.3, y + 0.3, color=colour, alpha=0.25, linewidth=0)
+            ax.text(0.5, y, "never tips", transform=ax.get_yaxis_transform(), ha="center", va="center", fontsize=8)
+        else:
+            ax.barh(y, point - none, 0.6, left=none, color=colour, alpha=0.5)
+            ax.annotate(f"tips at {point:.3g}", (point, y), ha="right" if point > none else "left", va="center", size=8)
+    ax.set_yticks(range(len(tipping)), [f"{value:.3g}" for value in tipping["control"]])
+    ax.set_ylim(-0.5, len(tipping) - 0.5)
+    if tipping["treatment"].isna().all():
+        ax.set_xticks([])
+    elif multiplies:
+        ratio_axis(ax)
 
 
 def horizon(analysis: Sensitivity) -> Figure:
