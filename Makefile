@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-long lint notebooks
@@ -8,10 +9,10 @@ demo: $(VENV)/.installed
 	$(BIN)/bayes-pwr analyze models/pbc.toml
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup -m 'not long'
+	$(BIN)/pytest -q --numprocesses $(WORKERS) --dist loadgroup -m 'not long'
 
 test-long: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --numprocesses 2 -m long
+	$(BIN)/pytest -q --numprocesses $(WORKERS) -m long
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -23,12 +24,14 @@ lint: $(VENV)/.installed-dev
 notebooks: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
-$(VENV)/.installed: pyproject.toml
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-dev: $(VENV)/.installed
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+	touch $@ $(VENV)/.installed

@@ -7,6 +7,7 @@ import trials
 
 import bayes_pwr as bp
 from bayes_pwr.cli.main import main
+from bayes_pwr.prediction.robustness import RobustCheck
 
 # As the command does: frequent collection slows every compilation by a fifth.
 gc.set_threshold(500_000)
@@ -15,7 +16,7 @@ gc.set_threshold(500_000)
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Files that need the same compiled models go to the same worker."""
-    posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults"]
+    posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults", "leaving"]
     groups = dict.fromkeys(posteriors, "posteriors")
     groups |= dict.fromkeys(
         ["command", "docs", "awkward", "frequentist", "simulation", "flexible", "history"], "commands"
@@ -23,6 +24,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         name = item.path.stem.removeprefix("test_")
         item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))
+
+
+@pytest.fixture
+def without_robust_check(monkeypatch):
+    """It changes no estimate, and is most of the time that a small analysis takes."""
+    monkeypatch.setattr(RobustCheck, "applies", lambda *_: False)
 
 
 @pytest.fixture(scope="session")

@@ -157,6 +157,7 @@ def test_sparse_adtte_gives_a_posterior_with_a_warning(run):
     assert "Warning: Sparse data: layer 'death'" in outcome.err
 
 
+@pytest.mark.long
 def test_hf_action_is_identical_from_csv_and_rda(run):
     path = ROOT / "models" / "hf_action.toml"
     assert path.read_text() == (ROOT / "bayes_pwr" / "data" / "hf_action.toml").read_text()
@@ -198,6 +199,7 @@ def test_compare(run):
     assert "Multiple imputation" in run("compare", plan(PLAN + QUICKLY), "--bootstrap", 10).out
 
 
+@pytest.mark.long
 def test_simulate_and_reproduce(run):
     arguments = [
         "simulate",

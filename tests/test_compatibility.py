@@ -17,6 +17,7 @@ import bayes_pwr as bp
 from bayes_pwr.prediction.estimand import ESTIMANDS
 from bayes_pwr.sensitivity.variants import default_variants
 from bayes_pwr.simulation import runner
+from bayes_pwr.working.base import Fit
 from bayes_pwr.working.training import select_training
 
 DATA = Path(__file__).parent / "data"
@@ -83,7 +84,7 @@ def test_a_custom_model_keeps_a_name_that_was_free_in_0_1(name, tmp_path):
         bp.read_plan(plan, models=[own]).analyze(method="plugin", model=name, bootstrap=0)
 
     cohort = bp.read_plan(plan).trial().cohort
-    fits = {e: SimpleNamespace(training=select_training(cohort, e, "all")) for e in range(2)}
+    fits = {e: Fit(own, select_training(cohort, e, "all"), {}) for e in range(2)}
     settings = SimpleNamespace(models=(own, own), history=False, fit_on="all")
     main = SimpleNamespace(cohort=cohort, fits=fits, settings=settings, estimand=ESTIMANDS["conditional"])
     assert list(default_variants(main)["flexible, history"]["model"].values()) == [bp.Flexible()] * 2

@@ -58,4 +58,4 @@ def test_the_guide_to_a_new_family_names_every_method_that_one_must_write():
         for name, member in vars(WorkingModel).items()
         if inspect.isfunction(member) and {"NotImplementedError", "UnsupportedError"} & set(member.__code__.co_names)
     ]
-    assert len(required) == 6 and all(f"`{name}(" in guide for name in required)
+    assert len(required) == 7 and all(f"`{name}(" in guide for name in required)

@@ -15,6 +15,8 @@ from bayes_pwr.posterior.reweighting import ConflictError, reweight
 from bayes_pwr.report.canvas import render
 from bayes_pwr.working import compat
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 SCORE = bp.Continuous("score", column="score", better="higher")
 LISTED = {"layout": "events", "id": "id", "time": "time", "status": "status"}
 

@@ -19,6 +19,8 @@ from bayes_pwr.working.families import assign
 from bayes_pwr.working.sampler import Sampling, sample_posterior, sample_prior
 from bayes_pwr.working.training import select_training
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 MALE, RELAPSE = "log hazard ratio, sex[T.m]", "log hazard ratio, after relapse"
 # Poisson glm on survival's tmerge and survSplit (R 4.2.2, survival 3.5-3), as printed by tests/history.R.
 IN_R = {
@@ -61,7 +63,8 @@ def test_a_time_varying_covariate_matches_r(family):
 @pytest.mark.parametrize("family", IN_R)
 def test_its_posterior_centres_on_r(family):
     def nuts(tasks):
-        return {0: sample_posterior(tasks[0][0].graph(tasks[0][1]), Sampling(**QUICK), 1, None)}
+        death = sample_posterior(tasks[0][0].graph(tasks[0][1]), Sampling(**QUICK), 1, None)
+        return maximum_likelihood(tasks) | {0: death}
 
     fit = death_after_relapse(family, nuts)
     for name, draws in fit.model.reported(fit).items():

@@ -7,6 +7,8 @@ from trials import DEATH, QUICK, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 
 def test_the_number_of_workers_changes_nothing():
     one, two = (bp.imputation(pbc(), bootstrap=60, seed=3, workers=workers) for workers in (1, 2))
@@ -70,6 +72,7 @@ def test_many_imputations_approach_the_plugin_when_only_the_lower_layer_is_missi
 @pytest.mark.parametrize(
     "method", [lambda t, **o: bp.plugin(t, bootstrap=0, **o), lambda t, **o: bp.fit(t, **QUICK, **o)]
 )
+@pytest.mark.long
 def test_dependent_layers_bring_the_fit_on_warning(method):
     scenario = bp.Scenario(missing=0.5, lethality=20, n=3000)
     everybody, reached = (method(scenario.simulate(), fit_on=choice) for choice in ("all", "reached"))

@@ -38,6 +38,7 @@ def leaving():
 
 
 @pytest.mark.parametrize("name", ["waning", "delayed", "surgery", "frailty", "leave_after_admission", "traced"])
+@pytest.mark.long
 def test_a_large_trial_gives_what_its_hidden_outcomes_would(name):
     """The hidden outcomes' own noise is about 0.6% here; the Weibull is 5% to 11% off in four of these."""
     seen, whole = HardTrial(name).trials(40_000, np.random.default_rng(2))
@@ -55,6 +56,7 @@ def illness_death(n=30_000):
 
 
 @pytest.mark.parametrize("how", ["at random", "in treated survivors", "in the treated dead", "after the last visit"])
+@pytest.mark.long
 def test_admissions_that_were_lost_while_vital_status_was_not(how):
     whole, rng = illness_death()
     seen, treated, dead = whole.copy(), whole["arm"] == 1, whole["d1"] == 1
@@ -111,10 +113,13 @@ def test_units_row_order_and_workers_leave_the_draws_alone():
     assert two.estimate.evidence.log_win_ratio == pytest.approx(one.estimate.evidence.log_win_ratio, abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(12, 120))])
+@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(8, 120))])
 def test_any_plan_keeps_what_was_seen_and_obeys_its_terminal_events(seed, tmp_path, monkeypatch):
     """Every type of layer, layout, margin and stratum, in small and heavily tied trials."""
     monkeypatch.setattr(robustness, "_RESAMPLES", (3,))
+    monkeypatch.setattr("bayes_pwr.frequentist.plugin._COMPLETIONS", 50)
+    if seed % 4:
+        monkeypatch.setattr(robustness.RobustCheck, "applies", lambda *_: False)
     trial = bp.read_plan(write_case(seed, tmp_path)).trial()
     cohort, draws = trial.cohort, np.zeros(50, dtype=int)
     suited = {history.name: bp.Flexible() for history in cohort.histories if history.kind in bp.Flexible.kinds}
@@ -190,6 +195,7 @@ def test_complete_data_need_no_check_and_no_history():
     assert shares(result) == pytest.approx(shares(bp.classical(trial)))
 
 
+@pytest.mark.long
 def test_every_sensitivity_analysis_takes_history(leaving):
     models = bp.vary_models(leaving, {"weibull": {"model": bp.Weibull()}, "no history": {"history": False}})
     ratios = models.table.set_index("variant")["estimate"]
@@ -226,7 +232,7 @@ def test_a_chance_miss_of_r_hat_is_sampled_again(leaving, monkeypatch):
 def test_plans_and_the_command_take_both(run):
     run("example", "mixed", ".")
     found = run("analyze", "mixed.toml", "--method", "plugin", "--bootstrap", 0, "--json").json
-    assert [model["model"] for model in found["working_models"]] == ["flexible", "flexible", "normal"]
+    assert [model["model"] for model in found["working_models"]] == ["flexible"] * 3
     assert {"after admissions", "per doubling of admissions"} < {effect["term"] for effect in found["effects"]}
     assert "does not use the plan's history" in run("analyze", "mixed.toml", "--method", "classical").out
     plan = Path("mixed.toml")

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 from test_visit_models import assert_mean, drawn, predictor_of, with_subjects
-from trials import DEATH, QUICK, random_frame, trial_of
+from trials import ADMISSION, DEATH, QUICK, random_frame, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.report.estimand_words import estimand
+
+pytestmark = pytest.mark.usefixtures("without_robust_check")
 
 COUNT = bp.Count("count", column="count", exposure="exposure", better="lower")
 SCORE = bp.Continuous("score", column="score", better="higher")
@@ -189,3 +191,39 @@ def test_an_assumption_gives_one_answer_as_the_main_analysis_or_as_a_sensitivity
     assert bp.vary_leaving(main).table.set_index("assumption")["estimate"]["ignorable"] == pytest.approx(
         posterior.win_ratio
     )
+
+
+@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(12, 64))])
+def test_any_small_trial_keeps_what_was_seen_and_draws_possible_values(seed):
+    """Heavily tied trials of 50, with every type of layer at visits, under every model and assumption."""
+    rng, frame = np.random.default_rng(seed), random_frame(seed, n=50, coarsened=0.3)
+    alive = frame["t1"].where(frame["d1"] == 1, 2)
+    layers = [DEATH, ADMISSION, COUNT]
+    for kind, name in ((bp.Continuous, "score"), (bp.Ordinal, "grade"), (bp.Binary, "response")):
+        visits, values = {f"{name} {time}": time for time in (0.3, 0.9, 1.2)}, frame[name].dropna()
+        for column, time in visits.items():
+            frame[column] = np.where((alive > time) & (rng.random(50) < 0.8), rng.choice(values, 50), np.nan)
+        frame[f"{name} 0"], better = rng.choice(values, 50), str(rng.choice(["higher", "lower"]))
+        layers.append(kind(name, visits=visits, better=better, change_from=f"{name} 0" if rng.random() < 0.5 else None))
+    layers = [layers[k] for k in rng.permutation(6)[: rng.integers(2, 7)]]
+    assume = ("ignorable", "jump_to_reference", "copy_reference", "worst")[seed // 4 % 4]
+    frame["reason"] = rng.choice(["", "AE"], 50)
+    trial = trial_of(frame, layers, covariates=["x"], reason="reason", after_leaving=bp.AfterLeaving(assume))
+    cohort, flexible = trial.cohort, seed % 2
+    try:
+        predictor = predictor_of(trial, bp.Flexible() if flexible else None, seed % 4 > 1)
+    except bp.InputError as error:
+        assert not flexible and "exactly, so their spread cannot be estimated" in str(error)
+        return
+    completed = predictor.complete(cohort, np.zeros(40, int), rng)
+    stop = np.min([np.full((40, 50), np.inf), *(completed.outcomes[e] for e in cohort.terminal)], axis=0)
+    assert np.isfinite(completed.tally().log_win_ratio).all()
+    for history, status, outcome in zip(cohort.histories, cohort.status, completed.outcomes, strict=True):
+        seen = ~(status.censored | status.missing)
+        assert np.array_equal(outcome[:, seen], np.tile(status.known[seen], (40, 1)), equal_nan=True)
+        if history.name in ("score", "grade", "response"):
+            assert (np.isnan(outcome) == (stop <= 0.9))[:, ~seen].all()
+            scores = (outcome + (0 if history.baseline is None else history.baseline)).round(6)
+            possible = history.levels or set(frame[f"{history.name} 0.9"].dropna())
+            if history.levels or (flexible and assume != "worst"):
+                assert set(scores[~np.isnan(scores)]) <= set(possible)

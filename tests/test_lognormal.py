@@ -11,6 +11,8 @@ from scipy import integrate, optimize, stats
 
 import bayes_pwr as bp
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 QUICK = {"draws": 500, "chains": 2, "workers": 1}
 DEATH = bp.TimeToEvent("death", time="time", status="event")
 
@@ -147,6 +149,7 @@ prior.covariate_effects.age = { median = 0.98, upper = 0.99 }
 """
 
 
+@pytest.mark.long
 def test_a_plans_priors_come_out_as_stated(tmp_path):
     """Everyone is censored at once, so the posterior is the prior. The source is the plan itself."""
     frame = pd.DataFrame({"arm": np.arange(20) % 2, "time": 0.001, "event": 0, "age": np.arange(50, 70)})

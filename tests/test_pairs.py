@@ -18,14 +18,9 @@ from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.integration import obstacle
 from bayes_pwr.prediction.predictor import maximum_likelihood
-from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.working.families import assign
 
-
-@pytest.fixture(autouse=True)
-def without_the_robust_check(monkeypatch):
-    """It leaves the estimate alone, and would be most of these tests' time."""
-    monkeypatch.setattr(RobustCheck, "applies", lambda *_: False)
+pytestmark = pytest.mark.usefixtures("without_robust_check")
 
 
 def point(trial, **options):

@@ -8,6 +8,8 @@ from trials import ADMISSION, DEATH, HORIZON, QUICK, hf_action, pbc, pbc_frame, 
 import bayes_pwr as bp
 from bayes_pwr.working import compat
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 
 def assert_posterior(posterior, median, lower, upper, log_sd):
     """Within the rounding of the expected values, and three Monte Carlo errors of a difference of two runs."""

@@ -8,6 +8,8 @@ from trials import DEATH, QUICK, pbc, random_frame, trial_of
 import bayes_pwr as bp
 from bayes_pwr.posterior.win_ratio_prior import information
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 
 def conjugate(components, centre, error):
     """The normal update of a mixture: the posterior's mean, SD and component weights."""

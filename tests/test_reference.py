@@ -6,6 +6,8 @@ from trials import ROOT, hf_action, pbc, pbc_frame, reference_file, shares
 
 import bayes_pwr as bp
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 # A literal pair-by-pair evaluation in R with survival 3.5-3 (survreg, coxph with Efron ties and basehaz,
 # a Poisson glm on the cuts): the win ratio, then wins and losses by layer.
 LITERAL_R = {

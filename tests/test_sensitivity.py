@@ -10,6 +10,8 @@ import bayes_pwr as bp
 from bayes_pwr.plans.model_file import load_models
 from bayes_pwr.sensitivity.loo import pointwise, stacking_weights
 
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+
 INTERVAL = ["estimate", "lower", "upper"]
 
 
@@ -22,7 +24,9 @@ def test_no_departure_reproduces_the_main_analysis(name, request):
     posterior = request.getfixturevalue(name)
     for model in posterior.to_dict()["working_models"]:
         none = [1] if model["model"] in ("weibull", "negative_binomial") else [0]
-        table = bp.vary_coarsening(posterior, model["layer"], treatment=[none[0], none[0] + 2], control=none).table
+        table = bp.vary_coarsening(
+            posterior, model["layer"], treatment=[none[0], none[0] + 2], control=none, search=False
+        ).table
         assert table.loc[0, INTERVAL].tolist() == main_row(posterior)
         helps = model["layer"] in ("score", "response")
         assert (table["estimate"][1] > table["estimate"][0]) == helps
@@ -50,7 +54,9 @@ def test_the_true_departure_removes_the_bias(kind, none, true):
     seen, full = departed(kind)
     posterior = bp.fit(seen, draws=100)
     applies_to = "missing" if kind == "score" else kind
-    table = bp.vary_coarsening(posterior, treatment=[none, true], control=[none], applies_to=applies_to).table
+    table = bp.vary_coarsening(
+        posterior, treatment=[none, true], control=[none], applies_to=applies_to, search=False
+    ).table
     errors = np.log(table.set_index("treatment")["estimate"] / bp.classical(full).win_ratio)
     unseen_sd = np.sqrt(posterior.variance()["variance"][:2].sum())
     assert errors[none] > 8 * unseen_sd

@@ -49,6 +49,7 @@ def test_measures_by_hand():
     assert {name: measures[name] for name in expected} == pytest.approx(expected)
 
 
+@pytest.mark.long
 def test_biases_match_an_independent_run():
     # A separate implementation of the paper's design, 2,000 replicates, rounded to whole percents.
     expected = {"classical": -18, "ipcw": -7, "imputation": 10, "plugin": 1}
@@ -143,6 +144,7 @@ def test_a_designs_population_ratio_matches_closed_forms():
         one_layer(type="time", hazard=1, odds_ratio=2)
 
 
+@pytest.mark.long
 def test_operating_characteristics_match_normal_theory():
     design = one_layer(type="continuous", sd=1, mean_difference=bp.Prior(median=0.6, lower=-0.4), better="higher")
     table = bp.operating_characteristics(design, sizes=[120], replicates=200, draws=250, workers=1).set_index("measure")

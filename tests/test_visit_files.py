@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -131,20 +132,24 @@ def test_bad_rows_of_a_visits_file_are_named():
     def added(**cells):
         return pd.concat([rows, rows.loc[[row]].assign(**cells).set_axis([999])])
 
-    with pytest.raises(bp.InputError, match=rf"has a visit twice for 'QS' \('S{row}'\) in rows {row}, 999"):
+    with pytest.raises(bp.InputError, match=rf"has a visit twice for 'QS' \('S{row}'\) in visits file rows {row}, 999"):
         from_long(added())
-    with pytest.raises(bp.InputError, match=r"other data lack \('S77'\) in row 999"):
+    with pytest.raises(bp.InputError, match=r"other data lack \('S77'\) in visits file row 999"):
         from_long(added(id="S77"))
-    with pytest.raises(bp.InputError, match="after the terminal event 'death', in row 999 of the visits file"):
+    with pytest.raises(bp.InputError, match="after the terminal event 'death', in visits file row 999"):
         from_long(added(id=f"S{dead}", AVISIT="Month 12", BASE=wide["base"][dead]))
-    with pytest.raises(bp.InputError, match=r"only nearly matches the visit 'Month 4' \('MONTH 4'\) in row 999"):
+    with pytest.raises(
+        bp.InputError, match=r"only nearly matches the visit 'Month 4' \('MONTH 4'\) in visits file row 999"
+    ):
         from_long(added(AVISIT="MONTH 4"))
     with pytest.raises(bp.InputError, match="'BASE' changes within a subject"):
         from_long(added(AVISIT="Baseline", BASE=5))
-    assert "'Month 6'), in row 999" in warning(from_long(added(AVISIT="Month 6")), "unlisted_visits")
+    assert "'Month 6'), in visits file row 999" in warning(from_long(added(AVISIT="Month 6")), "unlisted_visits")
     assert "unlisted_visits" not in from_long(added(AVISIT="Baseline")).to_dict()["warning_codes"]
+    with pytest.raises(bp.InputError, match="'PARAMCD' is empty in visits file row 999"):
+        from_long(added(PARAMCD=""))
     carried = rows.assign(DTYPE=np.where(rows.index == row, "LOCF", ""))
-    assert f"'LOCF' as measured, in row {row}" in warning(from_long(carried), "imputed_values")
+    assert f"'LOCF' as measured, in visits file row {row}" in warning(from_long(carried), "imputed_values")
     without = from_long(rows.drop(row)).to_dict()["data_hash"]
     assert from_long(carried, where={"DTYPE": ""}).to_dict()["data_hash"] == without
     with pytest.raises(bp.InputError, match="already a change"):
@@ -230,3 +235,32 @@ def test_recurrent_events_in_adtte_are_those_of_an_event_list(tmp_path):
     closing = admissions.index[admissions["USUBJID"] == rows["USUBJID"][event]][-1]
     with pytest.raises(bp.InputError, match=f"does not end the follow-up of 'HFH'.* {event}"):
         trial.replace(frame=rows.drop(closing))
+
+
+@pytest.mark.long
+def test_every_sensitivity_analysis_takes_visits_and_reasons(run):
+    run("example", "heart_failure", ".")
+    plan = Path("heart_failure.toml")
+    plan.write_text(
+        plan.read_text()
+        + """
+[sampling]
+draws = 100
+chains = 2
+tune = 150
+
+[sensitivity]
+coarsening = { layer = "symptom score", treatment = [0], control = [0], reasons = "ADVERSE EVENT" }
+models = [{ name = "no covariates", covariates = [] }, { name = "no history", history = false }]
+leaving = [{ name = "failures", after_leaving = [{ assume = "worst", arm = "treatment" }] }]
+"""
+    )
+    found = run("sensitivity", plan, "--json", "--out", "result").json
+    tables = {kind: one["tables"] for kind, one in found["sensitivity"].items()}
+    assert [row["horizon"] for row in tables["horizon"]["horizons"]] == [120, 240, 360]
+    main, failures = tables["leaving"]["assumptions"]
+    assert main["estimate"] == pytest.approx(found["win_ratio"]["estimate"]) and failures["estimate"] < main["estimate"]
+    curves = pd.DataFrame(tables["predictive"]["curves"]).query("layer == 'symptom score'")
+    assert curves["observed"].between(curves["lower"], curves["upper"]).mean() > 0.9
+    assert bp.load("result").to_dict() == found
+    assert "Why subjects left" in Path("result/report.html").read_text() and Path("result/tables/reasons.csv").exists()

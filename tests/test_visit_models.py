@@ -271,6 +271,7 @@ def test_an_unseen_admission_is_drawn_given_a_later_score():
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.long
 def test_flexible_scores_with_history_recover_the_hidden_trial(name):
     trial, hidden = ScoreTrial(name, 20_000).generate(np.random.default_rng(1))
     predictor = predictor_of(trial, bp.Flexible(), True, posterior_modes)

@@ -10,6 +10,7 @@ from trials import ADMISSION, DEATH, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.prediction.history import HistoryModels
+from bayes_pwr.prediction.joint_training import part_key
 from bayes_pwr.prediction.walker import Walker
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.families import assign
@@ -140,6 +141,9 @@ def test_a_score_at_the_horizon_proves_survival():
     frame["score"] = [1.0, nan, nan, 2, nan, nan, 3]
     layers = [DEATH, ADMISSION, bp.Continuous("score", column="score", better="higher")]
     trial, (parameters, support, curves) = trial_of(frame, layers, horizon=HORIZON), hazards("flexible", 1, 7.5)
+    # In each arm, a score that says nothing of the admission.
+    scores = {part_key(2, arm): {"beta": [0], "level": 0, "scale": 1} for arm in range(2)}
+    parameters = dict(enumerate(parameters)) | scores
     death, admission, _ = outcomes_of(trial, predictor_at(trial, bp.Flexible(), parameters, support), 0)
     assert np.isinf(death).all()
     assert_share(np.isfinite(admission), illness_death(SUBJECTS["traced alive"], curves, 7.5, HORIZON)[0])

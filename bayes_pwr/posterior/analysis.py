@@ -106,7 +106,7 @@ class Analysis:
 
         for e, fit in self.fits.items():
             large = isinstance(fit.model, Flexible) or len(fit.parts) > 1
-            if large and self.convergence[e].r_hat > convergence.MOST_R_HAT:
+            if large and convergence.fails_by_r_hat_alone(self.convergence[e]):
                 again[e] = fit.with_parts(partial(longer, e))
         return replace(self, predictor=self.predictor.with_fits({**self.fits, **again})) if again else self
 

@@ -23,8 +23,8 @@ _ASSUMPTIONS = {
     "shift": AS_MODELLED, "worst": WORST,
 }  # fmt: skip
 _NO_WITHDRAWAL = re.compile(
-    r"(study )?completed?( study| treatment)?|completer|ongoing|administrative( censoring)?|admin|none|death|died|"
-    r"end of (study|trial|follow.?up)|(study|trial) (end(ed)?|closed|closure|terminated by sponsor)",
+    r"(study )?completed?( study| treatment)?|completer|ongoing|administrative( censoring)?|admin|0|no?|none|"
+    r"death|died|end of (study|trial|follow.?up)|(study|trial) (end(ed)?|closed|closure|terminated by sponsor)",
     re.I,
 )
 

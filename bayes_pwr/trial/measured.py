@@ -37,7 +37,7 @@ def read_measured(layer: Measured, subjects: Subjects, file: VisitFile | None) -
         values[found.owner, found.visit] = each[0]
 
         def where(cells: Bools) -> str:
-            return f"{found.values.where(cells[found.owner, found.visit])} of the visits file"
+            return found.values.where(cells[found.owner, found.visit])
 
     baseline = None if layer.change_from is None else each[-1]
     series = Series(values, times, baseline, where) if layer.visits or layer.change_from else None

@@ -61,14 +61,17 @@ class VisitFile:
             raise InputError(f"`visits` must be a Visits(frame, ...), not a {type(visits).__name__}.")
         if subjects.id is None:
             raise InputError("The visits file is joined to the data by subject. Name that column with `id`.")
-        self.visits, self.subjects, self.rows = visits, subjects, visits.frame
+        self.visits, self.subjects = visits, subjects
+        # Messages locate cells by the index's name, and the other file may have the same columns.
+        index = visits.frame.index.to_flat_index()
+        self.rows = visits.frame.set_axis(index.rename(f"visits file {index.name or 'row'}"))
         for name, values in (visits.where or {}).items():
             self._keep(self._column(name), list(values))  # type: ignore[arg-type]
         ids = self._column(subjects.id)
-        ids.reject(ids.empty(), "of the visits file is empty", "Every row needs its subject's id.")
+        ids.reject(ids.empty(), "is empty", "Every row needs its subject's id.")
         remedy = "Add them to the data, or delete their rows."
         unknown = subjects.everyone.get_indexer(ids.texts()) < 0
-        ids.reject(unknown, "of the visits file has subjects that the other data lack", remedy, show=True)
+        ids.reject(unknown, "has subjects that the other data lack", remedy, show=True)
         self.owner = subjects.index.get_indexer(ids.texts())
 
     def read(self, layer: Measured) -> VisitRows:
@@ -76,7 +79,10 @@ class VisitFile:
         if layer.change_from is not None and value.name.upper() in ("CHG", "PCHG"):
             problem = f"Column '{value.name}' is already a change, and layer '{layer.name}' has `change_from`"
             raise InputError(f'{problem}. Set value = "AVAL".')
+        parameter.reject(parameter.empty() & ~value.empty(), "is empty", "Every value needs its parameter.")
         mine = parameter.matches(layer.paramcd, "paramcd") & (self.owner >= 0)
+        for words in parameter.likely_typos(layer.paramcd).values():
+            self.subjects.warn("likely_typo", f"{words} but is left out. Check it.")
         if not mine.any():
             hint = suggestion(layer.paramcd, sorted(set(parameter.codes()) - {""}))
             raise InputError(f"Column '{parameter.name}' of the visits file has no '{layer.paramcd}'. {hint}")
@@ -85,7 +91,7 @@ class VisitFile:
         rows, owner, visit = rows[visit >= 0], owner[visit >= 0], visit[visit >= 0]
         column_of(rows, self.subjects.id or "").reject(
             pd.DataFrame({"owner": owner, "visit": visit}).duplicated(keep=False).to_numpy(),
-            f"of the visits file has a visit twice for '{layer.paramcd}'",
+            f"has a visit twice for '{layer.paramcd}'",
             'Keep one row per subject and visit, as with where = { ANL01FL = "Y" }.',
             show=True,
         )
@@ -140,7 +146,7 @@ class VisitFile:
             self.subjects.warn(
                 "unlisted_visits",
                 f"Layer '{layer.name}' leaves out {counted(int(unlisted.sum()), 'value')} at visits that it does not "
-                f"list ('{column.name}' is {labels}), in {column.where(unlisted)} of the visits file. Add them to its "
+                f"list ('{column.name}' is {labels}), in {column.where(unlisted)}. Add them to its "
                 "`visits`, or drop them with `where`.",
             )
 
@@ -152,6 +158,6 @@ class VisitFile:
             self.subjects.warn(
                 "imputed_values",
                 f"Layer '{layer.name}' takes values with {column.name} {quoted(pd.unique(column.texts()[imputed]))} as "
-                f"measured, in {column.where(imputed)} of the visits file. If they were imputed, drop them with "
+                f"measured, in {column.where(imputed)}. If they were imputed, drop them with "
                 f'where = {{ {column.name} = "" }}.',
             )
