@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
 from score_trials import NAMES, VISITS, ScoreTrial
-from trials import ADMISSION, DEATH, trial_of
+from trials import ADMISSION, DEATH, random_frame, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.prediction.history import outcome_model
@@ -280,6 +280,15 @@ def test_flexible_scores_with_history_recover_the_hidden_trial(name):
     assert found == pytest.approx(hidden, rel=0.025)
     if name == "ceiling":
         assert predictor.fits[0].coefficients()["log hazard ratio, per SD of the latest score"] < -0.2
+
+
+def test_a_score_that_nobody_has_after_an_admission_cannot_learn_from_it():
+    frame = random_frame(1, n=200, decimals=3)
+    for hidden, warned in ((frame["d2"] == 1, True), (frame.index < 20, False)):
+        layers = [ADMISSION, bp.Continuous("score", column="score", better="higher")]
+        trial = trial_of(frame.assign(score=frame["score"].mask(hidden)), layers)
+        result = bp.plugin(trial, model=bp.Flexible(), history=True, bootstrap=0)
+        assert any("'score': the data do not show how it changes after" in w for w in result.warnings) == warned
 
 
 def test_the_default_model_of_a_skewed_score_is_warned_of():

@@ -29,8 +29,9 @@ class Cohort:
 
     def take(self, rows: Ints) -> "Cohort":
         histories = tuple(history.take(rows) for history in self.histories)
-        parts = {"treated": self.treated[rows], "stratum": self.stratum[rows], "histories": histories}
-        return replace(self, **parts, afterwards=self.afterwards and self.afterwards.take(rows))  # type: ignore[arg-type]
+        treated, stratum = self.treated[rows], self.stratum[rows]
+        afterwards = self.afterwards.take(rows) if self.afterwards else None
+        return replace(self, treated=treated, stratum=stratum, histories=histories, afterwards=afterwards)
 
     @cached_property
     def assumed(self) -> Afterwards:

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.followed import Followed, processes
+from bayes_pwr.cohort.followed import Followed, measurement, processes
 from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
 from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
 from bayes_pwr.pairs.statistics import Tally, overall
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
+from bayes_pwr.prediction.history_training import history_terms
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.point import simulated
 from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
@@ -19,6 +20,7 @@ from bayes_pwr.working.cox import Cox
 from bayes_pwr.working.custom import CustomModel
 from bayes_pwr.working.flexible import Flexible
 from bayes_pwr.working.piecewise import Piecewise
+from bayes_pwr.working.series import SeriesFit
 from bayes_pwr.working.training import FIT_ON, select_training
 from bayes_pwr.working.weibull import Weibull
 
@@ -80,8 +82,7 @@ def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
     for p, e in enumerate(endpoints):
         layer, training = f"Layer '{fits[e].name}'", fits[e].training
         if unlearnt := [fits[source].name for source in sources if source != e and source not in training.terms]:
-            words = f"the data do not show how its rate changes after {quoted(unlearnt)}, so it is taken not to."
-            yield Caution("unlearnt_history", f"{layer}: {words}")
+            yield _unlearnt(layer, "its rate", unlearnt)
         if drawn := len(np.unique(training.episodes.owner[training.episodes.share < 1])):
             yield f"{layer} is fitted with drawn histories for {counted(drawn, 'subject')}, whose own are incomplete."
         if e in cohort.terminal and (proved := int((seen.until[:, p] < seen.alive).sum())):
@@ -91,6 +92,18 @@ def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
                 "until their last record in any layer. If a score was carried forward, leave it empty; if other "
                 "follow-up ended because they died, record that.",
             )
+    for e, fit in fits.items():
+        if isinstance(fit, SeriesFit):
+            members = (fit.member(measurement(cohort, e).compared, arm) for arm in range(2))
+            compared = [member.training.history.covariates.names for member in members]
+            names = (fits[source].name for source in sources)
+            if unlearnt := [name for name in names if any(set(history_terms(name)).isdisjoint(t) for t in compared)]:
+                yield _unlearnt(f"Layer '{fit.name}'", "it", unlearnt)
+
+
+def _unlearnt(layer: str, what: str, sources: list[str]) -> Caution:
+    words = f"the data do not show how {what} changes after {quoted(sources)}, so it is taken not to."
+    return Caution("unlearnt_history", f"{layer}: {words}")
 
 
 def other_fit_on(cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> str | None:

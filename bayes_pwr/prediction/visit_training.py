@@ -55,11 +55,9 @@ class VisitTraining:
         model: WorkingModel, eligible: Bools,
     ) -> None:  # fmt: skip
         self.cohort, self.seen, self.model, self.ranks, visit = cohort, seen, model, ranks, visits[k]
-        self.layer, self.rows = (
-            measurement(cohort, visit.endpoint),
-            np.flatnonzero(eligible & ~np.isnan(seen.scores[:, k])),
-        )
-        self.value, self.drawn = seen.scores[:, k], seen.informs[self.rows, k]
+        self.layer, self.value = measurement(cohort, visit.endpoint), seen.scores[:, k]
+        self.rows = np.flatnonzero(eligible & ~np.isnan(self.value))
+        self.drawn = seen.informs[self.rows, k]
         latest = {one.endpoint: j for j, one in enumerate(visits[:k])}
         self.earlier = [j for j, one in enumerate(visits[:k]) if one.endpoint == visit.endpoint or j in latest.values()]
         self.terms: dict[int, dict[str, Floats]] = {}  # by process
@@ -79,9 +77,8 @@ class VisitTraining:
             owner, times, scores = with_copies(seen, rows, self.drawn, times, scores, walks)
         columns = [baseline_terms(self.cohort, step, self.model, rows[owner], self.cohort.treated[rows[owner]])]
         for j, visit in zip(self.earlier, step.scores, strict=True):
-            columns.append(
-                self.ranks[j].coded(scores[:, j], self.model.on_ranks or visit.endpoint != step.visit.endpoint)
-            )
+            on_ranks = self.model.on_ranks or visit.endpoint != step.visit.endpoint
+            columns.append(self.ranks[j].coded(scores[:, j], on_ranks))
         for q, table in zip(self.terms, step.events.values(), strict=True):
             so_far = (times[:, q] <= min(step.visit.time, self.cohort.horizon)).sum(axis=1)
             columns.append(table[np.minimum(so_far, len(table) - 1)])

@@ -87,9 +87,9 @@ def _of_departures(analysis: Sensitivity, label: str) -> Iterator[Section]:
         rows = [[f"{c:.3g}", *(figure(p, 3) for p in row), _tips(tipping.loc[c])] for c, row in wide.iterrows()]
         whom = {"both": "censored and missing"}.get(applies_to, applies_to)
         words = f"For each {scale} of {whom} controls, 'tips at' is the treatment arm's at which {label} crosses"
-        words += f" {analysis.rule.probability:g}." + (
-            f" Across is {label} by the treatment arm's." if wide.size else ""
-        )
+        words += f" {analysis.rule.probability:g}."
+        if wide.size:
+            words += f" The other columns give {label} at each of the treatment arm's."
         lines = [words, analysis.notes[k], *(analysis.notes[len(grids) :] if k == len(grids) - 1 else ())]
         header = ["control", *(f"{t:.3g}" for t in wide), "tips at"]
         yield Section(f"Departures from ignorable coarsening: {layer}", header, rows, lines)

@@ -106,7 +106,7 @@ def _effects(result: Result) -> Section:
         average = "; the table has its geometric mean up to the horizon" if isinstance(result, Posterior) else ""
         lines.append(f"The treatment's effect may change over time{average}.")
     if any(effect.term != "treatment" for effect in result.estimate.effects):
-        lines.append("With history, the treatment's ratio compares subjects with the same earlier events and scores.")
+        lines.append("With history, the treatment's ratio compares subjects with the same record so far.")
     return Section("What the working models learnt", ["Layer", "Term", "Measure", "Estimate"], rows, lines, 3)
 
 

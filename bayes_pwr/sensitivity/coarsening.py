@@ -17,8 +17,8 @@ from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.tipping import lead, tipping_point
+from bayes_pwr.trial.cells import as_codes
 from bayes_pwr.trial.layers import Code
-from bayes_pwr.trial.leaving import as_codes
 
 _MULTIPLIERS = (1 / 3, 1 / 2, 2 / 3, 1.0, 1.5, 2.0, 3.0)
 _STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)

@@ -39,6 +39,11 @@ def as_code(value: object) -> str:
     return as_text(float(text)) if is_number(text) and len(text) < 16 else text
 
 
+def as_codes(values: Any) -> tuple[str, ...]:
+    """Of one value or several."""
+    return tuple(map(as_code, [values] if np.isscalar(values) else values))
+
+
 def as_event_code(value: object) -> str:
     """One spelling also for 1, yes and the event that a layer leaves unnamed."""
     code = as_code(1 if value is None else value)

@@ -232,7 +232,8 @@ def _same_values(one: Recorded, other: Recorded) -> bool:
     pairs: list[tuple[Any, Any]] = [(one.value, other.value), (one.exposure, other.exposure)]
     if one.series and other.series:
         pairs += [(one.series.values, other.series.values), (one.series.times, other.series.times)]
-        pairs.append(tuple([] if own.baseline is None else own.baseline for own in (one.series, other.series)))  # type: ignore[arg-type]
+        first, second = ([] if own.baseline is None else own.baseline for own in (one.series, other.series))
+        pairs.append((first, second))
     elif one.series or other.series:
         return False
     return all(a is None or b is None or np.array_equal(a, b, equal_nan=True) for a, b in pairs)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from immutabledict import immutabledict
@@ -15,7 +15,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.errors import InputError, quoted, require_choice, require_number, suggestion
 from bayes_pwr.records import Record
-from bayes_pwr.trial.cells import Column, as_code
+from bayes_pwr.trial.cells import Column, as_codes
 from bayes_pwr.trial.layers import Code, as_names
 
 _ASSUMPTIONS = {
@@ -64,10 +64,6 @@ class AfterLeaving:
             object.__setattr__(self, "by", immutabledict(self.by))
         if () in (self.reason, self.layers):
             raise InputError("An assumption after leaving has an empty `reason` or `layers`. Leave it out for all.")
-
-
-def as_codes(values: Any) -> tuple[str, ...]:
-    return tuple(map(as_code, [values] if np.isscalar(values) else values))
 
 
 class ReasonCount(Record):
@@ -146,12 +142,9 @@ def assuming(
             taken[:, e] |= whom
             afterwards.assumed[rows, e], afterwards.shift[rows, e] = _ASSUMPTIONS[rule.assume], shift
             moved |= rows & (cohort.treated | (not rule.assume.endswith("reference")))
-        layers, by = (
-            tuple(rule.by or rule.layers or (one.name for one in cohort.layers)),
-            tuple((rule.by or {}).values()),
-        )
-        words = {"assume": rule.assume, "reasons": labels, "arm": rule.arm, "layers": layers, "by": by}
-        applied.append(Assumed(**words, subjects=int(moved.sum())))  # type: ignore[arg-type]
+        layers, by = _layer_names(cohort, rule), tuple((rule.by or {}).values())
+        count = int(moved.sum())
+        applied.append(Assumed(assume=rule.assume, reasons=labels, arm=rule.arm, layers=layers, by=by, subjects=count))
     departs = afterwards.assumed.any() or afterwards.shift.any()
     return replace(cohort, afterwards=afterwards if departs else None), tuple(applied)
 
@@ -173,10 +166,14 @@ def _whom(cohort: Cohort, reasons: Reasons | None, rule: AfterLeaving) -> tuple[
     return labels, in_arm & reasons.among(labels)
 
 
+def _layer_names(cohort: Cohort, rule: AfterLeaving) -> tuple[str, ...]:
+    return tuple(rule.by or rule.layers or (layer.name for layer in cohort.layers))
+
+
 def _shifts(cohort: Cohort, rule: AfterLeaving) -> dict[int, float]:
     """By endpoint. A count and its first event are one history, and go together."""
     shifts: dict[int, float] = {}
-    for name in rule.by or rule.layers or (layer.name for layer in cohort.layers):
+    for name in _layer_names(cohort, rule):
         e, shift = cohort.endpoint_of(name), 0.0
         if rule.by is not None:
             multiplies = not isinstance(cohort.histories[e], Measurement)

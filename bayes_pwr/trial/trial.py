@@ -18,13 +18,13 @@ from bayes_pwr.pairs.statistics import mantel_haenszel
 from bayes_pwr.records import Remarked, Remarks, strict
 from bayes_pwr.trial import overview
 from bayes_pwr.trial.adtte import OUTCOME_COLUMNS, Adtte
-from bayes_pwr.trial.cells import as_code, as_text, find_name
+from bayes_pwr.trial.cells import as_code, as_codes, as_text, find_name
 from bayes_pwr.trial.event_list import EventList
 from bayes_pwr.trial.formula import model_columns
 from bayes_pwr.trial.frames import READING_NOTES, own_copy
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
 from bayes_pwr.trial.layers import Code, Layer, Measured, as_names
-from bayes_pwr.trial.leaving import AfterLeaving, Reasons, as_codes, assuming, checked_rules
+from bayes_pwr.trial.leaving import AfterLeaving, Reasons, assuming, checked_rules
 from bayes_pwr.trial.measured import read_measured
 from bayes_pwr.trial.overview import Arms, DeclaredLayer, LeftOut, Reading, Sizes, TrialFacts
 from bayes_pwr.trial.recorded import Recorded, read_columns, with_shared_keys

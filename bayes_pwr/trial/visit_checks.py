@@ -69,6 +69,8 @@ def as_measurement(series: Series, horizon: float, order: Ints, subjects: Subjec
         values = np.where(unknown[:, None], np.nan, values)
         decimals = decimals_of_differences([values, baseline])
         baseline = np.where(unknown, np.quantile(baseline[~unknown], 0.5, method="lower"), baseline)[order]
-    parts = {"visits": series.times, "compared": by_horizon[-1], "baseline": baseline, "decimals": decimals}
-    measurement = Measurement(**common, **parts, recorded=values[order])  # type: ignore[arg-type]
+    measurement = Measurement(
+        **common, visits=series.times, compared=by_horizon[-1], recorded=values[order], baseline=baseline,
+        decimals=decimals,
+    )  # fmt: skip
     return replace(measurement, value=measurement.change(measurement.series[:, measurement.compared]))

@@ -11,7 +11,7 @@ from immutabledict import immutabledict
 
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.errors import InputError, counted, quoted, suggestion
-from bayes_pwr.trial.cells import Column, as_code, as_text, column_of, find_name, is_number
+from bayes_pwr.trial.cells import Column, as_code, as_codes, as_text, column_of, find_name, is_number
 from bayes_pwr.trial.frames import own_copy
 from bayes_pwr.trial.layers import Code, Measured
 from bayes_pwr.trial.subjects import Subjects
@@ -39,8 +39,7 @@ class Visits:
         object.__setattr__(self, "frame", own_copy(self.frame))
         if not isinstance(self.where or {}, Mapping):
             raise InputError(f'`where` maps columns to values, as in {{"ANL01FL": "Y"}}; it cannot be {self.where!r}.')
-        lists = {name: (v,) if isinstance(v, str) or np.isscalar(v) else v for name, v in (self.where or {}).items()}
-        object.__setattr__(self, "where", immutabledict({name: tuple(v) for name, v in lists.items()}))  # type: ignore[arg-type]
+        object.__setattr__(self, "where", immutabledict({name: as_codes(v) for name, v in (self.where or {}).items()}))
 
     def __repr__(self) -> str:
         return f"<Visits: {counted(len(self.frame), 'row')}>"
@@ -66,7 +65,7 @@ class VisitFile:
         index = visits.frame.index.to_flat_index()
         self.rows = visits.frame.set_axis(index.rename(f"visits file {index.name or 'row'}"))
         for name, values in (visits.where or {}).items():
-            self._keep(self._column(name), list(values))  # type: ignore[arg-type]
+            self._keep(self._column(name), as_codes(values))
         ids = self._column(subjects.id)
         ids.reject(ids.empty(), "is empty", "Every row needs its subject's id.")
         remedy = "Add them to the data, or delete their rows."
@@ -110,7 +109,7 @@ class VisitFile:
             raise InputError(f"The visits file has no column '{name}'. {suggestion(name, self.rows.columns)}")
         return column_of(self.rows, name)
 
-    def _keep(self, column: Column, values: list[Code]) -> None:
+    def _keep(self, column: Column, values: tuple[str, ...]) -> None:
         kept = np.zeros(len(self.rows), dtype=bool)
         for value in values:
             kept |= column.empty() if value == "" else column.matches(value, "`where` value")
