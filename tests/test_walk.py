@@ -142,7 +142,7 @@ def test_a_score_at_the_horizon_proves_survival():
     layers = [DEATH, ADMISSION, bp.Continuous("score", column="score", better="higher")]
     trial, (parameters, support, curves) = trial_of(frame, layers, horizon=HORIZON), hazards("flexible", 1, 7.5)
     # In each arm, a score that says nothing of the admission.
-    scores = {part_key(2, arm): {"beta": [0], "level": 0, "scale": 1} for arm in range(2)}
+    scores = {part_key(2, arm): {"beta": beta, "level": 0, "scale": 1} for arm, beta in enumerate(([0], []))}
     parameters = dict(enumerate(parameters)) | scores
     death, admission, _ = outcomes_of(trial, predictor_at(trial, bp.Flexible(), parameters, support), 0)
     assert np.isinf(death).all()

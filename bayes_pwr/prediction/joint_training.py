@@ -99,6 +99,10 @@ class JointTraining:
     def _tasks(self, endpoints: Collection[int], walks: Walks | None) -> dict[int, tuple[WorkingModel, Training]]:
         tasks = {e: (self.models[e], one.training(walks)) for e, one in self.transitions.items() if e in endpoints}
         for e in self.visits.keys() & endpoints:
-            trainings = (training for one in self.visits[e] for training in one.trainings(walks))
+            trainings = (
+                training
+                for one in self.visits[e]
+                for training in (one.trainings(walks) if walks else one.without_draws)
+            )
             tasks |= {part_key(e, k): (self.models[e], training) for k, training in enumerate(trainings)}
         return tasks

@@ -68,6 +68,10 @@ class VisitTraining:
         events = {processes(cohort)[q]: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         baseline = None if self.layer.baseline is None else Ranks.of(self.layer.baseline)
         self.step = Step(visit, ranks[k], baseline, tuple(visits[j] for j in self.earlier), events)
+        # Only what was recorded can show a term's effect; drawn values would merely repeat the model.
+        self._shown: dict[str, list[int]] = {}
+        self.without_draws = self.trainings()
+        self._shown = {one.history.name: one.columns for one in self.without_draws}
 
     def trainings(self, walks: Walks | None = None) -> list[Training[Measurement]]:
         """One, or one for each arm. Until there are `walks`, unseen scores are at the median."""
@@ -90,7 +94,8 @@ class VisitTraining:
         return [self._training(f"{name}, {arm} arm", x[own], rows[own], shares[own]) for arm, own in arms.items()]
 
     def _training(self, name: str, x: Floats, rows: Ints, shares: Floats) -> Training[Measurement]:
-        base, kept = self.layer.covariates, estimable(x)
+        base, shown = self.layer.covariates, self._shown.get(name, list(range(x.shape[1])))
+        kept = [shown[column] for column in estimable(x[:, shown])]
         added = ["baseline, per SD"] if self.step.baseline else []
         for time, e, _ in self.step.scores:
             other = measurement(self.cohort, e)

@@ -232,7 +232,7 @@ def _same_values(one: Recorded, other: Recorded) -> bool:
     pairs: list[tuple[Any, Any]] = [(one.value, other.value), (one.exposure, other.exposure)]
     if one.series and other.series:
         pairs += [(one.series.values, other.series.values), (one.series.times, other.series.times)]
-        first, second = ([] if own.baseline is None else own.baseline for own in (one.series, other.series))
+        first, second = (np.empty(0) if own.baseline is None else own.baseline for own in (one.series, other.series))
         pairs.append((first, second))
     elif one.series or other.series:
         return False
