@@ -176,6 +176,16 @@ def test_a_far_tipping_point_is_found_and_moves_withdrawals_alone(posterior):
     assert everybody["treatment"][0] > 0.75 * point
 
 
+def test_a_tipping_point_is_found_where_the_limit_conflicts_with_the_prior(posterior):
+    informed = bp.fit(
+        posterior.source()[0], prior=bp.WinRatioPrior.normal(1.8, 0.1), success=bp.SuccessRule(above=1.4), **QUICK
+    )
+    options = {"control": [0], "reasons": "all"}
+    (point,) = bp.vary_coarsening(informed, treatment=[0], **options).tables["tipping"]["treatment"]
+    there = bp.vary_coarsening(informed, treatment=[point, -1e6], search=False, **options).table
+    assert there["probability"][1] == pytest.approx(0.975, abs=0.004) and np.isnan(there["probability"][0])
+
+
 def test_the_result_says_when_even_the_worst_case_does_not_tip(posterior):
     analysis = bp.vary_coarsening(posterior, treatment=[0], control=[0], reasons="End of study")
     (row,) = analysis.tables["tipping"].to_dict("records")

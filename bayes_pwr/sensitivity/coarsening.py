@@ -170,7 +170,11 @@ class _Layer:
 
         try:
             limit = self.worst if lead_at(0.0) > 0 else -self.worst
-            point = tipping_point(lead_at, limit, self.unit, map(self.shift, line["treatment"]))
+            steps = [self.shift(value) for value in line["treatment"]]
+            if self.main.analysis.settings.prior:
+                # The limit may conflict with the prior where a nearer departure, which tips already, does not.
+                steps += list(np.copysign(self.unit * 2.0 ** np.arange(4), limit))
+            point = tipping_point(lead_at, limit, self.unit, steps)
         except ConflictError:
             return self._interpolate(line)
         if np.isnan(point):

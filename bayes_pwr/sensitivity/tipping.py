@@ -23,11 +23,11 @@ def lead(weighted: Weighted, rule: SuccessRule) -> float:
     return float(np.clip(np.nan_to_num(ahead / (spread if spread > 0 else 1.0), nan=-np.inf), -50, 50))
 
 
-def tipping_point(lead_at: Callable[[float], float], limit: float, unit: float, tried: Iterable[float]) -> float:
-    """The departure between 0 and `limit` at which the lead changes sign, or NaN if it does not. The departures
-    that were already `tried` cost nothing; the first change among them is the one that is refined."""
+def tipping_point(lead_at: Callable[[float], float], limit: float, unit: float, steps: Iterable[float]) -> float:
+    """The departure between 0 and `limit` at which the lead changes sign, or NaN if it does not. The `steps`
+    on the way are tried first, and the first change among them is the one that is refined."""
     near = 0.0
-    for far in (*sorted((x for x in tried if 0 < x / limit < 1), key=abs), limit):
+    for far in (*sorted((x for x in steps if 0 < x / limit < 1), key=abs), limit):
         if (lead_at(far) > 0) != (lead_at(0.0) > 0):
             break
         near = far
