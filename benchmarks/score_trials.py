@@ -117,7 +117,7 @@ class ReferenceTrial:
         return {"assume": self.assume, "n": self.n}
 
     def final_means(self) -> Floats:
-        """A treated subject's mean at the third visit, by their last visit (Carpenter, Roger and Kenward 2013).
+        """A treated subject's mean at the third visit, by their last visit.
         In an autoregression, copy reference keeps the effect at the last visit, times the correlation with it."""
         kept = self.COVARIANCE[2, :2] * self.MEANS[1, :2] if self.assume == "copy_reference" else np.zeros(2)
         return np.r_[kept, self.MEANS[1, 2]]

@@ -57,7 +57,7 @@ def test_a_time_takes_the_assumed_hazard_from_leaving(rule, arm, multiplier, his
     ("assume", "before", "after"), [("jump_to_reference", 1, 0), ("copy_reference", 0, 0), ("ignorable", 1, 1)]
 )
 def test_a_count_has_its_closed_form(assume, before, after, history):
-    """Keene, Roger, Hartley and Kenward (2014): the rest is negative binomial, given the events so far."""
+    """The gamma frailty is conjugate, so the rest is negative binomial given the events so far."""
     frame, trial = left_at_a_quarter(COUNT, bp.AfterLeaving(assume))
     predictor, rates = predictor_of(trial, None, history), frame.groupby("arm")["count"].mean()
     size = 1 / predictor.fits[0].parameters["frailty"][0]

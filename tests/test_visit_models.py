@@ -106,8 +106,8 @@ def test_gaps_are_fitted_as_by_the_multivariate_normal_likelihood():
     assert (found.mean(), found.var()) == pytest.approx((mean, variance), abs=0.05)
 
 
-def by_carpenter(assume, means, covariance, values):
-    """Carpenter, Roger and Kenward (2013): the joint mean of a treated subject, with control's covariance."""
+def by_normal_theory(assume, means, covariance, values):
+    """The multivariate normal with the assumed joint mean of a treated subject, given what was seen."""
     left = np.arange(3) > np.flatnonzero(~np.isnan(values)).max(initial=-1)
     joint = {"jump_to_reference": np.where(left, *means), "copy_reference": means[0], "ignorable": means[1]}[assume]
     return conditional(joint, covariance, values, 2)
@@ -122,7 +122,7 @@ def test_reference_based_scores_have_their_closed_form(assume, values, model):
     trial = trial_of(
         with_subjects(frame, subject), [SCORE], horizon=12, reason="reason", after_leaving=[bp.AfterLeaving(assume)]
     )
-    found, expected = drawn(trial, predictor_of(trial, model))[0], by_carpenter(assume, *moments(frame), values)
+    found, expected = drawn(trial, predictor_of(trial, model))[0], by_normal_theory(assume, *moments(frame), values)
     if model is None:
         assert_normal(found, *expected)
     else:
