@@ -15,7 +15,7 @@ gc.set_threshold(500_000)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Files that need the same compiled models go to the same worker."""
+    """Files that need the same compiled models go to the same worker. The mixed posterior compiles three more."""
     posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults", "leaving"]
     groups = dict.fromkeys(posteriors, "posteriors")
     groups |= dict.fromkeys(
@@ -24,6 +24,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         name = item.path.stem.removeprefix("test_")
         item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))
+        if "mixed_posterior" in item.fixturenames or "mixed_posterior" in item.name:
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture

@@ -54,7 +54,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=[pytest.mark.long] if name == "bayes, piecewise" else []) for name in METHODS]
+)
 @pytest.mark.parametrize("case", CASES)
 def test_a_sound_answer_with_a_warning(case, method):
     frame, options, message = CASES[case]

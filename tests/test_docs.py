@@ -16,11 +16,17 @@ from bayes_pwr.working.base import WorkingModel
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` are long studies, or set up the environment that the tests run in.
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.M | re.S)
+SLOW = ("simulation.md", "priors.md", "sensitivity.md")
 REQUIRED = {"arms": {"column": "a", "treatment": 1, "control": 0}, "layers": []}
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name in SLOW else [])
+        for page in PAGES
+        if BLOCK.search(page.read_text(encoding="utf-8"))
+    ],
 )
 def test_examples_run(page, run):
     namespace = {}

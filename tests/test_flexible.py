@@ -60,6 +60,7 @@ def test_a_time_varying_covariate_matches_r(family):
     assert {name: found[name] for name in IN_R[family]} == pytest.approx(IN_R[family], abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", IN_R)
 def test_its_posterior_centres_on_r(family):
     def nuts(tasks):

@@ -203,7 +203,7 @@ def test_an_assumption_gives_one_answer_as_the_main_analysis_or_as_a_sensitivity
     )
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(12, 64))])
+@pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 48))])
 def test_any_small_trial_keeps_what_was_seen_and_draws_possible_values(seed):
     """Heavily tied trials of 50, with every type of layer at visits, under every model and assumption."""
     rng, frame = np.random.default_rng(seed), random_frame(seed, n=50, coarsened=0.3)

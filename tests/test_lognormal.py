@@ -186,6 +186,7 @@ def test_posterior_agrees_with_the_plugin_in_a_large_trial():
         assert mean == pytest.approx(value, abs=3 * sd)
 
 
+@pytest.mark.long
 def test_results_do_not_depend_on_the_time_unit():
     def summaries(unit):
         trial, model = simulated_trial(80, unit), bp.LogNormal()
@@ -210,6 +211,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_data_never_give_nan(case):
     time, event, limiting = AWKWARD[case]

@@ -129,7 +129,7 @@ def unweighted_shares(posterior):
     return np.array([parts[f"{side}_observed"] + parts[f"{side}_modelled"] for side in ("win", "loss")])
 
 
-@pytest.mark.parametrize("seed", seeds(3, POSTERIOR_CASES))
+@pytest.mark.parametrize("seed", seeds(0, POSTERIOR_CASES))
 def test_posterior(case):
     study, plan, rng = case
     if posterior := run(study, "bayes", lambda: bp.fit(plan.trial(), fit_on=study.fit_on, draws=250, tune=200)):

@@ -31,6 +31,7 @@ def test_hf_action(hf_posterior):
     assert hf_posterior.probability(above=1) == pytest.approx(0.98, abs=0.005 + 3 * np.sqrt(0.02 * 0.98 / 4000))
 
 
+@pytest.mark.long
 def test_piecewise_posterior_agrees_with_its_plugin():
     posterior = bp.fit(pbc(), model=bp.Piecewise(cuts=[1000, 1500]))
     assert_posterior(posterior, 1.043, 0.71, 1.53, 0.20)

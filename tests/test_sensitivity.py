@@ -116,6 +116,7 @@ def simulated(family, n=800):
 
 
 @pytest.mark.parametrize("family", ["weibull", "piecewise"])
+@pytest.mark.long
 def test_loo_prefers_the_generating_family_and_its_curves_fit(family):
     models = {"weibull": bp.Weibull(), "piecewise": bp.Piecewise(cuts=[0.2, 0.7])}
     right, (wrong,) = models.pop(family), models.values()
