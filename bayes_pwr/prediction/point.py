@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_pwr.arrays import Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.pairs.statistics import Tally, finite_sd
 from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE, Predictor
@@ -20,7 +21,12 @@ def quickest(predictor: Predictor, cohort: Cohort, completions: int, rng: np.ran
     return simulated(predictor, cohort, completions, rng)
 
 
+def in_batches(draws: Ints, cohort: Cohort) -> list[Ints]:
+    """As many at a time as keep a completed cohort small."""
+    return np.array_split(draws, min(len(draws), -(-len(draws) * len(cohort) // SUBJECT_DRAWS_AT_ONCE)))
+
+
 def simulated(predictor: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
-    parts = np.array_split(np.zeros(completions, dtype=int), -(-completions * len(cohort) // SUBJECT_DRAWS_AT_ONCE))
-    tallies = Tally.concatenate([predictor.complete(cohort, part, rng).tally() for part in parts if len(part)])
+    parts = in_batches(np.zeros(completions, dtype=int), cohort)
+    tallies = Tally.concatenate([predictor.complete(cohort, part, rng).tally() for part in parts])
     return Averaged(tallies.mean(), finite_sd(tallies.log_win_ratio) ** 2 / completions)

@@ -12,7 +12,7 @@ from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
 from bayes_pwr.posterior.analysis import CHECKS, Analysis
 from bayes_pwr.posterior.posterior import Posterior
-from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE
+from bayes_pwr.prediction.point import in_batches
 from bayes_pwr.results.intervals import median_and_tails
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import stream
@@ -71,7 +71,7 @@ def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.r
     layer, histories = measurement(cohort, e), list(cohort.histories)
     histories[e] = layer.blank(layer.compared)
     cohort, grid = replace(cohort, histories=tuple(histories)), _values(layer.value, training.history.value)
-    parts = np.array_split(draws, min(len(draws), -(-len(draws) * len(cohort) // SUBJECT_DRAWS_AT_ONCE)))
+    parts = in_batches(draws, cohort)
     drawn = np.concatenate([analysis.predictor.complete(cohort, part, rng).outcomes[e] for part in parts])
     exist = np.maximum((~np.isnan(drawn)).sum(axis=1), 1)
     curves = np.column_stack([(drawn > point).sum(axis=1) / exist for point in grid])

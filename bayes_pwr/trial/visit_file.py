@@ -48,7 +48,6 @@ class Visits:
 class VisitRows(NamedTuple):
     """One layer's rows that have a value at a visit of the plan."""
 
-    rows: pd.DataFrame
     values: Column
     owner: Ints
     visit: Ints
@@ -95,7 +94,7 @@ class VisitFile:
             show=True,
         )
         self._question_derived_rows(layer, rows)
-        return VisitRows(rows, column_of(rows, value.name), owner, visit)
+        return VisitRows(column_of(rows, value.name), owner, visit)
 
     def baseline(self, layer: Measured) -> Column | None:
         """A column with one cell a subject, if this file has `change_from`; as BASE, it differs by parameter."""
