@@ -5,9 +5,16 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bayes_pwr.caches import notice
+
 
 def flag(metavar: str, words: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=words)
+
+
+def _tell_of_compiling(quiet: bool) -> bool:
+    notice.show(not quiet)
+    return quiet
 
 
 PlanFile = Annotated[Path, Argument(metavar="PLAN", help="The plan file.", show_default=False)]
@@ -27,5 +34,5 @@ Workers = Annotated[int | None, flag("N", "Cores to use; the result is the same.
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 Out = Annotated[Path | None, flag("DIR", "Also write the results to this folder.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result in the folder.")]
-Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.", callback=_tell_of_compiling)]
 Scheduler = Annotated[str | None, flag("ADDRESS", "Run the study on this Dask scheduler.")]

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from bayes_pwr.caches import notice
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, announced, cannot, require_choice
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
@@ -45,6 +46,7 @@ def plugin(
     `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`. With `history`, visits, flexible
     scores or `after_leaving`, the unseen outcomes are averaged over by simulation.
     """
+    notice.show(progress)
     cohort = cohort_of(trial)
     estimator = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS)
     rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.caches import kernel
+from bayes_pwr.caches.kernels import kernel
 from bayes_pwr.pairs.rule import Rule
 
 

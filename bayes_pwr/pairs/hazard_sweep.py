@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.caches import kernel
+from bayes_pwr.caches.kernels import kernel
 from bayes_pwr.pairs.compress import Compressed, compress
 from bayes_pwr.pairs.curves import ByArm, HazardCurves
 from bayes_pwr.pairs.entries import Entries, by_block

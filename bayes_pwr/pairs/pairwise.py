@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.caches import kernel
+from bayes_pwr.caches.kernels import kernel
 
 PLAIN, TIMED_COUNT, TOTAL_COUNT, LAST_COMMON_VISIT = range(4)
 _CHUNK = 128

@@ -1,5 +1,6 @@
 """The Bayesian estimator."""
 
+from bayes_pwr.caches import notice
 from bayes_pwr.cohort.histories import EventTime
 from bayes_pwr.errors import announced
 from bayes_pwr.posterior.analysis import Analysis, Settings
@@ -46,6 +47,7 @@ def fit(
         draws, chains, tune: Draws and tuning steps are per chain.
         seed: One seed gives one result, with any number of `workers`.
     """
+    notice.show(progress)
     models, sampling = assign(cohort_of(trial), model), Sampling(draws, chains, tune)
     settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()

@@ -1,5 +1,5 @@
 """Tables, plots and the HTML page."""
 
-from bayes_pwr.caches import provide_folders
+from bayes_pwr.caches.folders import provide_folders
 
 provide_folders()

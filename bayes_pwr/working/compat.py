@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.caches import provide_folders
+from bayes_pwr.caches.folders import provide_folders
 
 
 @cache
@@ -28,6 +28,16 @@ def pymc() -> Any:
     import pymc
 
     return pymc
+
+
+@cache
+def nutpie() -> Any:
+    arviz()
+    # Compiled models call SciPy's BLAS, whose threads can be limited only once it is loaded.
+    import nutpie
+    import scipy.linalg  # noqa: F401
+
+    return nutpie
 
 
 def _is_modern() -> bool:

@@ -21,14 +21,6 @@ class Graph(ABC):
     model: WorkingModel
     training: Training
 
-    @property
-    def key(self) -> object:
-        """Graphs with one key share a compilation, and differ in their `packed` data alone. None never does."""
-        return None
-
-    def packed(self) -> dict[str, Floats]:
-        return {}
-
     @abstractmethod
     def build(self, pm: Any) -> Any: ...
 
@@ -55,6 +47,7 @@ class Packed(Graph):
 
     @property
     def key(self) -> object:
+        """Graphs with one key share a compilation, and differ in their `packed` data alone."""
         return self.declare, *self.shapes.items()
 
     def packed(self) -> dict[str, Floats]:
@@ -63,11 +56,13 @@ class Packed(Graph):
             "fixed": np.concatenate([np.ravel(values) for values in self.fixed.values()]).astype(float),
         }
 
-    def build(self, pm: Any) -> Any:
-        """`declare` gets views by name, with subjects along the last axis."""
-        views, shapes = {}, self.shapes
+    def build(self, pm: Any, blank: bool = False) -> Any:
+        """`declare` gets views by name, with subjects along the last axis. A `blank` model has ones for data."""
+        views, shapes, data = {}, self.shapes, self.packed()
+        if blank:
+            data = {"subjects": np.ones((len(data["subjects"]), 2)), "fixed": np.ones_like(data["fixed"])}
         with pm.Model() as model:
-            for (label, values), names in zip(self.packed().items(), (self.subjects, self.fixed), strict=True):
+            for (label, values), names in zip(data.items(), (self.subjects, self.fixed), strict=True):
                 shared, start = pm.Data(label, values), 0
                 for name in names:
                     stop = start + int(np.prod(shapes[name]))

@@ -1,7 +1,5 @@
-"""NUTS through nutpie. A family is compiled once a process; each fit only swaps the data."""
+"""NUTS through nutpie."""
 
-import threading
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +7,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayes_pwr import limits
-from bayes_pwr.arrays import single_precision
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.running import cores
 from bayes_pwr.working import compat
-from bayes_pwr.working.base import Fit
+from bayes_pwr.working.base import Fit, Parameters
 from bayes_pwr.working.graph import Graph
+from bayes_pwr.working.program import Program, program_of
 
 # After a divergence the fit is run again with smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.99)
@@ -25,9 +23,6 @@ _STATISTICS = {
     "tree_depth": "depth", "reached_max_treedepth": "maxdepth_reached", "step_size": "step_size",
     "acceptance_rate": "mean_tree_accept",
 }  # fmt: skip
-_compiled: dict[object, tuple[Any, list[str]]] = {}
-# A Dask worker runs fits in threads.
-_compiling = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -53,53 +48,45 @@ class Sampling:
 
 def sample_posterior(graph: Graph, sampling: Sampling, seed: int, workers: int | None, thinning: int = 1) -> Fit:
     """The fit, with chains one after another along the draw axis."""
-    program, names = _compile(graph)
-    if packed := graph.packed():
-        program = program.with_data(**{name: single_precision(values) for name, values in packed.items()})
+    program = program_of(graph)
     arguments = vars(sampling) | {"draws": sampling.draws * thinning}
     for target in _TARGET_ACCEPTANCE:
         try:
-            trace = _run(program, arguments, seed, workers, target)
+            draws, of_sampler = _run(program, arguments, seed, workers, target)
         except RuntimeError as error:
             problem = f"Layer '{graph.training.history.name}': the {graph.model.name} model could not be sampled"
             raise InputError(f"{problem} ({error}). Check its priors, or use fewer covariates.") from error
-        if not trace.sample_stats["diverging"].values.any():
+        if not of_sampler["diverging"].any():
             break
-    draws = {name: trace.posterior[name].values[:, ::thinning] for name in names}
-    flat = {name: values.reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
-    statistics = {ours: trace.sample_stats[theirs].values[:, ::thinning] for ours, theirs in _STATISTICS.items()}
+    flat = {name: values[:, ::thinning].reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
+    statistics = {name: values[:, ::thinning] for name, values in of_sampler.items()}
     # Thinning must not hide a divergence.
-    statistics["diverging"] = trace.sample_stats["diverging"].values.reshape(sampling.chains, -1, thinning).any(axis=2)
+    statistics["diverging"] = of_sampler["diverging"].reshape(sampling.chains, -1, thinning).any(axis=2)
     return replace(graph.fit(flat), sampler=statistics)
 
 
-def _run(program: Any, sampling: dict[str, int], seed: int, workers: int | None, target: float) -> Any:
-    import nutpie
-
+def _run(
+    program: Program, sampling: dict[str, int], seed: int, workers: int | None, target: float
+) -> tuple[Parameters, Parameters]:
+    """The variables and the sampler's statistics, (chains, draws, ...)."""
     with threadpool_limits(1):
-        options = {"cores": min(cores(workers), sampling["chains"]), "progress_bar": False, "save_warmup": False}
-        trace = nutpie.sample(program, **sampling, seed=seed, target_accept=target, **options)
+        # nutpie's own conversion to ArviZ takes longer than a small fit.
+        options = {"cores": min(cores(workers), sampling["chains"]), "progress_bar": False, "return_raw_trace": True}
+        trace = compat.nutpie().sample(program.model, **sampling, seed=seed, target_accept=target, **options)
+    variables, statistics = trace.get_arrow_trace()
     # nutpie answers Ctrl-C by returning the draws so far.
-    logp = trace.sample_stats["logp"].values
-    if logp.shape != (sampling["chains"], sampling["draws"]) or np.isnan(logp).any():
+    if [chain.num_rows for chain in variables] != [sampling["tune"] + sampling["draws"]] * sampling["chains"]:
         raise KeyboardInterrupt
-    return trace
 
+    def read(chains: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+        import pyarrow
 
-def _compile(graph: Graph) -> tuple[Any, list[str]]:
-    """The compiled model and the names of its variables."""
-    with _compiling, warnings.catch_warnings(action="ignore"):
-        if graph.key in _compiled:
-            return _compiled[graph.key]
-        model = graph.build(compat.pymc())
-        import nutpie
+        columns = (pyarrow.array(chain.column(name))[sampling["tune"] :] for chain in chains)
+        flat = [(column.flatten() if hasattr(column, "flatten") else column).to_numpy(False) for column in columns]
+        return np.reshape(flat, (sampling["chains"], sampling["draws"], *shape))
 
-        names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-        with compat.reproducible_compilation():
-            compiled = nutpie.compile_pymc_model(model), names
-        if graph.key is not None:
-            _compiled[graph.key] = compiled
-        return compiled
+    draws = {name: read(variables, name, program.model.shapes[name]) for name in program.names}
+    return draws, {ours: read(statistics, theirs) for ours, theirs in _STATISTICS.items()}
 
 
 def sample_prior(graph: Graph, draws: int, seed: int) -> Fit:

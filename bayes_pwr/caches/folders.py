@@ -4,23 +4,14 @@ import atexit
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+
+import platformdirs
 
 
-def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Numba's compiler, with its disk cache wherever one can be kept."""
-    from numba import njit
-
-    def compiled(function: Callable[..., Any]) -> Any:
-        try:
-            return njit(cache=True, nogil=True, **options)(function)
-        except RuntimeError:
-            return njit(nogil=True, **options)(function)
-
-    return compiled
+def cache_folder() -> Path:
+    return Path(os.environ.get("BAYES_PWR_CACHE") or platformdirs.user_cache_path("bayes-pwr", appauthor=False))
 
 
 @cache
@@ -30,14 +21,14 @@ def provide_folders() -> None:
     home = Path(os.path.expanduser("~"))
     flags = os.environ.get("PYTENSOR_FLAGS", "")
     configured = "compiledir" in flags or "PYTENSORRC" in os.environ or os.path.exists(home / ".pytensorrc")
-    if os.name != "nt" and not configured and not _is_writable(home / ".pytensor"):
+    if os.name != "nt" and not configured and not is_writable(home / ".pytensor"):
         os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={_private_folder() / 'pytensor'}".lstrip(",")
-    if os.name != "nt" and not _is_writable(Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")):
+    if os.name != "nt" and not is_writable(Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")):
         os.environ["XDG_CACHE_HOME"] = str(_private_folder())
         os.environ.setdefault("MPLCONFIGDIR", str(_private_folder() / "matplotlib"))
 
 
-def _is_writable(folder: Path) -> bool:
+def is_writable(folder: Path) -> bool:
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     return existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
 

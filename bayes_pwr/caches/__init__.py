@@ -1,0 +1,1 @@
+"""Compiled code, kept on disk so that only a first run compiles."""

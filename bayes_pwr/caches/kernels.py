@@ -1,0 +1,41 @@
+"""Numba's compiler, keeping its code in our store.
+
+Numba's own files have no checksum, raise when damaged or when the disk is full, and miss changes in imported modules.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+from numba.core import caching, compiler, serialize
+
+from bayes_pwr.caches import notice, store
+from bayes_pwr.caches.fingerprint import fingerprint
+
+
+def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def compiled(function: Callable[..., Any]) -> Any:
+        dispatcher = njit(nogil=True, **options)(function)
+        dispatcher._cache = _Kept(function)
+        return dispatcher
+
+    return compiled
+
+
+class _Kept(caching.NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._module, self._name = function.__module__, function.__qualname__
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        if (parts := store.load(self._key(signature))) is None:
+            notice.compiling()
+            return None
+        return compiler.CompileResult._rebuild(context, *parts)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            store.save(self._key(signature), serialize.dumps(result._reduce()))
+
+    def _key(self, signature: Any) -> str | None:
+        return fingerprint(self._module, (), self._name, str(signature))

@@ -1,0 +1,55 @@
+"""Values on disk by key. An entry is whole and checked, or else absent, so processes share them without locks."""
+
+import hashlib
+import os
+import pickle
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bayes_pwr.caches.folders import cache_folder
+from bayes_pwr.errors import InputError
+from bayes_pwr.files import write_atomically
+
+_SUFFIX = ".compiled"
+_UNUSED_SECONDS = 90 * 24 * 3600
+
+
+def load(key: str | None) -> Any:
+    """None if there is no sound entry."""
+    if key is None:
+        return None
+    file = _file(key)
+    try:
+        content = file.read_bytes()
+    except OSError:
+        return None
+    checksum, pickled = content[:32], content[32:]
+    if checksum != _checksum(key, pickled):
+        return None
+    with suppress(OSError):
+        os.utime(file)
+    return pickle.loads(pickled)
+
+
+def save(key: str | None, pickled: bytes) -> None:
+    """A disk that is full or read-only only means compiling again next time."""
+    if key is None:
+        return
+    file = _file(key)
+    with suppress(OSError, InputError):
+        # Entries are run as code, so nobody else may write here.
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        write_atomically(file, _checksum(key, pickled) + pickled)
+        for old in file.parent.glob(f"*{_SUFFIX}"):
+            if old.stat().st_mtime < time.time() - _UNUSED_SECONDS:
+                old.unlink()
+
+
+def _file(key: str) -> Path:
+    return cache_folder() / f"{key}{_SUFFIX}"
+
+
+def _checksum(key: str, pickled: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + pickled).digest()
