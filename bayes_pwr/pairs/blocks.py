@@ -12,7 +12,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.pairs.compress import compress
 from bayes_pwr.pairs.curves import CountCurves, GradeCurves, HazardCurves, Law, ScoreCurves, SurvivalCurves
-from bayes_pwr.pairs.entries import Entries, compare_known, join
+from bayes_pwr.pairs.entries import Entries, compare_known, compare_labelled, join
 from bayes_pwr.pairs.hazard_sweep import compare_unobserved_events
 from bayes_pwr.pairs.rule import Rule, orient
 
@@ -38,6 +38,21 @@ def propagate(
             shares[side, :, k] = np.bincount(group_of, by_block[side], n_groups)
         group_of = group_of[parent]
     return orient(rules, shares[0], shares[1])
+
+
+def propagate_labelled(
+    outcomes: Sequence[Floats], rules: tuple[Rule, ...], entries: Entries, label: Ints, group_of: Ints, totals: Floats
+) -> None:
+    """Of known outcomes: add all layers' wins and losses to `totals`, (2, groups, treatment's label, control's)."""
+    for k, rule in enumerate(rules):
+        value, shares = outcomes[rule.endpoint][entries.subject], np.zeros(totals.shape)
+        absent = np.isnan(value)
+        known, value = (entries.select(~absent), value[~absent]) if absent.any() else (entries, value)
+        tied, parent = compare_labelled(known, value, rule, label[known.subject], group_of, shares)
+        if absent.any() and k + 1 < len(rules):
+            tied, parent = _pass_on_absent(entries, absent, tied, parent, len(group_of))
+        totals += shares if rule.higher_wins else shares[::-1]
+        entries, group_of = tied, group_of[parent]
 
 
 def _layer(entries: Entries, law: Law, rule: Rule, n_blocks: int) -> tuple[Floats, Entries, Ints]:

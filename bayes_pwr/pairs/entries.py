@@ -32,10 +32,18 @@ def compare_known(entries: Entries, value: Floats, rule: Rule, n_blocks: int) ->
     Returns the weight of pairs with treatment above and below, (2, blocks); the entries of the next
     layer, with a block for each value that both arms share; and each new block's old block.
     """
-    order = by_block(np.argsort(value), entries.block, n_blocks)
-    floor, bar = rule.floor(value), rule.bar(value)
-    shares, kept, new_block, parent = _sweep(order, entries, floor, bar, n_blocks)
-    return (shares, Entries(entries.subject[kept], entries.treated[kept], new_block, entries.weight[kept]), parent)
+    shares = np.zeros((2, n_blocks, 1, 1))
+    tied, parent = compare_labelled(entries, value, rule, np.zeros(len(value), np.int64), np.arange(n_blocks), shares)
+    return shares[:, :, 0, 0], tied, parent
+
+
+def compare_labelled(
+    entries: Entries, value: Floats, rule: Rule, label: Ints, group_of: Ints, shares: Floats
+) -> tuple[Entries, Ints]:
+    """The same, but each pair is added to `shares` at (side, its block's group, treatment's label, control's)."""
+    order = by_block(np.argsort(value), entries.block, len(group_of))
+    kept, new_block, parent = _sweep(order, entries, rule.floor(value), rule.bar(value), label, group_of, shares)
+    return Entries(entries.subject[kept], entries.treated[kept], new_block, entries.weight[kept]), parent
 
 
 @kernel()
@@ -53,35 +61,45 @@ def by_block(order: Ints, block: Ints, n_blocks: int) -> Ints:
 
 
 @kernel()
-def _sweep(order: Ints, entries: Entries, floor: Floats, bar: Floats, n_blocks: int) -> tuple[Floats, Ints, Ints, Ints]:
-    n, block, treated, weight = len(order), entries.block, entries.treated, entries.weight
-    shares = np.zeros((2, n_blocks))
+def _sweep(
+    order: Ints, entries: Entries, floor: Floats, bar: Floats, label: Ints, group_of: Ints, shares: Floats
+) -> tuple[Ints, Ints, Ints]:
+    n, block, treated, weight, labels = len(order), entries.block, entries.treated, entries.weight, shares.shape[2]
     kept, new_block, parent = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
     n_kept = n_new = start = behind = 0
-    passed_treated = passed_control = 0.0
+    # By arm, control first, and label: the weight that is below the present value by the margin, and that is at it.
+    passed, here = np.zeros((2, labels)), np.zeros((2, labels))
     while start < n:
         first = order[start]
         b = block[first]
         if start == 0 or block[order[start - 1]] != b:
-            behind, passed_treated, passed_control = start, 0.0, 0.0
+            behind = start
+            for k in range(labels):
+                passed[0, k] = passed[1, k] = 0.0
         while behind < start and floor[first] > bar[order[behind]]:
             row = order[behind]
-            passed_treated += weight[row] * treated[row]
-            passed_control += weight[row] * (not treated[row])
+            passed[int(treated[row]), label[row]] += weight[row]
             behind += 1
-        stop, here_treated, here_control = start, 0.0, 0.0
+        stop = start
         while stop < n and block[order[stop]] == b and bar[order[stop]] == bar[first]:
             row = order[stop]
-            here_treated += weight[row] * treated[row]
-            here_control += weight[row] * (not treated[row])
+            here[int(treated[row]), label[row]] += weight[row]
             stop += 1
-        shares[0, b] += here_treated * passed_control
-        shares[1, b] += here_control * passed_treated
-        if here_treated > 0 and here_control > 0:
+        group, has_treated, has_control = group_of[b], False, False
+        for place in range(start, stop):
+            own = label[order[place]]
+            here_control, here_treated = here[0, own], here[1, own]
+            if here_control > 0 or here_treated > 0:
+                for k in range(labels):
+                    shares[0, group, own, k] += here_treated * passed[0, k]
+                    shares[1, group, k, own] += here_control * passed[1, k]
+                has_treated, has_control = has_treated or here_treated > 0, has_control or here_control > 0
+                here[0, own] = here[1, own] = 0.0
+        if has_treated and has_control:
             for place in range(start, stop):
                 kept[n_kept], new_block[n_kept] = order[place], n_new
                 n_kept += 1
             parent[n_new] = b
             n_new += 1
         start = stop
-    return shares, kept[:n_kept], new_block[:n_kept], parent[:n_new]
+    return kept[:n_kept], new_block[:n_kept], parent[:n_new]

@@ -1,12 +1,13 @@
 """A cohort with its sampled working models: the source of posterior draws."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
-from bayes_pwr.arrays import Bools, Ints
+from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.pairs.statistics import Tally, mostly_single_pairs
@@ -23,11 +24,12 @@ from bayes_pwr.results.posterior_estimate import Convergence, SuccessRule
 from bayes_pwr.running import check_settings, child_seed, map_threads, stream, track
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.flexible import Flexible
-from bayes_pwr.working.sampler import Sampling, sample_posterior
+from bayes_pwr.working.sampler import Runs, Sampling, sample_posterior
 from bayes_pwr.working.training import FIT_ON, require_history_settings
 
 # Each use of randomness has a stream of its own.
 MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS = range(8)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,12 @@ class Settings:
     def label(self, text: str) -> str | None:
         return text if self.progress else None
 
-    def nuts(self, tasks: Tasks) -> dict[int, Fit]:
+    def nuts(self, runs: Runs, tasks: Tasks) -> dict[int, Fit]:
         # Bad models and priors are refused before anything is compiled.
         graphs = {e: model.graph(training) for e, (model, training) in tasks.items()}
         endpoints = track(graphs, len(graphs), self.label("Sampling working models") if graphs else None)
         seeds = {e: child_seed(self.seed, MODELS, e) for e in graphs}
-        return {e: sample_posterior(graphs[e], self.sampling, seeds[e], self.workers) for e in endpoints}
+        return {e: sample_posterior(graphs[e], self.sampling, seeds[e], self.workers, runs) for e in endpoints}
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,14 @@ class Analysis:
     cohort: Cohort
     settings: Settings
     predictor: Predictor
+    runs: Runs = field(default_factory=dict, repr=False)
     rerun: bool = False  # then the earlier steps are not tallied on their own
     _batches: dict[int, tuple[Tally, Tally]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def fit(cls, cohort: Cohort, settings: Settings) -> "Analysis":
+    def fit(cls, cohort: Cohort, settings: Settings, runs: Runs | None = None) -> "Analysis":
+        """A model that is among the sampler's earlier `runs` is not sampled again, and the others are added."""
+        runs = {} if runs is None else runs
         require_horizon(cohort, "bayes")
         settings.sampling.require_room(cohort)
         estimand = ESTIMANDS[settings.estimand]
@@ -91,7 +96,8 @@ class Analysis:
             raise UnsupportedError(f"The {settings.estimand} estimand cannot use `after_leaving`. {others}")
         population = estimand.population(cohort)
         estimand.require(population, settings.models)
-        return cls(cohort, settings, settings.outcome_model.fit(cohort, population.modelled, settings.nuts))
+        predictor = settings.outcome_model.fit(cohort, population.modelled, partial(settings.nuts, runs))
+        return cls(cohort, settings, predictor, runs)
 
     def mixed_well(self) -> "Analysis":
         """Among the dozens of parameters of a flexible model, or of several visits, one may miss the limit on R-hat
@@ -102,7 +108,7 @@ class Analysis:
             if not convergence.fails_by_r_hat_alone(convergence.of_fit(part, settings.sampling.chains)):
                 return part
             graph, seed = part.model.graph(part.training), child_seed(settings.seed, MODELS, part_key(e, k))
-            return sample_posterior(graph, settings.sampling, seed, settings.workers, thinning=4)
+            return sample_posterior(graph, settings.sampling, seed, settings.workers, self.runs, thinning=4)
 
         for e, fit in self.fits.items():
             large = isinstance(fit.model, Flexible) or len(fit.parts) > 1
@@ -153,23 +159,27 @@ class Analysis:
 
     def draw(self, draws: Ints, number: int) -> tuple[Tally, Tally]:
         """One batch at some draws of the parameters, with and without the Bayesian bootstrap."""
-        size = max(1, SUBJECT_DRAWS_AT_ONCE // len(self.cohort))
-        starts = range(0, len(draws), size)
-        split = np.isin(draws, self.thinned) & (number == 0) & (not self.rerun)
-
-        def work(start: int) -> tuple[Tally, Tally]:
-            rng = stream(self.settings.seed, DRAWS, number, start)
-            return self._draw(draws[start : start + size], split[start : start + size], rng)
-
-        label = self.settings.label("Drawing outcomes and weights") if number == 0 else None
-        # Integrating spends its time in the interpreter, where threads only get in each other's way.
-        workers = self.settings.workers if self.estimand.keeps_observed else 1
-        weighted, unweighted = zip(*track(map_threads(work, starts, workers), len(starts), label), strict=True)
+        label = "Drawing outcomes and weights" if number == 0 else None
+        weighted, unweighted = zip(*self.in_parts(partial(self._draw, number == 0), draws, number, label), strict=True)
         return Tally.concatenate(weighted), Tally.concatenate(unweighted)
 
-    def _draw(self, draws: Ints, split: Bools, rng: np.random.Generator) -> tuple[Tally, Tally]:
-        # Weights come first in the stream, so that they stay put when an assumption changes.
-        weights = self.estimand.weights(self.population, len(draws), rng)
+    def in_parts(
+        self, work: Callable[[Ints, Floats, np.random.Generator], T], draws: Ints, number: int, label: str | None
+    ) -> Iterator[T]:
+        """The work's results on a batch, a few draws at a time, given their subjects' weights and random stream."""
+        size = max(1, SUBJECT_DRAWS_AT_ONCE // len(self.cohort))
+        starts = range(0, len(draws), size)
+
+        def part(start: int) -> T:
+            rng, own = stream(self.settings.seed, DRAWS, number, start), draws[start : start + size]
+            # Weights come first in the stream, so that they stay put when an assumption changes.
+            return work(own, self.estimand.weights(self.population, len(own), rng), rng)
+
+        # Integrating spends its time in the interpreter, where threads only get in each other's way.
+        workers = self.settings.workers if self.estimand.keeps_observed else 1
+        return track(map_threads(part, starts, workers), len(starts), label and self.settings.label(label))
+
+    def _draw(self, first: bool, draws: Ints, weights: Floats, rng: np.random.Generator) -> tuple[Tally, Tally]:
         completed = self.estimand.complete(self.predictor, self.population, draws, rng)
-        tally = completed.tally(weights)
+        tally, split = completed.tally(weights), np.isin(draws, self.thinned) & (first and not self.rerun)
         return tally, completed.select(split).tally() if split.any() else tally.select(slice(0))

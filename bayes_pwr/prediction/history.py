@@ -18,6 +18,8 @@ from bayes_pwr.prediction.walker import Walker
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.training import require_history_settings
 
+_MOST_WALKERS = 16
+
 
 def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> OutcomeModel:
     require_history_settings(fit_on, history)
@@ -42,13 +44,16 @@ class HistoryModels:
 @dataclass(frozen=True)
 class HistoryPredictor:
     fits: Mapping[int, Fit]
-    _latest: dict[None, Walker] = field(default_factory=dict, init=False, repr=False)
+    # By the cohort's id, which stays its own while its walker holds it.
+    _walkers: dict[int, Walker] = field(default_factory=dict, init=False, repr=False)
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
-        walker = self._latest.get(None)
+        walker = self._walkers.get(id(cohort))
         if walker is None or walker.cohort is not cohort:
+            if len(self._walkers) >= _MOST_WALKERS:
+                self._walkers.clear()
             rows = np.unique(np.concatenate([status.coarsened for status in cohort.status]))
-            walker = self._latest[None] = Walker(cohort, self.fits, rows)
+            walker = self._walkers[id(cohort)] = Walker(cohort, self.fits, rows)
         return IndependentPredictor(self.fits).complete(cohort, draws, rng, walker.outcomes(draws, rng))
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:

@@ -16,6 +16,7 @@ from bayes_pwr.records import Json
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.sensitivity.shift_grid import ShiftGrid
 from bayes_pwr.sensitivity.tipping import lead, tipping_point
 from bayes_pwr.trial.cells import as_codes
 from bayes_pwr.trial.layers import Code
@@ -60,7 +61,7 @@ def vary_coarsening(
         raise UnsupportedError(f"Nothing is {what} in {where}, so nothing can depart.")
     if len({one.scale for one in layers}) > 1 and (treatment is not None or control is not None):
         raise InputError("The layers' departures have different scales. Name the `layer` that the values are for.")
-    grids = [pd.DataFrame(one.grid(treatment, control, applies_to)) for one in layers]
+    grids = [pd.DataFrame(one.grid(treatment, control, applies_to, search)) for one in layers]
     points = [pd.DataFrame(one.tipping(grid, search)) for one, grid in zip(layers, grids, strict=True)]
     remarks = [one.in_words(*tables) for one, *tables in zip(layers, grids, points, strict=True)]
     if labels is None:
@@ -116,15 +117,19 @@ class _Layer:
         furthest = _FURTHEST_IN_SDS * self.unit if kind == "continuous" else _FURTHEST_ON_THE_LOG
         # A higher hazard brings an earlier time; every other shift brings a higher outcome.
         self.worst = furthest if cohort.higher_wins(e) == (kind == "time") else -furthest
+        self._grid = ShiftGrid(main.analysis, e, affected, [], [])
         self._found: dict[tuple[float, float], tuple[Json, float]] = {}
 
     def at(self, treatment: float, control: float) -> tuple[Json, float]:
         """The result's row, and its lead on the rule; NaN if it was refused."""
         main, analysis = self.main, self.main.analysis
         if (treatment, control) not in self._found:
-            shift = np.where(analysis.cohort.treated, treatment, control) * self.affected
             try:
-                weighted = analysis.assuming(analysis.cohort.shifted(self.e, shift)).weigh()
+                if self._grid.has(treatment, control):
+                    weighted = self._grid.weigh(treatment, control)
+                else:
+                    shift = np.where(analysis.cohort.treated, treatment, control) * self.affected
+                    weighted = analysis.assuming(analysis.cohort.shifted(self.e, shift)).weigh()
                 self._found[treatment, control] = main.row(weighted), lead(weighted, main.rule)
             except ConflictError:
                 self._found[treatment, control] = main.row(None), np.nan
@@ -133,15 +138,20 @@ class _Layer:
     def shift(self, departure: float) -> float:
         return float(np.log(departure) if self.multiplies else departure)
 
-    def grid(self, treatment: Sequence[float] | None, control: Sequence[float] | None, whom: str) -> Iterator[Json]:
+    def grid(
+        self, treatment: Sequence[float] | None, control: Sequence[float] | None, whom: str, search: bool
+    ) -> Iterator[Json]:
         default = _MULTIPLIERS if self.multiplies else [step * self.unit for step in _STEPS]
         arms = [default if values is None else list(np.atleast_1d(values)) for values in (treatment, control)]
         for value in (*arms[0], *arms[1]):
             require_number(f"A {self.scale}", value, above=0 if self.multiplies else -np.inf)
-        cells = list(product(*(sorted(set(map(float, values))) for values in arms)))
-        if not cells:
+        if not all(arms):
             raise InputError("Give at least one departure for each arm.")
-        for cell in track(cells, len(cells), self.main.analysis.settings.label(f"Departures in {self.name}")):
+        shifts = [[self.shift(value) for value in values] for values in arms]
+        # Every search starts at no departure and may go to a limit; one drawing serves all of them.
+        ends = [0.0, self.worst, -self.worst] if search else []
+        self._grid = ShiftGrid(self.main.analysis, self.e, self.affected, [*shifts[0], *ends], shifts[1])
+        for cell in product(*(sorted(set(map(float, values))) for values in arms)):
             place = {"layer": self.name, "applies_to": whom, "scale": self.scale}
             yield place | {"treatment": cell[0], "control": cell[1]} | self.at(*map(self.shift, cell))[0]
 

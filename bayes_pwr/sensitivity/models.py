@@ -42,10 +42,11 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
         raise InputError(f"A variant cannot be called '{taken.pop()}'. Rename it.")
     reruns = {name: changed(main, changes) for name, changes in variants.items()}
     analyses, weighted, remarks = {_MAIN: first}, {_MAIN: first.weigh()}, list[str]()
+    runs = dict(first.runs)
     for name in track(reruns, len(reruns), first.settings.label("Other working models")):
         faults: list[str] = []
         try:
-            analysis = analyses[name] = Analysis.fit(*reruns[name]).mixed_well()
+            analysis = analyses[name] = Analysis.fit(*reruns[name], runs).mixed_well()
             faults = [*diagnose(analysis)[1], *model_remarks(analysis.cohort, analysis.fits)]
             faults += history_remarks(analysis.cohort, analysis.fits)
             weighted[name] = analysis.weigh()

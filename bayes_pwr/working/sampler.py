@@ -1,5 +1,6 @@
 """NUTS through nutpie."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,12 +8,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayes_pwr import limits
+from bayes_pwr.arrays import single_precision
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.running import cores
 from bayes_pwr.working import compat
 from bayes_pwr.working.base import Fit, Parameters
-from bayes_pwr.working.graph import Graph
+from bayes_pwr.working.graph import Graph, Packed
 from bayes_pwr.working.program import Program, program_of
 
 # After a divergence the fit is run again with smaller steps.
@@ -23,6 +25,8 @@ _STATISTICS = {
     "tree_depth": "depth", "reached_max_treedepth": "maxdepth_reached", "step_size": "step_size",
     "acceptance_rate": "mean_tree_accept",
 }  # fmt: skip
+# The variables' draws and the sampler's statistics, by all that they depend on.
+Runs = dict[object, tuple[Parameters, Parameters]]
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,24 @@ class Sampling:
         limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
 
 
-def sample_posterior(graph: Graph, sampling: Sampling, seed: int, workers: int | None, thinning: int = 1) -> Fit:
-    """The fit, with chains one after another along the draw axis."""
+def sample_posterior(
+    graph: Graph, sampling: Sampling, seed: int, workers: int | None, runs: Runs | None = None, thinning: int = 1
+) -> Fit:
+    """The fit, with chains one after another along the draw axis. `runs` remembers what has been sampled."""
+    key = None
+    if isinstance(graph, Packed):
+        digests = (hashlib.sha256(single_precision(part)).digest() for part in graph.packed().values())
+        key = graph.key, *digests, sampling, seed, thinning
+    runs = {} if runs is None or key is None else runs
+    if key not in runs:
+        runs[key] = _sample(graph, sampling, seed, workers, thinning)
+    draws, statistics = runs[key]
+    return replace(graph.fit(dict(draws)), sampler=statistics)
+
+
+def _sample(
+    graph: Graph, sampling: Sampling, seed: int, workers: int | None, thinning: int
+) -> tuple[Parameters, Parameters]:
     program = program_of(graph)
     arguments = vars(sampling) | {"draws": sampling.draws * thinning}
     for target in _TARGET_ACCEPTANCE:
@@ -62,7 +82,7 @@ def sample_posterior(graph: Graph, sampling: Sampling, seed: int, workers: int |
     statistics = {name: values[:, ::thinning] for name, values in of_sampler.items()}
     # Thinning must not hide a divergence.
     statistics["diverging"] = of_sampler["diverging"].reshape(sampling.chains, -1, thinning).any(axis=2)
-    return replace(graph.fit(flat), sampler=statistics)
+    return flat, statistics
 
 
 def _run(

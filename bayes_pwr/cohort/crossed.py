@@ -1,0 +1,49 @@
+"""Wins and losses of every version of the treatment arm against every version of the control arm, in one pass."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.pairs import blocks, pairwise
+from bayes_pwr.pairs.entries import Entries
+from bayes_pwr.pairs.rule import orient
+
+
+def crossed(
+    common: Completed, varying: Bools, treatment: Sequence[Completed], control: Sequence[Completed], weights: Floats
+) -> Floats:
+    """(2, draws, treatment's versions, control's), over all strata and layers. Versions differ in who is `varying`.
+
+    Those subjects enter once for each version, labelled by it, and the others once with the label 0.
+    """
+    cohort, rules, draws = common.cohort, common.cohort.layers, len(weights)
+    parts = [(0, common, np.flatnonzero(~varying))]
+    for versions, arm in ((treatment, cohort.treated), (control, ~cohort.treated)):
+        parts += [(k + 1, version, np.flatnonzero(varying & arm)) for k, version in enumerate(versions)]
+    subject = np.concatenate([rows for _, _, rows in parts])
+    label = np.concatenate([np.full(len(rows), k) for k, _, rows in parts])
+    outcomes = [np.hstack([one.outcomes[e][:, rows] for _, one, rows in parts]) for e in range(len(common.outcomes))]
+    treated, stratum = cohort.treated[subject], cohort.stratum[subject]
+    weights = weights[:, subject] * np.where(treated, cohort.pooling[stratum], 1)
+    shares = np.zeros((2, draws, *[1 + max(len(treatment), len(control))] * 2))
+    if blocks.factorises(rules):
+        block = (np.arange(draws)[:, None] * cohort.n_strata + stratum).ravel()
+        entries = Entries(np.arange(len(block)), np.tile(treated, draws), block, weights.ravel())
+        draw_of, flat = np.repeat(np.arange(draws), cohort.n_strata), [outcome.ravel() for outcome in outcomes]
+        blocks.propagate_labelled(flat, rules, entries, np.tile(label, draws), draw_of, shares)
+    else:
+        floor = np.stack([rule.floor(outcomes[rule.endpoint]) for rule in rules], axis=1)
+        bar = np.stack([rule.bar(outcomes[rule.endpoint]) for rule in rules], axis=1)
+        for s, k in np.unique(np.column_stack([stratum, label])[~treated], axis=0):
+            ones, zeros = (np.flatnonzero(side & (stratum == s)) for side in (treated, ~treated & (label == k)))
+            for draw in range(draws):
+                everyone = pairwise.Side(floor[draw], bar[draw])
+                scores = pairwise.score(everyone.take(ones), everyone.take(zeros), weights[draw, zeros])
+                for side, each in enumerate(orient(rules, *scores)):
+                    shares[side, draw, :, k] += np.bincount(
+                        label[ones], weights[draw, ones] * each.sum(axis=1), shares.shape[2]
+                    )
+    by_treatment = shares[:, :, 1 : len(treatment) + 1] + shares[:, :, :1]
+    return by_treatment[..., 1 : len(control) + 1] + by_treatment[..., :1]
