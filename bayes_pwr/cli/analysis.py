@@ -1,5 +1,6 @@
 """The commands that analyse a trial."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,6 +20,9 @@ def analyze(
     method: Annotated[str, flag("NAME", "Such as plugin, classical, ipcw or imputation.")] = "bayes",
     model: options.Model = None,
     model_file: options.ModelFile = None,
+    interval: Annotated[
+        str | None, flag("KIND", "The plug-in's: bootstrap, or analytic for time layers. Default: bootstrap.")
+    ] = None,
     bootstrap: options.Bootstrap = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
@@ -29,8 +33,8 @@ def analyze(
 ) -> None:
     """Estimate the win ratio. --out writes an HTML report, JSON, CSV tables and the draws."""
     _require_free(out, overwrite)
-    run = open_plan(plan, data, model_file).analyze
-    result = run(method=method, model=model, bootstrap=bootstrap, seed=seed, workers=workers, progress=not quiet)
+    run = partial(open_plan(plan, data, model_file).analyze, method=method, model=model)
+    result = run(interval=interval, bootstrap=bootstrap, seed=seed, workers=workers, progress=not quiet)
     _deliver(result, json, out, overwrite)
 
 

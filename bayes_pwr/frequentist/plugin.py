@@ -9,6 +9,7 @@ import numpy as np
 from bayes_pwr.caches import notice
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, announced, cannot, require_choice
+from bayes_pwr.frequentist import analytic
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
 from bayes_pwr.modelled import with_checks
 from bayes_pwr.prediction import integration
@@ -20,13 +21,14 @@ from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.result import Result
-from bayes_pwr.running import child_seed
+from bayes_pwr.running import check_settings, child_seed, stream
 from bayes_pwr.trial.trial import Trial, cohort_of
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.families import Models, assign
 from bayes_pwr.working.series import is_series
 from bayes_pwr.working.training import FIT_ON
 
+INTERVALS = ("bootstrap", "analytic")
 _COMPLETIONS, _COMPLETIONS_OF_A_RESAMPLE = 1000, 20
 
 
@@ -36,6 +38,7 @@ def plugin(
     model: Models = None,
     fit_on: str = "all",
     history: bool = False,
+    interval: str = "bootstrap",
     bootstrap: int = DEFAULT_REPLICATES,
     seed: int = 1,
     workers: int | None = None,
@@ -43,14 +46,22 @@ def plugin(
 ) -> Result:
     """The probabilistic win ratio at maximum-likelihood working models, with a bootstrap interval.
 
-    `bootstrap=0` gives the estimate alone. The other arguments are as for `fit`. With `history`, visits, flexible
-    scores or `after_leaving`, the unseen outcomes are averaged over by simulation.
+    `bootstrap=0` gives the estimate alone. `interval="analytic"` takes the interval from the influence function
+    instead, where only time layers need a model. The other arguments are as for `fit`. With `history`, visits,
+    flexible scores or `after_leaving`, the unseen outcomes are averaged over by simulation.
     """
     notice.show(progress)
     cohort = cohort_of(trial)
+    require_choice("interval", interval, INTERVALS)
     estimator = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS)
-    rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)
-    point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress, rougher)
+    if interval == "analytic":
+        check_settings(seed, workers)
+        analytic.require_time_models(cohort, history)
+        point = estimator(cohort, stream(seed, 0))
+        estimate = analytic.estimate_of(trial, point).adding(settings={"seed": seed})
+    else:
+        rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)
+        point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress, rougher)
     estimate = with_models(estimate, cohort, point.fits, fit_on)
     simulates = point.fits and _simulates(cohort, assign(cohort, model), history)
     simulation = f"The plug-in averages {_COMPLETIONS:,} simulated completions of the trial."

@@ -126,12 +126,14 @@ class Plan:
         *,
         method: str = "bayes",
         model: str | None = None,
+        interval: str | None = None,
         bootstrap: int | None = None,
         seed: int | None = None,
         workers: int | None = None,
         progress: bool = False,
     ) -> Result:
-        """Run the plan. `model` replaces the family of every layer that it suits."""
+        """Run the plan. `model` replaces the family of every layer that it suits. `interval` is the plug-in's."""
+        from bayes_pwr.frequentist.plugin import INTERVALS
         from bayes_pwr.methods import METHODS
 
         require_choice("method", method, list(METHODS))
@@ -147,7 +149,11 @@ class Plan:
             ]
         elif model is not None:
             unused.append(f"the {model} model")
-        if bootstrap and "bootstrap" not in options:
+        if interval is not None:
+            require_choice("interval", interval, INTERVALS)
+            options |= taken_by(run, {"interval": interval})
+            unused += [] if "interval" in options else ["`interval`, which is the plug-in's"]
+        if bootstrap and ("bootstrap" not in options or options.get("interval") == "analytic"):
             unused.append("the bootstrap")
         stated = self._table.model_fields_set - set(options)
         unused += [f"the plan's {key}" for key in ("prior", "success", "estimand", "history") if key in stated]

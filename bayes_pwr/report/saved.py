@@ -76,5 +76,7 @@ def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
     log_point, effects = float(log(np.array(intervals.win_ratio.estimate))), arrays.get("effects", np.empty(0))
     evidence: Evidence = Replicates(draws, logs, point, log_point, effects=effects)
     if "covariance" in arrays:
-        evidence = Covariance(draws, logs, point, arrays["covariance"])
+        evidence = Covariance(
+            draws, logs, point, arrays["covariance"], arrays.get("pooled", np.empty(0)), effects=effects
+        )
     return Result(Estimate(**content, evidence=evidence), intervals, analyses)

@@ -101,6 +101,7 @@ class Covariance(Evidence):
 
     point: Tally
     covariance: Floats
+    pooled: Floats = field(default_factory=lambda: np.empty(0))  # the whole trial's, if the strata are not independent
 
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         centre = np.concatenate(self.point.of(stratum))
@@ -121,6 +122,8 @@ class Covariance(Evidence):
         return float(np.sqrt(max(gradient @ self._pooled() @ gradient, 0)))
 
     def _pooled(self) -> Floats:
+        if self.pooled.size:
+            return self.pooled
         return np.einsum("s,sij->ij", self.point.pooling**2, self.covariance)
 
 

@@ -19,7 +19,8 @@ class ShiftGrid:
     ) -> None:
         self._analysis, self._affected, self._name = analysis, affected, analysis.fits[e].name
         self._treatment, self._control = sorted(set(treatment)), sorted(set(control))
-        self._cohorts = {by: analysis.cohort.shifted(e, by * affected) for by in (0, *self._treatment, *self._control)}
+        shifts = 0.0, *self._treatment, *self._control
+        self._cohorts = {by: analysis.cohort.shifted(e, np.where(affected, by, 0.0)) for by in shifts}
         self._batches: dict[int, Floats] = {}
 
     def has(self, treatment: float, control: float) -> bool:

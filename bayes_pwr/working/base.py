@@ -125,6 +125,16 @@ class WorkingModel:
         """A quick fit: the posterior's mode where a family has that, as it is always finite."""
         return self.maximise(training)
 
+    def around(self, fit: Fit) -> tuple[int, Callable[[Floats], Fit]]:
+        """How many parameters a maximum-likelihood fit has, and the fit with (draws, those) added to them."""
+        ends = np.cumsum([values.size for values in fit.parameters.values()])
+
+        def moved(steps: Floats) -> Fit:
+            parts = zip(fit.parameters.items(), np.split(steps, ends[:-1], axis=1), strict=True)
+            return replace(fit, parameters={k: at + by.reshape(-1, *at.shape[1:]) for (k, at), by in parts})
+
+        return int(ends[-1]), moved
+
     def graph(self, training: Training) -> "Graph":
         raise UnsupportedError(
             f"The {self.name} model has no posterior. The plugin method can use it; for a free "

@@ -4,17 +4,20 @@ Efron's rule: the k-th of d tied events (k = 0, ..., d - 1) faces the risk set l
 It is the default of R's `coxph`; Efron (1977), JASA 72, 557-565.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats
+from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.histories import EventTime, Gap
 from bayes_pwr.pairs.curves import Baseline, HazardCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.training import Training
+
+_STRETCHES = 8
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,28 @@ class Cox(WorkingModel):
         jumps = np.add.reduceat(risk_sets(beta)[1], first_event)[::-1]
         parameters = {"beta": beta[None], "heights": np.append(0.0, np.cumsum(jumps))[None]}
         return Fit(self, training, parameters, -negated_times[::-1], limiting)
+
+    def around(self, fit: Fit) -> tuple[int, Callable[[Floats], Fit]]:
+        """The coefficients, and a factor on the jumps in each of some stretches of time. The win ratio depends
+        smoothly on when a jump comes, so these few stand for all the jumps."""
+        beta, times = fit.parameters["beta"], fit.support
+        by_events = times[np.arange(1, _STRETCHES) * len(times) // _STRETCHES] if len(times) else times
+        cuts = np.r_[by_events, np.linspace(0, fit.training.horizon, _STRETCHES + 1)]
+        stretches, stretch = np.unique(np.searchsorted(np.sort(cuts), times), return_inverse=True)
+
+        def moved(steps: Floats) -> Fit:
+            jumps = np.diff(fit.parameters["heights"]) * np.exp(steps[:, beta.size :])[:, stretch]
+            heights = np.pad(np.cumsum(jumps, axis=1), ((0, 0), (1, 0)))
+            return replace(fit, parameters={"beta": beta + steps[:, : beta.size], "heights": heights})
+
+        return beta.size + len(stretches), moved
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        """Breslow's, in which the baseline's jumps are parameters."""
+        history, heights, linear = fit.training.history, fit.parameters["heights"], fit.linear(fit.training.x[rows])
+        passed, event = np.searchsorted(fit.support, history.value[rows], side="right"), history.event[rows]
+        jump = np.maximum(heights[:, passed] - heights[:, passed - 1], 1e-300)
+        return event * (np.log(jump) + linear) - np.exp(linear) * heights[:, passed]
 
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         baseline = _Steps(fit.support, fit.parameters["heights"][0])

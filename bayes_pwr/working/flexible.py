@@ -1,7 +1,7 @@
 """A piecewise hazard or event rate whose log baseline and whose treatment effect each follow a random walk."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -114,12 +114,20 @@ class Flexible(WorkingModel):
             axes = np.eye(rates.size)[:, free]
             u, limiting = newton.maximise(rates.along(origin, axes), np.zeros(free.sum()))
             point = origin + axes @ u
-        for cell in np.flatnonzero(~live & (rates.cell_exposure < 1e-9)):
-            if cell % rates.pieces:
-                # Nobody in this arm gets so far; its last rate continues.
-                point[cell] = point[cell - 1]
+        point[:cells] = point[_fitted_cell(rates)]
         parameters = _parameters(point[None], rates, np.zeros(rates.pieces))
         return Fit(self, training, parameters, cuts * training.horizon, limiting)
+
+    def around(self, fit: Fit) -> tuple[int, Callable[[Floats], Fit]]:
+        """The arm's coefficient stays 0, and a rate that continues another moves with it."""
+        cell, beta = _fitted_cell(self._likelihood(fit.training)[1]), fit.parameters["beta"]
+
+        def moved(steps: Floats) -> Fit:
+            log_rates = fit.parameters["log_rates"] + steps[:, cell].reshape(len(steps), 2, -1)
+            coefficients = beta + np.pad(steps[:, len(cell) :], ((0, 0), (1, 0)))
+            return replace(fit, parameters={"beta": coefficients, "log_rates": log_rates})
+
+        return len(cell) + beta.size - 1, moved
 
     def mode(self, training: Training) -> Fit:
         cuts, rates = self._likelihood(training)
@@ -235,6 +243,13 @@ class FlexibleRate(Flexible):
 def _shares(cuts: Floats) -> Floats:
     """Each piece's share of the time to the horizon."""
     return time_in_pieces(np.array(1.0), cuts)
+
+
+def _fitted_cell(rates: ArmRates) -> Ints:
+    """Whose rate each cell has: its own or, where nobody in its arm gets so far, the last one's before it."""
+    cells = np.arange(2 * rates.pieces)
+    entered = (rates.cell_events > 0) | (rates.cell_exposure >= 1e-9) | (cells % rates.pieces == 0)
+    return np.maximum.accumulate(np.where(entered, cells, 0))
 
 
 def _mode(rates: ArmRates, prior: _Prior) -> Floats:

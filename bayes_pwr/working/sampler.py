@@ -56,7 +56,7 @@ def sample_posterior(
     """The fit, with chains one after another along the draw axis. `runs` remembers what has been sampled."""
     key = None
     if isinstance(graph, Packed):
-        digests = (hashlib.sha256(single_precision(part)).digest() for part in graph.packed().values())
+        digests = (hashlib.sha256(single_precision(part).tobytes()).digest() for part in graph.packed().values())
         key = graph.key, *digests, sampling, seed, thinning
     runs = {} if runs is None or key is None else runs
     if key not in runs:
@@ -79,7 +79,7 @@ def _sample(
         if not of_sampler["diverging"].any():
             break
     flat = {name: values[:, ::thinning].reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
-    statistics = {name: values[:, ::thinning] for name, values in of_sampler.items()}
+    statistics: dict[str, Any] = {name: values[:, ::thinning] for name, values in of_sampler.items()}
     # Thinning must not hide a divergence.
     statistics["diverging"] = of_sampler["diverging"].reshape(sampling.chains, -1, thinning).any(axis=2)
     return flat, statistics

@@ -1,0 +1,88 @@
+"""The plug-in's interval from its influence function: a subject moves it through their own pairs, as in any
+U-statistic, and through the working models that they help to fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.errors import Caution, UnsupportedError, counted
+from bayes_pwr.frequentist.bootstrap import Point
+from bayes_pwr.pairs import tiles
+from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.prediction.independent import IndependentPredictor
+from bayes_pwr.prediction.integration import integrate
+from bayes_pwr.results.estimate import Estimate
+from bayes_pwr.results.evidence import Covariance
+from bayes_pwr.trial.trial import Trial
+from bayes_pwr.working.influence import influence
+
+# With fewer events in an arm, over all modelled layers, the first order leaves out too much.
+_FEW_EVENTS = 30
+
+
+def require_time_models(cohort: Cohort, history: bool) -> None:
+    causes = [
+        f"the working model of layer '{cohort.histories[e].name}', which is not a time"
+        for e in cohort.modelled
+        if not isinstance(cohort.histories[e], EventTime)
+    ]
+    causes += ["`history`"] * history + ["`after_leaving`"] * bool(cohort.afterwards)
+    if causes and cohort.modelled:
+        raise UnsupportedError(f"The analytic interval does not cover {causes[0]}. Use the bootstrap interval.")
+
+
+def estimate_of(trial: Trial, point: Point) -> Estimate:
+    estimate = Estimate.of(trial, "plugin", _covariance(trial.cohort, point), "influence-function")
+    return estimate.adding(_cautions(trial.cohort), {"interval": "analytic", "bootstrap": 0}, bootstrap=None)
+
+
+def _covariance(cohort: Cohort, point: Point) -> Covariance:
+    """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
+    predictor, weights = IndependentPredictor(point.fits), cohort.equal_weights
+    laws = predictor.laws(cohort, 0)
+    own = np.hstack(tiles.by_subject(laws, cohort.layers, cohort.treated, weights, cohort.stratum))
+    # A share that is 0 but for rounding has no variance.
+    own = _centred(cohort, own * (_flat(point.tally) > 0)[cohort.stratum]) * weights[:, None]
+
+    slopes, scores = [np.empty((cohort.n_strata, own.shape[1], 0))], [np.empty((len(cohort), 0))]
+    for e, fit in point.fits.items():
+        nudged, step, of_subjects = influence(fit)
+        scores.append(np.zeros((len(cohort), of_subjects.shape[1])))
+        scores[-1][fit.subjects] = of_subjects
+        for direction in range(of_subjects.shape[1]):
+            moved = [*laws[:e], IndependentPredictor({e: nudged}).laws(cohort, direction)[e], *laws[e + 1 :]]
+            slopes.append((_flat(integrate(cohort, moved, weights)) - _flat(point.tally))[..., None] / step)
+    slope, score = np.concatenate(slopes, axis=2), _centred(cohort, np.hstack(scores))
+
+    def by_stratum(left: Floats, right: Floats) -> Floats:
+        sums = np.zeros((cohort.n_strata, left.shape[1], right.shape[1]))
+        for s, *members in cohort.paired_strata():
+            sums[s] = left[np.concatenate(members)].T @ right[np.concatenate(members)]
+        return sums
+
+    across = by_stratum(own, score) @ slope.swapaxes(1, 2)
+    within = by_stratum(own, own) + across + across.swapaxes(1, 2) + slope @ (score.T @ score) @ slope.swapaxes(1, 2)
+    # The strata share their models, so the whole trial's covariance is not the sum of theirs.
+    whole = own * cohort.pooling[cohort.stratum, None] + score @ np.tensordot(cohort.pooling, slope, 1).T
+    return Covariance(None, np.empty(0), point.tally, within, whole.T @ whole)
+
+
+def _flat(tally: Tally) -> Floats:
+    return np.hstack([tally.win, tally.loss])
+
+
+def _centred(cohort: Cohort, values: Floats) -> Floats:
+    means = np.zeros((2 * cohort.n_strata, values.shape[1]))
+    np.add.at(means, cohort.cell, values * cohort.equal_weights[:, None])
+    return values - means[cohort.cell]
+
+
+def _cautions(cohort: Cohort) -> Iterator[Caution]:
+    if cohort.modelled:
+        has_event = np.any([np.isfinite(cohort.status[e].known) for e in cohort.modelled], axis=0)
+        if (fewest := min(int(has_event[cohort.treated == arm].sum()) for arm in (True, False))) < _FEW_EVENTS:
+            words = f"One arm has {counted(fewest, 'subject')} with an event, and the analytic interval is for large"
+            yield Caution("few_events", f"{words} trials. Compare it with the bootstrap's.")
