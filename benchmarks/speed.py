@@ -1,4 +1,4 @@
-"""The table in docs/performance.md. Run it on an idle machine; it takes about five minutes.
+"""A column of the table in docs/performance.md. Run it on an idle machine; it takes about ten minutes.
 
 python benchmarks/speed.py HF_ACTION_FILE
 """
@@ -6,10 +6,12 @@ python benchmarks/speed.py HF_ACTION_FILE
 import compileall
 import dataclasses
 import multiprocessing
+import os
 import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -23,6 +25,7 @@ from literal import literal_win_ratio
 import bayes_pwr as bp
 from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.posterior.analysis import Analysis, Settings
+from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import assign
 from bayes_pwr.working.sampler import Sampling
 
@@ -43,12 +46,22 @@ def seconds(*works: Callable[[], object], repeats: int = 5) -> list[float]:
     return [median(column) for column in times[1:].T]
 
 
-def python(*arguments: object) -> Callable[[], object]:
-    return partial(subprocess.run, [sys.executable, *map(str, arguments)], check=True, capture_output=True)
+def python(*arguments: object, **settings: str) -> Callable[[], object]:
+    call = [sys.executable, *map(str, arguments)]
+    return partial(subprocess.run, call, check=True, capture_output=True, env=os.environ | settings)
 
 
-def simulated(n: int) -> bp.Trial:
-    return bp.Scenario(n=n, missing=0.2, dropout=0.2).simulate()
+command = partial(python, "-m", "bayes_pwr")
+
+
+def simulated(n: int, margin: float = 0.0, unseen: float = 0.2) -> bp.Trial:
+    trial = bp.Scenario(n=n, missing=unseen, dropout=unseen).simulate()
+    return trial.replace(layers=[dataclasses.replace(layer, margin=margin) for layer in trial.layers])
+
+
+def estimate_alone(trial: bp.Trial, model: WorkingModel | None = None) -> Callable[[], object]:
+    """Without the checks, as each resample of a bootstrap makes it."""
+    return partial(plugin_estimator(trial.cohort, model, "all", False), trial.cohort, np.random.default_rng(1))
 
 
 def row(measure: str, result: str, target: str) -> None:
@@ -65,13 +78,52 @@ def scaling(measure: str, times: list[float]) -> None:
 
 
 def full_posterior(margin: float, robust: bool) -> tuple[float, float]:
-    """Seconds and peak gigabytes, in a process of its own, with PyMC's import and compilation."""
-    trial = simulated(10_000)
-    trial = trial.replace(layers=[dataclasses.replace(layer, margin=margin) for layer in trial.layers])
+    """Seconds and peak gigabytes, in a process of its own."""
+    trial, options = simulated(10_000, margin), {"model": bp.Flexible() if robust else None, "history": robust}
+    bp.fit(simulated(200, margin), draws=20, tune=20, **options)
     started = time.perf_counter()
-    bp.fit(trial, model=bp.Flexible() if robust else None, history=robust)
+    bp.fit(trial, **options)
     unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
     return time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def whole_commands(hf_action: str, scratch: Path) -> None:
+    plan, mixed = MODELS / "hf_action.toml", bp.example("mixed", scratch)
+    lines = [line for line in plan.read_text(encoding="utf-8").splitlines() if not line.startswith("cuts")]
+    (robust := scratch / "robust.toml").write_text("\n".join(["history = true", *lines]), encoding="utf-8")
+    cases = {
+        ("`analyze` of HF-ACTION", "× 0.6"): ("analyze", plan, "--data", hf_action),
+        ("… flexible, with history", "× 1"): ("analyze", robust, "--data", hf_action, "--model", "flexible"),
+        ("`analyze` of `mixed`", "× 1"): ("analyze", mixed),
+        ("`sensitivity` of `mixed`", "× 4"): ("sensitivity", mixed),
+    }
+    bare, *times = seconds(python(HERE / "bare_weibull.py"), *(command(*case) for case in cases.values()), repeats=3)
+    row("The bare script", f"{bare:.1f} s", "")
+    for (measure, target), taken in zip(cases, times, strict=True):
+        row(measure, f"× {taken / bare:.2f}", target)
+    empty = {"BAYES_PWR_CACHE": str(scratch / "ours"), "PYTENSOR_FLAGS": f"base_compiledir={scratch / 'theirs'}"}
+    started = time.perf_counter()
+    command("analyze", plan, "--data", hf_action, **empty)()
+    row("A machine's first `analyze` of HF-ACTION", f"× {(time.perf_counter() - started) / bare:.1f}", "")
+
+
+def analytic_intervals(hf_action: bp.Trial) -> None:
+    trials = {"HF-ACTION": hf_action, "n = 10,000": simulated(10_000), "n = 2,000 with margins": simulated(2_000, 0.25)}
+    for name, trial in trials.items():
+        ratios = []
+        for model in (bp.Weibull(), bp.Cox(), bp.Flexible()):
+            run = partial(bp.plugin, trial, model=model)
+            analytic, point = seconds(partial(run, interval="analytic"), partial(run, bootstrap=0), repeats=3)
+            ratios.append(f"× {analytic / point:.1f}")
+        row(f"Analytic interval against `bootstrap=0`, {name}: Weibull, Cox, flexible", ", ".join(ratios), "× 5")
+
+
+def margins() -> None:
+    for unseen in (0.2, 0.4):
+        wide, large = simulated(2_000, 0.25, unseen), simulated(10_000, unseen=unseen)
+        slow, quick = seconds(estimate_alone(wide), estimate_alone(large), repeats=21)
+        measure = f"Plug-in estimate with margins at n = 2,000, against none at 10,000; {unseen:.0%} unseen"
+        row(measure, f"× {slow / quick:.1f} ({1000 * slow:.0f} ms)", "× 5")
 
 
 def main(hf_action: str) -> None:
@@ -93,18 +145,16 @@ def main(hf_action: str) -> None:
                 target,
             )
 
-    command, plan = partial(python, "-m", "bayes_pwr"), MODELS / "hf_action.toml"
+    plan = MODELS / "hf_action.toml"
     row("`--help`", "{:.2f} s".format(*seconds(command("--help"))), "0.5 s")
     checks = seconds(command("check", plan, "--data", hf_action), command("check", MODELS / "pbc.toml"))
     row("`check` of HF-ACTION, and of PBC", "{:.2f} s, {:.2f} s".format(*checks), "about 1 s")
-    ours, bare = seconds(command("analyze", plan, "--data", hf_action), python(HERE / "bare_weibull.py"), repeats=3)
-    row(
-        "`analyze` of HF-ACTION, against one bare PyMC layer",
-        f"{ours:.1f} s, {bare:.1f} s (× {ours / bare:.2f})",
-        "× 1.5",
-    )
+    with tempfile.TemporaryDirectory() as scratch:
+        whole_commands(hf_action, Path(scratch))
 
     trial = bp.read_plan(plan, data=hf_action).trial()
+    analytic_intervals(trial)
+    margins()
     refits = seconds(*(partial(bp.plugin, trial, model=model, bootstrap=300) for model in (bp.Weibull(), bp.Cox())))
     row("HF-ACTION plug-in with 300 refits: Weibull, Cox", "{:.2f} s, {:.2f} s".format(*refits), "1 s")
 
@@ -114,8 +164,7 @@ def main(hf_action: str) -> None:
     started = time.perf_counter()
     gap = abs(literal_win_ratio(trials[1]) - bp.plugin(trials[1], bootstrap=0).win_ratio)
     literal = time.perf_counter() - started
-    estimator = plugin_estimator(trials[1].cohort, None, "all", False)
-    (alone,) = seconds(partial(estimator, trials[1].cohort, np.random.default_rng(1)))
+    (alone,) = seconds(estimate_alone(trials[1]))
     times = f"× {literal / plugins[1]:.0f}, or × {literal / alone:.0f} without the plug-in's checks"
     result = f"{literal:.1f} s ({times}); the ratios differ by {gap:.0e}"
     row("Literal pair-by-pair matrices at n = 10,000", result, "× 100 the plug-in")

@@ -6,11 +6,14 @@ import pytest
 import trials
 
 import bayes_pwr as bp
+from bayes_pwr.caches import notice
 from bayes_pwr.cli.main import main
 from bayes_pwr.prediction.robustness import RobustCheck
 
 # As the command does: frequent collection slows every compilation by a fifth.
 gc.set_threshold(500_000)
+# Whichever test happens to compile first would find this in its output.
+notice._said = True
 
 
 @pytest.hookimpl(tryfirst=True)

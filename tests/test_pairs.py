@@ -11,14 +11,16 @@ from trials import ADMISSION, DEATH, HORIZON, random_frame, random_hierarchy, sh
 
 import bayes_pwr as bp
 from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.crossed import crossed
 from bayes_pwr.cohort.observed import certain_tally
 from bayes_pwr.pairs import blocks, tiles
-from bayes_pwr.pairs.curves import Law, ScoreCurves, SurvivalCurves
+from bayes_pwr.pairs.curves import HazardCurves, Law, ScoreCurves, SurvivalCurves
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.integration import obstacle
 from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.working.families import assign
+from bayes_pwr.working.intensity import Ramps
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 
@@ -300,6 +302,49 @@ def test_classical_interval_is_the_u_statistic_one(seed):
     ratio = bp.classical(trial_of(frame)).to_dict()["win_ratio"]
     assert ratio["log_sd"] == pytest.approx(log_sd)
     assert ratio["upper"] == pytest.approx(ratio["estimate"] * np.exp(stats.norm.ppf(0.975) * log_sd), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_tabulated_pairs_agree_with_quadrature_of_each_curve(seed, monkeypatch):
+    """Large enough for two tiles an arm, and for the table to interpolate between rates."""
+    frame = random_frame(seed, n=[60, 600][seed < 4], coarsened=0.5, decimals=1 + seed // 4 % 3)
+    margins = np.random.default_rng(seed).choice([0, 0.1, 0.25, 0.7, HORIZON, 2], 2)
+    layers = [replace(DEATH, margin=margins[0]), replace(ADMISSION, margin=margins[1] or 0.3)]
+    layers.append(replace(layers[1], name="again", margin=0))
+    trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 4 + 1))
+    model = [bp.Weibull(), bp.Piecewise(), bp.Cox(), bp.Flexible()][seed % 4]
+    cohort, laws = trial.cohort, predictor_of(trial, model).laws(trial.cohort, 0)
+    arguments = laws, cohort.layers, cohort.treated, cohort.equal_weights, cohort.stratum
+    tabulated = tiles.by_subject(*arguments)
+    monkeypatch.setattr(tiles, "tabulated", lambda *_: None)
+    np.testing.assert_allclose(tabulated, tiles.by_subject(*arguments), atol=2e-8)
+
+
+@pytest.mark.parametrize("rate", [1e-9, 0.5, 30, 3000, 1e9])
+@pytest.mark.parametrize("margin", [0, 0.2])
+def test_two_exponential_times_under_a_margin(rate, margin):
+    """By hand, ∫ b exp(-bt) exp(-a(t + m)) dt up to 1 - m is b exp(-am) (1 - exp(-(a + b)(1 - m))) / (a + b)."""
+    rates = np.array([1.0, rate])
+    curves = HazardCurves(np.full(2, -1.0), np.ones(2), np.log(rates)[None], Ramps(np.empty(0), np.ones((1, 1))))
+    laws, rules = [Law(np.full(2, np.nan), np.arange(2), curves)], (Rule("time", 0, margin, True, 1.0),)
+    found = tiles.propagate(laws, rules, np.array([True, False]), np.ones(2), np.zeros(2, dtype=int), 1)
+    expected = rates[::-1] * np.exp(-rates * margin) * -np.expm1(-rates.sum() * (1 - margin)) / rates.sum()
+    np.testing.assert_allclose(np.ravel(found), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_crossed_versions_are_the_tallies_of_the_trials_that_they_make(seed):
+    frame, rng = random_frame(seed, n=60, coarsened=0.4), np.random.default_rng(seed)
+    trial = trial_of(frame, random_hierarchy(seed, margins=seed % 2), strata=some_strata(seed))
+    cohort, outcomes = trial.cohort, completions(trial, 10)
+    versions = [Completed(cohort, [outcome[k : k + 2] for outcome in outcomes]) for k in range(0, 10, 2)]
+    varying, weights = rng.random(60) < [0.5, 1, 0][seed // 20 + seed // 22], rng.random((2, 60))
+    found = crossed(versions[0], varying, versions[:3], versions[3:], weights)
+    for a, b in np.ndindex(3, 2):
+        parts = zip(versions[0].outcomes, versions[a].outcomes, versions[3 + b].outcomes, strict=True)
+        mixed = [np.where(varying, np.where(cohort.treated, one, zero), common) for common, one, zero in parts]
+        expected = np.sum(Completed(cohort, mixed).tally(weights).of(), axis=-1)
+        np.testing.assert_allclose(found[:, :, a, b], expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize("margin", [0, 0.02])

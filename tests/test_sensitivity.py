@@ -9,6 +9,7 @@ from trials import DEATH, QUICK, ROOT, pbc, random_frame, trial_of
 import bayes_pwr as bp
 from bayes_pwr.plans.model_file import load_models
 from bayes_pwr.sensitivity.loo import pointwise, stacking_weights
+from bayes_pwr.working import sampler
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 
@@ -30,6 +31,27 @@ def test_no_departure_reproduces_the_main_analysis(name, request):
         assert table.loc[0, INTERVAL].tolist() == main_row(posterior)
         helps = model["layer"] in ("score", "response")
         assert (table["estimate"][1] > table["estimate"][0]) == helps
+
+
+@pytest.mark.parametrize("prior", [None, bp.WinRatioPrior.sceptical(1.5)], ids=["flat", "sceptical"])
+def test_a_cell_of_the_grid_is_the_posterior_under_its_two_departures(prior):
+    posterior = bp.fit(pbc(strata=["sex"], covariates=["age"]), prior=prior, **QUICK)
+    _, analysis = posterior.source()
+    table = bp.vary_coarsening(posterior, "death", treatment=[0.5, 3], control=[2, 3], search=False).table
+    assert len(table) == 4
+    for row in table.itertuples():
+        shift = np.log(np.where(analysis.cohort.treated, row.treatment, row.control))
+        alone = analysis.assuming(analysis.cohort.shifted(0, shift)).weigh()
+        assert row.estimate == pytest.approx(np.exp(np.median(alone.log_ratio[alone.resample()])), rel=1e-9)
+
+
+def test_a_variant_samples_only_the_models_that_it_changes(pbc_posterior, monkeypatch):
+    sampled, sample = [], sampler._sample
+    monkeypatch.setattr(sampler, "_sample", lambda graph, *more: sampled.append(graph) or sample(graph, *more))
+    model = {"transplant": bp.Weibull(shape=bp.Prior(median=1, upper=1.1))}
+    table = bp.vary_models(pbc_posterior, {"other": {"model": model}}).table.set_index("variant")
+    assert [graph.training.history.name for graph in sampled] == ["transplant"]
+    assert table.loc["other", INTERVAL].tolist() == main_row(bp.fit(pbc(), model=model))
 
 
 def departed(kind, n=6000):

@@ -10,6 +10,11 @@ from pathlib import Path
 
 # A named tuple's, which are public for all their underscore.
 _PUBLIC = {"_asdict", "_fields", "_replace"}
+# Numba has no public way to store compiled code. These files fall back on compiling if its names change.
+_OF_NUMBA = {
+    "bayes_pwr/caches/kernels.py": {"_cache", "_rebuild", "_reduce"},
+    "bayes_pwr/caches/machine_code.py": {"_library", "_final_module", "_tm"},
+}
 
 
 def foreign_uses(source: str) -> Iterator[tuple[int, str]]:
@@ -40,5 +45,6 @@ if __name__ == "__main__":
         for folder in sys.argv[1:]
         for path in sorted(Path(folder).rglob("*.py"))
         for line, name in foreign_uses(path.read_text(encoding="utf-8"))
+        if name not in _OF_NUMBA.get(path.as_posix(), ())
     ]
     sys.exit("\n".join(found) or None)

@@ -11,13 +11,22 @@ import platformdirs
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("BAYES_PWR_CACHE") or platformdirs.user_cache_path("bayes-pwr", appauthor=False))
+    if own := os.environ.get("BAYES_PWR_CACHE"):
+        return Path(own)
+    return Path(numbas, "bayes-pwr") if (numbas := os.environ.get("NUMBA_CACHE_DIR")) else _users_folder()
+
+
+@cache
+def _users_folder() -> Path:
+    return platformdirs.user_cache_path("bayes-pwr", appauthor=False)
 
 
 @cache
 def provide_folders() -> None:
     """Before PyTensor, ArviZ or Matplotlib is imported: each writes under the home folder, or fails. One that
     cannot gets a private folder for this process and its workers. A working folder is never replaced."""
+    # Ours is settled first, and stays: one that cannot be written may still be read.
+    _users_folder()
     home = Path(os.path.expanduser("~"))
     flags = os.environ.get("PYTENSOR_FLAGS", "")
     configured = "compiledir" in flags or "PYTENSORRC" in os.environ or os.path.exists(home / ".pytensorrc")

@@ -4,6 +4,7 @@ Numba's own files have no checksum, raise when damaged or when the disk is full,
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from numba import njit
@@ -11,6 +12,8 @@ from numba.core import caching, compiler, serialize
 
 from bayes_pwr.caches import notice, store
 from bayes_pwr.caches.fingerprint import fingerprint
+
+_OF_A_LATER_NUMBA = AttributeError, TypeError
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -28,14 +31,16 @@ class _Kept(caching.NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        if (parts := store.load(self._key(signature))) is None:
-            notice.compiling()
-            return None
-        return compiler.CompileResult._rebuild(context, *parts)
+        if (parts := store.load(self._key(signature))) is not None:
+            with suppress(*_OF_A_LATER_NUMBA):
+                return compiler.CompileResult._rebuild(context, *parts)
+        notice.compiling()
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:
-            store.save(self._key(signature), serialize.dumps(result._reduce()))
+        with suppress(*_OF_A_LATER_NUMBA):
+            if not result.library.has_dynamic_globals:
+                store.save(self._key(signature), serialize.dumps(result._reduce()))
 
     def _key(self, signature: Any) -> str | None:
         return fingerprint(self._module, (), self._name, str(signature))

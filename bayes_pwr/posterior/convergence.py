@@ -1,6 +1,7 @@
 """R-hat and effective sizes, and the limits that they are held to."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,10 +15,16 @@ LEAST_EFFECTIVE_SIZE = 400
 
 
 def worst(part: str, series: Iterable[Floats], chains: int, divergences: int) -> Convergence:
-    checks = [compat.convergence(values.reshape(chains, -1)) for values in series if np.ptp(values) > 0]
+    checks = [_of_draws(values.astype(float).tobytes(), chains) for values in series if np.ptp(values) > 0]
     r_hat, bulk, tail = np.array(checks or [(np.nan,) * 3]).T
     r_hat, bulk, tail = np.fmax.reduce(r_hat), np.fmin.reduce(bulk), np.fmin.reduce(tail)
     return Convergence(part=part, r_hat=r_hat, ess_bulk=bulk, ess_tail=tail, divergences=divergences)
+
+
+@lru_cache(maxsize=256)
+def _of_draws(draws: bytes, chains: int) -> tuple[float, float, float]:
+    """Variants of an analysis share most of their parameters' draws."""
+    return compat.convergence(np.frombuffer(draws).reshape(chains, -1).copy())
 
 
 def of_fit(fit: Fit, chains: int) -> Convergence:

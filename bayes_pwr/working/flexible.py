@@ -123,7 +123,7 @@ class Flexible(WorkingModel):
         cell, beta = _fitted_cell(self._likelihood(fit.training)[1]), fit.parameters["beta"]
 
         def moved(steps: Floats) -> Fit:
-            log_rates = fit.parameters["log_rates"] + steps[:, cell].reshape(len(steps), 2, -1)
+            log_rates = fit.parameters["log_rates"] + steps[:, cell.reshape(2, -1)]
             coefficients = beta + np.pad(steps[:, len(cell) :], ((0, 0), (1, 0)))
             return replace(fit, parameters={"beta": coefficients, "log_rates": log_rates})
 
