@@ -339,7 +339,8 @@ def test_crossed_versions_are_the_tallies_of_the_trials_that_they_make(seed):
     cohort, outcomes = trial.cohort, completions(trial, 10)
     versions = [Completed(cohort, [outcome[k : k + 2] for outcome in outcomes]) for k in range(0, 10, 2)]
     varying, weights = rng.random(60) < [0.5, 1, 0][seed // 20 + seed // 22], rng.random((2, 60))
-    found = crossed(versions[0], varying, versions[:3], versions[3:], weights)
+    own = [[outcome[:, varying & (cohort.treated == (k < 3))] for outcome in versions[k].outcomes] for k in range(5)]
+    found = crossed(versions[0], varying, own[:3], own[3:], weights)
     for a, b in np.ndindex(3, 2):
         parts = zip(versions[0].outcomes, versions[a].outcomes, versions[3 + b].outcomes, strict=True)
         mixed = [np.where(varying, np.where(cohort.treated, one, zero), common) for common, one, zero in parts]

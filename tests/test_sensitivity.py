@@ -45,6 +45,41 @@ def test_a_cell_of_the_grid_is_the_posterior_under_its_two_departures(prior):
         assert row.estimate == pytest.approx(np.exp(np.median(alone.log_ratio[alone.resample()])), rel=1e-9)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("history", [False, True])
+def test_arms_that_are_redrawn_apart_give_the_posterior_of_the_whole_trial_redrawn(history):
+    """Most of both lower layers is unseen, so shared random numbers would show in the SD. The tolerances are four
+    errors of the difference of two means, and of two SDs, from 4,000 independent draws."""
+    count = bp.Count("count", column="count", exposure="exposure", better="lower")
+    frame = random_frame(3, n=200, coarsened=0.9, decimals=3)
+    posterior = bp.fit(
+        trial_of(frame, [DEATH, count, bp.Continuous("score", column="score", better="higher")]), history=history
+    )
+    _, analysis = posterior.source()
+    grid = bp.vary_coarsening(posterior, "count", treatment=[1, 1.01, 3], control=[1, 1.02], search=False).table
+    assert grid.loc[0, INTERVAL].tolist() == main_row(posterior)
+    for row in grid.itertuples():
+        shift = np.log(np.where(analysis.cohort.treated, row.treatment, row.control))
+        logs = analysis.assuming(analysis.cohort.shifted(1, shift)).weigh().log_ratio
+        assert np.log(row.estimate) == pytest.approx(np.median(logs), abs=4 * logs.std() * np.sqrt(2 / 4000))
+        assert row.log_sd == pytest.approx(logs.std(), rel=4 * np.sqrt(1 / 4000))
+    alone = bp.vary_coarsening(posterior, "count", treatment=[3], control=[1.02], search=False).table
+    assert alone.loc[0, INTERVAL].tolist() == pytest.approx(grid.loc[5, INTERVAL].tolist(), rel=1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("history", [False, True])
+def test_a_departure_in_a_score_keeps_every_other_draw(history):
+    frame = random_frame(3, n=120, coarsened=0.6, decimals=3)
+    layers = [DEATH, bp.Continuous("score", column="score", better="higher")]
+    layers.append(bp.Count("count", column="count", exposure="exposure", better="lower"))
+    posterior = bp.fit(trial_of(frame, layers), history=history, **QUICK)
+    _, analysis = posterior.source()
+    grid = bp.vary_coarsening(posterior, "score", treatment=[-0.3], control=[0.2], search=False).table
+    alone = analysis.assuming(analysis.cohort.shifted(1, np.where(analysis.cohort.treated, -0.3, 0.2))).weigh()
+    assert grid["estimate"][0] == pytest.approx(np.exp(np.median(alone.log_ratio)), rel=1e-9)
+
+
 def test_a_variant_samples_only_the_models_that_it_changes(pbc_posterior, monkeypatch):
     sampled, sample = [], sampler._sample
     monkeypatch.setattr(sampler, "_sample", lambda graph, *more: sampled.append(graph) or sample(graph, *more))

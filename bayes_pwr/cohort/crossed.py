@@ -10,21 +10,23 @@ from bayes_pwr.pairs import blocks, pairwise
 from bayes_pwr.pairs.entries import Entries
 from bayes_pwr.pairs.rule import orient
 
+Version = Sequence[Floats]  # by endpoint, the outcomes (draws, one arm's varying subjects)
+
 
 def crossed(
-    common: Completed, varying: Bools, treatment: Sequence[Completed], control: Sequence[Completed], weights: Floats
+    common: Completed, varying: Bools, treatment: Sequence[Version], control: Sequence[Version], weights: Floats
 ) -> Floats:
-    """(2, draws, treatment's versions, control's), over all strata and layers. Versions differ in who is `varying`.
+    """(2, draws, treatment's versions, control's), over all strata and layers.
 
-    Those subjects enter once for each version, labelled by it, and the others once with the label 0.
+    The `varying` subjects enter once for each version, labelled by it, and the others once with the label 0.
     """
     cohort, rules, draws = common.cohort, common.cohort.layers, len(weights)
-    parts = [(0, common, np.flatnonzero(~varying))]
+    parts = [(0, np.flatnonzero(~varying), [outcome[:, ~varying] for outcome in common.outcomes])]
     for versions, arm in ((treatment, cohort.treated), (control, ~cohort.treated)):
-        parts += [(k + 1, version, np.flatnonzero(varying & arm)) for k, version in enumerate(versions)]
-    subject = np.concatenate([rows for _, _, rows in parts])
-    label = np.concatenate([np.full(len(rows), k) for k, _, rows in parts])
-    outcomes = [np.hstack([one.outcomes[e][:, rows] for _, one, rows in parts]) for e in range(len(common.outcomes))]
+        parts += [(k + 1, np.flatnonzero(varying & arm), list(version)) for k, version in enumerate(versions)]
+    subject = np.concatenate([rows for _, rows, _ in parts])
+    label = np.concatenate([np.full(len(rows), k) for k, rows, _ in parts])
+    outcomes = [np.hstack(pieces) for pieces in zip(*(own for _, _, own in parts), strict=True)]
     treated, stratum = cohort.treated[subject], cohort.stratum[subject]
     weights = weights[:, subject] * np.where(treated, cohort.pooling[stratum], 1)
     shares = np.zeros((2, draws, *[1 + max(len(treatment), len(control))] * 2))

@@ -18,7 +18,8 @@ from bayes_pwr.prediction.walker import Walker
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.training import require_history_settings
 
-_MOST_WALKERS = 16
+# Enough for every version of both arms in a grid of departures.
+_MOST_WALKERS = 32
 
 
 def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> OutcomeModel:

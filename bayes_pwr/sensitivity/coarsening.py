@@ -117,19 +117,18 @@ class _Layer:
         furthest = _FURTHEST_IN_SDS * self.unit if kind == "continuous" else _FURTHEST_ON_THE_LOG
         # A higher hazard brings an earlier time; every other shift brings a higher outcome.
         self.worst = furthest if cohort.higher_wins(e) == (kind == "time") else -furthest
-        self._grid = ShiftGrid(main.analysis, e, affected, [], [])
+        self._grid: ShiftGrid | None = None
         self._found: dict[tuple[float, float], tuple[Json, float]] = {}
 
     def at(self, treatment: float, control: float) -> tuple[Json, float]:
         """The result's row, and its lead on the rule; NaN if it was refused."""
         main, analysis = self.main, self.main.analysis
         if (treatment, control) not in self._found:
+            grid = self._grid
+            if grid is None or not grid.has(treatment, control):
+                grid = ShiftGrid(analysis, self.e, self.affected, [treatment], [control])
             try:
-                if self._grid.has(treatment, control):
-                    weighted = self._grid.weigh(treatment, control)
-                else:
-                    shift = np.where(analysis.cohort.treated, treatment, control) * self.affected
-                    weighted = analysis.assuming(analysis.cohort.shifted(self.e, shift)).weigh()
+                weighted = grid.weigh(treatment, control)
                 self._found[treatment, control] = main.row(weighted), lead(weighted, main.rule)
             except ConflictError:
                 self._found[treatment, control] = main.row(None), np.nan
@@ -150,7 +149,8 @@ class _Layer:
         shifts = [[self.shift(value) for value in values] for values in arms]
         # Every search starts at no departure and may go to a limit; one drawing serves all of them.
         ends = [0.0, self.worst, -self.worst] if search else []
-        self._grid = ShiftGrid(self.main.analysis, self.e, self.affected, [*shifts[0], *ends], shifts[1])
+        label = f"Departures in {self.name}"
+        self._grid = ShiftGrid(self.main.analysis, self.e, self.affected, [*shifts[0], *ends], shifts[1], label)
         for cell in product(*(sorted(set(map(float, values))) for values in arms)):
             place = {"layer": self.name, "applies_to": whom, "scale": self.scale}
             yield place | {"treatment": cell[0], "control": cell[1]} | self.at(*map(self.shift, cell))[0]

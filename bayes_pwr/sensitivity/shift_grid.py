@@ -1,5 +1,5 @@
-"""The posterior at every pair of the two arms' shifts. Given the parameters the arms are independent, so the trial
-is completed once for each shift, not once for each pair."""
+"""The posterior at every pair of the two arms' shifts. Given the parameters the arms are independent, so each is
+completed once for each of its shifts, not once for each pair."""
 
 from collections.abc import Iterable
 from copy import deepcopy
@@ -7,7 +7,8 @@ from copy import deepcopy
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.cohort.crossed import crossed
+from bayes_pwr.cohort.crossed import Version, crossed
+from bayes_pwr.cohort.histories import Measurement, RecurrentEvents
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.reweighting import Weighted, reweight
@@ -15,33 +16,60 @@ from bayes_pwr.posterior.reweighting import Weighted, reweight
 
 class ShiftGrid:
     def __init__(
-        self, analysis: Analysis, e: int, affected: Bools, treatment: Iterable[float], control: Iterable[float]
-    ) -> None:
-        self._analysis, self._affected, self._name = analysis, affected, analysis.fits[e].name
-        self._treatment, self._control = sorted(set(treatment)), sorted(set(control))
-        shifts = 0.0, *self._treatment, *self._control
-        self._cohorts = {by: analysis.cohort.shifted(e, np.where(affected, by, 0.0)) for by in shifts}
-        self._batches: dict[int, Floats] = {}
+        self, analysis: Analysis, e: int, affected: Bools, treatment: Iterable[float], control: Iterable[float],
+        label: str | None = None,
+    ) -> None:  # fmt: skip
+        cohort, self._analysis, self._affected, self._label = analysis.cohort, analysis, affected, label
+        self._shifts, self._batches = (sorted(set(treatment)), sorted(set(control))), dict[int, Floats]()
+        self._arms, self._in_step = (affected & cohort.treated, affected & ~cohort.treated), _keeps_step(analysis, e)
+        # By arm and shift. In step, everybody is redrawn and one version serves both arms.
+        self._cohorts = {}
+        for arm, members in enumerate(self._arms):
+            redrawn, moved = (cohort, affected) if self._in_step else (cohort.take(np.flatnonzero(members)), True)
+            for by in self._shifts[arm]:
+                if by and members.any():
+                    self._cohorts[self._key(arm, by)] = redrawn.shifted(e, np.where(moved, by, 0.0))
 
     def has(self, treatment: float, control: float) -> bool:
-        return treatment in self._treatment and control in self._control
+        return treatment in self._shifts[0] and control in self._shifts[1]
 
     def weigh(self, treatment: float, control: float) -> Weighted:
-        """Its tally has all strata and layers as one."""
-        settings, row, column = self._analysis.settings, self._treatment.index(treatment), self._control.index(control)
+        """Its tally has all strata and layers as one. It does not depend on what else the grid holds."""
+        settings = self._analysis.settings
+        row, column = self._shifts[0].index(treatment), self._shifts[1].index(control)
 
         def batch(number: int) -> Tally:
             if number not in self._batches:
-                label = None if number else f"Departures in {self._name}"
-                parts = self._analysis.in_parts(self._draw, np.arange(settings.sampling.total), number, label)
-                self._batches[number] = np.concatenate(list(parts), axis=1)
+                draws, label = np.arange(settings.sampling.total), None if number else self._label
+                self._batches[number] = np.hstack(list(self._analysis.in_parts(self._draw, draws, number, label)))
             win, loss = self._batches[number][:, :, row, column, None, None]
             return Tally(win, loss, np.ones(1))
 
         return reweight(batch, settings.sampling.chains, settings.prior)
 
+    def _key(self, arm: int, by: float) -> tuple[int, float]:
+        return 0 if self._in_step else arm, by
+
     def _draw(self, draws: Ints, weights: Floats, rng: np.random.Generator) -> Floats:
-        predictor = self._analysis.predictor
-        versions = {by: predictor.complete(cohort, draws, deepcopy(rng)) for by, cohort in self._cohorts.items()}
-        treatment, control = ([versions[by] for by in shifts] for shifts in (self._treatment, self._control))
-        return crossed(versions[0], self._affected, treatment, control, weights)
+        # Out of step, two versions could hand one random number to both arms, so each arm has a stream of its own.
+        complete, streams = self._analysis.predictor.complete, [rng] if self._in_step else rng.spawn(2)
+        main = complete(self._analysis.cohort, draws, deepcopy(rng))
+        redrawn = {key: complete(cohort, draws, deepcopy(streams[key[0]])) for key, cohort in self._cohorts.items()}
+
+        def version(arm: int, by: float) -> Version:
+            completed = redrawn.get(self._key(arm, by), main)
+            everybody = self._in_step or completed is main
+            return [outcome[:, self._arms[arm]] if everybody else outcome for outcome in completed.outcomes]
+
+        treatment, control = ([version(arm, by) for by in shifts] for arm, shifts in enumerate(self._shifts))
+        return crossed(main, self._affected, treatment, control, weights)
+
+
+def _keeps_step(analysis: Analysis, e: int) -> bool:
+    """Whether each subject takes the same random numbers at any shift. A walk or a count takes more for more events."""
+    cohort, history = analysis.cohort, analysis.cohort.histories[e]
+    if isinstance(history, Measurement):
+        return True
+    counts = [k for k in analysis.fits if isinstance(cohort.histories[k], RecurrentEvents)]
+    moves_a_count = e in counts or history.partner in counts or (e in cohort.terminal and bool(counts))
+    return not (analysis.settings.history or moves_a_count)
