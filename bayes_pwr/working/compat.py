@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -46,11 +46,12 @@ def _is_modern() -> bool:
 
 def reproducible_compilation() -> AbstractContextManager[object]:
     """Under PyMC 6, fast math rounds differently when compiled afresh and when loaded from the cache, so a
-    first run's draws would differ from a second's. PyMC 5 has fast math fixed in its loops, and repeats itself."""
+    first run's draws would differ from a second's. PyMC 5 has fast math fixed in its loops, and repeats itself.
+    Both flags are set outright, so that what a caller has set never reaches code that is kept for others."""
     pymc()
     import pytensor
 
-    return pytensor.config.change_flags(numba__fastmath=False) if _is_modern() else nullcontext()
+    return pytensor.config.change_flags(floatX="float64", numba__fastmath=not _is_modern())
 
 
 def container(groups: Mapping[str, Any]) -> Any:

@@ -3,6 +3,8 @@
 import pickle
 import threading
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from bayes_pwr.arrays import single_precision
@@ -29,7 +31,7 @@ def program_of(graph: Graph) -> Program:
         # A stored program imports it too, and must find its folders ready.
         compat.nutpie()
         if not isinstance(graph, Packed):
-            return _compile(graph)
+            return _compile(graph.build)
         if graph.key not in _in_memory:
             _in_memory[graph.key] = _stored(graph) or _compile_and_store(graph)
         model, names = _in_memory[graph.key]
@@ -53,19 +55,18 @@ def _stored(graph: Packed) -> Program | None:
 
 def _compile_and_store(graph: Packed) -> Program:
     if _key(graph) is None:
-        return _compile(graph)
+        return _compile(graph.build)
     notice.compiling()
-    program = _compile(graph)
+    # Compiled code keeps a copy of the data that it was built with, and no trial's may reach the disk.
+    program = _compile(partial(graph.build, blank=True))
     if model := portable(program.model):
         # The key is taken again, now with the versions that did the compiling.
         store.save(_key(graph), pickle.dumps(Program(model, program.names)))
     return program
 
 
-def _compile(graph: Graph) -> Program:
-    pm = compat.pymc()
-    # Compiled code keeps a copy of the data that it was built with, and no trial's may reach the disk.
-    model = graph.build(pm, blank=True) if isinstance(graph, Packed) else graph.build(pm)
+def _compile(build: Callable[[Any], Any]) -> Program:
     with compat.reproducible_compilation():
+        model = build(compat.pymc())
         compiled = compat.nutpie().compile_pymc_model(model)
     return Program(compiled, [variable.name for variable in (*model.free_RVs, *model.deterministics)])
