@@ -1,5 +1,6 @@
 """Compiled code is kept on disk, and whatever happens to it there changes no result."""
 
+import json
 import os
 import pickle
 import shutil
@@ -165,6 +166,16 @@ def test_a_kept_model_gives_the_draws_of_nutpies_own_and_holds_no_data(monkeypat
     content = store._file(program._key(graph)).read_bytes()
     assert not any(value.tobytes() in content for value in graph.subjects["log_time"])
     assert portable(replace(own, initial_point_func=lambda seed: np.zeros(own.n_dim))) is None
+
+
+@pytest.mark.long
+def test_the_command_imports_neither_pymc_nor_arviz_once_compiled_and_prints_the_same(run):
+    expected = run("analyze", bp.example("pbc", "demo"), "--json").json
+    call = [sys.executable, "-X", "importtime", "-m", "bayes_pwr", "analyze", "demo/pbc.toml", "--json"]
+    outcome = subprocess.run(call, capture_output=True, text=True, check=True)
+    imported = {line.rpartition(" ")[2] for line in outcome.stderr.splitlines()}
+    assert json.loads(outcome.stdout) == expected
+    assert "nutpie.sample" in imported and not imported & {"pymc", "pytensor", "arviz", "scipy.stats"}
 
 
 @pytest.mark.long

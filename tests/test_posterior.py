@@ -3,9 +3,11 @@
 import numpy as np
 import oracle
 import pytest
+from scipy import signal
 from trials import ADMISSION, DEATH, HORIZON, QUICK, hf_action, pbc, pbc_frame, random_frame, shares, trial_of
 
 import bayes_pwr as bp
+from bayes_pwr.posterior import mixing
 from bayes_pwr.working import compat
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
@@ -122,8 +124,22 @@ def test_a_bad_fit_is_loud():
 
 def test_convergence_checks_see_a_stuck_chain():
     draws = np.random.default_rng(1).normal(size=(4, 500))
-    assert compat.convergence(draws)[0] < 1.01
-    assert compat.convergence(draws + np.array([[0], [0], [0], [1]]))[0] > 1.05
+    assert mixing.r_hat(draws) < 1.01
+    assert mixing.r_hat(draws + np.array([[0], [0], [0], [1]])) > 1.05
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_r_hat_and_effective_sizes_are_arvizs(seed):
+    """Autoregressions from antithetic to stuck, short or odd in length, with ties, and with chains apart."""
+    rng = np.random.default_rng(seed)
+    noise = rng.standard_t(3, (rng.integers(2, 6), rng.choice([20, 21, 23, 250, 1001])))
+    draws = signal.lfilter([1], [1, -rng.choice([-0.9, -0.3, 0, 0.5, 0.95, 1])], noise)
+    draws = np.round(draws + rng.choice([0, 3]) * np.arange(len(draws))[:, None], rng.choice([-1, 0, 9]))
+    arviz, tails = compat.arviz(), {"method": "tail", "prob": (0.05, 0.95)}
+    with np.errstate(all="ignore"):
+        expected = [float(arviz.rhat(draws)), float(arviz.ess(draws)), float(arviz.ess(draws, **tails))]
+    found = [mixing.r_hat(draws), mixing.bulk_size(draws), mixing.tail_size(draws)]
+    assert found == pytest.approx(expected, rel=1e-9, nan_ok=True)
 
 
 def test_a_mixed_posterior_agrees_with_its_plugin_and_bootstrap(mixed_posterior):

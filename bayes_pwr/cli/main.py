@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from bayes_pwr import process
 from bayes_pwr.cli import analysis, setup, studies
 from bayes_pwr.errors import AnalysisWarning, InputError
 from bayes_pwr.version import __version__
@@ -59,6 +60,7 @@ def run() -> None:
     """As a process of its own. Importing and compiling make millions of objects that all stay alive, so
     collecting often, or once more at exit, costs seconds and frees nothing."""
     gc.set_threshold(500_000)
+    process.is_ours = True
     try:
         main()
     finally:

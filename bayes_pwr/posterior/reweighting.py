@@ -11,7 +11,7 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.errors import InputError
 from bayes_pwr.pairs.statistics import Tally, exceeds, finite_sd, probability_above, rankable
-from bayes_pwr.posterior import win_ratio_prior as priors
+from bayes_pwr.posterior import mixing, win_ratio_prior as priors
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.posterior_estimate import Borrowing, PriorComponent, Probability
 from bayes_pwr.working import compat
@@ -75,7 +75,7 @@ class Weighted:
     @cached_property
     def _chain_inflation(self) -> float:
         series = self.by_parameters(rankable(self.log_ratio)).reshape(self.chains, -1)
-        return float(np.fmax(self.batch_size / compat.bulk_effective_size(series), 1)) if np.ptp(series) else 1.0
+        return float(np.fmax(self.batch_size / mixing.bulk_size(series), 1)) if np.ptp(series) else 1.0
 
 
 def reweight(batch: Callable[[int], Tally], chains: int, prior: WinRatioPrior | None, at_least: int = 1) -> Weighted:

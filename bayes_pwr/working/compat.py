@@ -1,14 +1,18 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import sys
 import warnings
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
 
+from bayes_pwr import process
 from bayes_pwr.arrays import Floats
 from bayes_pwr.caches.folders import provide_folders
 
@@ -32,12 +36,27 @@ def pymc() -> Any:
 
 @cache
 def nutpie() -> Any:
-    arviz()
     # Compiled models call SciPy's BLAS, whose threads can be limited only once it is loaded.
-    import nutpie
     import scipy.linalg  # noqa: F401
 
-    return nutpie
+    if process.is_ours and "arviz" not in sys.modules:
+        with suppress(AttributeError, ImportError), _arviz_put_off():
+            return import_module("nutpie")
+    arviz()
+    return import_module("nutpie")
+
+
+@contextmanager
+def _arviz_put_off() -> Iterator[None]:
+    """nutpie imports ArviZ, which takes seconds, for a conversion that we never ask for. On import it needs one
+    name, for annotations. It gets a stand-in that has that, and afterwards passes everything on."""
+    stand_in: Any = ModuleType("arviz")
+    sys.modules["arviz"], stand_in.InferenceData = stand_in, object
+    try:
+        yield
+    finally:
+        del sys.modules["arviz"], stand_in.InferenceData
+        stand_in.__getattr__ = lambda name: getattr(arviz(), name)
 
 
 def _is_modern() -> bool:
@@ -63,27 +82,6 @@ def container(groups: Mapping[str, Any]) -> Any:
     return arviz().InferenceData(**groups)
 
 
-def convergence(draws: Floats) -> tuple[float, float, float]:
-    """Rank-normalised R-hat, and bulk and tail effective sizes, of (chains, draws)."""
-    statistics, tails = _array_statistics(), {"prob": (0.05, 0.95)} if _is_modern() else {}
-    with np.errstate(all="ignore"):
-        tail = statistics.ess(draws, method="tail", **tails)
-        return float(statistics.rhat(draws)), bulk_effective_size(draws), float(tail)
-
-
-def bulk_effective_size(draws: Floats) -> float:
-    with np.errstate(all="ignore"):
-        return float(_array_statistics().ess(draws))
-
-
-def _array_statistics() -> Any:
-    if _is_modern():
-        from arviz_stats.base import array_stats
-
-        return array_stats
-    return arviz()
-
-
 def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     """Smoothed, normalised log weights along the last axis, and Pareto k."""
     # Where the largest weights are all equal there is no tail to fit, and ArviZ 1 raises.
@@ -94,8 +92,10 @@ def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     if not flat.all():
         with warnings.catch_warnings(action="ignore"):
             if _is_modern():
+                from arviz_stats.base import array_stats
+
                 # This one takes log-likelihoods, which are minus the log weights.
-                smoothed[~flat], k[~flat] = _array_statistics().psislw(-log_weights[~flat])
+                smoothed[~flat], k[~flat] = array_stats.psislw(-log_weights[~flat])
             else:
                 smoothed[~flat], k[~flat] = arviz().psislw(log_weights[~flat].copy())
     return smoothed, k

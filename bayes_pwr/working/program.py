@@ -28,7 +28,7 @@ class Program(NamedTuple):
 def program_of(graph: Graph) -> Program:
     """With the graph's own data."""
     with _lock, warnings.catch_warnings(action="ignore"):
-        # A stored program imports it too, and must find its folders ready.
+        # Before a stored program imports it.
         compat.nutpie()
         if not isinstance(graph, Packed):
             return _compile(graph.build)
