@@ -20,6 +20,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+from hard_trials import HardTrial
 from literal import literal_win_ratio
 
 import bayes_pwr as bp
@@ -54,8 +55,11 @@ def python(*arguments: object, **settings: str) -> Callable[[], object]:
 command = partial(python, "-m", "bayes_pwr")
 
 
-def simulated(n: int, margin: float = 0.0, unseen: float = 0.2) -> bp.Trial:
-    trial = bp.Scenario(n=n, missing=unseen, dropout=unseen).simulate()
+def simulated(n: int, margin: float = 0.0) -> bp.Trial:
+    return with_margins(bp.Scenario(n=n, missing=0.2, dropout=0.2).simulate(), margin)
+
+
+def with_margins(trial: bp.Trial, margin: float) -> bp.Trial:
     return trial.replace(layers=[dataclasses.replace(layer, margin=margin) for layer in trial.layers])
 
 
@@ -119,10 +123,13 @@ def analytic_intervals(hf_action: bp.Trial) -> None:
 
 
 def margins() -> None:
-    for unseen in (0.2, 0.4):
-        wide, large = simulated(2_000, 0.25, unseen), simulated(10_000, unseen=unseen)
+    censored = partial(HardTrial("proportional").trials, rng=np.random.default_rng(1))
+    for name, wide, large in (
+        ("the paper's", simulated(2_000, 0.25), simulated(10_000)),
+        ("over half censored", with_margins(censored(2_000)[0], 1), censored(10_000)[0]),
+    ):
         slow, quick = seconds(estimate_alone(wide), estimate_alone(large), repeats=21)
-        measure = f"Plug-in estimate with margins at n = 2,000, against none at 10,000; {unseen:.0%} unseen"
+        measure = f"Plug-in estimate with margins at n = 2,000, against none at 10,000: {name}"
         row(measure, f"× {slow / quick:.1f} ({1000 * slow:.0f} ms)", "× 5")
 
 

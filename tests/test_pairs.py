@@ -313,11 +313,11 @@ def test_tabulated_pairs_agree_with_quadrature_of_each_curve(seed, monkeypatch):
     layers.append(replace(layers[1], name="again", margin=0))
     trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 4 + 1))
     model = [bp.Weibull(), bp.Piecewise(), bp.Cox(), bp.Flexible()][seed % 4]
-    cohort, laws = trial.cohort, predictor_of(trial, model).laws(trial.cohort, 0)
-    arguments = laws, cohort.layers, cohort.treated, cohort.equal_weights, cohort.stratum
-    tabulated = tiles.by_subject(*arguments)
+    cohort, predictor = trial.cohort, predictor_of(trial, model)
+    arguments = cohort.layers, cohort.treated, cohort.equal_weights, cohort.stratum
+    tabulated = tiles.by_subject(predictor.laws(cohort, 0), *arguments)
     monkeypatch.setattr(tiles, "tabulated", lambda *_: None)
-    np.testing.assert_allclose(tabulated, tiles.by_subject(*arguments), atol=2e-8)
+    np.testing.assert_allclose(tabulated, tiles.by_subject(predictor.laws(cohort, 0), *arguments), atol=2e-8)
 
 
 @pytest.mark.parametrize("rate", [1e-9, 0.5, 30, 3000, 1e9])

@@ -5,7 +5,7 @@ Arrays are (draws, subjects). The plug-in has one draw.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, ClassVar
 
@@ -283,6 +283,8 @@ class Law:
     known: Floats  # NaN unless known
     curve_of: Ints | None = None  # each subject's row in `curves`, or -1
     curves: Curves | None = None
+    # By the subjects' arms. The analytic interval meets one law many times while it moves another.
+    tables: dict[bytes, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def select(self, rows: Ints) -> "Law":
         return Law(self.known[rows], None if self.curve_of is None else self.curve_of[rows], self.curves)

@@ -93,7 +93,7 @@ class _Comparer:
     def __init__(self, law: Law, treated: Bools) -> None:
         self.law, self.treated = law, treated
         self._place_in_arm = np.where(treated, treated.cumsum(), (~treated).cumsum()) - 1
-        self._tabulated: dict[tuple[Rule, bool], HazardPairs | None] = {}
+        self._tabulated: dict[tuple[Rule, bool], HazardPairs | None] = law.tables.setdefault(treated.tobytes(), {})
         self.curve_of = np.full(len(law.known), -1) if law.curve_of is None else law.curve_of
         if isinstance(law.curves, GradeCurves | CountCurves):
             self.levels, self.mass = law.curves.atoms()
