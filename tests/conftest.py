@@ -18,12 +18,10 @@ notice._said = True
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Files that need the same compiled models go to the same worker. The mixed posterior compiles three more."""
+    """Files that share posteriors go to one worker. Other files go largest first, so that the small ones that sample
+    come when their models are compiled. The mixed posterior compiles three more."""
     posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults", "leaving"]
     groups = dict.fromkeys(posteriors, "posteriors")
-    groups |= dict.fromkeys(
-        ["command", "docs", "awkward", "frequentist", "simulation", "flexible", "history"], "commands"
-    )
     for item in items:
         name = item.path.stem.removeprefix("test_")
         item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))

@@ -33,7 +33,7 @@ def jackknife_covariances(cohort, estimator):
         yield scaled.T @ scaled
 
 
-@pytest.mark.parametrize("fit_on", ["all", "reached"])
+@pytest.mark.parametrize("fit_on", ["all", pytest.param("reached", marks=pytest.mark.long)])
 @pytest.mark.parametrize("case", range(5), ids=lambda case: MODELS[case].name)
 def test_every_layers_error_in_every_stratum_is_the_jackknifes(case, fit_on):
     """Half drop out and a quarter are missing, so the models supply much of the variance. Times are heavily tied,

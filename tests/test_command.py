@@ -110,6 +110,7 @@ def test_a_bad_flag_exits_with_one_message(run, flags):
     assert (outcome.status, outcome.out, outcome.err.count("\n")) == (2, "", 1)
 
 
+@pytest.mark.long
 def test_priors_a_rule_and_sensitivity_from_the_plan(run):
     text = f"""{PLAN}prior.hazard_ratio = {{ median = 0.8, upper = 1.6 }}{QUICKLY}
         [prior.win_ratio]

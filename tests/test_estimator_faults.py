@@ -96,6 +96,7 @@ def test_repeated_parameter_draws_are_not_counted_as_new():
     assert independent.effective_size > 0.9 / (independent.weights**2).sum()
 
 
+@pytest.mark.long
 def test_a_far_prior_on_a_standardised_estimand_without_covariates_is_refused():
     trial, options = trial_of(random_frame(1, n=100, decimals=6), [DEATH]), {"estimand": "standardised", "draws": 60}
     flat = bp.fit(trial, **options).to_dict()["win_ratio"]

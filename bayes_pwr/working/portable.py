@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.caches.machine_code import MachineCode
 
 
 def portable(model: Any) -> Any:
     """None unless a copy that has been through a pickle computes exactly what the model does."""
+    # Here, so that reading a plan does not import Numba.
+    from bayes_pwr.caches.machine_code import MachineCode
+
     try:
         parts: dict[str, Any] = {
             "compiled_logp_func": MachineCode.of(model.compiled_logp_func),
