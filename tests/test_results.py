@@ -17,7 +17,7 @@ from trials import ROOT, pbc, random_frame, trial_of
 import bayes_pwr as bp
 
 
-@pytest.fixture(scope="module", params=["classical", "plugin", "bayes"])
+@pytest.fixture(scope="module", params=["classical", "plugin", pytest.param("bayes", marks=pytest.mark.long)])
 def result(request):
     if request.param == "bayes":
         return request.getfixturevalue("mixed_posterior")
