@@ -8,8 +8,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/bayes-pwr analyze models/pbc.toml
 
+# The workers fill the cores, so BLAS's own threads would only spin. `test-long` runs with them.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --numprocesses $(WORKERS) --dist loadgroup -m 'not long'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses $(WORKERS) --dist loadgroup -m 'not long'
 
 test-long: $(VENV)/.installed-dev
 	$(BIN)/pytest -q --numprocesses $(WORKERS) -m long

@@ -34,7 +34,9 @@ def jackknife_covariances(cohort, estimator):
 
 
 @pytest.mark.parametrize("fit_on", ["all", pytest.param("reached", marks=pytest.mark.long)])
-@pytest.mark.parametrize("case", range(5), ids=lambda case: MODELS[case].name)
+@pytest.mark.parametrize(
+    "case", [0, 1, 2, 3, pytest.param(4, marks=pytest.mark.long)], ids=lambda case: MODELS[case].name
+)
 def test_every_layers_error_in_every_stratum_is_the_jackknifes(case, fit_on):
     """Half drop out and a quarter are missing, so the models supply much of the variance. Times are heavily tied,
     and Weibull, whatever is fitted. The jackknife differs from the influence function at the next order."""

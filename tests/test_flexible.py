@@ -133,7 +133,7 @@ def test_totals_and_a_constant_rate_with_history_are_the_negative_binomial():
     assert with_history.episode_log_likelihood(rows) == pytest.approx(without.model.log_likelihood(without, rows))
 
 
-@pytest.mark.parametrize("posterior", [False, True])
+@pytest.mark.parametrize("posterior", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_without_covariates_each_arm_follows_its_kaplan_meier_curve(posterior):
     """The curves cross. At the cuts, within a third of Greenwood's error, which is about 0.02."""
     rng, arm = np.random.default_rng(1), np.arange(1500) % 2

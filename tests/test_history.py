@@ -81,6 +81,7 @@ def test_a_layer_left_empty_for_all_who_died_teaches_nothing_of_death():
     assert ratio == pytest.approx(bp.classical(trial_of(whole)).win_ratio, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_result_says_what_it_learnt(leaving, tmp_path):
     effects = leaving.effects()
     after = effects.set_index("term").loc["after relapse"]
@@ -103,6 +104,7 @@ def test_the_plugin_agrees_with_the_posterior(leaving):
     assert result.intervals.win_ratio.log_sd == pytest.approx(error, rel=0.3)
 
 
+@pytest.mark.long
 def test_units_row_order_and_workers_leave_the_draws_alone():
     frame = random_frame(4, n=150, coarsened=0.4, decimals=3)
     other = frame.assign(t1=frame["t1"] * 365.25, t2=frame["t2"] * 365.25).iloc[::-1]
@@ -221,6 +223,7 @@ def test_the_predictive_check_allows_for_who_left_and_still_sees_a_wrong_model()
     assert len(bp.plot(bp.predictive_check(traced)).axes) == 4
 
 
+@pytest.mark.long
 def test_a_chance_miss_of_r_hat_is_sampled_again(leaving, monkeypatch):
     analysis = Analysis.fit(leaving.source()[0].cohort, leaving.source()[1].settings)
     monkeypatch.setattr(convergence, "fails_by_r_hat_alone", lambda found: "death" in found.part)

@@ -176,6 +176,7 @@ def test_a_far_tipping_point_is_found_and_moves_withdrawals_alone(posterior):
     assert everybody["treatment"][0] > 0.75 * point
 
 
+@pytest.mark.long
 def test_a_tipping_point_is_found_where_the_limit_conflicts_with_the_prior(posterior):
     informed = bp.fit(
         posterior.source()[0], prior=bp.WinRatioPrior.normal(1.8, 0.1), success=bp.SuccessRule(above=1.4), **QUICK

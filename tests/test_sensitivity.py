@@ -8,6 +8,7 @@ from trials import DEATH, QUICK, ROOT, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.plans.model_file import load_models
+from bayes_pwr.sensitivity import coarsening
 from bayes_pwr.sensitivity.loo import pointwise, stacking_weights
 from bayes_pwr.working import sampler
 
@@ -34,11 +35,12 @@ def test_no_departure_reproduces_the_main_analysis(name, request):
 
 
 @pytest.mark.parametrize("prior", [None, bp.WinRatioPrior.sceptical(1.5)], ids=["flat", "sceptical"])
-def test_a_cell_of_the_grid_is_the_posterior_under_its_two_departures(prior):
+def test_a_cell_of_the_grid_is_the_posterior_under_its_two_departures(prior, monkeypatch):
+    monkeypatch.setattr(coarsening, "_BLOCK", 2)
     posterior = bp.fit(pbc(strata=["sex"], covariates=["age"]), prior=prior, **QUICK)
     _, analysis = posterior.source()
-    table = bp.vary_coarsening(posterior, "death", treatment=[0.5, 3], control=[2, 3], search=False).table
-    assert len(table) == 4
+    table = bp.vary_coarsening(posterior, "death", treatment=[0.5, 2, 3], control=[2, 3], search=False).table
+    assert len(table) == 6
     for row in table.itertuples():
         shift = np.log(np.where(analysis.cohort.treated, row.treatment, row.control))
         alone = analysis.assuming(analysis.cohort.shifted(0, shift)).weigh()
@@ -80,6 +82,7 @@ def test_a_departure_in_a_score_keeps_every_other_draw(history):
     assert grid["estimate"][0] == pytest.approx(np.exp(np.median(alone.log_ratio)), rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_variant_samples_only_the_models_that_it_changes(pbc_posterior, monkeypatch):
     sampled, sample = [], sampler._sample
     monkeypatch.setattr(sampler, "_sample", lambda graph, *more: sampled.append(graph) or sample(graph, *more))

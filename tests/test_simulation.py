@@ -70,6 +70,7 @@ def test_workers_and_the_rest_of_the_grid_change_nothing(table):
     )
 
 
+@pytest.mark.long
 def test_an_interrupted_study_resumes_to_the_identical_table(table, tmp_path, monkeypatch):
     calls, run_batch = [], runner._run_batch
 

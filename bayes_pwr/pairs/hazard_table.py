@@ -18,6 +18,8 @@ from bayes_pwr.pairs.rule import Rule
 
 # Curves that need this many more steps than their kinks are nearly steps themselves, and are left to the caller.
 _MOST_EXTRA_STEPS = 2000
+# So are rates as far apart as a separated fit's, whose table would cost more than it saves.
+_MOST_PAIRS_OF_NODES = 200**2
 
 
 class Side(NamedTuple):
@@ -43,7 +45,7 @@ class _Steps(NamedTuple):
 
 
 def tabulated(law: Law, rule: Rule, upper: Ints, lower: Ints) -> tuple[Side, Side] | None:
-    """None if a side has no curve or mixes two baselines, or the curves are too steep."""
+    """None if a side has no curve or mixes two baselines, or the curves are too steep or too unlike."""
     curves = law.curves
     assert isinstance(curves, HazardCurves) and law.curve_of is not None
     a, b = (rows[rows >= 0] for rows in (law.curve_of[upper], law.curve_of[lower]))
@@ -52,6 +54,8 @@ def tabulated(law: Law, rule: Rule, upper: Ints, lower: Ints) -> tuple[Side, Sid
         return None
     rates = compress(curves.log_rate[0, a]), compress(curves.log_rate[0, b])
     nodes = np.exp(rates[0].nodes), np.exp(rates[1].nodes)
+    if len(nodes[0]) * len(nodes[1]) > _MOST_PAIRS_OF_NODES:
+        return None
     spans = [np.column_stack([curves.start[rows], curves.end[rows]]) for rows in (a, b)]
     if (steps := (_jumps if of_a.stepwise else _panels)(of_a, of_b, spans[0], spans[1], *nodes, rule)) is None:
         return None

@@ -26,6 +26,8 @@ _STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
 _SCALES = {"time": "hazard multiplier", "count": "rate multiplier", "continuous": "shift in the mean"}
 # A departure of this many SDs of a score, or this much on a log scale, leaves nothing to chance.
 _FURTHEST_IN_SDS, _FURTHEST_ON_THE_LOG = 1e6, 40.0
+# The draws of this many shifts an arm are held at once.
+_BLOCK = 12
 
 
 def vary_coarsening(
@@ -117,22 +119,25 @@ class _Layer:
         furthest = _FURTHEST_IN_SDS * self.unit if kind == "continuous" else _FURTHEST_ON_THE_LOG
         # A higher hazard brings an earlier time; every other shift brings a higher outcome.
         self.worst = furthest if cohort.higher_wins(e) == (kind == "time") else -furthest
-        self._grid: ShiftGrid | None = None
         self._found: dict[tuple[float, float], tuple[Json, float]] = {}
 
     def at(self, treatment: float, control: float) -> tuple[Json, float]:
         """The result's row, and its lead on the rule; NaN if it was refused."""
-        main, analysis = self.main, self.main.analysis
         if (treatment, control) not in self._found:
-            grid = self._grid
-            if grid is None or not grid.has(treatment, control):
-                grid = ShiftGrid(analysis, self.e, self.affected, [treatment], [control])
-            try:
-                weighted = grid.weigh(treatment, control)
-                self._found[treatment, control] = main.row(weighted), lead(weighted, main.rule)
-            except ConflictError:
-                self._found[treatment, control] = main.row(None), np.nan
+            self._draw([treatment], [control])
         return self._found[treatment, control]
+
+    def _draw(self, treatment: Sequence[float], control: Sequence[float], label: str | None = None) -> None:
+        """Every pair of these shifts, a block at a time."""
+        main, arms = self.main, (sorted(set(treatment)), sorted(set(control)))
+        for block in product(*([arm[k : k + _BLOCK] for k in range(0, len(arm), _BLOCK)] for arm in arms)):
+            grid = ShiftGrid(main.analysis, self.e, self.affected, block[0], block[1], label)
+            for one, other in product(*block):
+                try:
+                    weighted = grid.weigh(one, other)
+                    self._found[one, other] = main.row(weighted), lead(weighted, main.rule)
+                except ConflictError:
+                    self._found[one, other] = main.row(None), np.nan
 
     def shift(self, departure: float) -> float:
         return float(np.log(departure) if self.multiplies else departure)
@@ -147,10 +152,10 @@ class _Layer:
         if not all(arms):
             raise InputError("Give at least one departure for each arm.")
         shifts = [[self.shift(value) for value in values] for values in arms]
-        # Every search starts at no departure and may go to a limit; one drawing serves all of them.
-        ends = [0.0, self.worst, -self.worst] if search else []
-        label = f"Departures in {self.name}"
-        self._grid = ShiftGrid(self.main.analysis, self.e, self.affected, [*shifts[0], *ends], shifts[1], label)
+        if search:
+            # Every search starts at no departure, and may go to a limit. Under a prior, a limit takes many batches.
+            shifts[0] += [0.0] if self.main.analysis.settings.prior else [0.0, self.worst, -self.worst]
+        self._draw(shifts[0], shifts[1], f"Departures in {self.name}")
         for cell in product(*(sorted(set(map(float, values))) for values in arms)):
             place = {"layer": self.name, "applies_to": whom, "scale": self.scale}
             yield place | {"treatment": cell[0], "control": cell[1]} | self.at(*map(self.shift, cell))[0]

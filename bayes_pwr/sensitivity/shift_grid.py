@@ -30,9 +30,6 @@ class ShiftGrid:
                 if by and members.any():
                     self._cohorts[self._key(arm, by)] = redrawn.shifted(e, np.where(moved, by, 0.0))
 
-    def has(self, treatment: float, control: float) -> bool:
-        return treatment in self._shifts[0] and control in self._shifts[1]
-
     def weigh(self, treatment: float, control: float) -> Weighted:
         """Its tally has all strata and layers as one. It does not depend on what else the grid holds."""
         settings = self._analysis.settings
