@@ -97,6 +97,7 @@ def test_the_result_says_what_it_learnt(leaving, tmp_path):
     assert [ax.get_title() for ax in bp.plot(loaded, "effects").axes] == ["death", "relapse"]
 
 
+@pytest.mark.long
 def test_the_plugin_agrees_with_the_posterior(leaving):
     result = bp.plugin(leaving.source()[0], **ROBUST, bootstrap=60, workers=1)
     error = leaving.intervals.win_ratio.log_sd
