@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, InputError
+from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.checks import fit_on_warnings, history_remarks
 from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.results.estimate import Estimate, Robustness
@@ -16,15 +17,17 @@ E = TypeVar("E", bound=Estimate)
 
 
 def with_checks(
-    estimate: E, cohort: Cohort, fits: Mapping[int, Fit], check: RobustCheck, log_estimate: float, log_sd: float
-) -> E:
+    estimate: E, cohort: Cohort, fits: Mapping[int, Fit], check: RobustCheck, log_estimate: float, log_sd: float,
+    integrated: Tally | None = None,
+) -> E:  # fmt: skip
+    """`integrated` is the plug-in's tally under the planned models, if it is at hand."""
     estimate = estimate.adding(settings={"history": check.history}, robust_check=None)
     if any(fit.training.split for fit in fits.values()):
         estimate = estimate.replace(
             remarks=estimate.remarks.without("possibly_dead").plus(history_remarks(cohort, fits))
         )
     else:
-        estimate = estimate.adding(fit_on_warnings(cohort, fits, check.fit_on, log_sd, check.estimand))
+        estimate = estimate.adding(fit_on_warnings(cohort, fits, check.fit_on, log_sd, check.estimand, integrated))
     if not check.applies(cohort):
         return estimate
     try:

@@ -131,6 +131,9 @@ def margins() -> None:
         slow, quick = seconds(estimate_alone(wide), estimate_alone(large), repeats=21)
         measure = f"Plug-in estimate with margins at n = 2,000, against none at 10,000: {name}"
         row(measure, f"× {slow / quick:.1f} ({1000 * slow:.0f} ms)", "× 5")
+        for label, check in (("without", False), ("with", True)):
+            slow, quick = seconds(*(partial(bp.plugin, one, bootstrap=0, robust_check=check) for one in (wide, large)))
+            row(f"… the whole call, {label} the robust check", f"× {slow / quick:.1f} ({1000 * slow:.0f} ms)", "× 5")
 
 
 def main(hf_action: str) -> None:

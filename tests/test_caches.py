@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import trials
+from numba.core.compiler import CompileResult
 
 import bayes_pwr as bp
 from bayes_pwr.caches import fingerprint, notice, store
@@ -53,6 +54,15 @@ def test_a_kernel_is_compiled_again_only_if_its_file_is_damaged(folder):
     (file,) = folder.iterdir()
     file.write_bytes(DAMAGE["one bit"](file.read_bytes()))
     assert regroup() and not regroup()
+
+
+@pytest.mark.parametrize("name", ["_rebuild", "_reduce"])
+def test_a_kernel_is_compiled_if_numba_has_renamed_what_keeps_it(name, folder, monkeypatch):
+    if name == "_rebuild":
+        regroup()
+    monkeypatch.delattr(CompileResult, name)
+    assert regroup()
+    assert len(list(folder.glob("*"))) == (name == "_rebuild")
 
 
 @pytest.mark.parametrize("damage", DAMAGE)

@@ -244,3 +244,10 @@ def test_plans_and_the_command_take_both(run):
         plan.read_text().replace('type = "count"', 'type = "count"\nprior.hazard_ratio = {median=1, upper=2}')
     )
     assert "the flexible model has no hazard_ratio" in run("check", plan).err
+
+
+def test_the_plugin_can_leave_the_robust_check_out_and_keeps_the_check_on_fit_on():
+    seen, _ = HardTrial("leave_after_admission").trials(3000, np.random.default_rng(1))
+    checked, bare = (bp.plugin(seen, bootstrap=0, robust_check=wanted) for wanted in (True, False))
+    assert bare.to_dict()["robust_check"] is None and checked.to_dict()["robust_check"] is not None
+    assert bare.win_ratio == checked.win_ratio and set(codes(bare)) == set(codes(checked)) - {"models_disagree"}

@@ -32,12 +32,9 @@ class Completed:
             laws, treated = [Law(outcome.ravel()) for outcome in self.outcomes], np.tile(cohort.treated, draws)
             win, loss = blocks.propagate(laws, rules, treated, weights.ravel(), group, draws * cohort.n_strata)
             return Tally(win.reshape(shape), loss.reshape(shape), cohort.pooling)
-        floor = np.stack([rule.floor(self.outcomes[rule.endpoint]) for rule in rules], axis=1)
-        bar = np.stack([rule.bar(self.outcomes[rule.endpoint]) for rule in rules], axis=1)
-        shares = np.zeros((2, *shape))
+        sides, shares = pairwise.Side.of_draws(rules, self.outcomes), np.zeros((2, *shape))
         for stratum, ones, zeros in cohort.paired_strata():
-            for draw in range(draws):
-                everyone = pairwise.Side(floor[draw], bar[draw])
+            for draw, everyone in enumerate(sides):
                 scores = pairwise.score(everyone.take(ones), everyone.take(zeros), weights[draw, zeros])
                 shares[:, draw, stratum] = weights[draw, ones] @ scores
         return Tally(*orient(rules, *shares), cohort.pooling)

@@ -36,12 +36,10 @@ def crossed(
         draw_of, flat = np.repeat(np.arange(draws), cohort.n_strata), [outcome.ravel() for outcome in outcomes]
         blocks.propagate_labelled(flat, rules, entries, np.tile(label, draws), draw_of, shares)
     else:
-        floor = np.stack([rule.floor(outcomes[rule.endpoint]) for rule in rules], axis=1)
-        bar = np.stack([rule.bar(outcomes[rule.endpoint]) for rule in rules], axis=1)
+        sides = pairwise.Side.of_draws(rules, outcomes)
         for s, k in np.unique(np.column_stack([stratum, label])[~treated], axis=0):
             ones, zeros = (np.flatnonzero(side & (stratum == s)) for side in (treated, ~treated & (label == k)))
-            for draw in range(draws):
-                everyone = pairwise.Side(floor[draw], bar[draw])
+            for draw, everyone in enumerate(sides):
                 scores = pairwise.score(everyone.take(ones), everyone.take(zeros), weights[draw, zeros])
                 for side, each in enumerate(orient(rules, *scores)):
                     shares[side, draw, :, k] += np.bincount(

@@ -19,7 +19,7 @@ from bayes_pwr.results.evidence import Covariance
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.influence import influence
 
-# With fewer events in an arm, over all modelled layers, the first order leaves out too much.
+# A rule of thumb for the events that an arm needs, over all modelled layers, before a first-order interval is trusted.
 _FEW_EVENTS = 30
 
 

@@ -40,6 +40,7 @@ def plugin(
     history: bool = False,
     interval: str = "bootstrap",
     bootstrap: int = DEFAULT_REPLICATES,
+    robust_check: bool = True,
     seed: int = 1,
     workers: int | None = None,
     progress: bool = False,
@@ -48,7 +49,8 @@ def plugin(
 
     `bootstrap=0` gives the estimate alone. `interval="analytic"` takes the interval from the influence function
     instead, where only time layers need a model. The other arguments are as for `fit`. With `history`, visits,
-    flexible scores or `after_leaving`, the unseen outcomes are averaged over by simulation.
+    flexible scores or `after_leaving`, the unseen outcomes are averaged over by simulation. `robust_check=False`
+    leaves out the check against more general models, which is most of the time taken without a bootstrap.
     """
     notice.show(progress)
     cohort = cohort_of(trial)
@@ -66,8 +68,10 @@ def plugin(
     simulates = point.fits and _simulates(cohort, assign(cohort, model), history)
     simulation = f"The plug-in averages {_COMPLETIONS:,} simulated completions of the trial."
     estimate = estimate.adding([simulation] if simulates else integration.caveats(cohort))
-    check = RobustCheck(assign(cohort, model), fit_on, history, child_seed(seed, 2))
-    return announced(Result.of(with_checks(estimate, cohort, point.fits, check, point.log_win_ratio, estimate.log_sd)))
+    check = RobustCheck(assign(cohort, model), fit_on, history, child_seed(seed, 2), wanted=robust_check)
+    integrated = None if simulates else point.tally
+    estimate = with_checks(estimate, cohort, point.fits, check, point.log_win_ratio, estimate.log_sd, integrated)
+    return announced(Result.of(estimate))
 
 
 def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, completions: int = 100) -> Estimator:

@@ -3,12 +3,14 @@
 Memory is linear. Subjects go in sorted chunks, and most chunks meet an opponent with one verdict for all.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.caches.kernels import kernel
+from bayes_pwr.pairs.rule import Rule
 
 PLAIN, TIMED_COUNT, TOTAL_COUNT, LAST_COMMON_VISIT = range(4)
 _CHUNK = 128
@@ -28,6 +30,13 @@ class Side(NamedTuple):
     followed: Floats = np.empty((0, 0))  # infinity if follow-up is complete
     counted_by: Floats = np.empty((0, 0))  # TOTAL_COUNT: the time by which all of a total's events had happened
     times: Floats = np.empty((0, 0, 0))  # TIMED_COUNT: (layers, subjects, most) sorted event times
+
+    @classmethod
+    def of_draws(cls, rules: Sequence[Rule], outcomes: Sequence[Floats]) -> list["Side"]:
+        """From known outcomes, (draws, subjects) by endpoint."""
+        floor = np.stack([rule.floor(outcomes[rule.endpoint]) for rule in rules], axis=1)
+        bar = np.stack([rule.bar(outcomes[rule.endpoint]) for rule in rules], axis=1)
+        return list(map(cls, floor, bar))
 
     def take(self, rows: Ints) -> "Side":
         return Side(*(np.ascontiguousarray(part[:, rows]) if len(part) else part for part in self))

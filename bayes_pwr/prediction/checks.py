@@ -9,7 +9,7 @@ from bayes_pwr.cohort.followed import Followed, measurement, processes
 from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
 from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
 from bayes_pwr.pairs.statistics import Tally, overall
-from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
+from bayes_pwr.prediction.estimand import Estimand
 from bayes_pwr.prediction.history_training import history_terms
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.point import simulated
@@ -115,15 +115,15 @@ def other_fit_on(cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> str | 
 
 
 def fit_on_warnings(
-    cohort: Cohort, fits: Mapping[int, Fit], fit_on: str, log_sd: float, estimand: Estimand = ESTIMANDS["conditional"]
+    cohort: Cohort, fits: Mapping[int, Fit], fit_on: str, log_sd: float, estimand: Estimand, integrated: Tally | None
 ) -> Iterator[Caution]:
     """Warn when the plug-ins under the two `fit_on` choices differ by over a quarter of the standard error."""
     models = {e: Weibull() if isinstance(fit.model, CustomModel) else fit.model for e, fit in fits.items()}
-    tallies = {}
+    tallies = {} if integrated is None else {fit_on: integrated}
     try:
         if other_fit_on(cohort, fits, fit_on) is None:
             return
-        for choice in FIT_ON:
+        for choice in [one for one in FIT_ON if one not in tallies]:
             predictor = IndependentModels(models, choice).fit(cohort, list(fits), maximum_likelihood)
             tallies[choice] = _point(predictor, estimand.population(cohort))
     except InputError as error:

@@ -1,7 +1,9 @@
 """Each layer predicted from what has happened to the subject in the others."""
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -17,9 +19,6 @@ from bayes_pwr.prediction.predictor import Fitter, Models, OutcomeModel, Predict
 from bayes_pwr.prediction.walker import Walker
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.training import require_history_settings
-
-# Enough for every version of both arms in a grid of departures.
-_MOST_WALKERS = 32
 
 
 def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> OutcomeModel:
@@ -45,16 +44,14 @@ class HistoryModels:
 @dataclass(frozen=True)
 class HistoryPredictor:
     fits: Mapping[int, Fit]
-    # By the cohort's id, which stays its own while its walker holds it.
-    _walkers: dict[int, Walker] = field(default_factory=dict, init=False, repr=False)
+    # One cohort is completed many times over.
+    _last_walker: deque[Walker] = field(default_factory=partial(deque, maxlen=1), init=False, repr=False)
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
-        walker = self._walkers.get(id(cohort))
+        walker = self._last_walker[0] if self._last_walker else None
         if walker is None or walker.cohort is not cohort:
-            if len(self._walkers) >= _MOST_WALKERS:
-                self._walkers.clear()
             rows = np.unique(np.concatenate([status.coarsened for status in cohort.status]))
-            walker = self._walkers[id(cohort)] = Walker(cohort, self.fits, rows)
+            self._last_walker.append(walker := Walker(cohort, self.fits, rows))
         return IndependentPredictor(self.fits).complete(cohort, draws, rng, walker.outcomes(draws, rng))
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:

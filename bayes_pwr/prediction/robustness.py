@@ -62,11 +62,13 @@ class RobustCheck:
     history: bool
     seed: int
     estimand: Estimand = ESTIMANDS["conditional"]
+    wanted: bool = True
 
     def applies(self, cohort: Cohort) -> bool:
         unseen, lone_score = self.estimand.population(cohort).modelled, isinstance(cohort.histories[0], Measurement)
         flexible = all(isinstance(self.models[e], Flexible) or self.models[e].by_arm for e in unseen)
-        return bool(unseen) and not (flexible and (self.history or (lone_score and len(cohort.histories) == 1)))
+        general = flexible and (self.history or (lone_score and len(cohort.histories) == 1))
+        return self.wanted and bool(unseen) and not general
 
     def run(self, cohort: Cohort, log_sd: float, log_estimate: float) -> Finding:
         """A custom model has no plug-in, so the analysis's own estimate stands for it."""

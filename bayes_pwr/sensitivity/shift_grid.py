@@ -3,6 +3,7 @@ completed once for each of its shifts, not once for each pair."""
 
 from collections.abc import Iterable
 from copy import deepcopy
+from functools import partial
 
 import numpy as np
 
@@ -23,12 +24,15 @@ class ShiftGrid:
         self._shifts, self._batches = (sorted(set(treatment)), sorted(set(control))), dict[int, Floats]()
         self._arms, self._in_step = (affected & cohort.treated, affected & ~cohort.treated), _keeps_step(analysis, e)
         # By arm and shift. In step, everybody is redrawn and one version serves both arms.
-        self._cohorts = {}
+        self._versions = {}
         for arm, members in enumerate(self._arms):
             redrawn, moved = (cohort, affected) if self._in_step else (cohort.take(np.flatnonzero(members)), True)
             for by in self._shifts[arm]:
                 if by and members.any():
-                    self._cohorts[self._key(arm, by)] = redrawn.shifted(e, np.where(moved, by, 0.0))
+                    # A predictor each, since one keeps what it worked out about its last cohort.
+                    predictor = analysis.predictor.with_fits(analysis.fits)
+                    shifted = redrawn.shifted(e, np.where(moved, by, 0.0))
+                    self._versions[self._key(arm, by)] = partial(predictor.complete, shifted)
 
     def weigh(self, treatment: float, control: float) -> Weighted:
         """Its tally has all strata and layers as one. It does not depend on what else the grid holds."""
@@ -49,9 +53,9 @@ class ShiftGrid:
 
     def _draw(self, draws: Ints, weights: Floats, rng: np.random.Generator) -> Floats:
         # Out of step, two versions could hand one random number to both arms, so each arm has a stream of its own.
-        complete, streams = self._analysis.predictor.complete, [rng] if self._in_step else rng.spawn(2)
-        main = complete(self._analysis.cohort, draws, deepcopy(rng))
-        redrawn = {key: complete(cohort, draws, deepcopy(streams[key[0]])) for key, cohort in self._cohorts.items()}
+        streams = [rng] if self._in_step else rng.spawn(2)
+        main = self._analysis.predictor.complete(self._analysis.cohort, draws, deepcopy(rng))
+        redrawn = {key: complete(draws, deepcopy(streams[key[0]])) for key, complete in self._versions.items()}
 
         def version(arm: int, by: float) -> Version:
             completed = redrawn.get(self._key(arm, by), main)
