@@ -21,6 +21,7 @@ class Seen:
     value: float  # a time layer: 1 for an event, 0 for none
     followed: float = math.inf  # a time layer: until the event
     times: tuple | None = None  # a count's events, where the file gives them
+    hidden: bool = False  # by a worse outcome, in the hce layout
 
 
 @dataclass
@@ -41,6 +42,15 @@ def number(cell):
     return float(cell) if cell else math.nan
 
 
+def rate(count, followed):
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.divide(count, followed)
+
+
+def listed(value):
+    return [str(one) for one in (value if isinstance(value, list) else [value])]
+
+
 class Study:
     def __init__(self, path):
         plan = tomllib.loads(path.read_text())
@@ -49,7 +59,7 @@ class Study:
         # An outcome goes by the name of the first layer that compares it.
         self.outcomes, self.outcome_of, names = {}, {}, {}
         for layer in self.layers:
-            source = (layer["type"], *(layer.get(key) for key in ("column", "time", "event", "paramcd")))
+            source = (layer["type"], *(str(layer.get(key)) for key in ("column", "time", "times", "event", "paramcd")))
             name = self.outcome_of[layer["name"]] = names.setdefault(source, layer["name"])
             self.outcomes.setdefault(name, layer)
         self.terminal = [name for name, layer in self.outcomes.items() if layer.get("terminal")]
@@ -58,58 +68,111 @@ class Study:
             for name, layer in self.outcomes.items()
             for other, count in self.outcomes.items()
             if (layer["type"], count["type"]) == ("time", "count")
-            and (layer.get("first_of") == other or layer.get("event", 0) == count.get("event"))
+            and (
+                layer.get("first_of") == other
+                or any(layer.get(key, 0) == count.get(key) for key in ("event", "paramcd"))
+                or layer.get("time", 0) == count.get("times", [None])[0]
+            )
         }
-        listed = rows_of(path.parent / data["path"])
-        people = rows_of(path.parent / data["subjects"]) if "subjects" in data else listed
-        self.subjects = [self.read(row, [own for own in listed if own["id"] == row["id"]], plan) for row in people]
+        # How far each outcome is needed. A terminal event ends the others, so it is needed throughout.
+        self.until = dict.fromkeys(self.outcomes, 0)
+        for layer in self.layers:
+            name = self.outcome_of[layer["name"]]
+            own = self.horizon if name in self.terminal else layer.get("horizon", self.horizon)
+            self.until[name] = max(self.until[name], own)
+        self.rows = rows_of(path.parent / data["path"])
+        people = rows_of(path.parent / data["subjects"]) if "subjects" in data else self.rows
+        people = [row for row in people if all(row[key] == value for key, value in data.get("where", {}).items())]
+        self.subjects = [self.read(row, [own for own in self.rows if own["id"] == row["id"]], plan) for row in people]
+
+    def from_times(self, name, times, last):
+        counted = tuple(t for t in times if t <= self.until[name])
+        is_time = self.outcomes[name]["type"] == "time"
+        return Seen(bool(times), min([*times, last])) if is_time else Seen(len(counted), last, counted)
+
+    def from_worst(self, name, row):
+        order, kind, value = list(self.outcomes), self.outcomes[name]["type"], number(row["value"])
+        if not row["worst"] or order.index(row["worst"]) < order.index(name):
+            return Seen(math.nan, hidden=bool(row["worst"]))
+        if kind in MEASURED:
+            return Seen(value)
+        if row["worst"] != name:
+            return Seen(0, float(row["last"]))
+        return Seen(1, value) if kind == "time" else Seen(value, float(row["last"]))
 
     def read(self, row, own, plan):
-        subject = Subject(row["arm"] == "T", row["site"] if plan["strata"] else "", float(row["x"]))
+        treated, data = row["arm"] in listed(plan["arms"]["treatment"]), plan["data"]
+        subject = Subject(treated, row["site"] if plan["strata"] else "", float(row["x"]))
+        follow_up = float(row[data["follow_up"]]) if "follow_up" in data else None
         for name, layer in self.outcomes.items():
-            if layer["type"] in MEASURED:
+            if data["layout"] == "hce":
+                seen = self.from_worst(name, row)
+            elif layer["type"] in MEASURED:
                 cell, levels = row[layer["column"]], layer.get("levels", [0])
                 seen = Seen(levels.index(cell) if cell and isinstance(levels[0], str) else number(cell))
             elif "column" in layer:
                 seen = Seen(number(row[layer["column"]]), number(row.get(layer.get("exposure"), "inf")))
-            elif "time" in layer:
-                status = row[layer["status"]]
-                seen = Seen(status == str(layer.get("event", 1)) if status else math.nan, number(row[layer["time"]]))
+            elif "status" in layer:
+                status, codes = row[layer["status"]], listed(layer.get("event", 1))
+                seen = Seen(status in codes if status else math.nan, number(row[layer["time"]]))
+            elif "time" in layer or "times" in layer:
+                cells = [row[column] for column in listed(layer.get("times") or layer["time"])]
+                seen = self.from_times(name, [float(cell) for cell in cells if cell], follow_up)
+            elif data["layout"] == "long":
+                found, codes = [r for r in own if r["outcome"] == layer["paramcd"]], listed(layer.get("event", "yes"))
+                only_events = all(r["status"] in codes for r in self.rows if r["outcome"] == layer["paramcd"])
+                last = next((float(r["time"]) for r in found if r["status"] not in codes), follow_up)
+                seen = self.from_times(name, [float(r["time"]) for r in found if r["status"] in codes], last)
+                seen = seen if found or only_events else Seen(math.nan)
             elif "paramcd" in layer:
                 found = [r for r in own if r["PARAMCD"] == layer["paramcd"]]
                 seen = Seen(found[0]["CNSR"] == "0", float(found[0]["AVAL"])) if found else Seen(math.nan)
             else:
-                times = [float(r["time"]) for r in own if r["status"] == layer["event"]]
-                last, counted = max(float(r["time"]) for r in own), tuple(t for t in times if t <= self.horizon)
-                first = Seen(bool(times), min([*times, last]))
-                seen = first if layer["type"] == "time" else Seen(len(counted), last, counted)
+                times = [float(r["time"]) for r in own if r["status"] in listed(layer["event"])]
+                seen = self.from_times(
+                    name, times, max(float(r["time"]) for r in own) if follow_up is None else follow_up
+                )
             subject.seen[name] = seen
         deaths = [subject.seen[name].followed for name in self.terminal if subject.seen[name].value == 1]
         subject.stop = min([time for time in deaths if time <= self.horizon], default=math.inf)
         for name, layer in self.outcomes.items():
             followed = subject.seen[name].followed
             if layer["type"] == "count":
-                if "column" in layer and "exposure" not in layer and self.terminal:
-                    followed = subject.seen[self.terminal[0]].followed
-                followed = min(followed, self.horizon)
+                if "column" in layer and "exposure" not in layer and (self.terminal or follow_up is not None):
+                    followed = subject.seen[self.terminal[0]].followed if follow_up is None else follow_up
+                followed = min(followed, self.until[name])
             subject.seen[name] = replace(subject.seen[name], followed=min([followed, *deaths]))
+        visits = [
+            time for name in self.outcomes if (time := self.visit(name)) < math.inf and subject.seen[name].value >= 0
+        ]
+        for name in self.terminal if visits else ():
+            seen = subject.seen[name]
+            if seen.value != 1:
+                subject.seen[name] = Seen(0, max([*visits, *([seen.followed] if seen.value == 0 else [])]))
         return subject
 
     # What is known.
 
+    def visit(self, name):
+        """When a score with a horizon of its own was measured."""
+        return self.outcomes[name].get("horizon", math.inf) if self.outcomes[name]["type"] in MEASURED else math.inf
+
+    def exists(self, name, stop):
+        return (stop == math.inf) | (stop > self.visit(name))
+
     def event_time(self, subject, name):
         seen = subject.seen[name]
-        return seen.followed if seen.value == 1 and seen.followed <= self.horizon else math.inf
+        return seen.followed if seen.value == 1 and seen.followed <= self.until[name] else math.inf
 
     def is_missing(self, subject, name):
-        exists = self.outcomes[name]["type"] not in MEASURED or subject.stop == math.inf
-        return exists and math.isnan(subject.seen[name].value)
+        exists = self.outcomes[name]["type"] not in MEASURED or self.exists(name, subject.stop)
+        return exists and math.isnan(subject.seen[name].value) and not subject.seen[name].hidden
 
     def is_censored(self, subject, name):
         kind, seen = self.outcomes[name]["type"], subject.seen[name]
         if kind in MEASURED or math.isnan(seen.value) or (kind == "time" and self.event_time(subject, name) < math.inf):
             return False
-        return seen.followed < min(subject.stop, self.horizon)
+        return seen.followed < min(subject.stop, self.until[name])
 
     def is_unseen(self, subject, name):
         return self.is_missing(subject, name) or self.is_censored(subject, name)
@@ -125,10 +188,28 @@ class Study:
 
     def above(self, layer, high, low):
         (own, own_censored), (other, other_censored), margin = high, low, layer.get("margin", 0)
-        is_time = layer["type"] == "time"
+        horizon = layer.get("horizon", self.horizon) if layer["type"] == "time" else math.inf
+        if layer["type"] == "time":
+            own = np.where(
+                np.where(own_censored, np.greater_equal(own, horizon), np.greater(own, horizon)), np.inf, own
+            )
+            other = np.where(np.greater(other, horizon), np.inf, other)
         with np.errstate(invalid="ignore"):
-            if margin:
-                decided = np.subtract(np.minimum(own, self.horizon) if is_time else own, other) >= margin - 1e-9
+            if "responder" in layer:
+                cut = layer["responder"]
+                cut = layer["levels"].index(cut) if isinstance(cut, str) else cut
+                if layer["better"] == "higher":
+                    decided = np.greater_equal(own, cut) & np.less(other, cut)
+                else:
+                    decided = np.greater(own, cut) & np.less_equal(other, cut)
+            elif "margin_ratio" in layer:
+                own = np.minimum(own, horizon)
+                larger = np.greater(own, other) | own_censored
+                decided = larger & (own >= np.multiply(other, layer["margin_ratio"]) - 1e-9)
+            elif margin:
+                decided = np.subtract(np.minimum(own, horizon), other) >= margin - 1e-9
+            elif layer.get("compare") == "rate":
+                decided = np.subtract(own, other) > 1e-9
             else:
                 decided = np.greater(own, other) | (np.equal(own, other) & own_censored)
         return decided & np.isfinite(other) & ~np.asarray(other_censored)
@@ -136,6 +217,8 @@ class Study:
     def count_above(self, layer, a, b):
         """Over the follow-up that the pair shares; totals decide only if no timing could undo it."""
         name = self.outcome_of[layer["name"]]
+        if layer.get("compare") == "rate":
+            return self.above(layer, *((rate(s.seen[name].value, s.seen[name].followed), False) for s in (a, b)))
         shared = min([s.seen[name].followed for s in (a, b) if self.is_censored(s, name)], default=math.inf)
         own, other = a.seen[name], b.seen[name]
         if own.times is not None:
@@ -230,13 +313,11 @@ class Study:
                 values[name] = self.draw_time(subject, name, models[name], draws, rng)
                 if stop_at_drawn:
                     stop = np.minimum(stop, np.where(values[name] <= self.horizon, values[name], np.inf))
-            end = np.minimum(stop, self.horizon)
             for name in unseen:
-                kind = self.outcomes[name]["type"]
+                kind, end = self.outcomes[name]["type"], np.minimum(stop, self.until[name])
                 if kind in MEASURED:
-                    values[name] = np.where(
-                        stop < np.inf, np.nan, self.draw_score(subject, name, models[name], end, rng)
-                    )
+                    score = self.draw_score(subject, name, models[name], end, rng)
+                    values[name] = np.where(self.exists(name, stop), score, np.nan)
                 elif kind == "count":
                     self.draw_count(subject, name, models[name], values, end, rng)
                 elif name in self.terminal or name in models:
@@ -246,6 +327,9 @@ class Study:
                         else self.draw_time(subject, name, models[name], draws, rng)
                     )
                     values[name] = np.where(time <= end, time, np.inf)
+            for name in [name for name, layer in self.outcomes.items() if layer.get("compare") == "rate"]:
+                alive = np.minimum(stop, self.until[name]) if name in unseen else subject.seen[name].followed
+                values[name] = rate(values[name], alive)
             return {name: (value, np.zeros(draws, dtype=bool)) for name, value in values.items()}
 
         return self.simulated(outcomes_of)
@@ -322,11 +406,11 @@ class Study:
         usable = [s for s in self.subjects if not math.isnan(s.seen[name].value)]
         usable = [s for s in usable if s.seen[name].followed > 0 or (kind != "count" and s.seen[name].value)]
         higher = [
-            other
-            for other in list(self.outcomes)[: self.rank(name)]
-            if self.outcomes[other]["type"] == "time" and self.count_of.get(other) != name
+            (other, layer.get("horizon", self.horizon))
+            for layer in self.layers[: self.layers.index(self.outcomes[name])]
+            if layer["type"] == "time" and self.count_of.get(other := self.outcome_of[layer["name"]]) != name
         ]
-        reached = [s for s in usable if all(self.event_time(s, other) == math.inf for other in higher)]
+        reached = [s for s in usable if all(self.event_time(s, other) > by for other, by in higher)]
         return reached if kind in MEASURED or self.fit_on == "reached" else usable
 
     def maximum_likelihood(self):

@@ -8,16 +8,20 @@ import oracle
 import pytest
 from plan_cases import LAYOUTS, write_case
 from plan_oracle import MEASURED, Study
+from rule_cases import write_rule_case
 from trials import shares
 
 import bayes_pwr as bp
 from bayes_pwr.prediction import robustness
 
 CASES, POSTERIOR_CASES, DRAWS = 240, 72, 1000
+RULE_CASES, POSTERIOR_RULE_CASES = 120, 30
 
 
-def seeds(quick, total):
-    return [pytest.param(seed, marks=[pytest.mark.long] if seed >= quick else []) for seed in range(total)]
+def seeds(quick, total, rules=(0, 0)):
+    """The seeds from CASES on are of `rule_cases`, whose numbers of quick and of all cases are `rules`."""
+    chosen = [(seed, seed < quick) for seed in range(total)] + [(CASES + k, k < rules[0]) for k in range(rules[1])]
+    return [pytest.param(seed, marks=[] if is_quick else [pytest.mark.long]) for seed, is_quick in chosen]
 
 
 @pytest.fixture
@@ -26,16 +30,22 @@ def case(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(robustness, "_RESAMPLES", (2,))
     if seed % 4:
         monkeypatch.setattr(robustness.RobustCheck, "applies", lambda *_: False)
-    path = write_case(seed, tmp_path)
+    path = (write_case if seed < CASES else write_rule_case)(seed, tmp_path)
     return Study(path), bp.read_plan(path), np.random.default_rng(seed)
+
+
+def special_rules(layer):
+    return layer.keys() & {"horizon", "margin_ratio", "responder", "compare"}
 
 
 def may_refuse(study, method):
     """The refusals that docs/method.md lists."""
     first, *rest = study.outcomes
     only_times = all(layer["type"] == "time" for layer in study.layers)
-    margins = any(layer.get("margin") for layer in study.layers)
+    margins = any(layer.get("margin") or "margin_ratio" in layer for layer in study.layers)
     if study.horizon == np.inf and any(layer["type"] not in MEASURED for layer in study.layers):
+        return True
+    if method in ("ipcw", "imputation", "standardised") and any(map(special_rules, study.layers)):
         return True
     if method == "ipcw":
         return margins or not only_times
@@ -73,7 +83,7 @@ def assert_within_error(found, simulated, own_draws=np.inf):
     np.testing.assert_array_less(np.abs(found - simulated.mean(axis=-1)), 5 * error + rare)
 
 
-@pytest.mark.parametrize("seed", seeds(60, CASES))
+@pytest.mark.parametrize("seed", seeds(60, CASES, (30, RULE_CASES)))
 def test_classical(case):
     study, plan, _ = case
     result = plan.analyze(method="classical")
@@ -84,7 +94,7 @@ def test_classical(case):
         assert result.to_dict()["win_ratio"]["log_sd"] == pytest.approx(oracle.u_statistic_log_sd(scores))
 
 
-@pytest.mark.parametrize("seed", seeds(36, CASES))
+@pytest.mark.parametrize("seed", seeds(36, CASES, (5, RULE_CASES)))
 def test_ipcw(case):
     study, plan, _ = case
     try:
@@ -98,7 +108,7 @@ def test_ipcw(case):
             np.testing.assert_allclose(shares(result), study.ipcw(), atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", seeds(12, CASES))
+@pytest.mark.parametrize("seed", seeds(12, CASES, (5, RULE_CASES)))
 def test_imputation(case):
     study, plan, rng = case
     options = {"imputations": 200, "bootstrap": 0, "fit_on": study.fit_on}
@@ -106,11 +116,13 @@ def test_imputation(case):
         assert_within_error(shares(result), study.imputed(study.maximum_likelihood(), DRAWS, rng), own_draws=200)
 
 
-@pytest.mark.parametrize("seed", seeds(24, CASES))
+@pytest.mark.parametrize("seed", seeds(24, CASES, (10, RULE_CASES)))
 def test_plugin(case):
     study, plan, rng = case
     if result := run(study, "plugin", lambda: plan.analyze(method="plugin", bootstrap=0)):
-        assert_within_error(shares(result), study.completed(study.maximum_likelihood(), DRAWS, rng, False))
+        simulates = any("simulated completions" in note for note in result.notes)
+        expected = study.completed(study.maximum_likelihood(), DRAWS, rng, stop_at_drawn=simulates)
+        assert_within_error(shares(result), expected, own_draws=1000 if simulates else np.inf)
 
 
 def sampled_models(posterior, rows):
@@ -120,7 +132,9 @@ def sampled_models(posterior, rows):
         draws = posterior.idata["working_models"]["value"]
         for label in draws["parameter"].values:
             layer, parameter = str(label).split(": ")
-            models.setdefault(layer, {})[parameter] = draws.sel(parameter=label).values.ravel()[rows]
+            models.setdefault(layer, {})[parameter.removeprefix("at 0.6, ")] = draws.sel(
+                parameter=label
+            ).values.ravel()[rows]
     return models
 
 
@@ -129,10 +143,12 @@ def unweighted_shares(posterior):
     return np.array([parts[f"{side}_observed"] + parts[f"{side}_modelled"] for side in ("win", "loss")])
 
 
-@pytest.mark.parametrize("seed", seeds(0, POSTERIOR_CASES))
+@pytest.mark.parametrize("seed", seeds(0, POSTERIOR_CASES, (0, POSTERIOR_RULE_CASES)))
 def test_posterior(case):
     study, plan, rng = case
-    if posterior := run(study, "bayes", lambda: bp.fit(plan.trial(), fit_on=study.fit_on, draws=250, tune=200)):
+    normal = {name: bp.Normal() for name, layer in study.outcomes.items() if "model" in layer}
+    options = {"model": normal, "fit_on": study.fit_on, "draws": 250, "tune": 200}
+    if posterior := run(study, "bayes", lambda: bp.fit(plan.trial(), **options)):
         simulated = study.completed(sampled_models(posterior, slice(None)), DRAWS, rng, stop_at_drawn=True)
         # The split into observed and modelled is made on a quarter of the draws, without weights.
         assert_within_error(unweighted_shares(posterior), simulated, own_draws=DRAWS / 4)
@@ -141,7 +157,7 @@ def test_posterior(case):
         assert_within_error(simulated.mean(axis=-1), weighted, own_draws=DRAWS)
 
 
-@pytest.mark.parametrize("seed", seeds(0, CASES))
+@pytest.mark.parametrize("seed", seeds(0, CASES, (0, RULE_CASES)))
 def test_standardised_posterior(case):
     study, plan, rng = case
     options = {"estimand": "standardised", "fit_on": study.fit_on, "draws": 20, "chains": 2, "tune": 200}
@@ -174,3 +190,16 @@ def test_the_cases_span_what_each_method_accepts(tmp_path):
     ):
         accepted = [features(*pair) for pair in studies[:total] if not may_refuse(pair[0], method)]
         assert everything - set().union(*accepted) == beyond, method
+
+
+@pytest.mark.long
+def test_the_posteriors_cases_have_each_rule_on_each_type_of_unseen_outcome(tmp_path):
+    found = set()
+    for seed in range(CASES, CASES + POSTERIOR_RULE_CASES):
+        study = Study(write_rule_case(seed, tmp_path))
+        for layer in study.layers if study.horizon < np.inf else ():
+            if any(study.is_unseen(subject, study.outcome_of[layer["name"]]) for subject in study.subjects):
+                found |= {(layer["type"], key) for key in special_rules(layer)}
+    ratios = {(kind, "margin_ratio") for kind in ("time", "count", "continuous")}
+    horizons = {(kind, "horizon") for kind in ("time", "count", *MEASURED)}
+    assert found == ratios | horizons | {("count", "compare"), ("continuous", "responder"), ("ordinal", "responder")}

@@ -18,16 +18,20 @@ from bayes_pwr.files import write_atomically
 
 def check(plan: PlanFile, data: Data = None, model_file: ModelFile = None, json: Json = False) -> None:
     """Show what was read from the data, without fitting anything."""
-    from bayes_pwr.report import section, terminal
+    from bayes_pwr.report import check_sections, section, terminal
+    from bayes_pwr.trial.description import Description
     from bayes_pwr.trial.overview import Reading
 
-    reading = Reading(**open_plan(plan, data, model_file).check())
+    found = open_plan(plan, data, model_file).check()
+    reading = Reading(**found)
     if json:
-        terminal.print_json(reading.to_dict())
+        terminal.print_json(found)
     else:
         terminal.say(section.headline(reading.trial))
         terminal.say("Left out: {subjects:,} subjects, {rows:,} rows.".format(**dict(reading.trial.left_out)))
         for _, part in section.of_trial(reading.trial):
+            terminal.show(part)
+        for part in check_sections.of_description(reading, Description(**found)):
             terminal.show(part)
         terminal.show_notes(reading.remarks.notes)
     terminal.warn(reading.remarks.cautions)

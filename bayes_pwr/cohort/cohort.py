@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.afterwards import Afterwards
-from bayes_pwr.cohort.histories import FirstEvent, History, Measurement, Status, TerminalEvent
+from bayes_pwr.cohort.histories import FirstEvent, History, Measurement, RecurrentEvents, Status, TerminalEvent
 from bayes_pwr.errors import require_choice
 from bayes_pwr.pairs.rule import Rule
 
@@ -45,6 +45,8 @@ class Cohort:
         history, status = self.histories[endpoint], self.status[endpoint]
         if isinstance(history, Measurement):
             return status.missing & (history.last_recorded < history.compared)
+        if not (isinstance(history, RecurrentEvents) and history.times is None):
+            status = self.whole_status[endpoint]
         return status.censored | status.missing
 
     def higher_wins(self, endpoint: int) -> bool:
@@ -95,9 +97,41 @@ class Cohort:
         """The last moment at which anything that counts can happen."""
         return np.minimum(self.stop, self.horizon)
 
+    def horizon_of(self, endpoint: int) -> float:
+        """Up to which its outcome is needed. A terminal event's is the trial's, as it ends the other layers."""
+        return min(self.horizon, self.histories[endpoint].horizon)
+
     @cached_property
     def status(self) -> tuple[Status, ...]:
-        return tuple(history.status(self.stop, self.horizon) for history in self.histories)
+        return tuple(history.status(self.stop, self.horizon_of(e)) for e, history in enumerate(self.histories))
+
+    @cached_property
+    def whole_status(self) -> tuple[Status, ...]:
+        """At the trial's horizon, up to which each endpoint's record predicts the others."""
+        pairs = zip(self.histories, self.status, strict=True)
+        return tuple(one.status(self.stop, self.horizon) if one.horizon < self.horizon else own for one, own in pairs)
+
+    def status_of(self, rule: Rule) -> Status:
+        """At the layer's horizon."""
+        if rule.ends_early:
+            return self.histories[rule.endpoint].status(self.stop, rule.horizon)
+        return self.status[rule.endpoint]
+
+    @property
+    def worst_only(self) -> bool:
+        """Whether a subject's worst outcome hides their others."""
+        return any(history.applies is not None for history in self.histories)
+
+    def special_keys(self, rule: Rule) -> list[str]:
+        """The layer's keys that only drawn or observed outcomes can be compared by."""
+        history = self.histories[rule.endpoint]
+        keys = {
+            "horizon": rule.ends_early or history.horizon < self.horizon,
+            "margin_ratio": rule.ratio > 1,
+            "responder": rule.responder is not None,
+            'compare = "rate"': isinstance(history, RecurrentEvents) and history.as_rate,
+        }
+        return [key for key, given in keys.items() if given]
 
     def higher_partner(self, endpoint: int) -> int | None:
         """Of two endpoints from the same events, the lower is drawn given the higher."""

@@ -54,7 +54,7 @@ class Followed(NamedTuple):
         total, until = np.zeros((n, len(endpoints)), dtype=np.int64), np.zeros((n, len(endpoints)))
         dated, is_open = [], np.zeros(until.shape, dtype=bool)
         for p, e in enumerate(endpoints):
-            history, status = cohort.histories[e], cohort.status[e]
+            history, status = cohort.histories[e], cohort.whole_status[e]
             until[:, p], is_open[status.coarsened, p] = np.clip(status.seen_until, 0, cohort.end), True
             total[:, p] = np.isfinite(status.known) if isinstance(history, EventTime) else np.nan_to_num(history.value)
             dated.append(_dates(cohort, e))
@@ -92,7 +92,7 @@ def _dates(cohort: Cohort, e: int) -> Floats:
     """(subjects, any number): the dates of the first events. Totals have none, unless a layer gives the first."""
     history = cohort.histories[e]
     if not isinstance(history, RecurrentEvents):
-        return cohort.status[e].known[:, None]
+        return cohort.whole_status[e].known[:, None]
     if history.times is not None:
         return history.times
     return np.empty((len(cohort), 0)) if history.partner is None else _dates(cohort, history.partner)

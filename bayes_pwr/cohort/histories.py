@@ -25,7 +25,7 @@ class Status:
     @classmethod
     def of(cls, outcome: Floats, followed: Floats, censored: Bools, missing: Bools) -> Self:
         known = np.where(censored | missing, np.nan, outcome)
-        return cls(known, censored & ~missing, missing, np.where(missing, -1.0, followed))
+        return cls(known, censored & ~missing, missing, np.where(missing | np.isnan(followed), -1.0, followed))
 
     @cached_property
     def coarsened(self) -> Ints:
@@ -50,6 +50,12 @@ class History(ABC):
     covariates: Covariates
     value: Floats  # NaN where not recorded
     partner: int | None = None  # the other endpoint that is read from the same events
+    horizon: float = np.inf  # up to which it is compared. Its record runs to the trial's
+    applies: Bools | None = None  # where only the worst outcome was recorded, those who had none worse than this
+
+    @property
+    def missing(self) -> Bools:
+        return np.isnan(self.value) if self.applies is None else np.isnan(self.value) & self.applies
 
     @abstractmethod
     def status(self, stop: Floats, horizon: float) -> Status:
@@ -74,7 +80,11 @@ class History(ABC):
 
     def blank(self) -> Self:
         """With nothing recorded."""
-        return replace(self, value=np.full(len(self.value), np.nan))
+        return replace(self, value=np.full(len(self.value), np.nan), applies=None)
+
+    def up_to(self, horizon: float) -> Self:
+        """A count's record without what came later."""
+        return self
 
     @property
     def arrays(self) -> dict[str, Any]:
@@ -105,10 +115,10 @@ class EventTime(History):
     def status(self, stop: Floats, horizon: float) -> Status:
         time = np.where(self.event_time > horizon, np.inf, self.event_time)
         censored = np.isinf(time) & (self.value < np.minimum(stop, horizon))
-        return Status.of(time, self.value, censored, np.isnan(self.value))
+        return Status.of(np.where(np.isnan(self.value), np.nan, time), self.value, censored, self.missing)
 
     def until(self, drawn: Floats, stop: Floats) -> Floats:
-        return np.where(drawn > stop, np.inf, drawn)
+        return np.where(drawn > np.minimum(stop, self.horizon), np.inf, drawn)
 
     def worst(self, status: Status, higher_wins: bool) -> Floats:
         return np.where(higher_wins, np.nextafter(np.maximum(status.seen_until, 0), np.inf), np.inf)
@@ -130,17 +140,34 @@ class FirstEvent(EventTime):
 
 @dataclass(frozen=True, kw_only=True)
 class RecurrentEvents(History):
-    """`value` is the count by the horizon. Its partner, if any, is the time of the first."""
+    """`value` is the count over the `exposure`. Its partner, if any, is the time of the first."""
 
-    exposure: Floats  # follow-up, up to the horizon
+    exposure: Floats  # follow-up, up to the trial's horizon
     times: Floats | None  # (subjects, most) sorted and padded with infinity; None if only totals were recorded
+    as_rate: bool = False  # its outcome is the count over the time alive
+
+    @property
+    def rate(self) -> Floats:
+        return _quotient(self.value, self.exposure)
+
+    def up_to(self, horizon: float) -> Self:
+        if self.times is None or not (self.exposure > horizon).any():
+            return self
+        times = np.where(self.times > horizon, np.inf, self.times)
+        value = np.where(np.isnan(self.value), np.nan, np.isfinite(times).sum(axis=1))
+        return replace(self, value=value, exposure=np.minimum(self.exposure, horizon), times=times)
+
+    def until(self, drawn: Floats, stop: Floats) -> Floats:
+        return _quotient(drawn, np.minimum(stop, self.horizon)) if self.as_rate else drawn
 
     @property
     def informative(self) -> Bools:
         return ~np.isnan(self.value) & (self.exposure > 0)
 
     def status(self, stop: Floats, horizon: float) -> Status:
-        return Status.of(self.value, self.exposure, self.exposure < np.minimum(stop, horizon), np.isnan(self.value))
+        own = self.up_to(horizon)
+        censored = (own.exposure < np.minimum(stop, horizon)) & ~np.isnan(own.value)
+        return Status.of(own.rate if self.as_rate else own.value, own.exposure, censored, self.missing)
 
     def worst(self, status: Status, higher_wins: bool) -> Floats:
         return np.where(higher_wins, np.nan_to_num(self.value), _BEYOND_ANY_COUNT)
@@ -163,6 +190,7 @@ class Measurement(History):
     recorded: Floats | None = None  # (subjects, visits), before the baseline is subtracted
     baseline: Floats | None = None
     decimals: int = 0  # of a change, so that round-off in the subtraction decides no pair
+    relative: bool = False  # the change is a ratio to the baseline
 
     @property
     def series(self) -> Floats:
@@ -179,7 +207,10 @@ class Measurement(History):
 
     def change(self, score: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """What is compared, from these subjects' scores along the last axis."""
-        return score if self.baseline is None else np.round(score - self.baseline[rows], self.decimals)
+        if self.baseline is None:
+            return score
+        baseline = self.baseline[rows]
+        return _quotient(score, baseline) if self.relative else np.round(score - baseline, self.decimals)
 
     def exists(self, stop: Floats) -> Bools:
         """Whether the compared visit comes before a terminal event at `stop`."""
@@ -187,7 +218,7 @@ class Measurement(History):
 
     def status(self, stop: Floats, horizon: float) -> Status:
         empty = np.isnan(self.value)
-        missing = empty & self.exists(stop)
+        missing = self.missing & self.exists(stop)
         return Status(self.value, np.zeros(len(empty), dtype=bool), missing, np.where(empty, -1.0, 0.0))
 
     def until(self, drawn: Floats, stop: Floats) -> Floats:
@@ -203,3 +234,10 @@ class Measurement(History):
         later = np.arange(len(self.visits)) >= first
         recorded = None if self.recorded is None else np.where(later, np.nan, self.recorded)
         return replace(super().blank(), recorded=recorded)
+
+
+def _quotient(top: Floats, bottom: Floats) -> Floats:
+    """To 12 digits, so that 1 / 0.3 ties with 3 / 0.9. A count of 0 over no time has no rate."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fraction, exponent = np.frexp(top / bottom)
+    return np.ldexp(np.round(fraction * 2.0**40) / 2.0**40, exponent)

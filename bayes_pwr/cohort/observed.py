@@ -28,13 +28,16 @@ class Scorer(NamedTuple):
         times = np.full((*shape, max((part.shape[1] for part in (*dated, *changes.values())), default=0)), np.inf)
         counts = pairwise.CountRules.none(len(cohort.layers))
         for k, rule in enumerate(cohort.layers):
-            history, status = cohort.histories[rule.endpoint], cohort.status[rule.endpoint]
+            history = cohort.histories[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
+            status = cohort.status_of(rule)
+            counts.gaps[k], counts.factors[k] = rule.bar(np.zeros(1))[0] if rule.margin else 0.0, rule.factor
             if k in changes:
-                counts.modes[k], counts.gaps[k] = pairwise.LAST_COMMON_VISIT, rule.bar(np.zeros(1))[0]
-                times[k, :, : changes[k].shape[1]] = changes[k]
+                counts.modes[k] = pairwise.LAST_COMMON_VISIT
+                times[k, :, : changes[k].shape[1]] = rule.compared(changes[k])
+            elif isinstance(history, RecurrentEvents) and history.as_rate:
+                floor[k], bar[k] = rule.floor(history.rate), rule.bar(history.rate)
             elif isinstance(history, RecurrentEvents) and status.censored.any():
                 floor[k], followed[k] = history.value, np.where(status.censored, status.seen_until, np.inf)
-                counts.gaps[k] = rule.bar(np.zeros(1))[0]
                 if history.times is None:
                     counts.modes[k], counted_by[k] = pairwise.TOTAL_COUNT, history.exposure
                 else:
@@ -67,7 +70,7 @@ def certain_tally(cohort: Cohort) -> Tally:
     """The pairs that reach a layer and are decided there whatever the unseen outcomes are."""
     floors, bars = [], []
     for rule in cohort.layers:
-        history, status = cohort.histories[rule.endpoint], cohort.status[rule.endpoint]
+        history, status = cohort.histories[rule.endpoint], cohort.status_of(rule)
         open_ = status.censored | status.missing
         if isinstance(history, Measurement):
             least, most = history.worst(status, higher_wins=True), history.worst(status, higher_wins=False)
@@ -75,6 +78,8 @@ def certain_tally(cohort: Cohort) -> Tally:
             sure_floor = status.known
         else:
             so_far = np.nextafter(status.seen_until, np.inf) if isinstance(history, EventTime) else history.value
+            if isinstance(history, RecurrentEvents):
+                so_far = history.until(so_far, cohort.stop)
             least, most = np.fmax(so_far, 0), np.full(len(cohort), np.inf)
             sure_floor = np.where(open_, least, status.known)
         # Each layer is followed by a hidden one, which removes every pair that it might have decided.

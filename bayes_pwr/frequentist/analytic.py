@@ -13,7 +13,7 @@ from bayes_pwr.frequentist.bootstrap import Point
 from bayes_pwr.pairs import tiles
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.independent import IndependentPredictor
-from bayes_pwr.prediction.integration import integrate
+from bayes_pwr.prediction.integration import integrate, rule_without_curves
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Covariance
 from bayes_pwr.trial.trial import Trial
@@ -30,6 +30,8 @@ def require_time_models(cohort: Cohort, history: bool) -> None:
         if not isinstance(cohort.histories[e], EventTime)
     ]
     causes += ["`history`"] * history + ["`after_leaving`"] * bool(cohort.afterwards)
+    if cause := rule_without_curves(cohort):
+        raise UnsupportedError(f"The analytic interval cannot be used, as {cause}. Use the bootstrap interval.")
     if causes and cohort.modelled:
         raise UnsupportedError(f"The analytic interval does not cover {causes[0]}. Use the bootstrap interval.")
 

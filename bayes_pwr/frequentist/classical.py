@@ -27,7 +27,9 @@ def classical(
         estimate = Estimate.of(trial, "classical", _u_statistic(cohort), "U-statistic")
         estimate = estimate.adding(settings={"bootstrap": 0}, bootstrap=None)
     for history, status in zip(cohort.histories, cohort.status, strict=True):
-        if isinstance(history, RecurrentEvents) and status.censored.any():
+        if isinstance(history, RecurrentEvents) and history.as_rate:
+            notes.append(f"Layer '{history.name}' compares rates, each over the subject's own follow-up.")
+        elif isinstance(history, RecurrentEvents) and status.censored.any():
             totals = ", where the totals settle it" if history.times is None else ""
             notes.append(f"Layer '{history.name}' is compared over each pair's shared follow-up{totals}.")
     if cohort.afterwards:

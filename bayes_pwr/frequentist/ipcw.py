@@ -43,6 +43,9 @@ def require_time_layers(cohort: Cohort, method: str) -> None:
     for history in cohort.histories:
         if not isinstance(history, EventTime):
             raise cannot(method, f"do the {history.kind} layer '{history.name}'", _OTHERS)
+    for rule in cohort.layers:
+        for key in cohort.special_keys(rule):
+            raise cannot(method, f"do the `{key}` of layer '{rule.name}'", _OTHERS)
     if cohort.afterwards:
         raise cannot(method, "use `after_leaving`", "The bayes and plugin methods can.")
     require_horizon(cohort, method)

@@ -49,8 +49,9 @@ def plugin(
 
     `bootstrap=0` gives the estimate alone. `interval="analytic"` takes the interval from the influence function
     instead, where only time layers need a model. The other arguments are as for `fit`. With `history`, visits,
-    flexible scores or `after_leaving`, the unseen outcomes are averaged over by simulation. `robust_check=False`
-    leaves out the check against more general models, which is most of the time taken without a bootstrap.
+    flexible scores, `after_leaving` or a rule other than a margin, the unseen outcomes are averaged over by
+    simulation. `robust_check=False` leaves out the check against more general models, which is most of the time
+    taken without a bootstrap.
     """
     notice.show(progress)
     cohort = cohort_of(trial)
@@ -85,7 +86,9 @@ def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, 
 
 
 def _simulates(cohort: Cohort, models: Sequence[WorkingModel], history: bool) -> bool:
-    return bool(history or cohort.afterwards) or any(is_series(cohort.histories[e], models[e]) for e in cohort.modelled)
+    if history or cohort.afterwards or integration.rule_without_curves(cohort):
+        return True
+    return any(is_series(cohort.histories[e], models[e]) for e in cohort.modelled)
 
 
 def _point(model: OutcomeModel, completions: int, cohort: Cohort, rng: np.random.Generator) -> Point:

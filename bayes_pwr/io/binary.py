@@ -1,5 +1,6 @@
 """What the readers of binary formats share."""
 
+import codecs
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any, TypeVar
 from bayes_pwr.errors import InputError, quoted, suggestion
 
 T = TypeVar("T")
+_ICONV_NAMES = {"mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8", "euc_jp": "EUC-JP", "euc_kr": "EUC-KR"}
+_SAS_ENCODINGS = {"wlatin1": "cp1252", "wlatin2": "cp1250", "wcyrillic": "cp1251"}
 
 
 def choose_table(found: Mapping[str, T], table: str | None, path: Path, noun: str) -> tuple[str, T]:
@@ -30,3 +33,12 @@ def library(module: str, extra: str, path: Path) -> Any:
             f"Reading {path.suffix} files needs {package}. "
             f"Install it with: pip install {package} (the '{extra}' extra)."
         ) from error
+
+
+def iconv_name(encoding: str) -> str:
+    """ReadStat takes iconv's names, which differ from Python's and SAS's."""
+    try:
+        name = codecs.lookup(_SAS_ENCODINGS.get(encoding.lower(), encoding)).name
+    except LookupError:
+        return encoding
+    return _ICONV_NAMES.get(name, name.upper().replace("ISO8859", "ISO-8859"))

@@ -1,6 +1,5 @@
 """SAS data sets and transport files."""
 
-import codecs
 import io
 import re
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_pwr.errors import InputError
-from bayes_pwr.io.binary import choose_table, library
+from bayes_pwr.io.binary import choose_table, iconv_name, library
 from bayes_pwr.io.delimited import code_page_note
 from bayes_pwr.trial.frames import DURATION_UNITS
 
@@ -24,8 +23,6 @@ _DAYS_SINCE_1960 = re.compile(
     r"|(DAY|DOWNAME|MONNAME|MONTH|QTRR?|WEEK(DAY|[UVW])|YEAR)\d*\.?$"
 )
 _SECONDS = re.compile(r"(TIME|TIMEAMPM|HHMM|HOUR|MMSS|TOD|(B|E|IS)8601(T[MZ]|LZ))[\d.]*$")
-_ICONV_NAMES = {"mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8", "euc_jp": "EUC-JP", "euc_kr": "EUC-KR"}
-_SAS_ENCODINGS = {"wlatin1": "cp1252", "wlatin2": "cp1250", "wcyrillic": "cp1251"}
 
 
 def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
@@ -39,7 +36,7 @@ def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[st
         return pyreadstat.read_xport(io.BytesIO(member), encoding=name, disable_datetime_conversion=True)
 
     try:
-        frame, about = read(encoding and _iconv_name(encoding))
+        frame, about = read(encoding and iconv_name(encoding))
     except (UnicodeDecodeError, pyreadstat.ReadstatError):
         if encoding is not None:
             raise
@@ -93,12 +90,3 @@ def _require_whole_rows(member: bytes, width: int, path: Path) -> None:
 
 def _cut_short(path: Path) -> InputError:
     return InputError(f"{path.name} is truncated: it ends in the middle of its data. Copy or export it again.")
-
-
-def _iconv_name(encoding: str) -> str:
-    """ReadStat takes iconv's names, which differ from Python's and SAS's."""
-    try:
-        name = codecs.lookup(_SAS_ENCODINGS.get(encoding.lower(), encoding)).name
-    except LookupError:
-        return encoding
-    return _ICONV_NAMES.get(name, name.upper().replace("ISO8859", "ISO-8859"))

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.files import file_errors
-from bayes_pwr.io import delimited, grid, parquet, r_files, sas, values, workbook
+from bayes_pwr.io import delimited, grid, parquet, r_files, sas, stata_spss, values, workbook
 from bayes_pwr.trial.frames import READING_NOTES, STORED_AS_TEXT
 from bayes_pwr.trial.layers import as_names
 
@@ -19,7 +19,7 @@ _WORKBOOK, _PARQUET, _SAS, _R = (
     (".xpt", ".sas7bdat"),
     (".rda", ".rdata", ".rds"),
 )
-BINARY_SUFFIXES = (*_WORKBOOK, *_PARQUET, *_SAS, *_R)
+BINARY_SUFFIXES = (*_WORKBOOK, *_PARQUET, *_SAS, *_R, *stata_spss.SUFFIXES)
 
 
 def read_table(
@@ -30,7 +30,7 @@ def read_table(
     decimal: str | None = None,
     missing: Sequence[str] = values.MISSING,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, xlsx, Parquet, SAS (xpt, sas7bdat) or R (rda, rds), by the file's extension.
+    """Read CSV, TSV, xlsx, Parquet, SAS (xpt, sas7bdat), R (rda, rds), Stata (dta) or SPSS (sav, zsav), by extension.
 
     The index holds the file's own line or row numbers, so that errors point into the file.
 
@@ -49,7 +49,7 @@ def read_table(
         with path.open("rb") as stream:
             size = stream.seek(0, os.SEEK_END)
     limits.require_within(f"bytes in {path.name}", size, limits.FILE_BYTES, "Keep only the columns needed.")
-    if suffix in (".xls", ".ods", ".sav", ".dta", ".zip", ".gz"):
+    if suffix in (".xls", ".ods", ".por", ".zip", ".gz"):
         raise InputError(f"{suffix} files cannot be read. Save or unpack {path.name} as CSV or xlsx.")
     try:
         if suffix in _WORKBOOK:
@@ -58,6 +58,8 @@ def read_table(
             frame = _numbered(parquet.read_parquet(path))
         elif suffix in _SAS:
             frame = _numbered(sas.read_sas(path, table, encoding, notes))
+        elif suffix in stata_spss.SUFFIXES:
+            frame = _numbered(stata_spss.read_stata_or_spss(path, encoding, notes))
         elif suffix in _R:
             frame = _numbered(r_files.read_r(path, table, encoding))
         else:
@@ -71,7 +73,7 @@ def read_table(
         raise InputError(f"{path.name} has no rows of data.")
     read = values.interpret(frame, decimal, as_names(missing), dot_is_usual=delimiter != ";")
     read.attrs = frame.attrs | {READING_NOTES: tuple(notes)}
-    if suffix in (*_PARQUET, *_SAS, *_R):
+    if suffix in BINARY_SUFFIXES and suffix not in _WORKBOOK:
         read.attrs[STORED_AS_TEXT] = {
             name: True
             for k, name in enumerate(read.columns)

@@ -18,7 +18,8 @@ from bayes_pwr.pairs.rule import Rule, orient
 
 
 def factorises(rules: Sequence[Rule], laws: Sequence[Law] | None = None) -> bool:
-    if any(rule.margin for rule in rules[:-1]) or any(isinstance(law.curves, SurvivalCurves) for law in laws or ()):
+    general_curves = any(isinstance(law.curves, SurvivalCurves) for law in laws or ())
+    if general_curves or any(rule.has_margin for rule in rules[:-1]):
         return False
     return not (rules[-1].margin and laws is not None and isinstance(laws[rules[-1].endpoint].curves, HazardCurves))
 

@@ -44,11 +44,12 @@ class Side(NamedTuple):
 
 class CountRules(NamedTuple):
     modes: Ints
-    gaps: Floats  # what a difference must exceed
+    gaps: Floats  # a value must exceed the other, times the factor, by more than this
+    factors: Floats
 
     @classmethod
     def none(cls, layers: int) -> "CountRules":
-        return cls(np.full(layers, PLAIN, dtype=np.int64), np.zeros(layers))
+        return cls(np.full(layers, PLAIN, dtype=np.int64), np.zeros(layers), np.ones(layers))
 
 
 def score(own: Side, others: Side, weights: Floats, counts: CountRules | None = None) -> Floats:
@@ -92,7 +93,8 @@ def _score(own: Side, others: Side, weights: Floats, counts: CountRules) -> Floa
                         reach[i] = weights[j]
                 above, below = shares[0, k, low:high], shares[1, k, low:high]
                 if modes[k] == LAST_COMMON_VISIT:
-                    _last_common_visit(own.times[k, low:], others.times[k, j], counts.gaps[k], reach, above, below)
+                    gap, factor = counts.gaps[k], counts.factors[k]
+                    _last_common_visit(own.times[k, low:], others.times[k, j], gap, factor, reach, above, below)
                     continue
                 if modes[k] != PLAIN:
                     _counts(own, others, counts, k, low, j, reach, above, below)
@@ -127,14 +129,17 @@ def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]
 
 
 @kernel()
-def _last_common_visit(own: Floats, other: Floats, gap: float, reach: Floats, above: Floats, below: Floats) -> None:
+def _last_common_visit(
+    own: Floats, other: Floats, gap: float, factor: float, reach: Floats, above: Floats, below: Floats
+) -> None:
     for i in range(len(reach)):
         for visit in range(len(other) - 1, -1, -1):
-            difference = own[i, visit] - other[visit]
-            if np.isfinite(difference):
-                above[i] += reach[i] * (difference > gap)
-                below[i] += reach[i] * (-difference > gap)
-                reach[i] *= abs(difference) <= gap
+            mine, theirs = own[i, visit], other[visit]
+            if np.isfinite(mine - theirs):
+                is_above, is_below = mine - factor * theirs > gap, theirs - factor * mine > gap
+                above[i] += reach[i] * is_above
+                below[i] += reach[i] * is_below
+                reach[i] *= not (is_above or is_below)
                 break
 
 
@@ -146,17 +151,17 @@ def _counts(
     counts, follow_ups = own.floor[k, low:], own.followed[k, low:]
     counted_by, times = own.counted_by[k, low:], own.times[k, low:]
     count, followed, events = others.floor[k, j], others.followed[k, j], others.times[k, j]
-    gap, timed = rules.gaps[k], rules.modes[k] == TIMED_COUNT
+    gap, factor, timed = rules.gaps[k], rules.factors[k], rules.modes[k] == TIMED_COUNT
     for i in range(len(reach)):
         if reach[i] == 0 or np.isnan(count) or np.isnan(counts[i]):
             continue
-        difference = counts[i] - count
+        mine, theirs = counts[i], count
         if timed:
             shared = min(followed, follow_ups[i], _LAST_MOMENT)
-            difference = np.searchsorted(times[i], shared, "right") - np.searchsorted(events, shared, "right")
-        if difference > gap and (timed or counted_by[i] <= followed):
+            mine, theirs = np.searchsorted(times[i], shared, "right"), np.searchsorted(events, shared, "right")
+        if mine - factor * theirs > gap and (timed or counted_by[i] <= followed):
             above[i] += reach[i]
             reach[i] = 0.0
-        elif -difference > gap and (timed or others.counted_by[k, j] <= follow_ups[i]):
+        elif theirs - factor * mine > gap and (timed or others.counted_by[k, j] <= follow_ups[i]):
             below[i] += reach[i]
             reach[i] = 0.0

@@ -11,8 +11,8 @@ from bayes_pwr.errors import quoted
 from bayes_pwr.trial.cells import Column, find_name, is_number
 from bayes_pwr.trial.dates import looks_like_date
 from bayes_pwr.trial.event_list import ends_follow_up
+from bayes_pwr.trial.events import names_censoring
 from bayes_pwr.trial.frames import plain
-from bayes_pwr.trial.recorded import names_censoring
 
 # Patterns match whole names or values, in lower case and without accents. In a tuple, the likeliest comes first.
 _IDS = ("usubjid", r"subjid|(pat(ient)?|subj(ect)?|p)?[ ._]?id", r"subject|patient|case")

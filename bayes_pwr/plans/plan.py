@@ -13,6 +13,7 @@ from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS
 from bayes_pwr.running import check_settings, taken_by
 from bayes_pwr.schema import parse, read_toml
+from bayes_pwr.trial.cells import as_codes
 from bayes_pwr.trial.frames import READING_NOTES
 from bayes_pwr.trial.leaving import assuming
 from bayes_pwr.trial.trial import Trial
@@ -84,7 +85,7 @@ class Plan:
         sampling.require_room(trial.cohort)
         draft = [Caution("draft_plan", self._open_questions())] if self._table.unsettled else []
         remarks = trial.reading.remarks.without("possibly_dead") if self._table.history else trial.reading.remarks
-        return trial.reading.replace(remarks=remarks.plus(draft)).to_dict()
+        return trial.reading.replace(remarks=remarks.plus(draft)).to_dict() | trial.description.to_dict()
 
     def _open_questions(self) -> str:
         if not self._table.unsettled:
@@ -97,9 +98,10 @@ class Plan:
         if self._trial is None:
             table, data = self._table, self._table.data
             id_ = data.id or ("USUBJID" if data.layout == "adtte" else None)
-            labels = table.arms.treatment, table.arms.control
+            labels = *as_codes(table.arms.treatment), *as_codes(table.arms.control)
             roster = self._files.get("subjects", self._files["data"])
-            require_few_subjects(roster, data.encoding, table.arms.column, labels, id_, data.population)
+            if not data.where:
+                require_few_subjects(roster, data.encoding, table.arms.column, labels, id_, data.population)
             reading = data.model_dump(include={"encoding", "decimal", "missing"}, exclude_none=True)
             sheets = {"data": data.table, "subjects": data.subjects_table}
             sheets["visits"] = data.visits.table if data.visits else None

@@ -48,6 +48,10 @@ class DataTable(Table):
     decimal: str | None = None
     missing: list[str] | None = None
     visits: VisitsTable | None = None
+    parameter: str | None = None
+    value: str | None = None
+    follow_up: str | float | None = None
+    where: dict[str, Code | list[Code]] | None = None
     reason: str | None = None
     administrative: list[Code] | None = None
 
@@ -65,8 +69,8 @@ class AfterLeavingTable(Table):
 
 class ArmsTable(Table):
     column: str
-    treatment: Code
-    control: Code
+    treatment: Code | list[Code]
+    control: Code | list[Code]
 
 
 # Every prior of every family.
@@ -80,14 +84,18 @@ class LayerTable(Table):
     type: Literal["time", "binary", "ordinal", "continuous", "count"]
     better: str | None = None
     margin: float = 0.0
+    margin_ratio: float | None = None
+    responder: Code | None = None
+    horizon: float | None = None
     covariates: list[str] | None = None
     time: str | None = None
     status: str | None = None
-    event: Code | None = None
+    event: Code | list[Code] | None = None
     terminal: bool = False
-    paramcd: str | None = None
+    paramcd: Code | None = None
     first_of: str | None = None
     column: str | None = None
+    times: list[str] | str | None = None
     exposure: str | None = None
     levels: list[Code] | None = None
     visits: dict[str, float] | None = None
@@ -119,7 +127,8 @@ class LayerTable(Table):
         if name is not None:
             suitable = [key for key, family in families.items() if self.type in family.kinds]
             require_choice(f"The model of layer '{self.name}'", name, suitable)
-        model = default_model(self.type) if name is None else families[name].for_kind(self.type)
+        by_ratio = self.margin_ratio is not None
+        model = default_model(self.type, by_ratio) if name is None else families[name].for_kind(self.type)
         cuts = checked_cuts(self.cuts)
         if cuts is not None and self.type == "count" and self.model != Flexible.name:
             raise InputError(f"Layer '{self.name}' is a count, whose `cuts` need model = \"flexible\".")
@@ -240,6 +249,7 @@ class PlanTable(Table):
     layers: list[LayerTable]
     data: DataTable = DataTable()
     horizon: float | QuantileTable | None = None
+    time_unit: str | None = None
     covariates: list[str] = []
     strata: list[str] | str = []
     fit_on: Literal["all", "reached"] = "all"

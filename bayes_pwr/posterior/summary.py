@@ -36,7 +36,7 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     win, loss = evidence.draws.of()
     favours = (win > loss).mean(axis=0) if common.interval else np.full(len(common.layers), np.nan)
     parts = zip(common.layers, favours, decomposition.observed_split(analysis), strict=True)
-    layers = [Contribution(**dict(layer), probability_favours_treatment=p, sources=s) for layer, p, s in parts]
+    layers = [Contribution(**layer.to_dict(), probability_favours_treatment=p, sources=s) for layer, p, s in parts]
     rule, verdict = settings.success, None
     probabilities = [weighted.probability_above(r) for r in dict.fromkeys([1.0, float(rule.above) if rule else 1.0])]
     if not common.interval:

@@ -37,6 +37,9 @@ class HistoryModels:
         scores = [e for e, history in enumerate(training.histories) if isinstance(history, Measurement)]
         if not endpoints or len(scores) == len(training.histories) == 1:
             return IndependentModels(self.models, "all", self.seed).fit(training, endpoints, fitter)
+        if training.worst_only:
+            cause = "a subject's worst outcome hides the ones that came before it"
+            raise UnsupportedError(f"The hce layout cannot use `history`: {cause}. Leave it out, or give all events.")
         joint = JointTraining(training, self.models, scores, True, self.drawn_from)
         return HistoryPredictor(joint.fits(fitter(dict(sorted(joint.tasks(self.seed).items())))))
 

@@ -29,7 +29,7 @@ class Transition:
     def __init__(self, cohort: Cohort, seen: Followed, p: int, visits: Sequence[Visit], ranks: Sequence[Ranks]) -> None:
         endpoints = processes(cohort)
         self.cohort, self.seen, self.p, self.endpoint = cohort, seen, p, endpoints[p]
-        self.plain = _up_to_horizon(select_training(cohort, self.endpoint, "all"))
+        self.plain = _up_to_horizon(select_training(cohort, self.endpoint, "all", with_history=True))
         self.followed = seen.take(self.plain.rows)
         self.terms: dict[int, dict[str, Floats]] = {}  # by source process: each term after 0, 1, ... events
         for q, e in enumerate(endpoints):

@@ -57,7 +57,7 @@ class IndependentPredictor:
                 elif isinstance(self.fits.get(e), SeriesFit):
                     outcomes[e][:, rows] = Walker(cohort, {e: self.fits[e]}, rows).outcomes(draws, rng)[e]
                 else:
-                    gap = self.gap(cohort, e, np.minimum(stop[..., rows], cohort.horizon))
+                    gap = self.gap(cohort, e, np.minimum(stop[..., rows], cohort.horizon_of(e)))
                     if (partner := cohort.higher_partner(e)) is not None:
                         gap = history.given(gap, outcomes[partner][:, rows])
                     outcomes[e][:, rows] = self._curves(cohort, e, draws, gap).draw(rng)

@@ -64,8 +64,21 @@ def require_horizon(cohort: Cohort, method: str) -> None:
         raise UnsupportedError(f"The {method} method needs a `horizon`. Set one, or use the classical method.")
 
 
+def rule_without_curves(cohort: Cohort) -> str | None:
+    """A layer whose rule needs its outcomes drawn, if there is one."""
+    endpoints = [rule.endpoint for rule in cohort.layers]
+    for rule in cohort.layers:
+        keys = cohort.special_keys(rule)
+        # Ties are passed on between layers of one outcome only if each decides what the one before did.
+        if keys and (len(cohort.status[rule.endpoint].coarsened) or endpoints.count(rule.endpoint) > 1):
+            return f"layer '{rule.name}' has `{keys[0]}`"
+    return None
+
+
 def obstacle(cohort: Cohort) -> str | None:
-    """What makes two of a subject's unseen outcomes depend on each other, if anything does."""
+    """Such a rule, or what makes two of a subject's unseen outcomes depend on each other."""
+    if cause := rule_without_curves(cohort):
+        return cause
     for terminal, other in _exposed_to_terminal(cohort):
         history, ending = cohort.histories[other], cohort.histories[terminal].name
         the_paper_defines_it = terminal < other and isinstance(history, EventTime) and history.partner is None
@@ -77,7 +90,7 @@ def obstacle(cohort: Cohort) -> str | None:
             shared = f"layers '{history.name}' and '{cohort.histories[history.partner].name}' share one event history"
             if cohort.follows(e) is None:
                 return f"{shared}, with the time ranked first"
-            if any(rule.margin for rule in cohort.layers):
+            if any(rule.has_margin for rule in cohort.layers):
                 return f"{shared}, in a hierarchy with margins"
             if np.isfinite(cohort.stop[status.coarsened]).any():
                 return f"{shared}, which was lost before an observed terminal event"
@@ -98,6 +111,6 @@ def _exposed_to_terminal(cohort: Cohort) -> Iterator[tuple[int, int]]:
     for terminal in cohort.terminal:
         for other, status in enumerate(cohort.status):
             place = next(k for k, layer in enumerate(cohort.layers) if layer.endpoint == other)
-            settled = any(layer.endpoint == terminal and not layer.margin for layer in cohort.layers[:place])
+            settled = any(layer.endpoint == terminal and not layer.has_margin for layer in cohort.layers[:place])
             if other != terminal and not settled and np.isnan(cohort.status[terminal].known[status.coarsened]).any():
                 yield terminal, other

@@ -27,6 +27,7 @@ def in_batches(draws: Ints, cohort: Cohort) -> list[Ints]:
 
 
 def simulated(predictor: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
+    completions = completions if cohort.modelled else 2  # all are alike, and two show that
     parts = in_batches(np.zeros(completions, dtype=int), cohort)
     tallies = Tally.concatenate([predictor.complete(cohort, part, rng).tally() for part in parts])
     return Averaged(tallies.mean(), finite_sd(tallies.log_win_ratio) ** 2 / completions)

@@ -68,7 +68,7 @@ class RobustCheck:
         unseen, lone_score = self.estimand.population(cohort).modelled, isinstance(cohort.histories[0], Measurement)
         flexible = all(isinstance(self.models[e], Flexible) or self.models[e].by_arm for e in unseen)
         general = flexible and (self.history or (lone_score and len(cohort.histories) == 1))
-        return self.wanted and bool(unseen) and not general
+        return self.wanted and bool(unseen) and not (general or cohort.worst_only)
 
     def run(self, cohort: Cohort, log_sd: float, log_estimate: float) -> Finding:
         """A custom model has no plug-in, so the analysis's own estimate stands for it."""

@@ -17,16 +17,17 @@ from bayes_pwr.working.ranks import Ranks
 from bayes_pwr.working.series import Step
 from bayes_pwr.working.training import Training, estimable
 
-# A visit past the horizon is used only with this many values in each arm.
+# A visit past the compared one is used only with this many values in each arm.
 _FEWEST_AT_A_LATER_VISIT = 20
 
 
 def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visit]:
-    """Those up to the compared one, and the later ones that show something of a gap there."""
+    """Those up to the compared one, and the later ones that show something of a gap there or precede the horizon."""
     layer = measurement(cohort, endpoint)
     values = ~np.isnan(layer.series) & eligible[:, None]
     enough = np.minimum(values[cohort.treated].sum(axis=0), values[~cohort.treated].sum(axis=0))
-    useful = (enough >= _FEWEST_AT_A_LATER_VISIT) & (~np.isnan(layer.series[np.isnan(layer.value)])).any(axis=0)
+    shows_a_gap = (~np.isnan(layer.series[np.isnan(layer.value)])).any(axis=0)
+    useful = (enough >= _FEWEST_AT_A_LATER_VISIT) & (shows_a_gap | (np.array(layer.visits) < cohort.horizon))
     times = layer.visits if layer.has_visits else (cohort.horizon,)
     return [Visit(time, endpoint, k) for k, time in enumerate(times) if k <= layer.compared or useful[k]]
 

@@ -32,7 +32,8 @@ class Rates(NamedTuple):
     most: Floats
     per_score: Floats  # (draws, processes, score layers): adds to the log rate, times the latest normal score
     arm: Ints  # (subjects, processes, 2), as for the risk; 0 is treatment
-    terminal: Bools  # (processes,)
+    terminal: Bools  # (processes,), like the next
+    counted_until: Floats  # later events are history for the others, but not in the total
     horizon: float
 
 
@@ -81,7 +82,7 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
     totals, all_times = np.zeros((n_draws, n_subjects, n)), np.full((n_draws, n_subjects, n, kept), np.inf)
     starts, rates, reached, shape, horizon = model.starts, model.rates, model.reached, model.shape, model.horizon
     last_state = model.ratio.shape[3] - 1
-    so_far, times = np.zeros(n, np.int64), np.empty((n, kept))
+    so_far, counted, times = np.zeros(n, np.int64), np.zeros(n, np.int64), np.empty((n, kept))
     next_seen, risk, frailty = np.empty(n), np.empty(n), np.empty(n)
     clock, mean_seen, mean_beyond = np.empty(n), np.empty(n), np.empty(n)
 
@@ -118,6 +119,7 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                 for p in range(n):
                     so_far[p], frailty[p], clock[p], mean_seen[p], mean_beyond[p] = 0, -1.0, 0.0, 0.0, 0.0
                     next_seen[p], by_scores[0, p], by_scores[1, p] = next_date(s, p, now, bounding), 1.0, 1.0
+                    counted[p] = 0
                     for k in range(kept):
                         times[p, k] = np.inf
                 while True:
@@ -165,9 +167,11 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                         before, clock[p] = clock[p], cumulative(d, p, arm, then)
                         if now < seen.unseen_from[s, p]:
                             mean_seen[p] += risk[p] * (clock[p] - before)
-                        elif so_far[p] >= last_state:
+                        elif so_far[p] >= last_state and now < model.counted_until[p]:
                             # Further events change nothing else, so they are drawn all at once.
-                            mean_beyond[p] += risk[p] * (clock[p] - before)
+                            until = model.counted_until[p]
+                            after = clock[p] if then <= until else cumulative(d, p, arm, until)
+                            mean_beyond[p] += risk[p] * (after - before)
                     if event >= 0:
                         if conditioned and not drawn:
                             log_likelihood += np.log(by_scores[1, event])
@@ -178,6 +182,7 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                         if so_far[event] < kept:
                             times[event, so_far[event]] = then
                         so_far[event] += 1
+                        counted[event] += then <= model.counted_until[event]
                         next_seen[event] = next_date(s, event, then, bounding)
                     now = then
                     while event < 0 and visit < n_visits and scores.time[visit] <= now:
@@ -222,7 +227,7 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                 if keep:
                     for p in range(n):
                         beyond = rng.poisson(min(mean_beyond[p], 1e12)) if mean_beyond[p] > 0 else 0
-                        totals[d, s, p] = so_far[p] + beyond
+                        totals[d, s, p] = counted[p] + beyond
                         for k in range(kept):
                             all_times[d, s, p, k] = times[p, k]
                     for k in range(n_visits):

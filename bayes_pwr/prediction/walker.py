@@ -85,9 +85,11 @@ class Walker:
         least, most = (f.accumulate(ratio[..., ::-1], axis=3)[..., ::-1].copy() for f in (np.minimum, np.maximum))
         terminal = np.array([e in self.cohort.terminal for e in self.endpoints], dtype=bool)
         arm = np.ascontiguousarray(~self.as_treated[:, self.endpoints], dtype=np.int64)
+        counted_until = np.array([self.cohort.horizon_of(e) for e in self.endpoints], dtype=float)
         return Rates(
             starts, rates, reached, shape, frailty, risk, departure, ratio, least, most,
-            np.clip(per_score, -_LOG_LIMIT / 4, _LOG_LIMIT / 4), arm, terminal, float(self.cohort.horizon),
+            np.clip(per_score, -_LOG_LIMIT / 4, _LOG_LIMIT / 4), arm, terminal, counted_until,
+            float(self.cohort.horizon),
         )  # fmt: skip
 
     def _by_events(self, beta: Floats, terms: Mapping[int, Floats], states: int) -> Floats:

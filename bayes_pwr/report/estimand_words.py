@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from bayes_pwr.errors import quoted
 from bayes_pwr.methods import METHODS
+from bayes_pwr.report.layer_words import rule_in_words
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.wording import assumption
 
@@ -17,11 +18,9 @@ _STRATEGIES = {
 
 
 def estimand(estimate: Estimate) -> str:
-    layers = ", then ".join(
-        f"{layer.name} ({layer.better} is better" + (f", by {layer.margin:g} or more)" if layer.margin else ")")
-        for layer in estimate.layers
-    )
-    when = "" if estimate.trial.horizon is None else f", up to time {estimate.trial.horizon:.5g}"
+    trial = estimate.trial
+    layers = ", then ".join(f"{layer.name} ({rule_in_words(layer, trial)})" for layer in estimate.layers)
+    when = "" if trial.horizon is None else f", up to {trial.when(trial.horizon)}"
     within = " of the same stratum" if estimate.strata else ""
     summary = (
         f"The win ratio: the chance that a treated subject fares better than a control subject{within}, over the "

@@ -15,6 +15,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior, log_density
 from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
 from bayes_pwr.report.result_sections import label
+from bayes_pwr.report.section import with_unit
 from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.intervals import in_words
 from bayes_pwr.results.posterior_estimate import Contribution
@@ -139,7 +140,8 @@ def effects(result: Result) -> Figure:
             ax.plot(span, [row["estimate"]] * 2, color=BLUE)
         ax.plot([0, 0], [0.8, 1.25], alpha=0)
         ax.set_title(plain(layer + ("" if varies else " (assumed constant)"), 44), fontsize=10)
-        ax.set(xlabel="Time", ylabel=str(measure).capitalize(), xlim=(0, result.estimate.trial.horizon))
+        ax.set_xlabel(plain(with_unit("Time", result.estimate.trial.time_unit), 44))
+        ax.set(ylabel=str(measure).capitalize(), xlim=(0, result.estimate.trial.horizon))
         ratio_axis(ax, "y")
     for ax in axes[len(groups) :]:
         ax.set_visible(False)

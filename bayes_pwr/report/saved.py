@@ -63,7 +63,8 @@ def load(path: str | Path) -> Result:
 def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
     """The intervals stay as they were saved, whatever this version would make of the arrays."""
     intervals = Intervals(**content)
-    analyses = tuple(Sensitivity.restore(k, v, intervals.level) for k, v in content.get("sensitivity", {}).items())
+    level, unit = intervals.level, content.get("time_unit")
+    analyses = tuple(Sensitivity.restore(k, v, level, unit) for k, v in content.get("sensitivity", {}).items())
     pooling = np.array([stratum["weight"] for stratum in content["strata"]] or [1.0])
     draws = Tally(arrays.pop("win"), arrays.pop("loss"), pooling) if "win" in arrays else None
     if draws is not None and content["method"] == "bayes":

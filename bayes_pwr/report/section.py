@@ -21,9 +21,13 @@ class Section:
 
 
 def headline(trial: TrialFacts) -> str:
-    horizon = "no horizon" if trial.horizon is None else f"horizon {trial.horizon:.5g}"
+    horizon = "no horizon" if trial.horizon is None else f"horizon {trial.horizon:.5g} {trial.time_unit or ''}".strip()
     treatment = f"Treatment '{trial.arms.treatment}' (n = {trial.n.treatment:,})"
     return f"{treatment} against control '{trial.arms.control}' (n = {trial.n.control:,}); {horizon}."
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    return f"{label} ({unit})" if unit else label
 
 
 def of_trial(trial: TrialFacts) -> Iterator[tuple[str, Section]]:
@@ -42,7 +46,9 @@ def _visits(trial: TrialFacts) -> Section:
         "ended_by_terminal": "Ended by terminal",
     }
     rows = [[r.layer, f"{r.time:g}", r.arm, *(f"{getattr(r, state):,}" for state in states)] for r in trial.visits]
-    return Section("Visits", ["Layer", "Time", "Arm", *states.values()], rows, text_columns=3)
+    return Section(
+        "Visits", ["Layer", with_unit("Time", trial.time_unit), "Arm", *states.values()], rows, text_columns=3
+    )
 
 
 def _reasons(trial: TrialFacts) -> Section:

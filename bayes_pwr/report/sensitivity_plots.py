@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
+from bayes_pwr.report.section import with_unit
 from bayes_pwr.results.intervals import in_words
 from bayes_pwr.results.sensitivity import Sensitivity
 
@@ -100,7 +101,8 @@ def horizon(analysis: Sensitivity) -> Figure:
     ax.fill_between(table["horizon"], table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(table["horizon"], table["estimate"], "o-", color=BLUE)
     ax.plot(table["horizon"][:1], [1], alpha=0)
-    ax.set(xlabel="Horizon", ylabel=f"Win ratio, with pointwise {in_words(analysis.level)} band")
+    ax.set_xlabel(plain(with_unit("Horizon", analysis.time_unit), 44))
+    ax.set(ylabel=f"Win ratio, with pointwise {in_words(analysis.level)} band")
     ratio_axis(ax, "y")
     return figure
 
@@ -122,7 +124,7 @@ def predictive(analysis: Sensitivity) -> Figure:
         elif kind != "mean count" and not (curve["value"] % 1).any():
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         ax.set_title(plain(f"{layer}, {arm}", 44), fontsize=10)
-        ax.set_xlabel("Time" if kind in ("time", "mean count") else "Value")
+        ax.set_xlabel(plain(with_unit("Time", analysis.time_unit), 44) if kind in ("time", "mean count") else "Value")
         if arm == "treatment":
             ax.set_ylabel({"time": "Event-free", "mean count": "Mean count while alive"}.get(str(kind), "Share above"))
     title = f"Observed (black, allowing for censoring) and posterior predictive with {in_words(analysis.level)} band"

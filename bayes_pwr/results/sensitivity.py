@@ -24,6 +24,7 @@ class Sensitivity(Remarked):
     rule: SuccessRule
     level: float
     remarks: Remarks
+    time_unit: str | None = None
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -39,12 +40,12 @@ class Sensitivity(Remarked):
         return strict({"rule": vars(self.rule), "tables": tables, "columns": columns}) | self.remarks.to_dict()
 
     @classmethod
-    def restore(cls, kind: str, saved: Json, level: float) -> Self:
+    def restore(cls, kind: str, saved: Json, level: float, time_unit: str | None = None) -> Self:
         tables = {}
         for name, columns in saved["columns"].items():
             table = pd.DataFrame(saved["tables"][name], columns=list(columns))
             tables[name] = table.astype({column: float for column, kind in columns.items() if kind == "f"})
-        return cls(kind, tables, SuccessRule(**saved["rule"]), level, Remarks(**saved))
+        return cls(kind, tables, SuccessRule(**saved["rule"]), level, Remarks(**saved), time_unit)
 
     def __repr__(self) -> str:
         return "\n".join([self.table.round(3).to_string(index=False, max_rows=30), *self.notes, *self.warnings])

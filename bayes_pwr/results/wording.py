@@ -35,8 +35,12 @@ def with_interval(quantity: Quantity, places: int = 2) -> str:
 
 
 def interpretation(estimate: Estimate, intervals: Intervals) -> str:
-    ratio, horizon = intervals.win_ratio, estimate.trial.horizon
-    when = "Over all follow-up" if horizon is None else f"By time {horizon:.5g}"
+    ratio, trial = intervals.win_ratio, estimate.trial
+    when = "Over all follow-up" if trial.horizon is None else f"By {trial.when(trial.horizon)}"
+    sooner = [
+        f"{k.name} by {trial.when(k.horizon)}" for k in estimate.layers if k.horizon and k.horizon != trial.horizon
+    ]
+    when += f" ({', '.join(sooner)})" if sooner else ""
     whom = "a control subject of the same stratum" if estimate.strata else "a control subject"
     words = f"is {figure(ratio.estimate)} times as likely to fare better than {whom} as to fare worse"
     if ratio.estimate == math.inf:

@@ -15,6 +15,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.trial.trial import Trial
 
 
 def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) -> Sensitivity:
@@ -22,6 +23,8 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
     at each of their times."""
     main = MainAnalysis(posterior)
     cohort, settings = main.analysis.cohort, main.analysis.settings
+    if cohort.worst_only:
+        raise UnsupportedError("The horizon cannot be varied: the hce layout has each subject's worst outcome by one.")
     for history in cohort.histories:
         totals = isinstance(history, RecurrentEvents) and history.times is None
         if totals or (isinstance(history, Measurement) and not history.has_visits):
@@ -37,7 +40,7 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
     remarks = ["The main analysis's prior on the win ratio is applied at every horizon."] if settings.prior else []
     for horizon in track(sorted(set(map(float, horizons))), len(horizons), settings.label("Other horizons")):
         try:
-            trial = main.trial if horizon == cohort.horizon else main.trial.replace(horizon=horizon)
+            trial = main.trial if horizon == cohort.horizon else _at(main.trial, horizon)
             analysis = main.analysis if trial is main.trial else Analysis.fit(trial.cohort, quiet).mixed_well()
             of_trial = trial.remarks.without("possibly_dead") if settings.history else trial.remarks
             weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *of_trial.cautions]
@@ -46,6 +49,15 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
         remarks += main.new_warnings(f"Horizon {horizon:.5g}", faults)
         rows.append({"horizon": horizon} | main.row(weighted))
     return announced(main.result("horizon", {"horizons": pd.DataFrame(rows)}, remarks))
+
+
+def _at(trial: Trial, horizon: float) -> Trial:
+    """A layer keeps its own horizon while that is the earlier. A score in one column has no other."""
+    layers = [
+        replace(layer, horizon=None) if (layer.horizon or 0) > horizon and not getattr(layer, "column", None) else layer
+        for layer in trial.layers
+    ]
+    return trial.replace(horizon=horizon, layers=layers)
 
 
 def _default_horizons(cohort: Cohort) -> list[float]:

@@ -40,4 +40,4 @@ class MainAnalysis:
         return (one.within(place) for one in remarks if isinstance(one, Caution) and one not in self._warnings)
 
     def result(self, kind: str, tables: Mapping[str, pd.DataFrame], remarks: Iterable[str] = ()) -> Sensitivity:
-        return Sensitivity(kind, tables, self.rule, self.level, Remarks.of(remarks))
+        return Sensitivity(kind, tables, self.rule, self.level, Remarks.of(remarks), self.trial.arguments["time_unit"])

@@ -35,7 +35,7 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
         variants["no history"] = {"history": False}
         if simplest := instead("weibull", "negative_binomial", "normal", "cumulative_logit"):
             variants["default models, no history"] = {"model": simplest, "history": False}
-    elif len(walked) > 1 and main.fits and main.estimand.keeps_observed:
+    elif len(walked) > 1 and main.fits and main.estimand.keeps_observed and not main.cohort.worst_only:
         variants["flexible, history"] = {
             "model": instead("flexible", endpoints=walked),
             "history": True,

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, listing, quoted, suggestion
 from bayes_pwr.trial.frames import plain
 
@@ -41,13 +41,13 @@ def as_code(value: object) -> str:
 
 def as_codes(values: Any) -> tuple[str, ...]:
     """Of one value or several."""
-    return tuple(map(as_code, [values] if np.isscalar(values) else values))
+    return tuple(map(as_code, values if pd.api.types.is_list_like(values) else [values]))
 
 
 def as_event_code(value: object) -> str:
-    """One spelling also for 1, yes and the event that a layer leaves unnamed."""
-    code = as_code(1 if value is None else value)
-    return "1" if _TRUTH.get(code.casefold()) == 1 else code
+    """One spelling also for 1, yes and the event that a layer leaves unnamed, and for a list in any order."""
+    codes = {"1" if _TRUTH.get(code.casefold()) == 1 else code for code in as_codes(1 if value is None else value)}
+    return "\n".join(sorted(codes))
 
 
 def is_number(text: str) -> bool:
@@ -86,6 +86,9 @@ class Column:
         places = self.cells.index[mask].unique()
         noun = self.cells.index.name or "row"
         return f"{noun}{'s' if len(places) > 1 else ''} {listing(places)}"
+
+    def take(self, rows: Ints) -> "Column":
+        return Column(self.name, self.cells.iloc[rows])
 
     def reject(self, mask: Bools, problem: str, remedy: str, show: bool = False) -> None:
         if mask.any():
@@ -133,27 +136,22 @@ class Column:
         self.reject(values < 0, "is not 0/1, true/false or yes/no", remedy, show=True)
         return values
 
-    def matches(self, value: object, role: str) -> Bools:
-        """Where the column holds `value`. A spelling that only nearly matches is an error."""
-        code, codes = as_code(value), self.codes()
-        others = sorted(set(codes) - {code, ""})
-        found = codes == code
-        near = [other for other in others if _loosely(other) == _loosely(code)]
-        if not near and not found.any() and not is_number(code):
-            folded = {_folded(other): other for other in others}
-            near = [folded[n] for n in difflib.get_close_matches(_folded(code), folded, cutoff=0.85)]
-        self.reject(
-            np.isin(codes, near),
-            f"only nearly matches the {role} '{as_text(value)}'",
-            "Spell it one way in both the data and the plan.",
-            show=True,
-        )
-        if others and not found.any() and all(is_number(other) != is_number(code) for other in others):
-            raise InputError(
-                f"Column '{self.name}' holds {quoted(others)}, never the {role} '{as_text(value)}'. "
-                "Use the data's own coding."
-            )
-        return found
+    def matches(self, values: object, role: str) -> Bools:
+        """Where the column holds the value, or one of a list. A spelling that only nearly matches is an error."""
+        wanted, codes = as_codes(values), self.codes()
+        present = set(codes) - {""}
+        others = sorted(present - set(wanted))
+        for code in wanted:
+            near = [other for other in others if _loosely(other) == _loosely(code)]
+            if not near and code not in present and not is_number(code):
+                folded = {_folded(other): other for other in others}
+                near = [folded[n] for n in difflib.get_close_matches(_folded(code), folded, cutoff=0.85)]
+            remedy = "Spell it one way in both the data and the plan."
+            self.reject(np.isin(codes, near), f"only nearly matches the {role} '{code}'", remedy, show=True)
+            if present and all(is_number(other) != is_number(code) for other in present):
+                holds = f"Column '{self.name}' holds {quoted(sorted(present))}"
+                raise InputError(f"{holds}, never the {role} '{code}'. Use the data's own coding.")
+        return np.isin(codes, np.array(wanted, dtype=object))
 
     def likely_typos(self, value: object) -> dict[str, str]:
         """Rare values that resemble `value`, each with the words that say where."""

@@ -1,61 +1,70 @@
-"""The event-list layout: a row per event; a subject's last time ends their follow-up."""
+"""The event-list layout: a row per event. A subject's last time ends their follow-up, unless `follow_up` does."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Bools
+from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError, counted, quoted
-from bayes_pwr.trial.cells import Column, as_code, as_event_code, column_of
+from bayes_pwr.trial.cells import as_codes, as_event_code, column_of
+from bayes_pwr.trial.events import events_in, from_events, require_times
 from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
-from bayes_pwr.trial.recorded import Recorded, event_times, events_in, read_columns, require_both
+from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.wide import Wide
 
-_END_OF_FOLLOW_UP = re.compile(r"0|no?|end|eo[fs]|.*(cens|alive|lost|withdr|contact|visit|follow|complet).*", re.I)
+_SURELY_THE_END = r"0|end|eo[fs]|.*(cens|alive|lost|withdr|last.contact|end.of).*"
+_END_OF_FOLLOW_UP = re.compile(rf"{_SURELY_THE_END}|no?|.*(contact|visit|follow|complet).*", re.I)
 
 
 def ends_follow_up(code: str) -> bool:
     return _END_OF_FOLLOW_UP.fullmatch(code) is not None
 
 
-class EventList:
-    def __init__(self, subjects: Subjects, time: str | None, status: str | None) -> None:
+class EventList(Wide):
+    def __init__(self, subjects: Subjects, layers: Sequence[Layer], time: str | None, status: str | None) -> None:
         if time is None or status is None:
             raise InputError("An event list needs `id`, `time` and `status` columns. Name all three.")
-        self.subjects = subjects
+        super().__init__(subjects)
         self.status, times = column_of(subjects.rows, status), column_of(subjects.rows, time)
         self.time = subjects.times(times, subjects.owner)
-        require_both(times, self.status)
-        self.last = np.full(len(subjects), np.nan)
-        np.fmax.at(self.last, subjects.owner, self.time)
-        times.reject(
-            np.isnan(self.time) & ~np.isnan(self.last[subjects.owner]),
-            "is empty for a subject who has other rows",
-            "Fill it in or delete the row.",
-        )
-        self.used: set[str] = set()
-        self.event_rows = np.zeros(len(self.time), dtype=bool)
+        listed = [layer for layer in layers if isinstance(layer, TimeToEvent | Count) and _reads_the_list(layer)]
+        self.events = {layer.name: events_in(self.status, layer, subjects) for layer in listed}
+        self.used = {code for layer in listed for code in as_codes(1 if layer.event is None else layer.event)}
+        self.event_rows = self._rows_of(listed)
+        require_times(times, self.status, self.event_rows, subjects)
+        self.last = self._latest(np.ones(len(self.time), dtype=bool))
+        if subjects.follow_up is None:
+            unknown = np.isnan(self.time) & ~np.isnan(self.last[subjects.owner])
+            times.reject(unknown, "is empty for a subject who has other rows", "Fill it in or delete the row.")
+        fatal = self._rows_of([layer for layer in listed if getattr(layer, "terminal", False)])
+        self.dead, self.followed = subjects.among(subjects.owner[fatal]), self._followed(self.event_rows & ~fatal)
         self.needs_follow_up = np.zeros(len(subjects), dtype=bool)  # some layer is still open at their last row
-        self.dead = np.zeros(len(subjects), dtype=bool)
 
-    def read(self, layer: Layer) -> Recorded:
-        if isinstance(layer, TimeToEvent) and not (layer.time or layer.status or layer.paramcd):
-            return self._first_events(layer)
-        if isinstance(layer, Count) and not (layer.column or layer.exposure or layer.paramcd):
-            return self._all_events(layer)
-        return read_columns(layer, self.subjects)
-
-    def note_unused_codes(self) -> None:
-        unused = sorted(set(self.status.codes()) - self.used - {""})
-        if len(unused) > 1:
-            self.subjects.notes.append(
-                f"The values {quoted(unused)} of '{self.status.name}' belong to no layer and only mark follow-up."
-            )
+    def read(self, layer: TimeToEvent | Count) -> Recorded:
+        if layer.name not in self.events:
+            return super().read(layer)
+        rows = np.flatnonzero(self.events[layer.name])
+        owner, status = self.subjects.owner[rows], self.status.take(rows)
+        if isinstance(layer, TimeToEvent) and layer.terminal:
+            twice = pd.DataFrame({"owner": owner, "code": status.codes()}).duplicated(keep=False).to_numpy()
+            status.reject(twice, f"repeats a subject's terminal event '{layer.name}'", "Keep one row.")
+        self.needs_follow_up |= isinstance(layer, Count) | ~self.subjects.among(owner)
+        source = ("events", as_event_code(layer.event))
+        return from_events(layer, source, owner, self.time[rows], self.followed, status, self.subjects)
 
     def check_follow_up(self, horizon: float) -> None:
         """A list of events alone would censor each subject at their last event, and lose those with none."""
-        if not self.used:
+        self._note_unused_codes()
+        if not self.events:
+            return
+        if self.subjects.follow_up is not None:
+            spared = self._ending_rows().any() or np.isnan(self.time).any()
+            if self.subjects.baseline is None and not spared:
+                words = "Every subject in the event list has an event. Any who had none are left out"
+                self.subjects.warn("no_closing_rows", f"{words}. Name a table of all `subjects`.")
             return
         rowless, closed = np.isnan(self.last), np.zeros(len(self.last), dtype=bool)
         closed[self.subjects.owner[self._closing_rows()]] = True
@@ -63,7 +72,7 @@ class EventList:
         unclosed = cut_off & ~closed
         remedy = (
             f"Add a row for each subject at the end of their follow-up, with a '{self.status.name}' that is no "
-            "event, such as 0 or 'end'."
+            "event, such as 0 or 'end'; or give the data's `follow_up`."
         )
         if rowless.any() and (not closed.any() or unclosed.sum() > cut_off.sum() / 2):
             raise InputError(
@@ -96,28 +105,44 @@ class EventList:
         always_last = pd.Series(at_end).groupby(codes).transform("mean") >= 0.95
         return at_end & ~self.event_rows & (named | always_last).to_numpy(dtype=bool)
 
-    def _events(self, layer: TimeToEvent | Count) -> tuple[str, Bools]:
-        self.used.add(as_code(1 if layer.event is None else layer.event))
-        rows = events_in(self.status, layer, self.subjects)
-        self.event_rows |= rows
-        return as_event_code(layer.event), rows
+    def _ending_rows(self) -> Bools:
+        """Rows that can only mean the end of follow-up."""
+        named = pd.Series(self.status.codes()).str.fullmatch(_SURELY_THE_END, case=False).to_numpy(dtype=bool)
+        return named & ~self.event_rows & ~np.isnan(self.time)
 
-    def _first_events(self, layer: TimeToEvent) -> Recorded:
-        code, rows = self._events(layer)
-        owner = self.subjects.owner
-        if layer.terminal:
-            twice = rows & (np.bincount(owner[rows], minlength=len(self.last)) > 1)[owner]
-            self.status.reject(twice, f"repeats a subject's terminal event '{layer.name}'", "Keep one row.")
-        first = np.full(len(self.last), np.inf)
-        np.minimum.at(first, owner[rows], self.time[rows])
-        self.needs_follow_up |= np.isinf(first)
-        self.dead |= np.isfinite(first) & layer.terminal
-        return Recorded(("time", "events", code), np.minimum(first, self.last), np.isfinite(first))
+    def _followed(self, non_fatal: Bools) -> Floats:
+        """A subject's own closing row comes before one `follow_up` for all, and a column of it before both."""
+        subjects, follow_up = self.subjects, self.subjects.follow_up
+        if follow_up is None:
+            return self.last
+        closing = self._latest(self._ending_rows())
+        differs = ~np.isnan(closing) & ~(self._latest(non_fatal) > closing) & ~np.isclose(closing, follow_up.end)
+        if (clash := differs & follow_up.own).any():
+            problem = f"A closing row and '{follow_up.name}' end follow-up at different times"
+            subjects.warn("records_disagree", f"{problem} for {subjects.where(clash)}. The column is used.")
+            subjects.disagree(clash, problem)
+        if (by_row := differs & ~follow_up.own).any():
+            subjects.notes.append(f"A closing row ends the follow-up of {counted(int(by_row.sum()), 'subject')}.")
+        subjects.follow_up = follow_up._replace(end=np.where(by_row, closing, follow_up.end))
+        return subjects.follow_up.end
 
-    def _all_events(self, layer: Count) -> Recorded:
-        code, rows = self._events(layer)
-        self.needs_follow_up[:] = True
-        status = Column(self.status.name, self.status.cells[rows])
-        history = event_times(layer, self.subjects.owner[rows], self.time[rows], status, self.subjects)
-        total = np.where(np.isnan(self.last), np.nan, np.isfinite(history).sum(axis=1))
-        return Recorded(("count", "events", code), total, exposure=self.last, history=history)
+    def _note_unused_codes(self) -> None:
+        unused = sorted(set(self.status.codes()) - self.used - {""})
+        values = f"The values {quoted(unused)} of '{self.status.name}' belong to no layer"
+        if self.subjects.follow_up is not None and unused:
+            self.subjects.notes.append(f"{values}.")
+        elif len(unused) > 1:
+            self.subjects.notes.append(f"{values} and only mark follow-up.")
+
+    def _rows_of(self, layers: Sequence[Layer]) -> Bools:
+        return np.any([np.zeros(len(self.time), dtype=bool), *(self.events[layer.name] for layer in layers)], axis=0)
+
+    def _latest(self, rows: Bools) -> Floats:
+        """Each subject's last time in these rows; NaN if they have none."""
+        latest = np.full(len(self.subjects), np.nan)
+        np.fmax.at(latest, self.subjects.owner[rows], self.time[rows])
+        return latest
+
+
+def _reads_the_list(layer: TimeToEvent | Count) -> bool:
+    return not any(getattr(layer, key, None) for key in ("time", "status", "column", "times", "exposure", "paramcd"))

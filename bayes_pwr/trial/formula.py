@@ -12,12 +12,14 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
-from bayes_pwr.errors import InputError
+from bayes_pwr.errors import InputError, counted
 from bayes_pwr.trial.cells import Column, as_text, find_name, is_number
 from bayes_pwr.trial.dates import as_days
-from bayes_pwr.trial.frames import STORED_AS_TEXT
+from bayes_pwr.trial.frames import STORED_AS_TEXT, VALUE_LABELS
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.terms import ALIAS, expand, with_numeric_comparisons
+
+_MUCH_FILLED = 0.2
 
 
 def model_columns(
@@ -143,6 +145,13 @@ class _Variables:
                 f"Covariate '{name}' is stored as text but holds only numbers, and enters the models as a number. "
                 f"Write C({name}) for a factor, such as a site, or I({name}) to confirm a number.",
             )
+        labels = self.subjects.marked(VALUE_LABELS).get(name, {})
+        if not isinstance(values, pd.Categorical) and len(set(values)) > 2 and set(values) <= set(labels):
+            self.subjects.warn(
+                "labelled_covariate",
+                f"Covariate '{name}' has a label for each of its values, but enters the models as a number. "
+                f"Write C({name}) for a factor, or I({name}) to confirm a number.",
+            )
 
     def _alias(self, name: str) -> str:
         column = self.subjects.at_baseline(name, "Covariates")
@@ -150,7 +159,7 @@ class _Variables:
             if known.name == column.name:
                 return alias
         alias = f"v{len(self.columns)}_"
-        self.columns[alias], self.values[alias] = column, _values(column)
+        self.columns[alias], self.values[alias] = column, _values(_filled(column, self.subjects))
         return alias
 
     def _shown(self, text: str) -> str:
@@ -163,8 +172,30 @@ def _plain_columns(name: str, values: Any) -> list[tuple[str, Any]]:
     return [(f"{name}[T.{as_text(level)}]", values == level) for level in values.categories[1:]]
 
 
+def _filled(column: Column, subjects: Subjects) -> Column:
+    """Each empty cell takes one value from both arms together, so that randomisation still balances the column."""
+    empty = column.empty()
+    if not empty.any():
+        return column
+    whom = f"{int(empty.sum()):,} of {counted(len(empty), 'subject')}"
+    if empty.mean() > 0.5:
+        column.reject(empty, f"is empty for {whom},", "Most of a covariate cannot be filled in. Drop the covariate.")
+    known = np.flatnonzero(~empty)
+    values = _values(column.take(known))
+    if isinstance(values, pd.Categorical):
+        what, chosen = "its commonest value", np.argmax(values.codes == np.bincount(values.codes).argmax())
+    else:
+        what, chosen = "its median", np.argsort(values)[(len(values) - 1) // 2]
+    words = f"Covariate '{column.name}' is empty for {whom}, who are given {what}."
+    subjects.notes.append(words)
+    if empty.mean() > _MUCH_FILLED:
+        effect = "It then says little of their unseen outcomes, or of why they left"
+        subjects.warn("filled_covariate", f"Covariate '{column.name}' is filled in for {empty.mean():.0%}. {effect}.")
+    rows = np.where(empty, known[chosen], np.arange(len(empty)))
+    return Column(column.name, column.take(rows).cells.set_axis(column.cells.index))
+
+
 def _values(column: Column) -> Any:
-    column.reject(column.empty(), "is empty", "Covariates must be complete: fill them in or drop the covariate.")
     if column.is_numeric():
         return column.numbers()
     if pd.api.types.is_datetime64_any_dtype(column.cells):

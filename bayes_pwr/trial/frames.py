@@ -9,11 +9,13 @@ from bayes_pwr.errors import InputError
 from bayes_pwr.trial.round_off import as_typed
 
 # Keys of a frame's attrs, under which a file reader leaves its notes on the file, and on single columns:
-# the unit of a duration that is now in days; text that is now numbers; categories whose order the file lost.
+# the unit of a duration that is now in days; text that is now numbers; categories whose order the file lost;
+# the labels of values.
 READING_NOTES = "bayes_pwr_notes"
 DURATION_UNITS = "bayes_pwr_duration_units"
 STORED_AS_TEXT = "bayes_pwr_stored_as_text"
 ORDER_LOST = "bayes_pwr_order_lost"
+VALUE_LABELS = "bayes_pwr_value_labels"
 
 
 def own_copy(frame: Any) -> pd.DataFrame:

@@ -15,11 +15,13 @@ from bayes_pwr.errors import InputError, counted, require_number, suggestion
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.trial.layers import Continuous, Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.repeats import require_a_fair_repeat
 from bayes_pwr.trial.round_off import equalise
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.visit_checks import alive_at_visits, as_measurement, check_against_terminal
 
 Horizon = float | Mapping[str, float] | None
+_LAST_MOMENT = float(np.finfo(float).max)
 
 
 class Hierarchy:
@@ -31,16 +33,17 @@ class Hierarchy:
         self.subjects = subjects
         self.endpoints: list[Layer] = []
         self.recorded: list[Recorded] = []
-        self.layers: list[Rule] = []
+        self.layers: list[Rule] = []  # each with its own horizon, if it has one
         for layer, record in zip(layers, recorded, strict=True):
             self._add(layer, record)
         self.terminal = [isinstance(layer, TimeToEvent) and layer.terminal for layer in self.endpoints]
         self._equalise_round_off(horizon)
         self._stop_at_terminal_events()
         self.horizon = self._resolve(horizon)
+        self.horizons = [self._horizon_of(e) for e in range(len(self.endpoints))]
         for e, layer in enumerate(self.endpoints):
             if isinstance(layer, Count):
-                self.recorded[e] = self._count_by_horizon(layer, self.recorded[e])
+                self.recorded[e] = self._count_by_horizon(layer, self.recorded[e], self.horizons[e])
         self.first_of = [self._link(e) for e in range(len(self.endpoints))]
         # Last, as a visit says nothing of the events in a layer that borrows the terminal one's follow-up.
         last_visits = [record.series.last_visit for record in self.recorded if record.series]
@@ -51,13 +54,15 @@ class Hierarchy:
     def history(self, e: int, order: Ints, covariates: Covariates) -> History:
         layer, record = self.endpoints[e], self.recorded[e]
         common: dict[str, Any] = {"name": layer.name, "kind": layer.kind, "covariates": covariates}
-        common["value"] = record.value[order]
+        common |= {"value": record.value[order], "horizon": self.horizons[e]}
+        common["applies"] = None if record.applies is None else record.applies[order]
         if record.exposure is not None:
             first = self.first_of.index(e) if e in self.first_of else None
             times = None if record.history is None else record.history[order]
-            return RecurrentEvents(**common, exposure=record.exposure[order], times=times, partner=first)
+            exposure, as_rate = record.exposure[order], _is_rate(layer)
+            return RecurrentEvents(**common, exposure=exposure, times=times, partner=first, as_rate=as_rate)
         if record.series:
-            return as_measurement(record.series, self.horizon, order, self.subjects, **common, levels=record.levels)
+            return as_measurement(record.series, order, self.subjects, **common, levels=record.levels)
         if record.event is None:
             return Measurement(**common, levels=record.levels)
         if (count := self.first_of[e]) is not None:
@@ -68,33 +73,28 @@ class Hierarchy:
         for rule in self.layers:
             layer, levels = self.endpoints[rule.endpoint], self.recorded[rule.endpoint].levels
             step = 1.0 if isinstance(layer, Count) else min(np.diff(levels), default=0.0)
-            step = 0.0 if isinstance(layer, Measured) and layer.change_from else step
+            step = 0.0 if _is_rate(layer) or getattr(layer, "change_from", None) else step
             # A margin of at most one step changes nothing, and without it the linear route stays open.
             idle = rule.margin <= step and [other.endpoint for other in self.layers].count(rule.endpoint) == 1
-            horizon = self.horizon if isinstance(layer, TimeToEvent) else np.inf
-            yield replace(rule, margin=0.0 if idle else rule.margin, horizon=horizon)
+            horizon = min(rule.horizon, self.horizon) if isinstance(layer, TimeToEvent) else np.inf
+            ends_early = horizon < self.horizons[rule.endpoint]
+            yield replace(rule, margin=0.0 if idle else rule.margin, horizon=horizon, ends_early=ends_early)
 
     def _add(self, layer: Layer, record: Recorded) -> None:
         sources = [known.source for known in self.recorded]
-        if record.source in sources:
-            endpoint = sources.index(record.source)
-            first = self.endpoints[endpoint]
-            margin = min(c.margin for c in self.layers if c.endpoint == endpoint)
-            twice = f"Layers '{first.name}' and '{layer.name}' compare the same outcome"
-            if not _same_values(record, self.recorded[endpoint]):
-                raise InputError(f"{twice}, but read it differently. Give both the same type and other keys.")
-            if layer.margin >= margin or layer.better != first.better:
-                raise InputError(f"{twice}, so the later needs the same direction and a smaller margin.")
-            if layer.covariates is not None and layer.covariates != first.covariates:
-                raise InputError(f"{twice} and share one working model. Give covariates on the first only.")
-            if isinstance(layer, TimeToEvent) and layer.terminal and not getattr(first, "terminal", False):
-                raise InputError(f"{twice}. Mark the first as terminal too.")
+        endpoint = sources.index(record.source) if record.source in sources else len(sources)
+        rule = Rule(
+            layer.name, endpoint, float(layer.margin), layer.better in ("higher", "later"), layer.horizon or np.inf,
+            last_common_visit=isinstance(layer, Measured) and bool(layer.compare),
+            ratio=float(layer.margin_ratio or 1), responder=record.responder,
+        )  # fmt: skip
+        if endpoint < len(sources):
+            earlier = [one for one in self.layers if one.endpoint == endpoint]
+            require_a_fair_repeat((self.endpoints[endpoint], layer), (self.recorded[endpoint], record), earlier, rule)
         else:
-            endpoint = len(sources)
             self.endpoints.append(layer)
             self.recorded.append(record)
-        higher_wins, in_pairs = layer.better in ("higher", "later"), isinstance(layer, Measured) and bool(layer.compare)
-        self.layers.append(Rule(layer.name, endpoint, float(layer.margin), higher_wins, last_common_visit=in_pairs))
+        self.layers.append(rule)
 
     def _equalise_round_off(self, horizon: Horizon) -> None:
         """All times share one clock, with the horizon on it. Each score has a scale of its own."""
@@ -110,7 +110,9 @@ class Hierarchy:
         anchor = float(horizon) if isinstance(horizon, Real) else np.inf
         visited = {e: record.series for e, record in enumerate(self.recorded) if record.series}
         clocks = [getattr(self.recorded[e], field) for e, field in times]
-        equalised = equalise([*clocks, *(np.array(series.times) for series in visited.values())], anchor)
+        own = np.array([rule.horizon for rule in self.layers])
+        *equalised, own = equalise([*clocks, *(np.array(series.times) for series in visited.values()), own], anchor)
+        self.layers = [replace(rule, horizon=float(time)) for rule, time in zip(self.layers, own, strict=True)]
         for (e, series), values in zip(visited.items(), equalised[len(clocks) :], strict=True):
             self.recorded[e] = replace(self.recorded[e], series=series._replace(times=tuple(values.tolist())))
         for (e, field), values in zip(times, equalised, strict=False):
@@ -119,7 +121,7 @@ class Hierarchy:
 
     def _stop_at_terminal_events(self) -> None:
         for t in np.flatnonzero(self.terminal):
-            stop = _event_time(self.recorded[t])
+            stop = self.recorded[t].event_time
             for e, record in enumerate(self.recorded):
                 name, ending = self.endpoints[e].name, self.endpoints[t].name
                 if record.series:
@@ -133,10 +135,27 @@ class Hierarchy:
                 self._refuse(late, problem, f"Correct the times, or do not mark '{ending}' terminal.")
                 field = "value" if record.event is not None else "exposure"
                 followed = getattr(record, field)
-                if followed is not None and (beyond := int((followed > stop).sum())):
-                    self.recorded[e] = replace(record, **{field: np.minimum(followed, stop)})
-                    words = f"follow-up recorded beyond '{ending}' was ended there for {counted(beyond, 'subject')}"
+                if followed is None:
+                    continue
+                self.recorded[e] = replace(record, **{field: np.minimum(followed, stop)})
+                beyond, follow_up = followed > stop, self.subjects.follow_up
+                if follow_up is not None:
+                    beyond &= follow_up.own | ~np.isclose(followed, follow_up.end)
+                if count := int(beyond.sum()):
+                    words = f"follow-up recorded beyond '{ending}' was ended there for {counted(count, 'subject')}"
                     self.subjects.notes.append(f"Layer '{name}': {words}.")
+                    self.subjects.disagree(beyond, f"Follow-up in '{name}' runs past '{ending}'")
+
+    def _horizon_of(self, e: int) -> float:
+        """A terminal event is needed up to the plan's horizon, as it ends the other layers."""
+        rules = [rule for rule in self.layers if rule.endpoint == e]
+        for rule in rules:
+            if self.horizon < rule.horizon < np.inf:
+                problem = (
+                    f"Layer '{rule.name}' has the horizon {rule.horizon:g}, which is past the plan's {self.horizon:g}"
+                )
+                raise InputError(f"{problem}. Make the plan's the latest of all.")
+        return self.horizon if self.terminal[e] else min(self.horizon, max(rule.horizon for rule in rules))
 
     def _resolve(self, horizon: Horizon) -> float:
         if horizon is None:
@@ -157,33 +176,41 @@ class Hierarchy:
         nearest = float(followed[np.nanargmin(np.abs(followed - value))])
         return nearest if math.isclose(value, nearest, rel_tol=1e-12) else value
 
-    def _count_by_horizon(self, layer: Count, record: Recorded) -> Recorded:
+    def _count_by_horizon(self, layer: Count, record: Recorded, horizon: float) -> Recorded:
+        """Dated events are kept up to the plan's horizon, as they are history for the other layers."""
         value, exposure, history = record.value, record.exposure, record.history
         if history is not None:
-            history = np.where(history <= self.horizon, history, np.inf)
+            horizon, history = self.horizon, np.where(history <= self.horizon, history, np.inf)
             value = np.where(np.isnan(value), np.nan, np.isfinite(history).sum(axis=1))
         elif exposure is not None:
             self._refuse(
-                (exposure > self.horizon) & (value > 0),
+                (exposure > horizon) & (value > 0),
                 f"Layer '{layer.name}': column '{layer.exposure}' runs past the horizon",
                 "Count only events by the horizon and cap the exposure there, or use an event list.",
             )
         else:
-            exposure = self._borrowed_exposure(layer, value)
+            exposure = self._borrowed_exposure(layer, value, horizon)
         assert exposure is not None
-        return replace(record, value=value, exposure=np.minimum(exposure, self.horizon), history=history)
+        exposure = np.minimum(exposure, horizon)
+        if _is_rate(layer) and np.isinf(exposure).any():
+            raise InputError(f"Layer '{layer.name}' is a rate, which needs follow-up. Give `exposure` or `follow_up`.")
+        return replace(record, value=value, exposure=exposure, history=history)
 
-    def _borrowed_exposure(self, layer: Count, value: Floats) -> Floats:
-        if not any(self.terminal):
+    def _borrowed_exposure(self, layer: Count, value: Floats, horizon: float) -> Floats:
+        ending, follow_up = [self.recorded[t] for t in np.flatnonzero(self.terminal)], self.subjects.follow_up
+        if follow_up is not None:
+            exposure, source = np.min([follow_up.end, *(one.event_time for one in ending)], axis=0), "`follow_up`"
+        elif ending:
+            exposure, name = ending[0].value, self.endpoints[self.terminal.index(True)].name
+            problem, source = f"Layer '{layer.name}' takes its exposure from '{name}'", f"the follow-up of '{name}'"
+            remedy = "Give the count an `exposure` column."
+            self._refuse(np.isnan(exposure) & ~np.isnan(value), f"{problem}, which is missing", remedy)
+        else:
             effect = "so every count is taken to be complete"
             self.subjects.notes.append(f"Layer '{layer.name}' has no exposure column, {effect}.")
-            return np.full(len(value), self.horizon)
-        t = self.terminal.index(True)
-        exposure, source = self.recorded[t].value, self.endpoints[t].name
-        problem = f"Layer '{layer.name}' takes its exposure from '{source}', which is missing"
-        self._refuse(np.isnan(exposure) & ~np.isnan(value), problem, "Give the count an `exposure` column.")
-        self.subjects.notes.append(f"Layer '{layer.name}' takes its exposure from the follow-up of '{source}'.")
-        if beyond := int(((exposure > self.horizon) & (value > 0)).sum()):
+            return np.full(len(value), horizon)
+        self.subjects.notes.append(f"Layer '{layer.name}' takes its exposure from {source}.")
+        if beyond := int(((exposure > horizon) & (value > 0)).sum()):
             self.subjects.warn(
                 "count_past_horizon",
                 f"Layer '{layer.name}': {counted(beyond, 'subject')} with events had follow-up past the horizon. "
@@ -210,12 +237,15 @@ class Hierarchy:
         count, name = self.recorded[same[0]], self.endpoints[same[0]].name
         if layer.terminal:
             raise InputError(f"Layer '{name}' counts the terminal event '{layer.name}', which cannot recur.")
+        if self.horizons[e] != self.horizons[same[0]]:
+            raise InputError(f"Layers '{layer.name}' and '{name}' describe one event history. Give both one horizon.")
         assert count.exposure is not None
-        first = _event_time(times)
-        had_event = np.isfinite(first) & (first <= self.horizon)
-        followed = np.minimum(times.value, self.horizon)
-        agree = np.where(had_event, followed <= count.exposure, followed == count.exposure)
-        agree &= had_event == (count.value > 0)
+        first, horizon = times.event_time, self.horizons[e]
+        had_event = np.isfinite(first) & (first <= horizon)
+        followed, exposure = np.minimum(times.value, horizon), np.minimum(count.exposure, horizon)
+        agree = np.where(had_event, followed <= exposure, followed == exposure)
+        by_horizon = count.value if count.history is None else (count.history[:, 0] <= min(horizon, _LAST_MOMENT))
+        agree &= had_event == (by_horizon > 0)
         self._refuse(
             np.where(np.isnan(count.value), ~np.isnan(times.value), ~agree),
             f"Layers '{layer.name}' and '{name}' describe one event history, but disagree",
@@ -228,17 +258,5 @@ class Hierarchy:
             raise InputError(f"{problem} for {self.subjects.where(mask)}. {remedy}")
 
 
-def _same_values(one: Recorded, other: Recorded) -> bool:
-    pairs: list[tuple[Any, Any]] = [(one.value, other.value), (one.exposure, other.exposure)]
-    if one.series and other.series:
-        pairs += [(one.series.values, other.series.values), (one.series.times, other.series.times)]
-        first, second = (np.empty(0) if own.baseline is None else own.baseline for own in (one.series, other.series))
-        pairs.append((first, second))
-    elif one.series or other.series:
-        return False
-    return all(a is None or b is None or np.array_equal(a, b, equal_nan=True) for a, b in pairs)
-
-
-def _event_time(record: Recorded) -> Floats:
-    assert record.event is not None
-    return np.where(record.event, record.value, np.inf)
+def _is_rate(layer: Layer) -> bool:
+    return isinstance(layer, Count) and layer.compare == "rate"

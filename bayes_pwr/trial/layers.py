@@ -2,19 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from immutabledict import immutabledict
+from pandas.api.types import is_list_like
 
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, require_choice, require_number
 
 Code = str | int | float | bool
+Codes = Code | Sequence[Code]
 
 
 @dataclass(frozen=True)
 class Layer:
-    """What all layers share: a name, a margin, and optionally covariates of their own."""
+    """What all layers share: a name, and optionally a margin, a horizon and covariates of their own.
+
+    With `margin_ratio`, a pair is decided when the larger value is at least that multiple of the smaller.
+    """
 
     kind: ClassVar[str]
     directions: ClassVar[tuple[str, str]] = ("higher", "lower")
@@ -23,6 +28,8 @@ class Layer:
     _: KW_ONLY
     better: str
     margin: float = 0.0
+    margin_ratio: float | None = None
+    horizon: float | None = None
     covariates: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
@@ -31,16 +38,26 @@ class Layer:
         require_choice(f"Layer '{self.name}': better", self.better, self.directions)
         if self.margin != 0:
             require_number(f"Layer '{self.name}': margin", self.margin, above=0)
+        if self.margin_ratio is not None:
+            require_number(f"Layer '{self.name}': margin_ratio", self.margin_ratio, above=1)
+        if self.horizon is not None:
+            require_number(f"Layer '{self.name}': horizon", self.horizon, above=0)
+        if bool(self.margin) + sum(getattr(self, key, None) is not None for key in ("margin_ratio", "responder")) > 1:
+            problem = f"Layer '{self.name}' takes only one of `margin`, `margin_ratio` and `responder`"
+            raise InputError(f"{problem}. To use two in turn, repeat the layer.")
         if self.covariates is not None:
             object.__setattr__(self, "covariates", as_names(self.covariates))
+        if (event := getattr(self, "event", None)) is not None:
+            object.__setattr__(self, "event", one_or_more(f"Layer '{self.name}': event", event))
 
 
 @dataclass(frozen=True, kw_only=True)
 class TimeToEvent(Layer):
     """Time to an event, compared up to the horizon.
 
-    `event` is the status value that marks this layer's event. Nothing happens after a `terminal`
-    event. `first_of` names the count layer whose first event this is; an event list needs no such hint.
+    `event` is the status value that marks this layer's event, or a list of them. With the trial's `follow_up` and no
+    `status`, an empty `time` is no event. Nothing happens after a `terminal` event. `first_of` names the count layer
+    whose first event this is; an event list needs no such hint.
     """
 
     kind: ClassVar[str] = "time"
@@ -48,23 +65,35 @@ class TimeToEvent(Layer):
 
     time: str | None = None
     status: str | None = None
-    event: Code | None = None
+    event: Codes | None = None
     terminal: bool = False
     better: str = "later"
-    paramcd: str | None = None
+    paramcd: Code | None = None
     first_of: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Count(Layer):
-    """Recurrent events by the horizon: a `column` with its `exposure`, an event list's `event`, or a `paramcd`."""
+    """Recurrent events by the horizon: a `column` of totals or columns of their `times`, with an `exposure`; an event
+    list's `event`; or a `paramcd`. With `compare="rate"`, each count is divided by the subject's own follow-up."""
 
     kind: ClassVar[str] = "count"
 
     column: str | None = None
     exposure: str | None = None
-    event: Code | None = None
-    paramcd: str | None = None
+    event: Codes | None = None
+    paramcd: Code | None = None
+    times: Sequence[str] | None = None
+    compare: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.compare is not None:
+            require_choice(f"Layer '{self.name}': compare", self.compare, ("rate",))
+        if self.times is not None:
+            object.__setattr__(self, "times", as_names(self.times))
+            if not self.times or self.column is not None or self.event is not None:
+                raise InputError(f"Layer '{self.name}': `times` lists columns, and replaces `column` and `event`.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,20 +102,21 @@ class Measured(Layer):
 
     column: str | None = None
     visits: Mapping[Code, float] | None = None
-    paramcd: str | None = None
+    paramcd: Code | None = None
     change_from: str | None = None
     compare: str | None = None
+    responder: Code | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         layer = f"Layer '{self.name}'"
-        if self.column is None and self.visits is None:
+        if self.column is None and self.visits is None and self.paramcd is None:
             raise InputError(f"{layer} needs its `column`, or its `visits`.")
         if self.compare is not None:
             require_choice(f"{layer}: compare", self.compare, ("last_common_visit",))
         if self.visits is None:
-            if self.paramcd is not None or self.compare is not None:
-                raise InputError(f"{layer} has a `{'paramcd' if self.paramcd else 'compare'}`, which needs `visits`.")
+            if self.compare is not None or (self.paramcd is not None and self.column is not None):
+                raise InputError(f"{layer} has a `{'compare' if self.compare else 'paramcd'}`, which needs `visits`.")
             return
         if not isinstance(self.visits, Mapping) or not self.visits:
             raise InputError(f"{layer}: `visits` maps each visit to its time, as in {{ y4 = 4, y12 = 12 }}.")
@@ -109,10 +139,16 @@ class Continuous(Measured):
 
     `visits` maps each visit to its time; the last by the horizon is compared. They are columns, or with `paramcd`
     the visits of the trial's `Visits`. `change_from` is a baseline to subtract. With `compare="last_common_visit"`,
-    the classical method compares each pair at the last visit that both have.
+    the classical method compares each pair at the last visit that both have. Reaching `responder`, in the better
+    direction, beats not reaching it. With `margin_ratio`, the score is divided by `change_from` instead.
     """
 
     kind: ClassVar[str] = "continuous"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.responder is not None:
+            require_number(f"Layer '{self.name}': responder", self.responder)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,6 +164,8 @@ class Ordinal(Measured):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.margin_ratio is not None:
+            raise InputError(f"Layer '{self.name}' is a grade, whose levels have no ratio. Remove `margin_ratio`.")
         if self.levels is not None:
             object.__setattr__(self, "levels", tuple(self.levels))
 
@@ -140,10 +178,20 @@ class Binary(Ordinal):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.margin:
-            raise InputError(f"Layer '{self.name}' is binary and can have no margin. Remove it.")
+        if self.margin or self.responder is not None:
+            key = "margin" if self.margin else "responder"
+            raise InputError(f"Layer '{self.name}' is binary and can have no {key}. Remove it.")
         if self.levels is not None and len(self.levels) != 2:
             raise InputError(f"Layer '{self.name}' is binary: give two levels, the lower first.")
+
+
+def one_or_more(what: str, codes: Any) -> Codes:
+    """A list as a tuple, so that its owner cannot change."""
+    if not is_list_like(codes):
+        return codes
+    if not len(codes) or any(map(is_list_like, codes)):
+        raise InputError(f"{what} must be a value or a list of values, not {codes!r}.")
+    return tuple(codes)
 
 
 def as_names(names: str | Sequence[str]) -> tuple[str, ...]:

@@ -14,16 +14,22 @@ from bayes_pwr.trial.layers import Binary, Measured, Ordinal
 from bayes_pwr.trial.recorded import Recorded, Series
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.visit_file import VisitFile
+from bayes_pwr.trial.wide import Wide
 
 
-def read_measured(layer: Measured, subjects: Subjects, file: VisitFile | None) -> Recorded:
-    times = tuple(layer.visits.values()) if layer.visits else (np.inf,)
-    if layer.paramcd is None:
-        columns = [subjects.column(str(name)) for name in layer.visits or [layer.column]]
+def read_measured(layer: Measured, layout: Wide, file: VisitFile | None) -> Recorded:
+    # A score in one column that has a horizon of its own was measured then.
+    subjects, times = layout.subjects, tuple(layer.visits.values()) if layer.visits else (layer.horizon or np.inf,)
+    source: tuple[object, ...]
+    if layer.paramcd is None or not layer.visits:
+        if layer.paramcd is None:
+            columns = [subjects.column(str(name)) for name in layer.visits or [layer.column]]
+        else:
+            columns = [layout.scores(layer)]
         if len({column.name for column in columns}) < len(columns):
             raise InputError(f"Layer '{layer.name}' lists one column as two visits. List each once.")
-        each, levels = _values(layer, [*columns, *_baseline(layer, subjects, None)], subjects)
-        values, source = np.column_stack(each[: len(columns)]), ("measured", columns[-1].name)
+        each, scale = _values(layer, [*columns, *_baseline(layer, subjects, None)], subjects)
+        values, source = np.column_stack(each[: len(columns)]), ("measured", columns[-1].name, layer.paramcd)
 
         def where(cells: Bools) -> str:
             named = ((column, cells[:, k]) for k, column in enumerate(columns) if cells[:, k].any())
@@ -32,7 +38,7 @@ def read_measured(layer: Measured, subjects: Subjects, file: VisitFile | None) -
         raise InputError(f"Layer '{layer.name}' has a paramcd, which needs a visits file. Give [data.visits].")
     else:
         found = file.read(layer)
-        each, levels = _values(layer, [found.values, *_baseline(layer, subjects, file)], subjects)
+        each, scale = _values(layer, [found.values, *_baseline(layer, subjects, file)], subjects)
         values, source = np.full((len(subjects), len(times)), np.nan), ("visits", as_code(layer.paramcd))
         values[found.owner, found.visit] = each[0]
 
@@ -40,8 +46,26 @@ def read_measured(layer: Measured, subjects: Subjects, file: VisitFile | None) -
             return found.values.where(cells[found.owner, found.visit])
 
     baseline = None if layer.change_from is None else each[-1]
-    series = Series(values, times, baseline, where) if layer.visits or layer.change_from else None
-    return Recorded(source, values[:, -1], levels=levels, series=series)
+    series = Series(values, times, baseline, where, relative=baseline is not None and layer.margin_ratio is not None)
+    return Recorded(
+        source, values[:, -1], levels=tuple(scale.values()), responder=_responder(layer, scale),
+        series=series if layer.visits or layer.change_from or layer.horizon else None,
+    )  # fmt: skip
+
+
+def _responder(layer: Measured, scale: dict[str, float]) -> float | None:
+    """A grade's is one of its levels; but with `change_from`, a change in the margin's units."""
+    if layer.responder is None:
+        return None
+    code = as_code(layer.responder)
+    if scale and layer.change_from is None:
+        if code in scale:
+            return scale[code]
+        if not (is_number(code) and all(level == as_code(value) for level, value in scale.items())):
+            raise InputError(f"Layer '{layer.name}': `responder` must be one of its levels, {quoted(scale, 12)}.")
+    elif not is_number(code):
+        raise InputError(f"Layer '{layer.name}' compares a change, so its `responder` must be a number of steps.")
+    return float(code)
 
 
 def _baseline(layer: Measured, subjects: Subjects, file: VisitFile | None) -> list[Column]:
@@ -55,13 +79,20 @@ def _baseline(layer: Measured, subjects: Subjects, file: VisitFile | None) -> li
     return [subjects.at_baseline(layer.change_from, "`change_from`")]
 
 
-def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> tuple[list[Floats], tuple[float, ...]]:
+def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> tuple[list[Floats], dict[str, float]]:
     """Each column on the layer's one scale, and a grade's levels on it."""
     if not isinstance(layer, Ordinal):
-        return [column.numbers() for column in columns], ()
+        numbers = [column.numbers() for column in columns]
+        if layer.margin_ratio is not None:
+            remedy = f"The `margin_ratio` of layer '{layer.name}' needs the scores themselves, not changes or logs."
+            for column, own in zip(columns, numbers, strict=True):
+                column.reject(own < 0, "is negative", remedy, show=True)
+            if layer.change_from is not None:
+                columns[-1].reject(numbers[-1] == 0, "is 0", "A ratio to the baseline needs one above 0.")
+        return numbers, {}
     if isinstance(layer, Binary) and layer.levels is None:
         remedy = f"Give the two `levels` of layer '{layer.name}', the lower first."
-        return [column.truth(remedy) for column in columns], (0.0, 1.0)
+        return [column.truth(remedy) for column in columns], {"0": 0.0, "1": 1.0}
     levels = layer.levels or _levels_in(layer, columns, subjects)
     codes = [as_code(level) for level in levels]
     if len(set(codes)) < len(codes):
@@ -70,7 +101,8 @@ def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> t
     values = [float(step) for step in range(len(codes))]
     if all(map(is_number, codes)) and sorted(codes, key=float) == codes and not isinstance(layer, Binary):
         values = [float(code) for code in codes]
-    lookup = {"": np.nan, **dict(zip(codes, values, strict=True))}
+    scale = dict(zip(codes, values, strict=True))
+    lookup = {"": np.nan, **scale}
     remedy = f"The levels of layer '{layer.name}' are {quoted(codes, 12)}; add them there or correct the data."
 
     def graded(column: Column) -> Floats:
@@ -78,7 +110,7 @@ def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> t
         column.reject(~np.isin(cells, list(lookup)), "has unlisted levels", remedy, show=True)
         return np.array([lookup[cell] for cell in cells], dtype=float)
 
-    return [graded(column) for column in columns], tuple(values)
+    return [graded(column) for column in columns], scale
 
 
 def _levels_in(layer: Ordinal, columns: Sequence[Column], subjects: Subjects) -> list:

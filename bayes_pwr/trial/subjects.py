@@ -1,20 +1,29 @@
 """Who is in the analysis, and their columns, whether the data have one row a subject or many."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.errors import Caution, InputError, counted, listing, quoted, suggestion
-from bayes_pwr.trial.cells import Column, as_code, as_text, column_of, find_name
+from bayes_pwr.errors import Caution, InputError, counted, listing, quoted, require_number, suggestion
+from bayes_pwr.trial.cells import Column, as_codes, column_of, find_name
 from bayes_pwr.trial.dates import days_since
 from bayes_pwr.trial.frames import DURATION_UNITS
 from bayes_pwr.trial.round_off import without_noise_at_zero
+from bayes_pwr.trial.units import KNOWN_UNITS, as_unit
+from bayes_pwr.trial.where import in_words, matching
 
 _RECORD_FLAG = re.compile(r"(ANL\d+|AOCC\w*|\w*R)FL", re.I)
+
+
+class FollowUp(NamedTuple):
+    name: str  # of its column, if it has one
+    end: Floats  # infinity where the cell is empty
+    own: Bools  # stated for this subject, not for all
 
 
 class Subjects:
@@ -29,9 +38,13 @@ class Subjects:
         baseline: pd.DataFrame | None,
         origin: str | None,
         date_order: str | None,
+        where: Mapping[str, tuple[str, ...]],
+        time_unit: str | None,
     ) -> None:
         self.rows, self.baseline, self.id = frame, baseline, id
-        self.origin, self.date_order = origin, date_order
+        self.origin, self.date_order, self.time_unit = origin, date_order, time_unit
+        self.follow_up: FollowUp | None = None
+        self.disagreements: list[tuple[str, Bools]] = []
         self.notes: list[str] = []
         self.warnings: list[Caution] = []
         self.doubtful_events: list[tuple[str, str]] = []  # a status value, and why it may be a typo
@@ -43,14 +56,20 @@ class Subjects:
             if not self._row_each:
                 raise InputError("Name the column that identifies subjects with `id`.")
             self.index = self.everyone = frame.index
-            return
-        ids = _ids(frame, id, unique=one_row_each)
-        everyone = pd.unique(ids) if baseline is None else _ids(baseline, id, unique=True)
-        self.index = self.everyone = pd.Index(everyone, name="subject")  # `everyone` keeps those who are left out
-        self.owner = self.index.get_indexer(ids)
-        column_of(frame, id).reject(
-            self.owner < 0, "has subjects that the subjects table lacks", "Add them to it.", show=True
-        )
+        else:
+            ids = _ids(frame, id, unique=one_row_each and not where)
+            everyone = pd.unique(ids) if baseline is None else _ids(baseline, id, unique=True)
+            self.index = self.everyone = pd.Index(everyone, name="subject")  # `everyone` keeps those who are left out
+            self.owner = self.index.get_indexer(ids)
+            problem = "has subjects that the subjects table lacks"
+            column_of(frame, id).reject(self.owner < 0, problem, "Add them to it.", show=True)
+        for name, values in where.items():
+            self._keep_matching(name, values, one_row_each)
+        if id is not None and one_row_each and where:
+            _ids(self.rows, id, unique=True)
+            # Subjects follow the rows that are left, which need not be their first.
+            if baseline is None:
+                self.index, self.owner = self.index[self.owner], np.arange(len(self))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -63,6 +82,27 @@ class Subjects:
 
     def warn(self, code: str, text: str) -> None:
         self.warnings.append(Caution(code, text))
+
+    def disagree(self, whom: Bools, problem: str) -> None:
+        """For `check` to list."""
+        self.disagreements.append((problem, whom))
+
+    def among(self, owners: Ints) -> Bools:
+        return np.bincount(owners, minlength=len(self)) > 0
+
+    def require_unit(self, unit: str, what: str) -> None:
+        stated = as_unit(self.time_unit or "")
+        if stated != unit and {stated, unit} <= set(KNOWN_UNITS):
+            problem = f"`time_unit` is '{self.time_unit}', but {what} in {unit}"
+            raise InputError(f"{problem}. It converts nothing: give it, the horizon and any margins in {unit}.")
+
+    def read_follow_up(self, follow_up: str | float) -> None:
+        if isinstance(follow_up, str):
+            column = self.column(follow_up)
+            self.follow_up = FollowUp(column.name, np.nan_to_num(self.times(column), nan=np.inf), ~column.empty())
+        else:
+            require_number("`follow_up`, if it is no column,", follow_up, above=0)
+            self.follow_up = FollowUp("", np.full(len(self), float(follow_up)), np.zeros(len(self), dtype=bool))
 
     def column(self, name: str) -> Column:
         """A column with one cell a subject: from the subjects table, or else constant over their rows."""
@@ -104,6 +144,7 @@ class Subjects:
         """A column of times, or of dates if there is an origin. `owner` is given for a column of rows."""
         if self.origin is None:
             if unit := self.marked(DURATION_UNITS).get(column.name):
+                self.require_unit("days", f"column '{column.name}' is read")
                 self.warn(
                     "converted_duration",
                     f"Column '{column.name}' is a duration in {unit}, and was converted to days. The horizon, "
@@ -112,9 +153,8 @@ class Subjects:
             times = without_noise_at_zero(column.numbers())
             column.reject(times < 0, "has negative times", "Times count from 0; correct them.", show=True)
             return times
-        origin = self.column(self.origin)
-        if owner is not None:
-            origin = Column(origin.name, origin.cells.iloc[owner])
+        self.require_unit("days", "times from dates are")
+        origin = self.column(self.origin) if owner is None else self.column(self.origin).take(owner)
         times = days_since(origin, column, self.date_order, self.notes)
         column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
         return times
@@ -143,19 +183,20 @@ class Subjects:
     def keep_arms(self, arm: str, treatment: object, control: object) -> Bools:
         """Leave out other arms, and return who is treated."""
         column = self._arms(arm)
-        if as_code(treatment) == as_code(control):
-            raise InputError(f"The treatment and control arms are both '{as_text(control)}'. Name two arms.")
-        codes = column.codes()
-        members = []
-        for role, value in (("treatment arm", treatment), ("control arm", control)):
-            members.append(column.matches(value, role))
-            if not members[-1].any():
-                hint = suggestion(as_text(value), sorted(set(codes) - {""}))
-                raise InputError(f"Column '{column.name}' has nobody in the {role} '{as_text(value)}'. {hint}")
-        for value, other in ((treatment, control), (control, treatment)):
-            for code, words in column.likely_typos(value).items():
-                if code != as_code(other):
-                    self.warn("likely_typo", f"{words} but is left out. Check it.")
+        arms = {"treatment arm": as_codes(treatment), "control arm": as_codes(control)}
+        if shared := set(arms["treatment arm"]) & set(arms["control arm"]):
+            raise InputError(f"The treatment and control arms are both {quoted(sorted(shared))}. Name two arms.")
+        codes, members = column.codes(), []
+        for role, values in arms.items():
+            members.append(column.matches(values, role))
+            for value in values:
+                if value not in codes or not value:
+                    hint = suggestion(value, sorted(set(codes) - {""}))
+                    raise InputError(f"Column '{column.name}' has nobody in the {role} '{value}'. {hint}")
+        named = [value for values in arms.values() for value in values]
+        for code, words in (typo for value in named for typo in column.likely_typos(value).items()):
+            if code not in named:
+                self.warn("likely_typo", f"{words} but is left out. Check it.")
         inside = members[0] | members[1]
         others = [f"'{code}'" if code else "empty" for code in sorted(set(codes[~inside]))]
         self._keep(inside, f"in neither arm ('{column.name}' is {listing(others)})")
@@ -180,7 +221,7 @@ class Subjects:
     def _arms(self, name: str) -> Column:
         """The arm column. If only the rows have it, a subject with no rows needs an arm from the subjects table."""
         column = self.column(name)
-        rowless = np.bincount(self.owner, minlength=len(self)) == 0
+        rowless = ~self.among(self.owner)
         if self._in_baseline(name) or not rowless.any():
             return column
         whom = (
@@ -199,6 +240,33 @@ class Subjects:
             "subjects table, such as TRT01P, or exclude them with `population`.",
         )
         return column
+
+    def _keep_matching(self, name: str, values: tuple[str, ...], one_row_each: bool) -> None:
+        """A column of the subjects table picks subjects. Any other picks rows, and so those who have none besides."""
+        if self._in_baseline(name):
+            column = self.column(name)
+            return self._keep(matching(column, values, "the subjects table"), in_words(column, values))
+        if find_name(name, self.rows.columns) is None:
+            raise InputError(f"The data have no column '{name}' for `where`. {suggestion(name, self.names)}")
+        column = column_of(self.rows, name)
+        kept, why = matching(column, values, "the data"), in_words(column, values)
+        emptied = self.among(self.owner) & ~self.among(self.owner[kept])
+        in_part = ~kept & ~emptied[self.owner]
+        if self.baseline is not None and not one_row_each:
+            if count := int((~kept).sum()):
+                self.left_out["rows"] += count
+                stay = f" {counted(int(emptied.sum()), 'subject')} with no other row stay in the trial."
+                self.notes.append(f"Left out {counted(count, 'row')} {why}.{stay if emptied.any() else ''}")
+                self.rows, self.owner = self.rows[kept], self.owner[kept]
+            return None
+        if emptied.any() and in_part.any():
+            self.warn(
+                "subjects_left_out",
+                f"`where` picks among a subject's rows by '{column.name}', and leaves none for {self.where(emptied)}, "
+                "who are left out. That biases the result if they were randomised. Name a table of all `subjects`.",
+            )
+        self._drop_rows(in_part, why)
+        return self._keep(~emptied, why)
 
     def _drop_rows(self, dropped: Bools, reason: str) -> None:
         if count := int(dropped.sum()):
@@ -225,6 +293,6 @@ def _ids(frame: pd.DataFrame, name: str, unique: bool) -> np.ndarray:
     column.reject(ids == "", "is empty", "Every row needs its subject's id.")
     if unique:
         repeated = pd.Series(ids).duplicated(keep=False).to_numpy()
-        remedy = 'Give each subject one row, or use layout = "events" for a row per event.'
+        remedy = 'Give each subject one row, or use layout = "events" or "long" for several.'
         column.reject(repeated, "has duplicate ids", remedy, show=True)
     return ids

@@ -1,7 +1,7 @@
 """The validated, immutable trial."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,19 +17,22 @@ from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.pairs.statistics import mantel_haenszel
 from bayes_pwr.records import Remarked, Remarks, strict
 from bayes_pwr.trial import overview
-from bayes_pwr.trial.adtte import OUTCOME_COLUMNS, Adtte
-from bayes_pwr.trial.cells import as_code, as_codes, as_text, find_name
-from bayes_pwr.trial.event_list import EventList
+from bayes_pwr.trial.cells import as_codes, as_text
+from bayes_pwr.trial.description import Description
 from bayes_pwr.trial.formula import model_columns
 from bayes_pwr.trial.frames import READING_NOTES, own_copy
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
-from bayes_pwr.trial.layers import Code, Layer, Measured, as_names
+from bayes_pwr.trial.layers import Code, Codes, Layer, as_names, one_or_more
+from bayes_pwr.trial.layouts import outcome_columns, read_hierarchy, require_layout
 from bayes_pwr.trial.leaving import AfterLeaving, Reasons, assuming, checked_rules
-from bayes_pwr.trial.measured import read_measured
 from bayes_pwr.trial.overview import Arms, DeclaredLayer, LeftOut, Reading, Sizes, TrialFacts
-from bayes_pwr.trial.recorded import Recorded, read_columns, with_shared_keys
+from bayes_pwr.trial.remarks import remarks_on
 from bayes_pwr.trial.subjects import Subjects
-from bayes_pwr.trial.visit_file import VisitFile, Visits
+from bayes_pwr.trial.value_labels import as_the_plan_names_them
+from bayes_pwr.trial.visit_file import Visits
+from bayes_pwr.trial.where import Where, checked_where
+
+_LONGEST_UNIT = 30
 
 
 class Trial(Remarked):
@@ -37,13 +40,17 @@ class Trial(Remarked):
 
     Args:
         frame: The data, as a pandas or Polars frame. It is copied, never altered.
-        arm, treatment, control: The arm column and its two values. Other rows are left out and counted.
+        arm, treatment, control: The arm column and its two values; a list pools arms. Others are left out and counted.
         layers: The hierarchy, most important first.
         horizon: A time, or `{"quantile": q}` of first-layer follow-up.
         covariates: Formula terms for the working models.
         strata: Columns within whose levels pairs form.
-        layout: "wide" (a row per subject), "events" (a row per event) or "adtte" (CDISC).
-        id, time, status: The subject column, and an event list's time and status columns.
+        layout: "wide" (a row per subject), "events" (a row per event), "long" (a row per subject and parameter),
+            "adtte" (the same, in CDISC's names) or "hce" (a row per subject, with their worst outcome).
+        id, time, status, parameter, value: The subject column, and those that the layout needs.
+        follow_up: The column where follow-up ends, or one time for all. An event that did not happen needs no record.
+        where: Keeps the rows that have a given value, or one of a list, in each of its columns.
+        time_unit: A word for sentences and axes, such as "days". It converts nothing.
         subjects: A table with a row per subject, such as ADSL, joined on `id`.
         population: A Y/N column; only subjects with Y are analysed.
         origin: The column of start dates, when times are given as dates. Times are then in days.
@@ -59,8 +66,8 @@ class Trial(Remarked):
         frame: pd.DataFrame,
         *,
         arm: str,
-        treatment: Code,
-        control: Code,
+        treatment: Codes,
+        control: Codes,
         layers: Sequence[Layer],
         horizon: Horizon = None,
         covariates: Sequence[str] = (),
@@ -77,14 +84,19 @@ class Trial(Remarked):
         reason: str | None = None,
         administrative: Sequence[Code] | None = None,
         after_leaving: Sequence[AfterLeaving] = (),
+        parameter: str | None = None,
+        value: str | None = None,
+        follow_up: str | float | None = None,
+        where: Where | None = None,
+        time_unit: str | None = None,
     ) -> None:
         frame, subjects = own_copy(frame), None if subjects is None else own_copy(subjects)
         layers, covariates, strata = _checked(layers), as_names(covariates), as_names(strata)
-        require_choice("layout", layout, ("wide", "events", "adtte"))
+        treatment, control = one_or_more("`treatment`", treatment), one_or_more("`control`", control)
+        if time_unit is not None and not (isinstance(time_unit, str) and 0 < len(time_unit.strip()) <= _LONGEST_UNIT):
+            raise InputError(f'`time_unit` must be a word such as "days", not {time_unit!r}.')
         if date_order is not None:
             require_choice("date_order", date_order, ("dmy", "mdy"))
-        if layout != "events" and (time or status):
-            raise InputError('`time` and `status` belong on each layer, unless layout = "events".')
         if reason is None and administrative is not None:
             raise InputError("`administrative` lists values of the `reason` column. Name that column.")
         administrative = None if administrative is None else as_codes(administrative)
@@ -94,19 +106,24 @@ class Trial(Remarked):
             "covariates": covariates, "strata": strata, "layout": layout, "id": id, "time": time,
             "status": status, "subjects": subjects, "population": population, "origin": origin,
             "date_order": date_order, "visits": visits, "reason": reason, "administrative": administrative,
-            "after_leaving": checked_rules(after_leaving),
+            "after_leaving": checked_rules(after_leaving), "parameter": parameter, "value": value,
+            "follow_up": follow_up, "where": checked_where(where), "time_unit": time_unit,
         })  # fmt: skip
-        id, wide = id or ("USUBJID" if layout == "adtte" else None), layout == "wide"
-        people = Subjects(frame, id=id, one_row_each=wide, baseline=subjects, origin=origin, date_order=date_order)
+        require_layout(self.arguments)
+        given = as_the_plan_names_them(self.arguments)
+        people = Subjects(
+            given["frame"], id=id or ("USUBJID" if layout == "adtte" else None), origin=origin, date_order=date_order,
+            one_row_each=layout in ("wide", "hce"), baseline=given["subjects"], where=given["where"],
+            time_unit=time_unit,
+        )  # fmt: skip
         if population is not None:
-            people.keep_population(population, rows_stand_alone=layout == "adtte")
+            people.keep_population(population, rows_stand_alone=layout in ("adtte", "long"))
         treated = people.keep_arms(arm, treatment, control)
-        people.outcome_columns = self._outcome_columns(people)
+        people.outcome_columns = outcome_columns(self.arguments, people)
         stratum, self.stratum_names = people.strata(strata)
-        events = EventList(people, time, status) if layout == "events" else None
-        hierarchy = Hierarchy(layers, self._read(people, events), horizon, people)
-        if events is not None:
-            events.check_follow_up(hierarchy.horizon)
+        if follow_up is not None:
+            people.read_follow_up(follow_up)
+        hierarchy = read_hierarchy(given, people)
         reasons = None if reason is None else Reasons.read(people.column(reason), administrative)
         cohort, self.order = self._assemble(hierarchy, treated, stratum, reasons)
         self.reasons = reasons and reasons.take(self.order)
@@ -115,13 +132,10 @@ class Trial(Remarked):
             words = "`after_leaving` applies to everybody with an unseen outcome, also at the end of the study."
             people.warn("no_reasons", f"With no `reason` column, {words} Name one to confine it to withdrawals.")
         self.subject_ids, self._left_out = people.index[self.order], LeftOut(**people.left_out)
-        codes = {as_code(getattr(layer, "event", None)) for layer in layers}
-        for code, words in people.doubtful_events:
-            if code not in codes:
-                people.warn("likely_typo", f"{words} but is no event. Check it.")
+        self._describe = partial(Description.of, self.cohort, people.index, self.order, people.disagreements)
         tables = (table for table in (frame, subjects, getattr(visits, "frame", None)) if table is not None)
         of_files = [note for table in tables for note in table.attrs.get(READING_NOTES, ())]
-        of_cohort = overview.remarks(self.cohort, self.stratum_names)
+        of_cohort = remarks_on(self.cohort, self.stratum_names)
         self.remarks = Remarks.of([*of_files, *people.notes, *people.warnings, *of_cohort])
 
     @property
@@ -141,6 +155,14 @@ class Trial(Remarked):
         """Subjects per layer and arm: observed, event-free, ended by a terminal event, censored, missing."""
         return pd.DataFrame(strict(self.reading.trial.coarsening))
 
+    def describe(self) -> dict[str, pd.DataFrame]:
+        """What shows a misreading: "follow_up" and events by arm, the range of "scores", and "disagreements"."""
+        return {name: pd.DataFrame(rows) for name, rows in self.description.to_dict().items()}
+
+    @cached_property
+    def description(self) -> Description:
+        return self._describe()
+
     def replace(self, **changes: Any) -> "Trial":
         """The same data with some arguments changed, such as `horizon` or `covariates`."""
         return Trial(**{**self.arguments, **changes})
@@ -154,16 +176,16 @@ class Trial(Remarked):
         facts = TrialFacts(
             horizon=self.horizon,
             n=Sizes(**self.n),
-            arms=Arms(treatment=as_text(self.arguments["treatment"]), control=as_text(self.arguments["control"])),
+            arms=Arms(treatment=_label(self.arguments["treatment"]), control=_label(self.arguments["control"])),
             left_out=self._left_out,
             coarsening=tuple(overview.coarsening(self.cohort)),
             data_hash=self.cohort.digest(),
         )
-        more = {"visits": tuple(overview.attendance(self.cohort)), "after_leaving": self._assumed}
+        more: dict[str, Any] = {"visits": tuple(overview.attendance(self.cohort)), "after_leaving": self._assumed}
         more["reasons"] = tuple(self.reasons.table(self.cohort)) if self.reasons else ()
+        more["time_unit"] = self.arguments["time_unit"]
         facts = facts.replace(**{name: rows for name, rows in more.items() if rows})
-        layers = (DeclaredLayer(name=k.name, type=k.kind, better=k.better, margin=k.margin) for k in self.layers)
-        return Reading(trial=facts, hierarchy=tuple(layers), remarks=self.remarks)
+        return Reading(trial=facts, hierarchy=tuple(map(DeclaredLayer.of, self.layers)), remarks=self.remarks)
 
     def cohort_with(self, covariates: Sequence[str]) -> Cohort:
         """Other covariates in every layer, with the subjects in this trial's order."""
@@ -178,28 +200,6 @@ class Trial(Remarked):
 
     def _repr_html_(self) -> str:
         return self.coarsening().to_html(index=False)
-
-    def _read(self, people: Subjects, events: EventList | None) -> list[Recorded]:
-        layers = with_shared_keys(self.layers, people)
-        read: Callable[[Layer], Recorded] = partial(read_columns, subjects=people)
-        if self.arguments["layout"] != "wide":
-            read = (events or Adtte(people, layers)).read
-        file = None if self.arguments["visits"] is None else VisitFile(self.arguments["visits"], people)
-        if file and not any(isinstance(layer, Measured) and layer.paramcd for layer in layers):
-            raise InputError("No layer reads the visits file. Give a score or a grade its `paramcd` and `visits`.")
-        recorded = [read_measured(one, people, file) if isinstance(one, Measured) else read(one) for one in layers]
-        if events is not None:
-            events.note_unused_codes()
-        return recorded
-
-    def _outcome_columns(self, people: Subjects) -> set[str]:
-        """The columns that are not known at baseline, under the data's own names."""
-        names = [getattr(layer, key, None) for layer in self.layers for key in ("time", "status", "column", "exposure")]
-        names += [self.arguments[key] for key in ("time", "status", "reason")]
-        wide = (layer for layer in self.layers if isinstance(layer, Measured) and layer.paramcd is None)
-        names += [str(visit) for layer in wide for visit in layer.visits or ()]
-        names += OUTCOME_COLUMNS if self.arguments["layout"] == "adtte" else ()
-        return {str(found) for name in names if name and (found := find_name(name, people.names)) is not None}
 
     def _assemble(
         self, hierarchy: Hierarchy, treated: Bools, stratum: Ints, reasons: Reasons | None
@@ -229,6 +229,10 @@ def cohort_of(trial: Trial) -> Cohort:
     if not isinstance(trial, Trial):
         raise InputError(f"An analysis takes a Trial, not a {type(trial).__name__}. A plan gives one with `.trial()`.")
     return trial.cohort
+
+
+def _label(arm: Codes) -> str:
+    return " + ".join(map(as_text, arm)) if isinstance(arm, tuple) else as_text(arm)
 
 
 def _checked(layers: Sequence[Layer]) -> tuple[Layer, ...]:

@@ -26,6 +26,7 @@ def check_against_terminal(name: str, series: Series, ending: str, stop: Floats,
         remedy = "Correct the times, or remove the values if they were carried forward or imputed."
         raise InputError(f"{words} {series.where(impossible)}. {remedy}")
     if late.any():
+        subjects.disagree(late.any(axis=1), f"'{name}' has a value at a visit after '{ending}'")
         subjects.warn(
             "value_after_terminal",
             f"{words} {series.where(late)}. The event is nearer to that visit than to the one before, so the value is "
@@ -39,6 +40,7 @@ def alive_at_visits(name: str, terminal: Recorded, last_visit: Floats, subjects:
     followed = np.nan_to_num(terminal.value)
     proved = ~terminal.event & (last_visit > followed)
     if proved.any():
+        subjects.disagree(proved, f"A visit comes after follow-up in '{name}' ends")
         words = f"Layer '{name}': {counted(int(proved.sum()), 'subject')} with a later visit count as alive until then."
         if (last_visit - followed)[proved].sum() > _MUCH_ADDED * followed.sum():
             doubt = "If deaths over that time would have gone unrecorded, survival is overstated; complete the layer."
@@ -48,7 +50,8 @@ def alive_at_visits(name: str, terminal: Recorded, last_visit: Floats, subjects:
     return replace(terminal, value=np.where(proved, last_visit, terminal.value))
 
 
-def as_measurement(series: Series, horizon: float, order: Ints, subjects: Subjects, **common: Any) -> Measurement:
+def as_measurement(series: Series, order: Ints, subjects: Subjects, **common: Any) -> Measurement:
+    horizon = common["horizon"]
     layer, values, baseline, decimals = f"Layer '{common['name']}'", series.values, series.baseline, 0
     by_horizon = [k for k, time in enumerate(series.times) if time <= horizon or time == np.inf]
     if not by_horizon:
@@ -71,6 +74,6 @@ def as_measurement(series: Series, horizon: float, order: Ints, subjects: Subjec
         baseline = np.where(unknown, np.quantile(baseline[~unknown], 0.5, method="lower"), baseline)[order]
     measurement = Measurement(
         **common, visits=series.times, compared=by_horizon[-1], recorded=values[order], baseline=baseline,
-        decimals=decimals,
+        decimals=decimals, relative=series.relative,
     )  # fmt: skip
     return replace(measurement, value=measurement.change(measurement.series[:, measurement.compared]))

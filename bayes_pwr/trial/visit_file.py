@@ -1,20 +1,19 @@
 """Scores in a file with a row per subject, parameter and visit, such as a CDISC BDS data set."""
 
 import re
-from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from immutabledict import immutabledict
 
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.errors import InputError, counted, quoted, suggestion
 from bayes_pwr.trial.cells import Column, as_code, as_codes, as_text, column_of, find_name, is_number
 from bayes_pwr.trial.frames import own_copy
-from bayes_pwr.trial.layers import Code, Measured
+from bayes_pwr.trial.layers import Measured
 from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.where import Where, checked_where, in_words, matching
 
 _BEFORE_TREATMENT = re.compile(r"0|-[\d.]+|base(line)?|screen(ing)?|randomi[sz]ation|(day|week|month) ?0", re.I)
 _SUMMARIES = ("", "AVERAGE", "MEAN", "MEDIAN", "MINIMUM", "MAXIMUM")
@@ -33,13 +32,11 @@ class Visits:
     parameter: str = "PARAMCD"
     visit: str | None = None
     value: str = "AVAL"
-    where: Mapping[str, Code | Sequence[Code]] | None = None
+    where: Where | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", own_copy(self.frame))
-        if not isinstance(self.where or {}, Mapping):
-            raise InputError(f'`where` maps columns to values, as in {{"ANL01FL": "Y"}}; it cannot be {self.where!r}.')
-        object.__setattr__(self, "where", immutabledict({name: as_codes(v) for name, v in (self.where or {}).items()}))
+        object.__setattr__(self, "where", checked_where(self.where))
 
     def __repr__(self) -> str:
         return f"<Visits: {counted(len(self.frame), 'row')}>"
@@ -109,14 +106,10 @@ class VisitFile:
         return column_of(self.rows, name)
 
     def _keep(self, column: Column, values: tuple[str, ...]) -> None:
-        kept = np.zeros(len(self.rows), dtype=bool)
-        for value in values:
-            kept |= column.empty() if value == "" else column.matches(value, "`where` value")
-        if not kept.any():
-            raise InputError(f"No row of the visits file has {quoted(values)} in '{column.name}'. Correct `where`.")
+        kept = matching(column, values, "the visits file")
         if dropped := int((~kept).sum()):
-            words = f"{counted(dropped, 'row')} of the visits file whose '{column.name}' is not {quoted(values)}"
-            self.subjects.notes.append(f"Left out {words}.")
+            rows = counted(dropped, "row")
+            self.subjects.notes.append(f"Left out {rows} of the visits file {in_words(column, values)}.")
         self.rows = self.rows[kept]
 
     def _numbers(self, layer: Measured, rows: pd.DataFrame) -> Ints:

@@ -34,7 +34,10 @@ FAMILIES: dict[str, WorkingModel] = {
 Models = WorkingModel | Mapping[str, WorkingModel] | None
 
 
-def default_model(kind: str) -> WorkingModel:
+def default_model(kind: str, by_ratio: bool = False) -> WorkingModel:
+    """A score that is compared by ratio is positive and usually skewed, which a normal model's draws are not."""
+    if by_ratio and kind == "continuous":
+        return FAMILIES["flexible"].for_kind(kind)
     return next(model for model in FAMILIES.values() if kind in model.kinds)
 
 
@@ -49,7 +52,8 @@ def with_priors_of(model: WorkingModel, family: WorkingModel) -> WorkingModel:
 
 def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = ()) -> tuple[WorkingModel, ...]:
     """One model serves every layer of its kind; a mapping goes by layer name. The rest get the default."""
-    models = list(defaults or (default_model(history.kind) for history in cohort.histories))
+    by_ratio = {layer.name: layer.ratio > 1 for layer in cohort.layers}
+    models = list(defaults or (default_model(history.kind, by_ratio[history.name]) for history in cohort.histories))
     if isinstance(model, WorkingModel):
         suited = [history.name for history in cohort.histories if history.kind in model.kinds]
         if not suited:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -70,17 +71,18 @@ def require_history_settings(fit_on: str, history: bool) -> None:
 
 
 def reached(cohort: Cohort, endpoint: int) -> Bools:
-    """Subjects with no observed event by the horizon in a higher layer."""
+    """Subjects with no observed event in a higher layer, by its horizon."""
     eligible = np.ones(len(cohort), dtype=bool)
-    for higher, status in zip(cohort.histories[:endpoint], cohort.status, strict=False):
+    for rule in takewhile(lambda rule: rule.endpoint != endpoint, cohort.layers):
+        higher = cohort.histories[rule.endpoint]
         # A count's own first event is no reason to leave its events out.
         if isinstance(higher, EventTime) and higher.partner != endpoint:
-            eligible &= ~np.isfinite(status.known)
+            eligible &= ~np.isfinite(cohort.status_of(rule).known)
     return eligible
 
 
 def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bool = False) -> Training:
-    history = cohort.histories[endpoint]
+    history = cohort.histories[endpoint].up_to(cohort.horizon if with_history else cohort.horizon_of(endpoint))
     arms = {" in the treatment arm": cohort.treated, " in the control arm": ~cohort.treated}
     used, narrow = history.informative, history.informative & reached(cohort, endpoint)
     restricted, widened = endpoint > 0 and fit_on == "reached", False

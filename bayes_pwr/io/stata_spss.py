@@ -1,0 +1,68 @@
+"""Stata and SPSS files. Labelled values stay numbers, with their labels beside them."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.errors import InputError, counted, listing
+from bayes_pwr.io.binary import iconv_name, library
+from bayes_pwr.io.delimited import code_page_note
+from bayes_pwr.trial.frames import DURATION_UNITS, VALUE_LABELS
+
+SUFFIXES = (".dta", ".sav", ".zsav")
+# A format shows what a stored number counts. pyreadstat knows only the commonest spellings.
+_STATA_DATE = re.compile(r"%-?(?:t([cCdwmqh])|d)")
+_SPSS_DATE = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*$")
+_SPSS_DURATION = re.compile(r"[DM]?TIME[\d.]*$")
+_SPSS_SECONDS_BY_1970 = 12_219_379_200
+_MONTHS_IN = {"m": 1, "q": 3, "h": 6}
+
+
+def read_stata_or_spss(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+    is_stata = path.suffix.lower() == ".dta"
+    pyreadstat = library("pyreadstat", "stata" if is_stata else "spss", path)
+
+    def read(name: str | None, with_codes: bool = False) -> tuple[pd.DataFrame, Any]:
+        reader = pyreadstat.read_dta if is_stata else pyreadstat.read_sav
+        return reader(str(path), encoding=name, user_missing=with_codes, disable_datetime_conversion=True)
+
+    name = encoding and iconv_name(encoding)
+    try:
+        frame, about = read(name)
+    except UnicodeDecodeError:
+        if encoding is not None:
+            raise
+        frame, about = read(name := "WINDOWS-1252")
+        notes.append(code_page_note(path))
+    if about.number_rows not in (None, len(frame)):
+        raise InputError(f"{path.name} is truncated: it ends in the middle of its data. Copy or export it again.")
+    declared = (frame.isna() & read(name, with_codes=True)[0].notna()).sum()
+    if columns := [f"'{column}' ({counted(int(count), 'cell')})" for column, count in declared.items() if count]:
+        notes.append(f"The missing codes that {path.name} declares are read as empty, in {listing(columns, 20)}.")
+    frame, units = frame.infer_objects(), {}
+    for column in frame.select_dtypes("number"):
+        shown = about.original_variable_types[column] or ""
+        if is_stata and (found := _STATA_DATE.match(shown)):
+            frame[column] = _stata_dates(frame[column].astype(float), (found[1] or "d").lower())
+        elif _SPSS_DATE.match(shown):
+            frame[column] = pd.to_datetime(frame[column] - _SPSS_SECONDS_BY_1970, unit="s", errors="coerce")
+        elif _SPSS_DURATION.match(shown):
+            frame[column], units[column] = frame[column] / 86_400, "seconds"
+    frame.attrs |= {DURATION_UNITS: units, VALUE_LABELS: about.variable_value_labels}
+    return frame
+
+
+def _stata_dates(numbers: pd.Series, unit: str) -> pd.Series:
+    """Stata counts from 1960. A week or a longer period stands for its first day; every year has 52 weeks."""
+    if unit in "cd":
+        return pd.to_datetime(numbers, unit="ms" if unit == "c" else "D", origin="1960-01-01", errors="coerce")
+    months, days = (
+        (12 * (numbers // 52), 7 * (numbers % 52)) if unit == "w" else (_MONTHS_IN[unit] * numbers, 0 * numbers)
+    )
+    first = pd.to_datetime(
+        pd.DataFrame({"year": 1960 + months // 12, "month": months % 12 + 1, "day": 1}), errors="coerce"
+    )
+    return first + pd.to_timedelta(np.nan_to_num(days), unit="D")

@@ -1,0 +1,133 @@
+"""Every layer's outcomes, from data in any layout."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.trial import hce
+from bayes_pwr.trial.adtte import OUTCOME_COLUMNS, Adtte
+from bayes_pwr.trial.cells import as_codes, find_name
+from bayes_pwr.trial.event_list import EventList
+from bayes_pwr.trial.hierarchy import Hierarchy
+from bayes_pwr.trial.layers import Count, Layer, Measured, Ordinal, TimeToEvent
+from bayes_pwr.trial.long import Long
+from bayes_pwr.trial.measured import read_measured
+from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.visit_file import VisitFile
+from bayes_pwr.trial.wide import Wide
+
+# The columns that each layout names in `[data]`.
+_COLUMNS = {
+    "wide": (), "events": ("time", "status"), "adtte": (), "long": ("parameter", "time", "status", "value"),
+    "hce": ("parameter", "value"),
+}  # fmt: skip
+Arguments = Mapping[str, Any]  # of `Trial`
+
+
+def require_layout(arguments: Arguments) -> None:
+    layout = arguments["layout"]
+    require_choice("layout", layout, list(_COLUMNS))
+    for key in _COLUMNS["long"]:
+        if arguments[key] and key not in _COLUMNS[layout]:
+            layouts = " or ".join(f'"{name}"' for name, keys in _COLUMNS.items() if key in keys)
+            if key in ("time", "status"):
+                raise InputError(f"`time` and `status` belong on each layer, unless layout = {layouts}.")
+            raise InputError(f"`{key}` needs layout = {layouts}.")
+
+
+def outcome_columns(arguments: Arguments, subjects: Subjects) -> set[str]:
+    """The columns that are not known at baseline, under the data's own names."""
+    layers = arguments["layers"]
+    names = [getattr(layer, key, None) for layer in layers for key in ("time", "status", "column", "exposure")]
+    names += [name for layer in layers if isinstance(layer, Count) for name in layer.times or ()]
+    names += [arguments[key] for key in (*_COLUMNS["long"], "reason", "follow_up") if isinstance(arguments[key], str)]
+    wide = (layer for layer in layers if isinstance(layer, Measured) and layer.paramcd is None)
+    names += [str(visit) for layer in wide for visit in layer.visits or ()]
+    of_layouts = {"adtte": OUTCOME_COLUMNS, "hce": (hce.PARAMETER, hce.VALUE, "AVAL", "GROUP", "GROUPN", "PARAMN")}
+    names += of_layouts.get(arguments["layout"], ())
+    return {str(found) for name in names if name and (found := find_name(name, subjects.names)) is not None}
+
+
+def read_hierarchy(arguments: Arguments, subjects: Subjects) -> Hierarchy:
+    layers = [_made_explicit(layer, arguments, subjects) for layer in _with_shared_keys(arguments["layers"], subjects)]
+    layout = _layout(arguments, layers, subjects)
+    file = None if arguments["visits"] is None else VisitFile(arguments["visits"], subjects)
+    if file and not any(isinstance(layer, Measured) and layer.paramcd and layer.visits for layer in layers):
+        raise InputError("No layer reads the visits file. Give a score or a grade its `paramcd` and `visits`.")
+    recorded = []
+    for layer in layers:
+        assert isinstance(layer, TimeToEvent | Count | Measured)
+        record = read_measured(layer, layout, file) if isinstance(layer, Measured) else layout.read(layer)
+        recorded.append(replace(record, applies=layout.applies(layer)))
+    _require_follow_up(layers, recorded, subjects)
+    hierarchy = Hierarchy(layers, recorded, arguments["horizon"], subjects)
+    layout.check_follow_up(hierarchy.horizon)
+    codes = {
+        code for layer in layers if (event := getattr(layer, "event", None)) is not None for code in as_codes(event)
+    }
+    for code, words in subjects.doubtful_events:
+        if code not in codes:
+            subjects.warn("likely_typo", f"{words} but is no event. Check it.")
+    return hierarchy
+
+
+def _layout(arguments: Arguments, layers: Sequence[Layer], subjects: Subjects) -> Wide:
+    parameter, time, status, value = (arguments[key] for key in _COLUMNS["long"])
+    match arguments["layout"]:
+        case "events":
+            return EventList(subjects, layers, time, status)
+        case "adtte":
+            return Adtte(subjects, layers)
+        case "long":
+            return Long(subjects, layers, parameter, time, status, value)
+        case "hce":
+            return hce.Hce(subjects, layers, parameter or hce.PARAMETER, value or hce.VALUE, arguments["horizon"])
+    return Wide(subjects)
+
+
+def _with_shared_keys(layers: Sequence[Layer], subjects: Subjects) -> list[Layer]:
+    """What one layer says of an outcome's `levels` or `exposure` holds for every layer that compares it."""
+
+    def outcome(layer: Any) -> str:
+        if layer.column is not None:
+            return subjects.column(layer.column).name
+        return repr([getattr(layer, key, None) for key in ("paramcd", "visits", "times", "event")])
+
+    shared: list[Any] = list(layers)
+    for kind, key in ((Ordinal, "levels"), (Count, "exposure")):
+        outcomes = {k: outcome(layer) for k, layer in enumerate(shared) if isinstance(layer, kind)}
+        stated = {outcomes[k]: getattr(shared[k], key) for k in outcomes if getattr(shared[k], key) is not None}
+        for k in outcomes:
+            if getattr(shared[k], key) is None and outcomes[k] in stated:
+                shared[k] = replace(shared[k], **{key: stated[outcomes[k]]})
+    return shared
+
+
+def _made_explicit(layer: Layer, arguments: Arguments, subjects: Subjects) -> Layer:
+    """The plan's horizon is no horizon of the layer's own, and the first of a count's `times` is its first event."""
+    if layer.horizon is not None and layer.horizon == arguments["horizon"]:
+        layer = replace(layer, horizon=None)
+    if isinstance(layer, TimeToEvent) and layer.time and not (layer.status or layer.first_of):
+        for count in arguments["layers"]:
+            if (
+                getattr(count, "times", None)
+                and subjects.column(count.times[0]).name == subjects.column(layer.time).name
+            ):
+                return replace(layer, first_of=count.name)
+    return layer
+
+
+def _require_follow_up(layers: Sequence[Layer], recorded: Sequence[Recorded], subjects: Subjects) -> None:
+    if subjects.follow_up is None:
+        return
+    unknown = np.isinf(subjects.follow_up.end)
+    for layer, record in zip(layers, recorded, strict=True):
+        if isinstance(layer, TimeToEvent) and layer.terminal:
+            unknown &= np.isinf(record.event_time)
+    if unknown.any():
+        remedy = "Only a subject with a terminal event needs no end of follow-up. Give 0 for one who was never seen."
+        subjects.column(subjects.follow_up.name).reject(unknown, "is empty", remedy)

@@ -1,0 +1,112 @@
+"""The long layout: a row per subject and parameter, or per recurrent event."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.errors import InputError, counted, suggestion
+from bayes_pwr.trial.cells import Column, as_code, as_event_code, column_of
+from bayes_pwr.trial.events import events_in, from_events, require_times
+from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
+from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.wide import Wide
+
+
+class Long(Wide):
+    def __init__(
+        self, subjects: Subjects, layers: Sequence[Layer], parameter: str | None, time: str | None, status: str | None,
+        value: str | None = None,
+    ) -> None:  # fmt: skip
+        if parameter is None or time is None or (status is None and subjects.follow_up is None):
+            raise InputError(
+                "The long layout needs `id`, `parameter`, `time` and `status` columns. Name all four; or, if an empty "
+                "time means no event, give `follow_up` in place of `status`."
+            )
+        super().__init__(subjects)
+        self.parameters, self.time, self.status, self.value = column_of(subjects.rows, parameter), time, status, value
+        self.recurrent = {as_code(one.paramcd) for one in layers if isinstance(one, Count) and one.paramcd is not None}
+        self.listed = {as_code(code) for one in layers if (code := getattr(one, "paramcd", None)) is not None}
+        timed = ~column_of(subjects.rows, time).empty()
+        self.parameters.reject(self.parameters.empty() & timed, "is empty", "Every time needs its parameter.")
+
+    def read(self, layer: TimeToEvent | Count) -> Recorded:
+        keys = ("time", "status") if isinstance(layer, TimeToEvent) else ("column", "times", "exposure")
+        has_columns = any(getattr(layer, key) for key in keys)
+        if layer.paramcd is None and has_columns:
+            return super().read(layer)
+        if layer.paramcd is None or has_columns:
+            raise InputError(f"In this layout, layer '{layer.name}' takes a `paramcd`, and no {' or '.join(keys)}.")
+        rows, owner = self._rows(layer, recurs=as_code(layer.paramcd) in self.recurrent)
+        column = column_of(rows, self.time)
+        event, stated = self._events(layer, rows, owner)
+        time = self.subjects.times(column, owner)
+        followed = self._followed(layer, column, owner, time, event, stated)
+        source, at = ("long", as_code(layer.paramcd), as_event_code(layer.event)), np.flatnonzero(event)
+        return from_events(layer, source, owner[at], time[at], followed, column.take(at), self.subjects)
+
+    def scores(self, layer: Measured) -> Column:
+        if self.value is None:
+            raise InputError(f"Layer '{layer.name}' has a `paramcd`, which needs `visits`, or the data's `value`.")
+        rows, owner = self._rows(layer, recurs=False)
+        return self.subjects.once_each(column_of(rows, self.value), owner)
+
+    def _rows(self, layer: TimeToEvent | Count | Measured, recurs: bool) -> tuple[pd.DataFrame, Ints]:
+        mine = self.parameters.matches(layer.paramcd, "paramcd")
+        if not mine.any():
+            hint = suggestion(layer.paramcd, sorted(set(self.parameters.codes()) - {""}))
+            raise InputError(f"Column '{self.parameters.name}' has no '{layer.paramcd}' in these arms. {hint}")
+        for code, words in self.parameters.likely_typos(layer.paramcd).items():
+            if code not in self.listed:
+                self.subjects.warn("likely_typo", f"{words} but is left out. Check it.")
+        rows, owner = self.subjects.rows[mine], self.subjects.owner[mine]
+        assert self.subjects.id is not None
+        column_of(rows, self.subjects.id).reject(
+            (np.bincount(owner)[owner] > 1) & (not recurs),
+            f"has duplicate rows for parameter '{layer.paramcd}'",
+            "Keep one row per subject and parameter.",
+            show=True,
+        )
+        return rows, owner
+
+    def _events(self, layer: TimeToEvent | Count, rows: pd.DataFrame, owner: Ints) -> tuple[Bools, Bools]:
+        """The rows that are events, and those that say anything."""
+        time = column_of(rows, self.time)
+        if self.status is None:
+            if layer.event is not None:
+                raise InputError(f"Layer '{layer.name}' has an `event`, which needs the data's `status` column.")
+            return ~time.empty(), np.ones(len(rows), dtype=bool)
+        status = column_of(rows, self.status)
+        event = events_in(status, layer, self.subjects)
+        require_times(time, status, event, self.subjects)
+        return event, ~status.empty()
+
+    def _followed(
+        self, layer: TimeToEvent | Count, rows: Column, owner: Ints, time: Floats, event: Bools, stated: Bools
+    ) -> Floats:
+        """When each subject's follow-up of this parameter ends. NaN if it is missing, or their one row is an event."""
+        subjects, follow_up, closing = self.subjects, self.subjects.follow_up, stated & ~event
+        followed, absent = np.full(len(subjects), np.nan), ~subjects.among(owner)
+        if follow_up is not None:
+            # Where only events have rows, no row is no event.
+            known = subjects.among(owner[stated]) | (absent & (self.status is None or not closing.any()))
+            followed[known] = follow_up.end[known]
+        elif absent.any() and not closing.any():
+            subjects.warn(
+                "no_closing_rows",
+                f"Every row of '{layer.paramcd}' is an event, and the {counted(int(absent.sum()), 'subject')} with no "
+                "row count as missing. If they had no event, give the data's `follow_up`.",
+            )
+        closing &= ~np.isnan(time)
+        followed[owner[closing]] = time[closing]
+        if as_code(layer.paramcd) in self.recurrent:
+            ends = np.bincount(owner[closing], minlength=len(subjects))[owner]
+            unended = event & ~(time <= followed[owner]) & ((ends > 0) | (follow_up is None))
+            rows.reject(
+                (ends > 1) | unended,
+                f"does not end the follow-up of '{layer.paramcd}' once, after the last event,",
+                "Give each subject a row for each event, and one censored row at their last contact or death.",
+            )
+        return followed

@@ -1,0 +1,26 @@
+"""Units of time, as people and files spell them."""
+
+import re
+
+_UNITS = {
+    "hour": ("h", "hr"),
+    "day": ("d", "dy"),
+    "week": ("w", "wk"),
+    "month": ("mo", "mon", "mth"),
+    "year": ("y", "yr"),
+}
+KNOWN_UNITS = tuple(f"{unit}s" for unit in _UNITS)
+_WORDS = "|".join([*_UNITS, "hr", "wk", "mo", "mon", "mth", "yr"])
+_BRACKETED_UNIT = re.compile(rf"[(\[]\s*(?:in )?({_WORDS}|d)s?\.?\s*[)\]]", re.I)
+# As in "Days to Relapse" or "Survival in Months", but not "Death within 30 Days" or "Death by Week 52".
+_PLAIN_UNIT = re.compile(rf"(?:^|\bin |[,:-] )({'|'.join(_UNITS)})s\b(?!\s*\d)", re.I)
+
+
+def as_unit(text: str) -> str:
+    word = text.casefold().rstrip("s.")
+    return next((f"{unit}s" for unit, short in _UNITS.items() if word in (unit, *short)), word)
+
+
+def unit_in_words(text: str) -> str:
+    found = _BRACKETED_UNIT.search(text) or _PLAIN_UNIT.search(text)
+    return as_unit(found[1]) if found else ""
