@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hard_trials import EFFECTS, HardTrial
+from recipe_trials import RECIPES, RecipeTrial
 from score_trials import NAMES, ReferenceTrial, ScoreTrial
 
 import bayes_pwr as bp
@@ -95,6 +96,14 @@ STUDIES: dict[str, dict[str, Any]] = {
         "methods": ["bayes"],
         "replicates": 500,
     },
+    **{
+        f"recipe_{name}": {
+            "scenarios": [RecipeTrial(name)],
+            "methods": ["bayes" if name == "kidney" else "bayes_flexible_history", "classical"],
+            "replicates": 200,
+        }
+        for name in RECIPES
+    },
     "dependent": {
         "scenarios": [bp.Scenario(missing=0.5, lethality=20)],
         "methods": ["bayes", "bayes_reached", "plugin", "plugin_reached"],
@@ -114,7 +123,8 @@ def main(names: list[str]) -> None:
         started = time.perf_counter()
         table = bp.run_study(**STUDIES[name], workers=2, checkpoint=HERE / "checkpoints" / name, progress=True)
         table = table.drop(columns="layers", errors="ignore")
-        table = table.filter(regex="^(?!working_model)") if name.startswith(("hard_", "score_", "reference")) else table
+        if name.startswith(("hard_", "score_", "reference", "recipe_")):
+            table = table.filter(regex="^(?!working_model)")
         table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
         print(f"{name}: {(time.perf_counter() - started) / 60:.1f} minutes", flush=True)
 

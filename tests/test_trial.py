@@ -55,7 +55,7 @@ WORDED = bp.TimeToEvent("death", time="t1", status="d1", event="dead")
         (small(t1=[1, np.inf, 0.5, 0.4, 2, NAN]), {}, "'t1' is infinite in row 1"),
         (small(t1=[1, "soon", 0.5, 0.4, 2, NAN]), {}, "'t1'.*not numbers.*'soon'.*row 1"),
         (small(id=list("abcdea")), {"id": "id"}, r"'id' has duplicate ids \('a'\) in rows 0, 5"),
-        (small(x=[1, 2, NAN, 4, 5, 6]), {"covariates": ["x"]}, "'x' is empty in row 2.*complete"),
+        (small(x=[1, NAN, NAN, 4, NAN, NAN]), {"covariates": ["x"]}, "'x' is empty for 4 of 6.*rows 1, 2, 4, 5"),
         (small(x=[1, 2, "<0.3", 4, 5, 6]), {"covariates": ["x"]}, "'x'.*not numbers.*<0.3"),
         (small(x=list("FMFMFf")), {"covariates": ["x"]}, "'x' spells one value as 'F', 'f' in row 5"),
         (

@@ -6,14 +6,14 @@ import re
 import pandas as pd
 
 from bayes_pwr.errors import listing
-from bayes_pwr.plans.guess import GuessedLayer, Guesser
+from bayes_pwr.plans.guess import guess_plan
+from bayes_pwr.plans.sketch import GuessedLayer
 
 _NO_LAYER = GuessedLayer("death", {"time": "TIME COLUMN", "status": "STATUS COLUMN"}, "death")
 
 
 def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
-    guesser = Guesser(frame)
-    guess = guesser.plan()
+    guess = guess_plan(frame)
     lines = ["# A draft, guessed from the columns. Read it through, then run: bayes-pwr check PLAN", ""]
     if guess.questions:
         lines += [
@@ -24,10 +24,13 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
             "",
         ]
     arm, treatment, control = guess.arms
+    horizon = "horizon = { quantile = 0.9 }  # CHECK: better, the protocol's time, as a number in the data's unit"
+    history = "history = true  # earlier events predict later ones, as when patients leave after an admission"
     lines += [
-        "horizon = { quantile = 0.9 }  # CHECK: better, the protocol's time, as a number in the data's unit",
+        horizon if guess.horizon is None else f"horizon = {guess.horizon!r}",
+        'time_unit = "days"' if "origin" in guess.data else '# time_unit = "days"',
         "covariates = []  # baseline predictors of the outcomes and of dropout",
-        "history = true  # earlier events predict later ones, as when patients leave after an admission",
+        *([] if guess.data.get("layout") == "hce" else [history]),
         '# strata = ["site"]',
         "",
         "[data]",
@@ -45,11 +48,12 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
         lines += [
             "[[layers]]",
             f"name = {_toml(layer.name)}",
-            'type = "time"',
-            'model = "flexible"  # the treatment\'s effect may change over time',
+            f'type = "{layer.kind}"',
+            'model = "flexible"'
+            + ("" if layer.kind == "continuous" else "  # the treatment's effect may change over time"),
             *(f"{key} = {_toml(value)}" for key, value in layer.keys.items()),
-            *([] if layer.event is None else [f"event = {_code(layer.event)}"]),
-            "terminal = true" if layer.is_death else "# terminal = true",
+            *(f"{key} = {_code(code)}" for key, code in layer.codes.items()),
+            *(["terminal = true" if layer.is_death else "# terminal = true"] if layer.kind == "time" else []),
             "",
         ]
     lines += [
@@ -63,9 +67,9 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
         "",
         "# The file's columns:",
     ]
-    for name, values in guesser.values.items():
+    for name, values in guess.values.items():
         content = listing(map(_code, values)) if len(values) <= 6 else f"{len(values)} values"
-        lines.append(f"#   {_toml(name)}: {content}; {int(guesser.columns[name].cells.isna().sum())} empty")
+        lines.append(f"#   {_toml(name)}: {content}; {int(guess.columns[name].cells.isna().sum())} empty")
     return "\n".join(lines) + "\n"
 
 
@@ -78,7 +82,7 @@ def _escaped(point: int) -> str:
     return f"\\u{point:04x}" if point <= 0xFFFF else f"\\U{point:08x}"
 
 
-def _toml(text: str) -> str:
+def _toml(text: str | list[str]) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.errors import InputError, listing
-from bayes_pwr.trial.cells import column_of, find_name
+from bayes_pwr.trial.cells import as_code, column_of, find_name
 from bayes_pwr.trial.events import require_times
 from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
 from bayes_pwr.trial.long import Long
@@ -24,6 +24,10 @@ class Adtte(Long):
         super().__init__(subjects, layers, "PARAMCD", "AVAL", "CNSR")
         self.units: dict[str, str] = {}  # each unit met so far, and its parameter
         self.origins: dict[str, np.ndarray] = {}  # each subject's start, by the column that gives it
+
+    def _may_recur(self, layer: TimeToEvent | Count) -> bool:
+        """Other repeated rows are more likely of another analysis."""
+        return as_code(layer.paramcd) in self.recurrent
 
     def _events(self, layer: TimeToEvent | Count, rows: pd.DataFrame, owner: Ints) -> tuple[Bools, Bools]:
         if layer.event is not None:

@@ -18,6 +18,7 @@ _CENSORING_FLAG = re.compile(
     r"|(is[\W_]?)?(alive|survived|event[\W_]?free)",
     re.I | re.S,
 )
+_NEARLY_ALL = 0.9
 
 
 def names_censoring(name: str) -> bool:
@@ -57,6 +58,16 @@ def require_times(time: Column, status: Column, events: Bools, subjects: Subject
         return require_both(time, status)
     status.reject(status.empty() & ~time.empty(), f"is empty though '{time.name}' is not,", "Fill it in.")
     time.reject(time.empty() & events, f"is empty though '{status.name}' has an event,", "Fill it in.")
+
+
+def question_absent_status(layer: TimeToEvent, time: Column, record: Recorded, subjects: Subjects) -> None:
+    """Times that include the censored ones, or a 0 for no event, leave hardly a cell empty."""
+    if (share := np.isfinite(record.event_time).mean()) > _NEARLY_ALL:
+        subjects.warn(
+            "no_status",
+            f"Layer '{layer.name}' has no `status`, so every time in '{time.name}' is an event, and {share:.0%} of "
+            "subjects have one. If some times are no event, name the status column, or leave those cells empty.",
+        )
 
 
 def from_events(

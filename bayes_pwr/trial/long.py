@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, counted, suggestion
 from bayes_pwr.trial.cells import Column, as_code, as_event_code, column_of
-from bayes_pwr.trial.events import events_in, from_events, require_times
+from bayes_pwr.trial.events import events_in, from_events, question_absent_status, require_times
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
@@ -39,19 +39,30 @@ class Long(Wide):
             return super().read(layer)
         if layer.paramcd is None or has_columns:
             raise InputError(f"In this layout, layer '{layer.name}' takes a `paramcd`, and no {' or '.join(keys)}.")
-        rows, owner = self._rows(layer, recurs=as_code(layer.paramcd) in self.recurrent)
+        rows, owner = self._rows(layer, self._may_recur(layer))
+        if as_code(layer.paramcd) not in self.recurrent and np.bincount(owner).max() > 1:
+            self.recurrent.add(as_code(layer.paramcd))
+            self.subjects.notes.append(
+                f"Some subjects have several rows of '{layer.paramcd}'. Their first event counts."
+            )
         column = column_of(rows, self.time)
         event, stated = self._events(layer, rows, owner)
         time = self.subjects.times(column, owner)
         followed = self._followed(layer, column, owner, time, event, stated)
         source, at = ("long", as_code(layer.paramcd), as_event_code(layer.event)), np.flatnonzero(event)
-        return from_events(layer, source, owner[at], time[at], followed, column.take(at), self.subjects)
+        record = from_events(layer, source, owner[at], time[at], followed, column.take(at), self.subjects)
+        if self.status is None and isinstance(layer, TimeToEvent):
+            question_absent_status(layer, column, record, self.subjects)
+        return record
 
     def scores(self, layer: Measured) -> Column:
         if self.value is None:
             raise InputError(f"Layer '{layer.name}' has a `paramcd`, which needs `visits`, or the data's `value`.")
         rows, owner = self._rows(layer, recurs=False)
         return self.subjects.once_each(column_of(rows, self.value), owner)
+
+    def _may_recur(self, layer: TimeToEvent | Count) -> bool:
+        return not getattr(layer, "terminal", False)
 
     def _rows(self, layer: TimeToEvent | Count | Measured, recurs: bool) -> tuple[pd.DataFrame, Ints]:
         mine = self.parameters.matches(layer.paramcd, "paramcd")

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from immutabledict import immutabledict
 
 from bayes_pwr.arrays import Bools
-from bayes_pwr.errors import InputError, quoted
+from bayes_pwr.errors import InputError, listing, quoted
 from bayes_pwr.trial.cells import Column, as_codes
 from bayes_pwr.trial.layers import Code
 
@@ -27,4 +27,6 @@ def matching(column: Column, values: tuple[str, ...], table: str) -> Bools:
 
 
 def in_words(column: Column, values: tuple[str, ...]) -> str:
-    return f"whose '{column.name}' is not {quoted(values)}"
+    """With the values that are left out, among which a misspelt one then shows."""
+    others = (f"'{code}'" if code else "empty" for code in sorted(set(column.codes()) - set(values)))
+    return f"whose '{column.name}' is not {quoted(values)} (but {listing(others)})"

@@ -6,7 +6,7 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError
 from bayes_pwr.trial.cells import Column, as_event_code
-from bayes_pwr.trial.events import events_in, from_events, require_times
+from bayes_pwr.trial.events import events_in, from_events, question_absent_status, require_times
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
@@ -52,16 +52,10 @@ class Wide:
             problem = f"Layer '{layer.name}' needs both a `time` and a `status` column"
             raise InputError(f"{problem}. If an empty time means no event, give `follow_up` and no `event` instead.")
         column = subjects.column(layer.time)
-        time, filled = subjects.times(column), ~column.empty()
-        if filled.all() or (time == follow_up.end).sum() > max(filled.sum() / 2, 2):
-            subjects.warn(
-                "no_status",
-                f"Layer '{layer.name}' has no `status`, so every time in '{column.name}' is an event. But "
-                f"{'no cell is empty' if filled.all() else 'most are the end of follow-up'}. If some are no event, "
-                "name the status column, or leave those cells empty.",
-            )
-        events = np.flatnonzero(filled)
-        return from_events(layer, (column.name,), events, time[events], follow_up.end, column.take(events), subjects)
+        time, events = subjects.times(column), np.flatnonzero(~column.empty())
+        record = from_events(layer, (column.name,), events, time[events], follow_up.end, column.take(events), subjects)
+        question_absent_status(layer, column, record, subjects)
+        return record
 
     def _totals(self, layer: Count) -> Recorded:
         if layer.column is None or layer.event is not None:

@@ -1,0 +1,74 @@
+"""A data file's columns, and the plan that is being guessed from them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from bayes_pwr.trial.cells import Column, find_name
+from bayes_pwr.trial.frames import plain
+from bayes_pwr.trial.value_labels import labels_of, with_labels
+
+# Patterns match whole names or values, in lower case and without accents. In a tuple, the likeliest comes first.
+DEATH = r"death|died|dead|dth(adj)?|os|overall survival|(all.cause )?mortality|time to death"
+HARM = rf"{DEATH}|.*(death|hosp|admi|relapse|recur|progress|stroke|infarct|infection|fail|adverse).*|pfs|dfs|efs"
+_MOST_CODES = 6
+
+
+@dataclass
+class GuessedLayer:
+    name: str
+    keys: dict[str, str | list[str]]
+    meaning: str  # the words that say what its event is
+    codes: dict[str, str] = field(default_factory=dict)  # keys whose values are the data's
+    kind: str = "time"
+
+    @property
+    def is_death(self) -> bool:
+        return self.kind == "time" and fits(DEATH, self.meaning)
+
+
+class Sketch:
+    def __init__(self, frame: pd.DataFrame) -> None:
+        # Labels say more than their numbers, where every value has one.
+        labelled = [name for name in frame.columns if _is_labelled(frame, name)]
+        frame = with_labels(frame, labelled)
+        self.columns = {str(name): Column(str(name), plain(frame.iloc[:, k])) for k, name in enumerate(frame.columns)}
+        self.values = {name: _distinct(column) for name, column in self.columns.items()}
+        self.few = [name for name, values in self.values.items() if 2 <= len(values) <= _MOST_CODES]
+        self.data: dict[str, str] = {}
+        self.arms = ("ARM COLUMN", "1", "0")  # column, treatment, control
+        self.horizon: float | None = None
+        self.layers: list[GuessedLayer] = []
+        self.questions: list[str] = []
+        self.ask = self.questions.append
+
+    def named(self, name: str) -> str | None:
+        return find_name(name, self.columns)
+
+
+def _is_labelled(frame: pd.DataFrame, name: str) -> bool:
+    labels = labels_of(frame, name)
+    return bool(labels) and set(_distinct(Column(name, plain(frame[name])))) <= set(labels)
+
+
+def _distinct(column: Column) -> list[str]:
+    try:
+        return sorted(set(column.codes()) - {""})
+    except TypeError:
+        return []  # Lists and the like.
+
+
+def folded(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).casefold()
+
+
+def fits(pattern: str, text: str) -> bool:
+    return re.fullmatch(pattern, folded(text)) is not None
+
+
+def ranked(patterns: Iterable[str], names: Iterable[str]) -> list[str]:
+    names = list(names)
+    return list(dict.fromkeys(name for pattern in patterns for name in names if fits(pattern, name)))
