@@ -89,3 +89,68 @@ def test_a_draft_redirected_in_any_code_page_reads(code_page, tmp_path, monkeypa
     stream.flush()
     (tmp_path / "plan.toml").write_bytes(stream.buffer.getvalue())
     assert bp.read_plan(tmp_path / "plan.toml").check()["arms"] == {"treatment": "薬 𝛽", "control": "Placébo"}
+
+
+def settled(run, frame):
+    plan = draft(run, frame)
+    text = Path("plan.toml").read_text(encoding="utf-8")
+    Path("plan.toml").write_text(re.sub(r'(?m)^    ".*",\n', "", text), encoding="utf-8")
+    assert "unsettled" in plan and run("analyze", "plan.toml", "--method", "classical").status == 0
+    return {key: value for key, value in plan["data"].items() if key not in ("path", "id")}, plan
+
+
+SOMETIMES = np.where(EVENT, TIME, np.nan)
+WORST = np.array(["DIAL90", "DTHADJ", "eGFR", "eGFR"])[np.arange(N) // 2 % 4]
+SHAPES = {
+    "time or empty": (
+        PLAIN[["id", "trt"]].assign(futime=TIME + 9, relapse_time=SOMETIMES),
+        {"follow_up": "futime"},
+        [{"time": "relapse_time"}],
+    ),
+    "dates or empty": (
+        PLAIN[["id", "trt"]].assign(
+            **{
+                name: pd.Timestamp(2020, 1, 1) + pd.to_timedelta(days, "D")
+                for name, days in (
+                    ("entry.dt", ARM * 3 + np.arange(N)),
+                    ("last.dt", TIME + 99),
+                    ("death.dt", SOMETIMES + 99),
+                )
+            }
+        ),
+        {"origin": "entry.dt", "follow_up": "last.dt"},
+        [{"time": "death.dt", "terminal": True}],
+    ),
+    "times": (
+        pd.read_csv(ROOT / "tests" / "data" / "cgd0.csv"),
+        {"follow_up": "futime"},
+        [{"type": "count", "times": [f"etime{k}" for k in range(1, 8)]}],
+    ),
+    "events with follow-up": (
+        pd.concat([PLAIN.assign(status="admission"), PLAIN[:9].assign(status="death", time=TIME[:9] + 1)]).assign(
+            last_day=lambda rows: 950 + rows["id"]
+        ),
+        {"layout": "events", "time": "time", "status": "status", "follow_up": "last_day"},
+        [{"event": "death", "terminal": True}, {"event": "admission"}],
+    ),
+    "long": (
+        DOUBTFUL["colon"][0],
+        {"layout": "long", "parameter": "etype", "time": "time", "status": "status"},
+        [{"paramcd": 1}, {"paramcd": 2}],
+    ),
+    "hce": (
+        PLAIN[["id", "trt"]].assign(
+            PARAMCD=WORST, AVAL0=TIME / 300, PADY=3, GROUPN=[["DTHADJ", "DIAL90", "eGFR"].index(one) for one in WORST]
+        ),
+        {"layout": "hce", "parameter": "PARAMCD", "value": "AVAL0"},
+        [{"paramcd": "DTHADJ"}, {"paramcd": "DIAL90"}, {"paramcd": "eGFR", "type": "continuous"}],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_layout_is_recognised(run, name):
+    frame, data, layers = SHAPES[name]
+    found, plan = settled(run, frame)
+    assert found == data
+    assert all(own.items() <= drafted.items() for own, drafted in zip(layers, plan["layers"], strict=True))

@@ -258,7 +258,7 @@ def test_a_few_missing_covariates_are_filled_in_without_regard_to_arm_or_outcome
     assert "Covariate 'sex' is empty for 1 of 60 subjects, who are given its commonest value." in trial.notes
     assert holes["age"].isna().sum() == 3
     assert "filled_covariate" in codes(trial.replace(frame=holes.assign(age=holes["age"].mask(frame["id"] < 30))))
-    with pytest.raises(bp.InputError, match=r"'age' is empty for 31 of 60 subjects, in subjects 0, 1.*Drop"):
+    with pytest.raises(bp.InputError, match=r"'age' is empty for 31 of 60 subjects, in rows 0, 1.*Drop"):
         trial.replace(frame=holes.assign(age=holes["age"].mask(frame["id"] < 31)))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy import nan
-from recipe_trials import Course
+from recipe_trials import Course, RecipeTrial
 from trials import ADMISSION, DEATH, QUICK, random_frame, shares, trial_of
 
 import bayes_pwr as bp
@@ -200,3 +200,17 @@ def test_rules_and_the_time_unit_reach_the_words_the_plots_and_the_saved_result(
     assert "admission (later is better, by a factor of 2 or more), up to 1 $years$" in page
     assert bp.plot(loaded.sensitivity["horizon"]).axes[0].get_xlabel() == r"Horizon (\$years\$)"
     assert bp.plot(loaded, "effects").axes[0].get_xlabel() == r"Time (\$years\$)"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("layout", ["biomarker", "kidney"])
+def test_every_sensitivity_analysis_takes_the_rules_or_says_why_not(layout, run, tmp_path):
+    path, _ = RecipeTrial(layout, 200).write(tmp_path, np.random.default_rng(1))
+    text = path.read_text().replace("history = true", "").replace('model = "flexible"', "")
+    path.write_text(f"{text}[sampling]\ndraws = 100\nchains = 2\n[sensitivity.coarsening]\nsearch = false")
+    found = run("sensitivity", path, "--json").json
+    assert {"models", "predictive", "coarsening"} <= found["sensitivity"].keys()
+    assert any(note.startswith("No 'horizon'") for note in found["notes"]) == (layout == "kidney")
+    grid = pd.DataFrame(found["sensitivity"]["coarsening"]["tables"]["grid"]).query("scale == 'shift in the mean'")
+    # The widest departure is an SD of the score as it was measured.
+    assert grid["treatment"].max() > {"biomarker": 500, "kidney": 2}[layout] and grid["estimate"].nunique() > 10

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_pwr.arrays import Bools
+from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted, require_choice, require_number
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.posterior import Posterior
@@ -106,6 +107,12 @@ def _affected(main: MainAnalysis, e: int, applies_to: str, labels: tuple[str, ..
     return unseen & cohort.open_ended(e) & main.trial.reasons.among(labels)
 
 
+def _score_unit(history: Measurement) -> float:
+    """A shift is of the score itself, also where its ratio to the baseline is compared."""
+    values = history.series[:, history.compared] if history.relative else history.value
+    return float(f"{values.std():.2g}") or 1.0
+
+
 class _Layer:
     """One endpoint's reruns. Shifts are on the linear predictor, and departures on the users' scale."""
 
@@ -115,7 +122,7 @@ class _Layer:
         kind, self.name = cohort.histories[e].kind, fit.name
         self.scale = _SCALES.get(kind, "shift in the log odds")
         self.multiplies = self.scale.endswith("multiplier")
-        self.unit = (float(f"{fit.training.history.value.std():.2g}") or 1.0) if kind == "continuous" else 1.0
+        self.unit = _score_unit(fit.training.history) if kind == "continuous" else 1.0
         furthest = _FURTHEST_IN_SDS * self.unit if kind == "continuous" else _FURTHEST_ON_THE_LOG
         # A higher hazard brings an earlier time; every other shift brings a higher outcome.
         self.worst = furthest if cohort.higher_wins(e) == (kind == "time") else -furthest

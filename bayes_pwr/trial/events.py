@@ -79,15 +79,19 @@ def from_events(
     np.minimum.at(first, owner, time)
     np.maximum.at(last, owner, time)
     last = np.where(np.isfinite(first), first, last) if isinstance(layer, TimeToEvent) else last
-    if (late := (last > followed) & ~np.isclose(last, followed, rtol=1e-10, atol=0)).any():
-        whom = counted(int(late.sum()), "subject")
-        subjects.notes.append(f"Layer '{layer.name}': {whom} had an event after the end of follow-up. It counts.")
-        subjects.disagree(late, f"An event in '{layer.name}' comes after the end of follow-up")
+    note_late_events(layer, last, followed, subjects)
     if isinstance(layer, TimeToEvent):
         return Recorded(("time", *source), np.where(np.isfinite(first), first, followed), np.isfinite(first))
     history, exposure = _event_times(layer, owner, time, rows, subjects), np.maximum(followed, last)
     total = np.where(np.isnan(exposure), np.nan, np.isfinite(history).sum(axis=1))
     return Recorded(("count", *source), total, exposure=exposure, history=history)
+
+
+def note_late_events(layer: TimeToEvent | Count, time: Floats, followed: Floats, subjects: Subjects) -> None:
+    if (late := (time > followed) & ~np.isclose(time, followed, rtol=1e-10, atol=0)).any():
+        whom = counted(int(late.sum()), "subject")
+        subjects.notes.append(f"Layer '{layer.name}': {whom} had an event after the end of follow-up. It counts.")
+        subjects.disagree(late, f"An event in '{layer.name}' comes after the end of follow-up")
 
 
 def _event_times(layer: Count, owner: Ints, time: Floats, rows: Column, subjects: Subjects) -> Floats:

@@ -8,6 +8,7 @@ from bayes_pwr.arrays import Bools
 from bayes_pwr.errors import InputError, quoted, suggestion
 from bayes_pwr.trial.cells import Column, as_code, find_name
 from bayes_pwr.trial.event_list import ends_follow_up
+from bayes_pwr.trial.events import note_late_events
 from bayes_pwr.trial.hierarchy import Horizon
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
@@ -60,12 +61,13 @@ class Hce(Wide):
             return Recorded(("count", "hce", _code(layer)), np.where(spared, 0, count), exposure=exposure)
         time = self.subjects.times(column)
         column.reject(
-            (time > self.horizon) & ~np.isclose(time, self.horizon, rtol=1e-7, atol=0),
+            (time > self.horizon) & ~np.isclose(time, self.horizon, rtol=1e-10, atol=0),
             f"has '{layer.paramcd}' after the horizon {self.horizon:g}",
             "A later event hides any lesser one by the horizon, so the horizon must be the data's own. "
             "The values must be the times themselves, such as AVAL0, without an offset for each outcome.",
             show=True,
         )
+        note_late_events(layer, time, self.followed, self.subjects)
         return Recorded(("time", "hce", _code(layer)), np.where(spared, self.followed, time), mine)
 
     def scores(self, layer: Measured) -> Column:

@@ -29,8 +29,9 @@ class Long(Wide):
         self.parameters, self.time, self.status, self.value = column_of(subjects.rows, parameter), time, status, value
         self.recurrent = {as_code(one.paramcd) for one in layers if isinstance(one, Count) and one.paramcd is not None}
         self.listed = {as_code(code) for one in layers if (code := getattr(one, "paramcd", None)) is not None}
-        timed = ~column_of(subjects.rows, time).empty()
-        self.parameters.reject(self.parameters.empty() & timed, "is empty", "Every time needs its parameter.")
+        if (unnamed := self.parameters.empty()).any():
+            words = f"Column '{self.parameters.name}' is empty in {self.parameters.where(unnamed)}"
+            subjects.warn("unlisted_outcomes", f"{words}, which no layer then reads. Fill it in, or delete those rows.")
 
     def read(self, layer: TimeToEvent | Count) -> Recorded:
         keys = ("time", "status") if isinstance(layer, TimeToEvent) else ("column", "times", "exposure")
