@@ -31,7 +31,7 @@ RETURNED = {
     "What `read_plan` returns": Plan,
 }
 # For the package's other modules, not for users.
-INTERNAL = {"adding", "cohort_with", "describe", "generate", "of", "reading", "restore", "source"}
+INTERNAL = {"adding", "cohort_with", "describe", "description", "generate", "of", "reading", "restore", "source"}
 INTRODUCTION = """# API reference
 
 `import bayes_pwr as bp`. Only what is on this page is public. Warnings are raised as `AnalysisWarning` and kept in

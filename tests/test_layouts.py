@@ -171,7 +171,7 @@ def test_an_event_after_follow_up_counts_and_leaves_the_other_layers_as_recorded
     trial = four()
     assert shares(bp.classical(trial)).tolist() == [[0.25, 0.5], [0, 0.25]]
     assert "Layer 'stroke': 1 subject had an event after the end of follow-up. It counts." in trial.notes
-    assert trial.describe()["disagreements"].set_index("problem")["subjects"].to_dict() == {
+    assert trial.overview()["disagreements"].set_index("problem")["subjects"].to_dict() == {
         "An event in 'stroke' comes after the end of follow-up": ["a"],
         "Follow-up in 'stroke' runs past 'death'": ["c"],
         "'stroke' has a record after follow-up in 'death' ends": ["a"],
@@ -225,9 +225,10 @@ def test_a_likely_misreading_is_warned_of(trial, code):
     assert code in codes(trial())
 
 
-def test_a_list_of_events_alone_without_its_subjects_is_warned_of():
+@pytest.mark.parametrize("layout", ["events only", "long, no status"])
+def test_a_list_of_events_alone_without_its_subjects_is_warned_of(layout):
     rows = listed(people()).merge(people()[["id", "arm", "last"]])
-    trial = in_layout("events only").replace(frame=rows, subjects=None, layers=keyed("event")[:3])
+    trial = in_layout(layout).replace(frame=rows, subjects=None, layers=in_layout(layout).layers[:3])
     assert "Any who had none are left out" in " ".join(trial.warnings)
 
 
@@ -246,6 +247,9 @@ def test_where_picks_subjects_or_rows():
     assert by_row.to_dict()["left_out"] == {"subjects": 0, "rows": 40}
     alone = by_row.replace(frame=unconfirmed.merge(kept[["id", "arm", "last", "score"]]), subjects=None)
     assert "subjects_left_out" in codes(alone)
+    # Only the events have the site, so those of other sites would stay, with no events.
+    of_events = in_layout("events only").replace(frame=listed(frame).merge(frame[["id", "site"]]), where={"site": 0})
+    assert "subjects_left_out" in codes(of_events) and "subjects_left_out" not in codes(by_row)
 
 
 def test_a_few_missing_covariates_are_filled_in_without_regard_to_arm_or_outcome():

@@ -29,11 +29,8 @@ def guess_layout(sketch: Sketch) -> None:
     several_rows = id_ is not None and pd.Series(sketch.columns[id_].texts()).duplicated().any()
     if all(map(sketch.named, ("PARAMCD", "AVAL", "CNSR"))):
         return _adtte(sketch)
-    if (
-        not several_rows
-        and sketch.named(hce.VALUE)
-        and (outcome := sketch.named(hce.PARAMETER) or sketch.named("GROUP"))
-    ):
+    outcome = sketch.named(hce.PARAMETER) or sketch.named("GROUP")
+    if not several_rows and outcome and sketch.named(hce.VALUE):
         return _worst_outcomes(sketch, outcome)
     others = [name for name in sketch.columns if name not in (id_, sketch.arms[0])]
     times = _times(sketch, others)
@@ -110,17 +107,16 @@ def _holds_times(sketch: Sketch, name: str) -> bool:
 def _several_rows(sketch: Sketch, times: list[str], statuses: list[str], kinds: list[str]) -> None:
     if not times or not (statuses or kinds):
         return
-    ends = [name for name in times[1:] + times[:1] if fits(_FOLLOW_UP, name)][: len(times) - 1]
+    # One time is the rows' own, whatever its name.
+    ends = [name for name in times if fits(_FOLLOW_UP, name)][: len(times) - 1]
     times, ids = [name for name in times if name not in ends], sketch.columns[sketch.data["id"]].texts()
     for kind, status in ((kind, status) for kind in kinds for status in statuses if status != kind):
         if not pd.DataFrame({"id": ids, "kind": sketch.columns[kind].codes()}).duplicated().any():
             return _long(sketch, kind, times, status)
     status = (statuses or kinds)[0]
     sketch.data |= {"layout": "events", "time": times[0], "status": status} | ({"follow_up": ends[0]} if ends else {})
-    codes, rows = (
-        sketch.values[status],
-        f"Subjects have several rows. Is each an event, at '{times[0]}' since the start",
-    )
+    codes = sketch.values[status]
+    rows = f"Subjects have several rows. Is each an event, at '{times[0]}' since the start"
     if not (ends or any(map(ends_follow_up, codes))):
         sketch.ask(
             f"{rows} and of the kind in '{status}'? No row seems to end follow-up: if none does, give `follow_up`, "

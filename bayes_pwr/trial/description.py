@@ -51,9 +51,10 @@ class Description(Record):
     def of(cls, cohort: Cohort, ids: pd.Index, order: Ints, found: Sequence[tuple[str, Bools]]) -> "Description":
         """`ids`, and the problems `found` in reading, are in the data's order of subjects."""
         problems = dict(found)
-        for history, terminal, whom in possibly_dead(cohort):
-            problem = f"'{history.name}' has a record after follow-up in '{terminal.name}' ends"
-            problems[problem] = whom[np.argsort(order)]
+        for e, history in enumerate(cohort.histories):
+            for terminal, whom in possibly_dead(cohort, e):
+                problem = f"'{history.name}' has a record after follow-up in '{terminal.name}' ends"
+                problems[problem] = whom[np.argsort(order)]
         listed = (Disagreement(problem=what, subjects=tuple(map(str, ids[whom]))) for what, whom in problems.items())
         rows = [_row(cohort, rule, arm) for rule in cohort.layers for arm in ("treatment", "control")]
         follow_up = tuple(row for row in rows if isinstance(row, Followed))

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError, counted, quoted
 from bayes_pwr.trial.cells import as_codes, as_event_code, column_of
-from bayes_pwr.trial.events import events_in, from_events, require_times
+from bayes_pwr.trial.events import events_in, from_events, require_times, warn_of_absent_subjects
 from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
@@ -61,10 +61,8 @@ class EventList(Wide):
         if not self.events:
             return
         if self.subjects.follow_up is not None:
-            spared = self._ending_rows().any() or np.isnan(self.time).any()
-            if self.subjects.baseline is None and not spared:
-                words = "Every subject in the event list has an event. Any who had none are left out"
-                self.subjects.warn("no_closing_rows", f"{words}. Name a table of all `subjects`.")
+            if not (self._ending_rows().any() or np.isnan(self.time).any()):
+                warn_of_absent_subjects(self.subjects)
             return
         rowless, closed = np.isnan(self.last), np.zeros(len(self.last), dtype=bool)
         closed[self.subjects.owner[self._closing_rows()]] = True

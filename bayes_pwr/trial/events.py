@@ -87,6 +87,13 @@ def from_events(
     return Recorded(("count", *source), total, exposure=exposure, history=history)
 
 
+def warn_of_absent_subjects(subjects: Subjects) -> None:
+    """Of a file that has events alone."""
+    if subjects.baseline is None:
+        words = "Every subject in the file has an event. Any who had none are left out"
+        subjects.warn("no_closing_rows", f"{words}. Name a table of all `subjects`.")
+
+
 def note_late_events(layer: TimeToEvent | Count, time: Floats, followed: Floats, subjects: Subjects) -> None:
     if (late := (time > followed) & ~np.isclose(time, followed, rtol=1e-10, atol=0)).any():
         whom = counted(int(late.sum()), "subject")

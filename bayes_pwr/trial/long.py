@@ -8,7 +8,13 @@ import pandas as pd
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, counted, suggestion
 from bayes_pwr.trial.cells import Column, as_code, as_event_code, column_of
-from bayes_pwr.trial.events import events_in, from_events, question_absent_status, require_times
+from bayes_pwr.trial.events import (
+    events_in,
+    from_events,
+    question_absent_status,
+    require_times,
+    warn_of_absent_subjects,
+)
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
@@ -29,6 +35,7 @@ class Long(Wide):
         self.parameters, self.time, self.status, self.value = column_of(subjects.rows, parameter), time, status, value
         self.recurrent = {as_code(one.paramcd) for one in layers if isinstance(one, Count) and one.paramcd is not None}
         self.listed = {as_code(code) for one in layers if (code := getattr(one, "paramcd", None)) is not None}
+        self.all_events: list[bool] = []  # of the rows of each parameter read
         if (unnamed := self.parameters.empty()).any():
             words = f"Column '{self.parameters.name}' is empty in {self.parameters.where(unnamed)}"
             subjects.warn("unlisted_outcomes", f"{words}, which no layer then reads. Fill it in, or delete those rows.")
@@ -43,11 +50,10 @@ class Long(Wide):
         rows, owner = self._rows(layer, self._may_recur(layer))
         if as_code(layer.paramcd) not in self.recurrent and np.bincount(owner).max() > 1:
             self.recurrent.add(as_code(layer.paramcd))
-            self.subjects.notes.append(
-                f"Some subjects have several rows of '{layer.paramcd}'. Their first event counts."
-            )
+            self.subjects.notes.append(f"Some subjects have several rows of '{layer.paramcd}'. The first event counts.")
         column = column_of(rows, self.time)
         event, stated = self._events(layer, rows, owner)
+        self.all_events.append(bool(event.all()))
         time = self.subjects.times(column, owner)
         followed = self._followed(layer, column, owner, time, event, stated)
         source, at = ("long", as_code(layer.paramcd), as_event_code(layer.event)), np.flatnonzero(event)
@@ -61,6 +67,10 @@ class Long(Wide):
             raise InputError(f"Layer '{layer.name}' has a `paramcd`, which needs `visits`, or the data's `value`.")
         rows, owner = self._rows(layer, recurs=False)
         return self.subjects.once_each(column_of(rows, self.value), owner)
+
+    def check_follow_up(self, horizon: float) -> None:
+        if self.subjects.follow_up is not None and self.all_events and all(self.all_events):
+            warn_of_absent_subjects(self.subjects)
 
     def _may_recur(self, layer: TimeToEvent | Count) -> bool:
         return not getattr(layer, "terminal", False)

@@ -36,6 +36,10 @@ def remarks_on(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[str]:
         yield from _of_rule(cohort, layer)
 
 
+def _compared_until(cohort: Cohort, e: int) -> float:
+    return max(rule.horizon for rule in cohort.layers if rule.endpoint == e)
+
+
 def _of_rule(cohort: Cohort, rule: Rule) -> Iterator[str]:
     history = cohort.histories[rule.endpoint]
     if rule.responder is not None and len(values := history.value[~np.isnan(history.value)]):
@@ -46,34 +50,30 @@ def _of_rule(cohort: Cohort, rule: Rule) -> Iterator[str]:
             yield Caution("idle_responder", f"{words}. Check its sign and its unit, and `better`.")
     if isinstance(history, Measurement) and history.relative:
         yield f"Layer '{history.name}' compares each subject's ratio to their baseline."
-    if rule.endpoint in cohort.terminal and rule.horizon == max(
-        r.horizon for r in cohort.layers if r.endpoint == rule.endpoint
-    ):
+    if rule.endpoint in cohort.terminal and rule.horizon == _compared_until(cohort, rule.endpoint):
         time = cohort.terminal[rule.endpoint].event_time
         if later := int((np.isfinite(time) & (time > rule.horizon) & (time <= cohort.horizon)).sum()):
             words = f"Layer '{rule.name}' does not count the events of {counted(later, 'subject')} after its horizon"
             yield f"{words}, though they end the other layers."
 
 
-def possibly_dead(cohort: Cohort, endpoint: int | None = None) -> Iterator[tuple[History, History, Bools]]:
-    """An endpoint, a terminal one, and who has a record in the first after their follow-up in the second ends."""
-    for e in range(len(cohort.histories)) if endpoint is None else [endpoint]:
-        history = cohort.histories[e]
-        for t, terminal in cohort.terminal.items():
-            vital = cohort.status[t]
-            lost_at = np.where(vital.censored | vital.missing, np.maximum(vital.seen_until, 0), np.inf)
-            if isinstance(history, Measurement):
-                whom = (
-                    ~np.isnan(history.value) & np.isinf(cohort.stop) & np.isfinite(lost_at) & (not history.has_visits)
-                )
-            else:
-                whom = np.minimum(cohort.status[e].seen_until, cohort.horizon_of(e)) > lost_at
-            if whom.any():
-                yield history, terminal, whom
+def possibly_dead(cohort: Cohort, e: int) -> Iterator[tuple[History, Bools]]:
+    """Each terminal endpoint, and who has a record in this one after their follow-up in that ends."""
+    history = cohort.histories[e]
+    for t, terminal in cohort.terminal.items():
+        vital = cohort.status[t]
+        lost_at = np.where(vital.censored | vital.missing, np.maximum(vital.seen_until, 0), np.inf)
+        if isinstance(history, Measurement):
+            whom = ~np.isnan(history.value) & np.isinf(cohort.stop) & np.isfinite(lost_at) & (not history.has_visits)
+        else:
+            whom = np.minimum(cohort.status[e].seen_until, cohort.horizon_of(e)) > lost_at
+        if whom.any():
+            yield terminal, whom
 
 
 def _of_vital_status(cohort: Cohort, e: int) -> Iterator[Caution]:
-    for history, terminal, whom in possibly_dead(cohort, e):
+    history = cohort.histories[e]
+    for terminal, whom in possibly_dead(cohort, e):
         subjects = counted(int(whom.sum()), "subject")
         if isinstance(history, Measurement):
             yield Caution(
@@ -94,12 +94,9 @@ def _of_vital_status(cohort: Cohort, e: int) -> Iterator[Caution]:
 
 def _of_events(cohort: Cohort, e: int) -> Iterator[Caution]:
     horizon, status = cohort.horizon_of(e), cohort.status[e]
-    history, compared_until = (
-        cohort.histories[e].up_to(horizon),
-        max(r.horizon for r in cohort.layers if r.endpoint == e),
-    )
+    history = cohort.histories[e].up_to(horizon)
     layer = f"Layer '{history.name}'"
-    in_time = np.isfinite(status.known) & (status.known <= compared_until)
+    in_time = np.isfinite(status.known) & (status.known <= _compared_until(cohort, e))
     events = in_time if isinstance(history, EventTime) else history.value > 0
     arms = {"the treatment arm": cohort.treated, "the control arm": ~cohort.treated}
     if without := [name for name, members in arms.items() if not events[members].any()]:

@@ -1,7 +1,5 @@
-"""Who is in the analysis, and their columns, whether the data have one row a subject or many."""
+"""The subjects and their columns, whether the data have one row a subject or many."""
 
-import re
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +7,12 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.errors import Caution, InputError, counted, listing, quoted, require_number, suggestion
-from bayes_pwr.trial.cells import Column, as_codes, column_of, find_name
+from bayes_pwr.errors import Caution, InputError, counted, quoted, require_number, suggestion
+from bayes_pwr.trial.cells import Column, column_of, find_name
 from bayes_pwr.trial.dates import days_since
 from bayes_pwr.trial.frames import DURATION_UNITS
 from bayes_pwr.trial.round_off import without_noise_at_zero
 from bayes_pwr.trial.units import KNOWN_UNITS, as_unit
-from bayes_pwr.trial.where import in_words, matching
-
-_RECORD_FLAG = re.compile(r"(ANL\d+|AOCC\w*|\w*R)FL", re.I)
 
 
 class FollowUp(NamedTuple):
@@ -38,7 +33,6 @@ class Subjects:
         baseline: pd.DataFrame | None,
         origin: str | None,
         date_order: str | None,
-        where: Mapping[str, tuple[str, ...]],
         time_unit: str | None,
     ) -> None:
         self.rows, self.baseline, self.id = frame, baseline, id
@@ -50,26 +44,27 @@ class Subjects:
         self.doubtful_events: list[tuple[str, str]] = []  # a status value, and why it may be a typo
         self.outcome_columns: set[str] = set()
         self.left_out = {"subjects": 0, "rows": 0}
-        self._row_each = one_row_each and baseline is None
+        self.one_row_each = one_row_each
+        self.row_each = one_row_each and baseline is None  # the rows are the subjects
         self.owner: Ints = np.arange(len(frame))
         if id is None:
-            if not self._row_each:
+            if not self.row_each:
                 raise InputError("Name the column that identifies subjects with `id`.")
             self.index = self.everyone = frame.index
         else:
-            ids = _ids(frame, id, unique=one_row_each and not where)
+            ids = _ids(frame, id, unique=False)
             everyone = pd.unique(ids) if baseline is None else _ids(baseline, id, unique=True)
             self.index = self.everyone = pd.Index(everyone, name="subject")  # `everyone` keeps those who are left out
             self.owner = self.index.get_indexer(ids)
             problem = "has subjects that the subjects table lacks"
             column_of(frame, id).reject(self.owner < 0, problem, "Add them to it.", show=True)
-        for name, values in where.items():
-            self._keep_matching(name, values, one_row_each)
-        if id is not None and one_row_each and where:
-            _ids(self.rows, id, unique=True)
-            # Subjects follow the rows that are left, which need not be their first.
-            if baseline is None:
-                self.index, self.owner = self.index[self.owner], np.arange(len(self))
+
+    def require_one_row_each(self) -> None:
+        """Once `where` has picked among a subject's rows. Subjects then go in the order of the rows that are left."""
+        if self.id is not None:
+            _ids(self.rows, self.id, unique=True)
+        if self.row_each:
+            self.index, self.owner = self.index[self.owner], np.arange(len(self))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -106,13 +101,13 @@ class Subjects:
 
     def column(self, name: str) -> Column:
         """A column with one cell a subject: from the subjects table, or else constant over their rows."""
-        if self._in_baseline(name):
+        if self.in_baseline(name):
             found = column_of(self.baseline, name)
             return Column(found.name, found.cells.set_axis(self.index))
         if find_name(name, self.rows.columns) is None:
             raise InputError(f"The data have no column '{name}'. {suggestion(name, self.names)}")
         found = column_of(self.rows, name)
-        return found if self._row_each else self.once_each(found, self.owner)
+        return found if self.row_each else self.once_each(found, self.owner)
 
     def once_each(self, found: Column, of_rows: Ints) -> Column:
         """A column of rows as one cell a subject. `of_rows` is each row's subject."""
@@ -159,50 +154,6 @@ class Subjects:
         column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
         return times
 
-    def keep_population(self, flag: str, rows_stand_alone: bool) -> None:
-        """Where `rows_stand_alone`, as in ADTTE, a flag on some of a subject's rows keeps just those."""
-        remedy = "A population flag must be Y, N or empty."
-        if not self._row_each and not self._in_baseline(flag) and find_name(flag, self.rows.columns) is not None:
-            by_row = column_of(self.rows, flag)
-            flagged = by_row.truth(remedy) == 1
-            count = np.bincount(self.owner[flagged], minlength=len(self))
-            unflagged = ~flagged & (count > 0)[self.owner]
-            # An event list may give a subject's columns on one of their rows only.
-            stated_once = count.max() <= 1 and not _RECORD_FLAG.fullmatch(by_row.name)
-            if rows_stand_alone:
-                self._drop_rows(unflagged, f"not flagged in '{by_row.name}'")
-            elif not stated_once:
-                choices = "Flag all of a subject's rows alike, or delete the rows that should not be analysed."
-                by_row.reject(unflagged, "flags some of a subject's rows but not those", choices)
-        column = self.column(flag)
-        inside = column.truth(remedy) == 1
-        if not inside.any():
-            raise InputError(f"Nobody is in the population '{column.name}'. Check the flag.")
-        self._keep(inside, f"outside the population '{column.name}'")
-
-    def keep_arms(self, arm: str, treatment: object, control: object) -> Bools:
-        """Leave out other arms, and return who is treated."""
-        column = self._arms(arm)
-        arms = {"treatment arm": as_codes(treatment), "control arm": as_codes(control)}
-        if shared := set(arms["treatment arm"]) & set(arms["control arm"]):
-            raise InputError(f"The treatment and control arms are both {quoted(sorted(shared))}. Name two arms.")
-        codes, members = column.codes(), []
-        for role, values in arms.items():
-            members.append(column.matches(values, role))
-            for value in values:
-                if value not in codes or not value:
-                    hint = suggestion(value, sorted(set(codes) - {""}))
-                    raise InputError(f"Column '{column.name}' has nobody in the {role} '{value}'. {hint}")
-        named = [value for values in arms.values() for value in values]
-        for code, words in (typo for value in named for typo in column.likely_typos(value).items()):
-            if code not in named:
-                self.warn("likely_typo", f"{words} but is left out. Check it.")
-        inside = members[0] | members[1]
-        others = [f"'{code}'" if code else "empty" for code in sorted(set(codes[~inside]))]
-        self._keep(inside, f"in neither arm ('{column.name}' is {listing(others)})")
-        limits.require_few_subjects(len(self))
-        return members[0][inside]
-
     def strata(self, names: tuple[str, ...]) -> tuple[Ints, tuple[str, ...]]:
         """Each subject's stratum, and the strata's labels."""
         if not names:
@@ -215,66 +166,16 @@ class Subjects:
         limits.require_within("strata", len(labels), limits.STRATA, f"Coarsen {quoted(names)}.")
         return stratum, tuple(map(str, labels))
 
-    def _in_baseline(self, name: str) -> bool:
+    def in_baseline(self, name: str) -> bool:
         return self.baseline is not None and find_name(name, self.baseline.columns) is not None
 
-    def _arms(self, name: str) -> Column:
-        """The arm column. If only the rows have it, a subject with no rows needs an arm from the subjects table."""
-        column = self.column(name)
-        rowless = ~self.among(self.owner)
-        if self._in_baseline(name) or not rowless.any():
-            return column
-        whom = (
-            f"{counted(int(rowless.sum()), 'subject')} of the subjects table with no rows, and so no '{column.name}',"
-        )
-        # ADSL names the first period's treatment: TRTP is TRT01P there, and TRTAN is TRT01AN.
-        in_adsl = re.sub(r"^TRT([PA]N?)$", r"TRT01\1", column.name.upper())
-        if self._in_baseline(in_adsl):
-            planned = self.column(in_adsl)
-            if (planned.codes() == column.codes())[~column.empty()].all():
-                self.notes.append(f"The arm of {whom} is taken from '{planned.name}'.")
-                return Column(column.name, planned.cells)
-        self.warn(
-            "subjects_left_out",
-            f"Left out {whom} which biases the result if they were randomised. Take the arm from a column of the "
-            "subjects table, such as TRT01P, or exclude them with `population`.",
-        )
-        return column
-
-    def _keep_matching(self, name: str, values: tuple[str, ...], one_row_each: bool) -> None:
-        """A column of the subjects table picks subjects. Any other picks rows, and so those who have none besides."""
-        if self._in_baseline(name):
-            column = self.column(name)
-            return self._keep(matching(column, values, "the subjects table"), in_words(column, values))
-        if find_name(name, self.rows.columns) is None:
-            raise InputError(f"The data have no column '{name}' for `where`. {suggestion(name, self.names)}")
-        column = column_of(self.rows, name)
-        kept, why = matching(column, values, "the data"), in_words(column, values)
-        emptied = self.among(self.owner) & ~self.among(self.owner[kept])
-        in_part = ~kept & ~emptied[self.owner]
-        if self.baseline is not None and not one_row_each:
-            if count := int((~kept).sum()):
-                self.left_out["rows"] += count
-                stay = f" {counted(int(emptied.sum()), 'subject')} with no other row stay in the trial."
-                self.notes.append(f"Left out {counted(count, 'row')} {why}.{stay if emptied.any() else ''}")
-                self.rows, self.owner = self.rows[kept], self.owner[kept]
-            return None
-        if emptied.any() and in_part.any():
-            self.warn(
-                "subjects_left_out",
-                f"`where` picks among a subject's rows by '{column.name}', and leaves none for {self.where(emptied)}, "
-                "who are left out. That biases the result if they were randomised. Name a table of all `subjects`.",
-            )
-        self._drop_rows(in_part, why)
-        return self._keep(~emptied, why)
-
-    def _drop_rows(self, dropped: Bools, reason: str) -> None:
+    def drop_rows(self, dropped: Bools, reason: str) -> None:
         if count := int(dropped.sum()):
             self.left_out["rows"] += count
             self.notes.append(f"Left out {counted(count, 'row')} {reason}, of subjects who have other rows.")
             self.rows, self.owner = self.rows[~dropped], self.owner[~dropped]
 
-    def _keep(self, inside: Bools, reason: str) -> None:
+    def keep(self, inside: Bools, reason: str) -> None:
         if inside.all():
             return
         rows = inside[self.owner]

@@ -27,6 +27,7 @@ from bayes_pwr.trial.layouts import outcome_columns, read_hierarchy, require_lay
 from bayes_pwr.trial.leaving import AfterLeaving, Reasons, assuming, checked_rules
 from bayes_pwr.trial.overview import Arms, DeclaredLayer, LeftOut, Reading, Sizes, TrialFacts
 from bayes_pwr.trial.remarks import remarks_on
+from bayes_pwr.trial.selection import keep_arms, keep_matching, keep_population
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.value_labels import as_the_plan_names_them
 from bayes_pwr.trial.visit_file import Visits
@@ -113,12 +114,12 @@ class Trial(Remarked):
         given = as_the_plan_names_them(self.arguments)
         people = Subjects(
             given["frame"], id=id or ("USUBJID" if layout == "adtte" else None), origin=origin, date_order=date_order,
-            one_row_each=layout in ("wide", "hce"), baseline=given["subjects"], where=given["where"],
-            time_unit=time_unit,
+            one_row_each=layout in ("wide", "hce"), baseline=given["subjects"], time_unit=time_unit,
         )  # fmt: skip
+        keep_matching(people, given["where"])
         if population is not None:
-            people.keep_population(population, rows_stand_alone=layout in ("adtte", "long"))
-        treated = people.keep_arms(arm, treatment, control)
+            keep_population(people, population, rows_stand_alone=layout in ("adtte", "long"))
+        treated = keep_arms(people, arm, treatment, control)
         people.outcome_columns = outcome_columns(self.arguments, people)
         stratum, self.stratum_names = people.strata(strata)
         if follow_up is not None:
@@ -155,7 +156,7 @@ class Trial(Remarked):
         """Subjects per layer and arm: observed, event-free, ended by a terminal event, censored, missing."""
         return pd.DataFrame(strict(self.reading.trial.coarsening))
 
-    def describe(self) -> dict[str, pd.DataFrame]:
+    def overview(self) -> dict[str, pd.DataFrame]:
         """What shows a misreading: "follow_up" and events by arm, the range of "scores", and "disagreements"."""
         return {name: pd.DataFrame(rows) for name, rows in self.description.to_dict().items()}
 
