@@ -28,13 +28,17 @@ def write_case(seed, folder, n=80):
         table = events if layout == "events" else as_adtte(people)
         data |= {"time": "time", "status": "status"} if layout == "events" else {}
     table.sample(frac=1, random_state=seed).to_csv(folder / "data.csv", index=False)
+    return write_plan(folder, horizon, data, "T", layers, rng)
+
+
+def write_plan(folder, horizon, data, treatment, layers, rng):
     plan = {
         **({"horizon": horizon} if horizon else {}),
         "covariates": ["x"],
         "strata": ["site"] if rng.random() < 0.5 else [],
         "fit_on": "reached" if rng.random() < 0.3 else "all",
         "data": data,
-        "arms": {"column": "arm", "treatment": "T", "control": "C"},
+        "arms": {"column": "arm", "treatment": treatment, "control": "C"},
         "layers": layers,
     }
     (folder / "plan.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in plan.items()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from plan_cases import TIMES, hierarchy, histories, toml
+from plan_cases import TIMES, hierarchy, histories, write_plan
 
 LAYOUTS = ("wide", "events", "long", "hce", "wide")
 EARLY, ADMISSIONS = 0.6, [f"a{k}" for k in range(12)]
@@ -26,17 +26,7 @@ def write_rule_case(seed, folder, n=80):
         data |= {"subjects": "subjects.csv", "time": "time", "status": "status"}
         data |= {"parameter": "outcome"} if layout == "long" else {}
     table.sample(frac=1, random_state=seed).to_csv(folder / "data.csv", index=False)
-    plan = {
-        **({"horizon": horizon} if horizon else {}),
-        "covariates": ["x"],
-        "strata": ["site"] if rng.random() < 0.5 else [],
-        "fit_on": "reached" if rng.random() < 0.3 else "all",
-        "data": data,
-        "arms": {"column": "arm", "treatment": ["T", "U"], "control": "C"},
-        "layers": layers,
-    }
-    (folder / "plan.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in plan.items()))
-    return folder / "plan.toml"
+    return write_plan(folder, horizon, data, ["T", "U"], layers, rng)
 
 
 def with_more_columns(people, events, rng):

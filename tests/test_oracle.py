@@ -3,6 +3,8 @@
 `make test` runs the first cases, and `make test-long` the rest.
 """
 
+from functools import cache
+
 import numpy as np
 import oracle
 import pytest
@@ -24,14 +26,25 @@ def seeds(quick, total, rules=(0, 0)):
     return [pytest.param(seed, marks=[] if is_quick else [pytest.mark.long]) for seed, is_quick in chosen]
 
 
+@pytest.fixture(scope="module")
+def read_case(tmp_path_factory):
+    """Each is written and read once, for all the methods."""
+
+    @cache
+    def read(seed):
+        path = (write_case if seed < CASES else write_rule_case)(seed, tmp_path_factory.mktemp("case"))
+        return Study(path), bp.read_plan(path)
+
+    return read
+
+
 @pytest.fixture
-def case(seed, tmp_path, monkeypatch):
+def case(seed, read_case, monkeypatch):
     # The robust check changes no estimate. A quarter of the cases show that it runs on anything.
     monkeypatch.setattr(robustness, "_RESAMPLES", (2,))
     if seed % 4:
         monkeypatch.setattr(robustness.RobustCheck, "applies", lambda *_: False)
-    path = (write_case if seed < CASES else write_rule_case)(seed, tmp_path)
-    return Study(path), bp.read_plan(path), np.random.default_rng(seed)
+    return *read_case(seed), np.random.default_rng(seed)
 
 
 def special_rules(layer):
@@ -168,7 +181,7 @@ def test_standardised_posterior(case):
 
 
 @pytest.mark.long
-def test_the_cases_span_what_each_method_accepts(tmp_path):
+def test_the_cases_span_what_each_method_accepts(read_case):
     def features(study, layout):
         found = {(layout, "strata", bool(study.subjects[0].stratum)), (layout, "repeat", "again" in study.outcome_of)}
         for layer in study.layers:
@@ -176,7 +189,7 @@ def test_the_cases_span_what_each_method_accepts(tmp_path):
             found |= {(layer["type"], key, bool(layer.get(key))) for key in ("margin", "terminal")}
         return found
 
-    studies = [(Study(write_case(seed, tmp_path)), LAYOUTS[seed % 3]) for seed in range(CASES)]
+    studies = [(read_case(seed)[0], LAYOUTS[seed % 3]) for seed in range(CASES)]
     everything = set().union(*(features(*pair) for pair in studies))
     assert len(everything) == 3 * (2 + 2 + 5) + 5 * 2 + (4 * 2 + 1) + (2 + 4)
     not_times = {feature for feature in everything if {"count", *MEASURED} & set(feature)}
@@ -193,10 +206,10 @@ def test_the_cases_span_what_each_method_accepts(tmp_path):
 
 
 @pytest.mark.long
-def test_the_posteriors_cases_have_each_rule_on_each_type_of_unseen_outcome(tmp_path):
+def test_the_posteriors_cases_have_each_rule_on_each_type_of_unseen_outcome(read_case):
     found = set()
     for seed in range(CASES, CASES + POSTERIOR_RULE_CASES):
-        study = Study(write_rule_case(seed, tmp_path))
+        study, _ = read_case(seed)
         for layer in study.layers if study.horizon < np.inf else ():
             if any(study.is_unseen(subject, study.outcome_of[layer["name"]]) for subject in study.subjects):
                 found |= {(layer["type"], key) for key in special_rules(layer)}

@@ -13,4 +13,5 @@ def rule_in_words(layer: DeclaredLayer, trial: TrialFacts) -> str:
         words += f", by {layer.margin:g}{unit} or more"
     if layer.margin_ratio:
         words += f", by a factor of {layer.margin_ratio:g} or more"
-    return f"{words}, up to {trial.when(layer.horizon)}" if layer.horizon else words
+    when = "up to" if layer.type in ("time", "count") else "at"
+    return f"{words}, {when} {trial.when(layer.horizon)}" if layer.horizon else words
