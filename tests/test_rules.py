@@ -126,6 +126,15 @@ def test_bad_rules_name_their_cause(layers, message):
         trial_of(random_frame(1), layers())
 
 
+def test_the_worst_outcome_from_time_0_is_the_worst_rate():
+    frame = random_frame(1, n=80)
+    frame.loc[frame.index[frame["arm"] == 1][:20], ["t1", "d1", "count", "exposure"]] = 0
+    worst = trial_of(frame, [RULES['compare = "rate"'], DEATH], after_leaving=[bp.AfterLeaving("worst")])
+    # Half of the treated lose to every control who has a finite rate.
+    finite = (frame.query("arm == 0")["exposure"] > 0).mean()
+    assert shares(bp.plugin(worst, bootstrap=0))[1, 0] >= finite / 2
+
+
 def test_a_threshold_that_nobody_reaches_is_warned_of():
     assert [w.code for w in trial_of(random_frame(1), [replace(SCORE, responder=-15)]).warnings] == ["idle_responder"]
 

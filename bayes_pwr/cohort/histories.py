@@ -238,6 +238,6 @@ class Measurement(History):
 
 def _quotient(top: Floats, bottom: Floats) -> Floats:
     """To 12 digits, so that 1 / 0.3 ties with 3 / 0.9. A count of 0 over no time has no rate."""
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         fraction, exponent = np.frexp(top / bottom)
     return np.ldexp(np.round(fraction * 2.0**40) / 2.0**40, exponent)
