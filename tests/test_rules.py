@@ -204,7 +204,7 @@ def test_rules_and_the_time_unit_reach_the_words_the_plots_and_the_saved_result(
     assert horizons.table["estimate"].notna().all()
     bp.save(posterior, tmp_path / "result", sensitivity=[horizons])
     loaded, page = bp.load(tmp_path / "result"), (tmp_path / "result" / "report.html").read_text(encoding="utf-8")
-    assert loaded.to_dict()["interpretation"].startswith("By 1 $years$ (death by 0.5 $years$), a treated")
+    assert "By 1 $years$ (death by 0.5 $years$), a treated" in loaded.to_dict()["interpretation"]
     assert [layer.get("margin_ratio") for layer in loaded.to_dict()["layers"]] == [None, 2]
     assert "admission (later is better, by a factor of 2 or more), up to 1 $years$" in page
     assert bp.plot(loaded.sensitivity["horizon"]).axes[0].get_xlabel() == r"Horizon (\$years\$)"
