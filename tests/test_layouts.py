@@ -138,6 +138,7 @@ def test_what_the_worst_outcome_cannot_show_is_refused():
     for changes, message in (
         ({"horizon": 200}, "'AVAL0' has 'death' after the horizon 200.*hides"),
         ({"horizon": {"quantile": 0.5}}, "by one time"),
+        ({"horizon": "300"}, "finite number"),
         ({"layers": [death, score]}, r"outcomes that belong to no layer \('stroke'\)"),
         ({"layers": [death, score, stroke]}, "must be the last"),
         ({"layers": [replace(death, horizon=100), stroke, score]}, "no 'horizon'"),
@@ -148,7 +149,9 @@ def test_what_the_worst_outcome_cannot_show_is_refused():
             trial.replace(**changes)
     with pytest.raises(bp.UnsupportedError, match="hce layout cannot use `history`"):
         bp.plugin(trial, history=True, bootstrap=0)
-    assert "unlisted_outcomes" in codes(trial.replace(layers=[stroke]))
+    for lesser, warns in (("urgent visit", True), ("no event", False)):
+        renamed = trial.arguments["frame"].replace({"PARAMCD": {"score": lesser}})
+        assert ("unlisted_outcomes" in codes(trial.replace(frame=renamed, layers=[death, stroke]))) == warns
     numbered = trial.arguments["frame"].assign(GROUPN=lambda f: f["PARAMCD"].map({"death": 1, "stroke": 2, "score": 3}))
     assert "records_disagree" in codes(trial.replace(frame=numbered, layers=[stroke, death, score]))
     assert "records_disagree" not in codes(trial.replace(frame=numbered, layers=[death, stays, stroke, score]))

@@ -23,6 +23,11 @@ def ends_follow_up(code: str) -> bool:
     return _END_OF_FOLLOW_UP.fullmatch(code) is not None
 
 
+def means_no_event(code: str) -> bool:
+    """Beyond doubt: a visit or a contact may be an event."""
+    return re.fullmatch(rf"{_SURELY_THE_END}|no?|none|no event|event.?free|survived", code, re.I) is not None
+
+
 class EventList(Wide):
     def __init__(self, subjects: Subjects, layers: Sequence[Layer], time: str | None, status: str | None) -> None:
         if time is None or status is None:

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayes_pwr.arrays import Bools
-from bayes_pwr.errors import InputError, quoted, suggestion
+from bayes_pwr.errors import InputError, quoted, require_number, suggestion
 from bayes_pwr.trial.cells import Column, as_code, find_name
-from bayes_pwr.trial.event_list import ends_follow_up
+from bayes_pwr.trial.event_list import means_no_event
 from bayes_pwr.trial.events import note_late_events
 from bayes_pwr.trial.hierarchy import Horizon
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
@@ -24,6 +24,8 @@ class Hce(Wide):
     ) -> None:
         if isinstance(horizon, Mapping):
             raise InputError("The hce layout has each subject's worst outcome by one time. Give it as the horizon.")
+        if horizon is not None:
+            require_number("horizon", horizon, above=0)
         super().__init__(subjects)
         self.parameter, self.value = subjects.column(parameter), subjects.column(value)
         self.parameter.reject(
@@ -101,7 +103,7 @@ class Hce(Wide):
         remedy = "Give each outcome its layer, from the worst to the best."
         if has_score:
             column.reject(self.place == len(self.codes), "has outcomes that belong to no layer", remedy, show=True)
-        elif doubtful := [code for code in unlisted if not (ends_follow_up(code) or code.casefold() == "none")]:
+        elif doubtful := [code for code in unlisted if not means_no_event(code)]:
             words = f"The outcomes {quoted(doubtful)} in '{column.name}' belong to no layer, and count as no event"
             self.subjects.warn("unlisted_outcomes", f"{words}. That is right only if they rank below every layer.")
 

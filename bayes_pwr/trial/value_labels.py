@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_pwr.trial.cells import as_code, as_codes, as_text, find_name, is_number
-from bayes_pwr.trial.event_list import ends_follow_up
+from bayes_pwr.trial.event_list import means_no_event
 from bayes_pwr.trial.frames import VALUE_LABELS, plain
 from bayes_pwr.trial.layers import Binary, Measured
 from bayes_pwr.trial.visit_file import Visits
@@ -57,7 +57,7 @@ def _goes_by_labels(labels: dict[str, str], values: set[str]) -> bool:
     if values != {_YES}:
         return True
     # The 1 of a yes-or-no column may be labelled No, or Alive. The words then decide, or are asked about.
-    return {label.casefold() for label in labels.values()} == {"yes", "no"} or ends_follow_up(labels.get("1", "1"))
+    return {label.casefold() for label in labels.values()} == {"yes", "no"} or means_no_event(labels.get("1", "1"))
 
 
 def _named(arguments: Mapping[str, Any]) -> Iterator[tuple[str | None, Any]]:
