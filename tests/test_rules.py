@@ -223,3 +223,14 @@ def test_every_sensitivity_analysis_takes_the_rules_or_says_why_not(layout, run,
     grid = pd.DataFrame(found["sensitivity"]["coarsening"]["tables"]["grid"]).query("scale == 'shift in the mean'")
     # The widest departure is an SD of the score as it was measured.
     assert grid["treatment"].max() > {"biomarker": 500, "kidney": 2}[layout] and grid["estimate"].nunique() > 10
+
+
+@pytest.mark.parametrize("source", [{"column": "y"}, {"paramcd": "score"}])
+def test_a_score_is_not_moved_to_a_horizon_before_it_was_measured(source):
+    rows = pd.DataFrame(
+        {"id": range(40), "arm": np.arange(40) % 2, "y": np.arange(40), "what": "score", "t": 1, "d": 0}
+    )
+    layer = bp.Continuous("score", better="higher", horizon=0.5, **source)
+    trial = trial_of(rows, [layer], layout="long", id="id", parameter="what", time="t", status="d", value="y")
+    table = bp.vary_horizon(bp.fit(trial, **QUICK), [0.25, 0.75]).table
+    assert table["estimate"].isna().tolist() == [True, False]

@@ -15,6 +15,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.trial.layers import Layer, Measured
 from bayes_pwr.trial.trial import Trial
 
 
@@ -52,12 +53,13 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
 
 
 def _at(trial: Trial, horizon: float) -> Trial:
-    """A layer keeps its own horizon while that is the earlier. A score in one column has no other."""
-    layers = [
-        replace(layer, horizon=None) if (layer.horizon or 0) > horizon and not getattr(layer, "column", None) else layer
-        for layer in trial.layers
-    ]
-    return trial.replace(horizon=horizon, layers=layers)
+    """A layer keeps its own horizon while that is the earlier. A score without visits has no other."""
+
+    def moved(layer: Layer) -> Layer:
+        measured_once = isinstance(layer, Measured) and not layer.visits
+        return replace(layer, horizon=None) if (layer.horizon or 0) > horizon and not measured_once else layer
+
+    return trial.replace(horizon=horizon, layers=list(map(moved, trial.layers)))
 
 
 def _default_horizons(cohort: Cohort) -> list[float]:
