@@ -31,7 +31,7 @@ def with_checks(
     if not check.applies(cohort):
         return estimate
     try:
-        found = check.run(cohort, log_sd, log_estimate)
+        found = check.run(cohort, log_sd, log_estimate, integrated)
     except (InputError, np.linalg.LinAlgError) as error:
         return estimate.adding([Caution("robustness_unchecked", f"More general models could not be tried: {error}")])
     ratios = {"win_ratio": np.exp(found.robust), "planned_win_ratio": np.exp(found.planned)}

@@ -63,6 +63,11 @@ class Cohort:
         return len(self.pooling)
 
     @cached_property
+    def arms(self) -> tuple[Ints, Ints]:
+        """The treated subjects, and the controls."""
+        return np.flatnonzero(self.treated), np.flatnonzero(~self.treated)
+
+    @cached_property
     def cell(self) -> Ints:
         """Each subject's stratum-and-arm group; within a stratum, treatment comes first."""
         return 2 * self.stratum + ~self.treated

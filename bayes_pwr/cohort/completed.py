@@ -25,16 +25,15 @@ class Completed:
         """(draws, strata, layers), under subject weights (draws, subjects) that are equal by default."""
         cohort, rules, draws = self.cohort, self.cohort.layers, len(self.outcomes[0])
         weights = np.tile(cohort.equal_weights, (draws, 1)) if weights is None else weights
-        shape = (draws, cohort.n_strata, len(rules))
+        # Each draw of each stratum is one more group.
+        group, n_groups = np.arange(draws)[:, None] * cohort.n_strata + cohort.stratum, draws * cohort.n_strata
         if blocks.factorises(rules):
-            # Each draw of each stratum is one more starting block.
-            group = (np.arange(draws)[:, None] * cohort.n_strata + cohort.stratum).ravel()
             laws, treated = [Law(outcome.ravel()) for outcome in self.outcomes], np.tile(cohort.treated, draws)
-            win, loss = blocks.propagate(laws, rules, treated, weights.ravel(), group, draws * cohort.n_strata)
-            return Tally(win.reshape(shape), loss.reshape(shape), cohort.pooling)
-        sides, shares = pairwise.Side.of_draws(rules, self.outcomes), np.zeros((2, *shape))
-        for stratum, ones, zeros in cohort.paired_strata():
-            for draw, everyone in enumerate(sides):
-                scores = pairwise.score(everyone.take(ones), everyone.take(zeros), weights[draw, zeros])
-                shares[:, draw, stratum] = weights[draw, ones] @ scores
-        return Tally(*orient(rules, *shares), cohort.pooling)
+            win, loss = blocks.propagate(laws, rules, treated, weights.ravel(), group.ravel(), n_groups)
+        else:
+            own, shares = pairwise.score_draws(rules, self.outcomes, *cohort.arms, cohort.stratum, weights)
+            group = np.take_along_axis(group, own, axis=1).ravel()
+            sums = np.array([[np.bincount(group, layer.ravel(), n_groups) for layer in side] for side in shares])
+            win, loss = orient(rules, sums[0].T, sums[1].T)
+        shape = (draws, cohort.n_strata, len(rules))
+        return Tally(win.reshape(shape), loss.reshape(shape), cohort.pooling)

@@ -36,14 +36,12 @@ def crossed(
         draw_of, flat = np.repeat(np.arange(draws), cohort.n_strata), [outcome.ravel() for outcome in outcomes]
         blocks.propagate_labelled(flat, rules, entries, np.tile(label, draws), draw_of, shares)
     else:
-        sides = pairwise.Side.of_draws(rules, outcomes)
-        for s, k in np.unique(np.column_stack([stratum, label])[~treated], axis=0):
-            ones, zeros = (np.flatnonzero(side & (stratum == s)) for side in (treated, ~treated & (label == k)))
-            for draw, everyone in enumerate(sides):
-                scores = pairwise.score(everyone.take(ones), everyone.take(zeros), weights[draw, zeros])
-                for side, each in enumerate(orient(rules, *scores)):
-                    shares[side, draw, :, k] += np.bincount(
-                        label[ones], weights[draw, ones] * each.sum(axis=1), shares.shape[2]
-                    )
+        for k in np.unique(label[~treated]):
+            arms = np.flatnonzero(treated), np.flatnonzero(~treated & (label == k))
+            own, scores = pairwise.score_draws(rules, outcomes, *arms, stratum, weights)
+            place = (np.arange(draws)[:, None] * shares.shape[2] + label[own]).ravel()
+            for side, each in enumerate(orient(rules, *np.moveaxis(scores, 1, -1))):
+                sums = np.bincount(place, each.sum(axis=-1).ravel(), draws * shares.shape[2])
+                shares[side, :, :, k] = sums.reshape(draws, -1)
     by_treatment = shares[:, :, 1 : len(treatment) + 1] + shares[:, :, :1]
     return by_treatment[..., 1 : len(control) + 1] + by_treatment[..., :1]

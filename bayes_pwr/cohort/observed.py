@@ -50,8 +50,9 @@ class Scorer(NamedTuple):
 
     def shares(self, own: Ints, others: Ints) -> Floats:
         """(2, own, layers): the share of `others` whom each is above, and below."""
-        weights = np.full(len(others), 1 / len(others))
-        return pairwise.score(self.subjects.take(own), self.subjects.take(others), weights, self.counts)
+        n = self.subjects.floor.shape[1]
+        together, weights = np.zeros(n, dtype=np.int64), np.full(n, 1 / len(others))
+        return pairwise.score(self.subjects, own, others, together, weights, self.counts)
 
     def tally(self, cohort: Cohort, layers: slice = slice(None)) -> Tally:
         shares = np.zeros((2, cohort.n_strata, len(cohort.layers)))

@@ -32,14 +32,12 @@ class Side(NamedTuple):
     times: Floats = np.empty((0, 0, 0))  # TIMED_COUNT: (layers, subjects, most) sorted event times
 
     @classmethod
-    def of_draws(cls, rules: Sequence[Rule], outcomes: Sequence[Floats]) -> list["Side"]:
-        """From known outcomes, (draws, subjects) by endpoint."""
-        floor = np.stack([rule.floor(outcomes[rule.endpoint]) for rule in rules], axis=1)
-        bar = np.stack([rule.bar(outcomes[rule.endpoint]) for rule in rules], axis=1)
-        return list(map(cls, floor, bar))
+    def of_known(cls, rules: Sequence[Rule], outcomes: Sequence[Floats]) -> "Side":
+        floor = np.stack([rule.floor(outcomes[rule.endpoint]) for rule in rules])
+        return cls(floor, np.stack([rule.bar(outcomes[rule.endpoint]) for rule in rules]))
 
     def take(self, rows: Ints) -> "Side":
-        return Side(*(np.ascontiguousarray(part[:, rows]) if len(part) else part for part in self))
+        return Side(*(part.take(rows, axis=1) if len(part) else part for part in self))
 
 
 class CountRules(NamedTuple):
@@ -52,31 +50,56 @@ class CountRules(NamedTuple):
         return cls(np.full(layers, PLAIN, dtype=np.int64), np.zeros(layers), np.ones(layers))
 
 
-def score(own: Side, others: Side, weights: Floats, counts: CountRules | None = None) -> Floats:
-    """(2, subjects, layers): the weight of `others` whom each subject is above, and below, at each layer."""
-    n_layers, n = own.floor.shape
-    counts = counts or CountRules.none(n_layers)
-    if n <= _CHUNK:
-        return _score(own, others, weights, counts).swapaxes(1, 2)
+def score(
+    everyone: Side, own: Ints, others: Ints, group: Ints, weights: Floats, counts: CountRules | None = None
+) -> Floats:
+    """(2, own, layers): the weight of the `others` in their group whom each subject is above, and below."""
+    n_layers, side = len(everyone.floor), everyone.take(own)
     # Like subjects go together. Without a bar a subject is event-free or censored, and sorts last.
-    second_key = np.fmin(own.bar, own.followed if len(own.followed) else np.inf)
-    order = np.lexsort([key for k in reversed(range(n_layers)) for key in (own.floor[k], second_key[k])])
-    shares = np.empty((2, n, n_layers))
-    shares[:, order] = _score(own.take(order), others, weights, counts).swapaxes(1, 2)
+    second_key = np.fmin(side.bar, side.followed if len(side.followed) else np.inf)
+    keys = [key for k in reversed(range(n_layers)) for key in (side.floor[k], second_key[k])]
+    order, others = np.lexsort([*keys, group[own]]), others[np.argsort(group[others], kind="stable")]
+    chunks, shares = _chunks(group[own[order]], group[others]), np.empty((2, len(own), n_layers))
+    counts = counts or CountRules.none(n_layers)
+    shares[:, order] = _score(side.take(order), everyone.take(others), weights[others], counts, chunks).swapaxes(1, 2)
     return shares
 
 
+def score_draws(
+    rules: Sequence[Rule], outcomes: Sequence[Floats], own: Ints, others: Ints, group: Ints, weights: Floats
+) -> tuple[Ints, Floats]:
+    """The same for known outcomes, (draws, subjects) by endpoint, with each pair weighing the product of its weights.
+
+    Returns `own` in each draw's order, (draws, own), and their shares, (2, layers, draws, own).
+    """
+    draws, n = weights.shape
+    keys = [outcomes[e][:, own] for e in reversed(dict.fromkeys(rule.endpoint for rule in rules))]
+    own = own[np.lexsort([*keys, np.broadcast_to(group[own], keys[0].shape)])]
+    others, draw = others[np.argsort(group[others], kind="stable")], np.arange(draws)[:, None]
+    places = [(draw * n + subjects).ravel() for subjects in (own, others)]
+    first, second = (Side.of_known(rules, [outcome.take(place) for outcome in outcomes]) for place in places)
+    chunks = _chunks(*((draw * (group.max() + 1) + group[subjects]).ravel() for subjects in (own, others)))
+    shares = _score(first, second, weights.take(places[1]), CountRules.none(len(rules)), chunks)
+    return own, (shares * weights.take(places[0])).reshape(2, len(rules), *own.shape)
+
+
+def _chunks(own: Ints, others: Ints) -> Ints:
+    """From both sides' sorted groups, a row a chunk: where it starts and ends, and where its opponents do."""
+    low = np.flatnonzero((np.arange(len(own)) - np.searchsorted(own, own)) % _CHUNK == 0)
+    opponents = np.searchsorted(others, own[low]), np.searchsorted(others, own[low], "right")
+    return np.column_stack([low, np.append(low, len(own))[1:], *opponents])
+
+
 @kernel()
-def _score(own: Side, others: Side, weights: Floats, counts: CountRules) -> Floats:
+def _score(own: Side, others: Side, weights: Floats, counts: CountRules, chunks: Ints) -> Floats:
     floor, bar, other_floor, other_bar, modes = own.floor, own.bar, others.floor, others.bar, counts.modes
     n_layers, n = floor.shape
     shares = np.zeros((2, n_layers, n))
     buffer = np.empty(_CHUNK)
-    for low in range(0, n, _CHUNK):
-        high = min(low + _CHUNK, n)
+    for low, high, first_opponent, last_opponent in chunks:
         reach, for_all = buffer[: high - low], np.zeros((2, n_layers))
         least_floor, most_floor, least_bar, most_bar = _bounds(floor[:, low:high], bar[:, low:high])
-        for j in range(len(weights)):
+        for j in range(first_opponent, last_opponent):
             alike = True
             for k in range(n_layers):
                 opponent_floor, opponent_bar = other_floor[k, j], other_bar[k, j]

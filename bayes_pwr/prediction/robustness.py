@@ -11,6 +11,7 @@ from scipy.special import chdtrc, ndtri
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.errors import Caution, InputError
+from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.checks import rough_log_sd
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
 from bayes_pwr.prediction.history import HistoryModels
@@ -70,11 +71,13 @@ class RobustCheck:
         general = flexible and (self.history or (lone_score and len(cohort.histories) == 1))
         return self.wanted and bool(unseen) and not (general or cohort.worst_only)
 
-    def run(self, cohort: Cohort, log_sd: float, log_estimate: float) -> Finding:
-        """A custom model has no plug-in, so the analysis's own estimate stands for it."""
+    def run(self, cohort: Cohort, log_sd: float, log_estimate: float, integrated: Tally | None = None) -> Finding:
+        """A custom model has no plug-in, so the analysis's own estimate stands for it. `integrated` is the plug-in's
+        tally, if it is at hand."""
         rng, completions = stream(self.seed), int(np.clip(400_000 // len(cohort), 32, 400))
         general = self._general(cohort).fit(cohort, cohort.modelled, posterior_modes)
-        planned, robust = self._planned(cohort, completions, rng, general), quickest(general, cohort, completions, rng)
+        planned = self._planned(cohort, completions, rng, general) if integrated is None else Averaged(integrated)
+        robust = quickest(general, cohort, completions, rng)
         custom = any(isinstance(model, CustomModel) for model in self.models)
         start, end = log_estimate if custom else _log(planned), _log(robust)
         error = log_sd if np.isfinite(log_sd) else rough_log_sd(cohort, planned.tally)
