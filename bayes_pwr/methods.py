@@ -15,6 +15,7 @@ from bayes_pwr.frequentist.imputation import imputation, imputation_estimator
 from bayes_pwr.frequentist.ipcw import ipcw, ipcw_estimator
 from bayes_pwr.frequentist.plugin import plugin, plugin_estimator
 from bayes_pwr.posterior.bayes import fit, posterior_in_brief
+from bayes_pwr.results.intervals import DEFAULT_LEVEL
 from bayes_pwr.results.result import Brief, Result
 from bayes_pwr.results.wording import paragraphs
 from bayes_pwr.running import taken_by
@@ -95,6 +96,7 @@ def compare(
     fit_on: str = "all",
     history: bool = False,
     bootstrap: int = DEFAULT_REPLICATES,
+    level: float = DEFAULT_LEVEL,
     seed: int = 1,
     workers: int | None = None,
     progress: bool = False,
@@ -103,12 +105,14 @@ def compare(
     """The posterior, the plug-in with `model` and with Cox, classical, IPCW and imputation.
 
     Further keywords go to `fit`. The classical interval is the U-statistic one, and Cox has no `history`.
+    Subgroups are left out.
     """
     histories = cohort_of(trial).histories
+    trial = trial.replace(subgroups=()) if trial.subgroups else trial
     named = dict(zip((one.name for one in histories), assign(trial.cohort, model), strict=True))
     cox = named | {one.name: Cox() for one in histories if one.kind in Cox.kinds}
     common = {"model": named, "fit_on": fit_on, "history": history, "bootstrap": bootstrap}
-    common |= {"seed": seed, "workers": workers, "progress": progress}
+    common |= {"level": level, "seed": seed, "workers": workers, "progress": progress}
     own_options: dict[str, dict[str, Any]] = {"bayes": posterior_options, "classical": {"bootstrap": 0}}
     runs = []
     for name, method in METHODS.items():

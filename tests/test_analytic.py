@@ -29,7 +29,7 @@ def jackknife_covariances(cohort, estimator):
     for stratum in (*range(cohort.n_strata), None):
         values = pd.DataFrame([np.concatenate(tally.of(stratum)) for tally in tallies])
         centred = (values - values.groupby(cohort.cell).transform("mean")).to_numpy()
-        scaled = centred * (1 - cohort.equal_weights)[:, None]
+        scaled = centred * (1 - cohort.given_weights)[:, None]
         yield scaled.T @ scaled
 
 

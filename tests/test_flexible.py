@@ -9,7 +9,7 @@ from trials import ADMISSION, DEATH, QUICK, random_frame, shares, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.cohort.histories import Gap
-from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
+from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.pairs import blocks, tiles
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.independent import IndependentModels
@@ -192,7 +192,7 @@ def test_the_linear_route_matches_pair_by_pair_integration(seed):
     frame = random_frame(seed, n=30 + 20 * seed, coarsened=0.5, decimals=1 + seed % 2)
     cohort = trial_of(frame, [DEATH, ADMISSION], covariates=["x"], strata=["site"]).cohort
     laws = IndependentModels([bp.Flexible()] * 2, "all").fit(cohort, [0, 1], maximum_likelihood).laws(cohort, 0)
-    arguments = laws, cohort.layers, cohort.treated, cohort.equal_weights, cohort.stratum, cohort.n_strata
+    arguments = laws, cohort.layers, cohort.treated, cohort.given_weights, cohort.stratum, cohort.n_strata
     assert np.array(blocks.propagate(*arguments)) == pytest.approx(np.array(tiles.propagate(*arguments)), abs=1e-7)
 
 

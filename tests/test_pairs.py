@@ -121,7 +121,7 @@ def test_linear_and_tiled_routes_agree(seed):
     model = [bp.Weibull(), bp.Piecewise(), bp.Cox()][seed % 3]
     trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 3))
     cohort, laws = trial.cohort, predictor_of(trial, model).laws(trial.cohort, 0)
-    arguments = laws, cohort.layers, cohort.treated, cohort.equal_weights, cohort.stratum, cohort.n_strata
+    arguments = laws, cohort.layers, cohort.treated, cohort.given_weights, cohort.stratum, cohort.n_strata
     np.testing.assert_allclose(blocks.propagate(*arguments), tiles.propagate(*arguments), atol=2e-8)
 
 
@@ -314,7 +314,7 @@ def test_tabulated_pairs_agree_with_quadrature_of_each_curve(seed, monkeypatch):
     trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed // 4 + 1))
     model = [bp.Weibull(), bp.Piecewise(), bp.Cox(), bp.Flexible()][seed % 4]
     cohort, predictor = trial.cohort, predictor_of(trial, model)
-    arguments = cohort.layers, cohort.treated, cohort.equal_weights, cohort.stratum
+    arguments = cohort.layers, cohort.treated, cohort.given_weights, cohort.stratum
     tabulated = tiles.by_subject(predictor.laws(cohort, 0), *arguments)
     monkeypatch.setattr(tiles, "tabulated", lambda *_: None)
     np.testing.assert_allclose(tabulated, tiles.by_subject(predictor.laws(cohort, 0), *arguments), atol=2e-8)

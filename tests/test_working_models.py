@@ -7,7 +7,7 @@ from trials import pbc, pbc_frame
 
 import bayes_pwr as bp
 from bayes_pwr.cohort.histories import Gap
-from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
+from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.working import compat
 from bayes_pwr.working.sampler import sample_prior
 from bayes_pwr.working.training import select_training

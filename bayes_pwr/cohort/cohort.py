@@ -7,11 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints, single_precision
 from bayes_pwr.cohort.afterwards import Afterwards
+from bayes_pwr.cohort.balance import tilted
+from bayes_pwr.cohort.clusters import Clusters, draw_within
 from bayes_pwr.cohort.histories import FirstEvent, History, Measurement, RecurrentEvents, Status, TerminalEvent
-from bayes_pwr.errors import require_choice
+from bayes_pwr.cohort.weighing import Weighing
+from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.pairs.rule import Rule
+from bayes_pwr.pairs.statistics import Tally
 
 
 @dataclass(frozen=True)
@@ -23,15 +27,30 @@ class Cohort:
     histories: tuple[History, ...]  # by endpoint. Several layers may compare one, with shrinking margins
     layers: tuple[Rule, ...]
     afterwards: Afterwards | None = None  # None if every unseen outcome is ignorable
+    weighing: Weighing = Weighing()  # noqa: RUF009 (it is frozen)
 
     def __len__(self) -> int:
         return len(self.treated)
 
     def take(self, rows: Ints) -> "Cohort":
         histories = tuple(history.take(rows) for history in self.histories)
-        treated, stratum = self.treated[rows], self.stratum[rows]
+        taken = replace(self, treated=self.treated[rows], stratum=self.stratum[rows], histories=histories)
         afterwards = self.afterwards.take(rows) if self.afterwards else None
-        return replace(self, treated=treated, stratum=stratum, histories=histories, afterwards=afterwards)
+        return replace(taken, afterwards=afterwards, weighing=self.weighing.take(rows))
+
+    def subgroup(self, members: Bools) -> "Cohort":
+        """Some subjects as a trial of their own, whose strata are pooled by their own sizes."""
+        return self.take(np.flatnonzero(members))._in_strata(self.stratum[members])
+
+    def _in_strata(self, labels: Ints) -> "Cohort":
+        if not len(np.intersect1d(labels[self.treated], labels[~self.treated])):
+            raise InputError("No pair can form in it.")
+        stratum = np.unique(labels, return_inverse=True)[1]
+        return replace(self, stratum=stratum, pooling=self.weighing.of_strata(self.treated, stratum))
+
+    @property
+    def unadjusted(self) -> "Cohort":
+        return replace(self, weighing=replace(self.weighing, adjust=None))
 
     @cached_property
     def assumed(self) -> Afterwards:
@@ -53,10 +72,18 @@ class Cohort:
         return next(rule.higher_wins for rule in self.layers if rule.endpoint == endpoint)
 
     def resample(self, rng: np.random.Generator, share: float = 1.0) -> "Cohort":
-        """With replacement, within each arm of each stratum; `share` of each."""
-        order, sizes = np.argsort(self.cell, kind="stable"), self.sizes.ravel()
-        taken = np.ceil(share * sizes).astype(int)
-        return self.take(order[np.repeat(np.cumsum(sizes) - sizes, taken) + rng.integers(np.repeat(sizes, taken))])
+        """Subjects or whole clusters, with replacement, within each arm of each stratum; `share` of each."""
+        if self.clusters is None:
+            sizes = self.sizes.ravel()
+            return self.take(draw_within(self.cell, sizes, np.ceil(share * sizes).astype(int), rng))
+        rows, number = self.clusters.resample(rng, share)
+        drawn = self.take(rows)
+        if self.weighing.matched:
+            # A set that is drawn twice is two sets.
+            return drawn._in_strata(number * self.n_strata + drawn.stratum)
+        if (drawn.sizes[self.pooling > 0] == 0).any():
+            raise InputError("An arm of a stratum had none of the clusters that were drawn. Merge small strata.")
+        return drawn
 
     @property
     def n_strata(self) -> int:
@@ -78,8 +105,55 @@ class Cohort:
         return np.bincount(self.cell, minlength=2 * self.n_strata).reshape(-1, 2)
 
     @cached_property
-    def equal_weights(self) -> Floats:
-        return 1 / self.sizes.ravel()[self.cell]
+    def given_weights(self) -> Floats:
+        """The trial's `weights`, by default equal, summing to 1 in each arm of each stratum."""
+        weights = np.ones(len(self)) if self.weighing.weights is None else self.weighing.weights
+        return weights / np.bincount(self.cell, weights)[self.cell]
+
+    @cached_property
+    def point_weights(self) -> Floats:
+        return self.balanced(self.given_weights[None])[0]
+
+    def balanced(self, weights: Floats) -> Floats:
+        """(draws, subjects), after any adjustment."""
+        x = self.weighing.adjust
+        return weights if x is None else tilted(weights, x, self.treated, self.stratum, self.pooling)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each subject's part in their whole arm."""
+        return self.pooling[self.stratum] * self.given_weights
+
+    @cached_property
+    def clusters(self) -> Clusters | None:
+        """None where subjects are independent and alike."""
+        labels, weighing = self.weighing.cluster, self.weighing
+        if labels is None and weighing.weights is None and not weighing.matched:
+            return None
+        if labels is None:
+            labels = self.stratum if weighing.matched else np.arange(len(self))
+        return Clusters.of(labels, 2 * self.reported_stratum + ~self.treated, self.shares)
+
+    @property
+    def reported_stratum(self) -> Ints:
+        return np.zeros(len(self), dtype=np.int64) if self.weighing.matched else self.stratum
+
+    @property
+    def n_reported_strata(self) -> int:
+        return 1 if self.weighing.matched else self.n_strata
+
+    def tally(self, win: Floats, loss: Floats) -> Tally:
+        """From (..., strata, layers). Matched sets are pooled into one."""
+        tally = Tally(win, loss, self.pooling)
+        if not self.weighing.matched:
+            return tally
+        win, loss = tally.of()
+        return Tally(win[..., None, :], loss[..., None, :], np.ones(1))
+
+    @property
+    def mostly_single_pairs(self) -> bool:
+        """Whether strata of one subject an arm, in which nothing shows how subjects vary, have half of the weight."""
+        return not self.weighing.matched and bool(self.pooling[(self.sizes == 1).all(axis=1)].sum() > 0.5 - 1e-9)
 
     def paired_strata(self) -> Iterator[tuple[int, Ints, Ints]]:
         """Each stratum that has both arms, with its treated and control subjects."""
@@ -170,4 +244,6 @@ class Cohort:
                 parts += [np.isnan(history.recorded), np.array(history.visits)]
             for values in parts:
                 digest.update(np.where(np.isnan(values), -1, values).astype("<f4").tobytes())
+        for values in self.weighing.arrays.values():
+            digest.update(single_precision(values).astype("<f4").tobytes())
         return digest.hexdigest()

@@ -22,9 +22,9 @@ class Completed:
         return Completed(self.cohort, [outcome[draws] for outcome in self.outcomes])
 
     def tally(self, weights: Floats | None = None) -> Tally:
-        """(draws, strata, layers), under subject weights (draws, subjects) that are equal by default."""
+        """(draws, strata, layers), under subject weights (draws, subjects) that are by default the cohort's own."""
         cohort, rules, draws = self.cohort, self.cohort.layers, len(self.outcomes[0])
-        weights = np.tile(cohort.equal_weights, (draws, 1)) if weights is None else weights
+        weights = np.tile(cohort.point_weights, (draws, 1)) if weights is None else weights
         # Each draw of each stratum is one more group.
         group, n_groups = np.arange(draws)[:, None] * cohort.n_strata + cohort.stratum, draws * cohort.n_strata
         if blocks.factorises(rules):
@@ -36,4 +36,4 @@ class Completed:
             sums = np.array([[np.bincount(group, layer.ravel(), n_groups) for layer in side] for side in shares])
             win, loss = orient(rules, sums[0].T, sums[1].T)
         shape = (draws, cohort.n_strata, len(rules))
-        return Tally(win.reshape(shape), loss.reshape(shape), cohort.pooling)
+        return cohort.tally(win.reshape(shape), loss.reshape(shape))

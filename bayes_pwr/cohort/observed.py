@@ -8,6 +8,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.followed import measurement
 from bayes_pwr.cohort.histories import EventTime, Measurement, RecurrentEvents
+from bayes_pwr.cohort.influence import sums_by
 from bayes_pwr.pairs import pairwise
 from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import Tally
@@ -54,11 +55,15 @@ class Scorer(NamedTuple):
         together, weights = np.zeros(n, dtype=np.int64), np.full(n, 1 / len(others))
         return pairwise.score(self.subjects, own, others, together, weights, self.counts)
 
-    def tally(self, cohort: Cohort, layers: slice = slice(None)) -> Tally:
-        shares = np.zeros((2, cohort.n_strata, len(cohort.layers)))
-        for stratum, treated, control in cohort.paired_strata():
-            shares[:, stratum] = self.shares(treated, control).mean(axis=1)[:, layers]
-        return Tally(*orient(cohort.layers, *shares), cohort.pooling)
+    def outcomes(self, cohort: Cohort, own: Ints, others: Ints, weights: Floats, layers: slice = slice(None)) -> Floats:
+        """(own, twice the layers): the weight of `others` in their stratum whom each beats, and then loses to."""
+        above, below = pairwise.score(self.subjects, own, others, cohort.stratum, weights, self.counts)
+        return np.hstack(orient(cohort.layers, above[:, layers], below[:, layers]))
+
+    def tally(self, cohort: Cohort, weights: Floats, layers: slice = slice(None)) -> Tally:
+        treated = cohort.arms[0]
+        scores = self.outcomes(cohort, *cohort.arms, weights, layers) * weights[treated, None]
+        return cohort.tally(*np.split(sums_by(cohort.stratum[treated], scores, cohort.n_strata), 2, axis=1))
 
 
 def _changes(cohort: Cohort, endpoint: int) -> Floats:
@@ -86,4 +91,5 @@ def certain_tally(cohort: Cohort) -> Tally:
         # Each layer is followed by a hidden one, which removes every pair that it might have decided.
         floors += [rule.floor(sure_floor), rule.floor(np.where(open_, most, status.known))]
         bars += [rule.bar(status.known), rule.bar(np.where(open_, least, status.known))]
-    return Scorer(pairwise.Side(np.array(floors), np.array(bars))).tally(cohort, layers=slice(None, None, 2))
+    scorer = Scorer(pairwise.Side(np.array(floors), np.array(bars)))
+    return scorer.tally(cohort, cohort.point_weights, slice(None, None, 2))

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.influence import centred
 from bayes_pwr.errors import Caution, UnsupportedError, counted
 from bayes_pwr.frequentist.bootstrap import Point
 from bayes_pwr.pairs import tiles
@@ -30,6 +31,8 @@ def require_time_models(cohort: Cohort, history: bool) -> None:
         if not isinstance(cohort.histories[e], EventTime)
     ]
     causes += ["`history`"] * history + ["`after_leaving`"] * bool(cohort.afterwards)
+    for key in cohort.weighing.keys:
+        raise UnsupportedError(f"The analytic interval does not cover `{key}`. Use the bootstrap interval.")
     if cause := rule_without_curves(cohort):
         raise UnsupportedError(f"The analytic interval cannot be used, as {cause}. Use the bootstrap interval.")
     if causes and cohort.modelled:
@@ -37,17 +40,17 @@ def require_time_models(cohort: Cohort, history: bool) -> None:
 
 
 def estimate_of(trial: Trial, point: Point) -> Estimate:
-    estimate = Estimate.of(trial, "plugin", _covariance(trial.cohort, point), "influence-function")
+    estimate = Estimate.of(trial, "plugin", covariance(trial.cohort, point), "influence-function")
     return estimate.adding(_cautions(trial.cohort), {"interval": "analytic", "bootstrap": 0}, bootstrap=None)
 
 
-def _covariance(cohort: Cohort, point: Point) -> Covariance:
+def covariance(cohort: Cohort, point: Point) -> Covariance:
     """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
-    predictor, weights = IndependentPredictor(point.fits), cohort.equal_weights
+    predictor, weights = IndependentPredictor(point.fits), cohort.given_weights
     laws = predictor.laws(cohort, 0)
     own = np.hstack(tiles.by_subject(laws, cohort.layers, cohort.treated, weights, cohort.stratum))
     # A share that is 0 but for rounding has no variance.
-    own = _centred(cohort, own * (_flat(point.tally) > 0)[cohort.stratum]) * weights[:, None]
+    own = centred(cohort, own * (_flat(point.tally) > 0)[cohort.stratum]) * weights[:, None]
 
     slopes, scores = [np.empty((cohort.n_strata, own.shape[1], 0))], [np.empty((len(cohort), 0))]
     for e, fit in point.fits.items():
@@ -57,7 +60,7 @@ def _covariance(cohort: Cohort, point: Point) -> Covariance:
         for direction in range(of_subjects.shape[1]):
             moved = [*laws[:e], IndependentPredictor({e: nudged}).laws(cohort, direction)[e], *laws[e + 1 :]]
             slopes.append((_flat(integrate(cohort, moved, weights)) - _flat(point.tally))[..., None] / step)
-    slope, score = np.concatenate(slopes, axis=2), _centred(cohort, np.hstack(scores))
+    slope, score = np.concatenate(slopes, axis=2), centred(cohort, np.hstack(scores))
 
     def by_stratum(left: Floats, right: Floats) -> Floats:
         sums = np.zeros((cohort.n_strata, left.shape[1], right.shape[1]))
@@ -74,12 +77,6 @@ def _covariance(cohort: Cohort, point: Point) -> Covariance:
 
 def _flat(tally: Tally) -> Floats:
     return np.hstack([tally.win, tally.loss])
-
-
-def _centred(cohort: Cohort, values: Floats) -> Floats:
-    means = np.zeros((2 * cohort.n_strata, values.shape[1]))
-    np.add.at(means, cohort.cell, values * cohort.equal_weights[:, None])
-    return values - means[cohort.cell]
 
 
 def _cautions(cohort: Cohort) -> Iterator[Caution]:

@@ -11,12 +11,12 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, InputError, require_whole
+from bayes_pwr.further import LogRatio, with_adjustment, with_subgroups
 from bayes_pwr.pairs.statistics import Tally, log
 from bayes_pwr.results.estimate import Estimate, Resamples
 from bayes_pwr.results.evidence import Replicates
-from bayes_pwr.results.intervals import DEFAULT_LEVEL, in_words
 from bayes_pwr.results.result import Brief
-from bayes_pwr.running import check_settings, map_processes, stream, track
+from bayes_pwr.running import check_settings, child_seed, map_processes, stream, track
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.base import Fit
 
@@ -45,23 +45,36 @@ def with_bootstrap(
     rougher: Estimator | None = None,
 ) -> tuple[Point, Estimate]:  # fmt: skip
     """An estimator that simulates can give a `rougher` one for the resamples."""
-    cohort = trial.cohort
+    cohort, resampled = trial.cohort, rougher or estimator
     check_settings(seed, workers)
     require_whole("bootstrap", replicates, 0, limits.DRAWS)
-    cells = replicates * cohort.n_strata * len(cohort.layers)
+    cells = replicates * cohort.n_reported_strata * len(cohort.layers)
     limits.require_within("replicates × strata × layers", cells, limits.RESULT_CELLS, "Use fewer replicates.")
-    point, outcomes = estimator(cohort, stream(seed, 0)), []
-    if replicates and not np.isnan(point.log_win_ratio):
-        batches = [range(start, min(start + _BATCH, replicates)) for start in range(0, replicates, _BATCH)]
-        finished = map_processes(partial(_resample, cohort, rougher or estimator, seed), batches, workers)
-        outcomes = [one for batch in track(finished, len(batches), "Bootstrap" if progress else None) for one in batch]
-    good = [one for one in outcomes if isinstance(one, Point)]
-    logs = np.array([one.log_win_ratio for one in good])
-    draws = Tally.stack([one.tally for one in good]) if good else None
-    evidence = Replicates(draws, logs, point.tally, point.log_win_ratio)
-    estimate = Estimate.of(trial, method, evidence, "bootstrap percentile" if good else None)
-    counts, remarks = _awkward(outcomes, logs) if replicates else (None, [])
-    return point, estimate.adding(remarks, {"seed": seed, "bootstrap": replicates}, bootstrap=counts)
+
+    def run(cohort: Cohort, seed: int, label: str | None = None) -> tuple[Point, Replicates, list[Point | str]]:
+        point, outcomes = estimator(cohort, stream(seed, 0)), []
+        if replicates and not np.isnan(point.log_win_ratio):
+            batches = [range(start, min(start + _BATCH, replicates)) for start in range(0, replicates, _BATCH)]
+            finished = map_processes(partial(_resample, cohort, resampled, seed), batches, workers)
+            outcomes = [one for batch in track(finished, len(batches), label) for one in batch]
+        good = [one for one in outcomes if isinstance(one, Point)]
+        logs = np.array([one.log_win_ratio for one in good])
+        draws = Tally.stack([one.tally for one in good]) if good else None
+        return point, Replicates(draws, logs, point.tally, point.log_win_ratio), outcomes
+
+    def again(cohort: Cohort, key: int | None = None) -> LogRatio:
+        _, evidence, outcomes = run(cohort, seed if key is None else child_seed(seed, 4, key))
+        remarks = _awkward(outcomes, evidence.log_win_ratio)[1] if outcomes else []
+        failed = tuple(one for one in remarks if isinstance(one, Caution) and one.code == "failed_draws")
+        return LogRatio(evidence.log_point, evidence.log_sd, evidence.log_win_ratio, warnings=failed)
+
+    point, evidence, outcomes = run(cohort, seed, "Bootstrap" if progress else None)
+    estimate = Estimate.of(trial, method, evidence, None if evidence.draws is None else "bootstrap percentile")
+    counts, remarks = _awkward(outcomes, evidence.log_win_ratio) if replicates else (None, [])
+    estimate = estimate.adding(remarks, {"seed": seed, "bootstrap": replicates}, bootstrap=counts)
+    if cohort.weighing.adjust is not None:
+        estimate = with_adjustment(estimate, evidence.log_sd, again(cohort.unadjusted))
+    return point, with_subgroups(estimate, trial, again, progress)
 
 
 def in_brief(prepare: Callable[..., Estimator], trial: Trial, *, bootstrap: int, seed: int, **options: Any) -> Brief:
@@ -105,6 +118,6 @@ def _awkward(outcomes: list[Point | str], logs: Floats) -> tuple[Resamples, list
     words = {kind: f"{count} of {total} resamples {messages[kind]}." for kind, count in counts.items() if count}
     remarks = [text if kind == "separated" else Caution(f"{kind}_draws", text) for kind, text in words.items()]
     if total < 200:
-        text = f"{total} resamples are too few for a stable {in_words(DEFAULT_LEVEL)} interval. Use 1,000 or more."
+        text = f"{total} resamples are too few for a stable interval. Use 1,000 or more."
         remarks.append(Caution("few_resamples", text))
     return Resamples(replicates=total, **counts), remarks

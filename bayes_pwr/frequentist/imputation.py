@@ -16,6 +16,7 @@ from bayes_pwr.frequentist.plugin import with_models
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.predictor import maximum_likelihood
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.trial.trial import Trial, cohort_of
 from bayes_pwr.working.families import Models, assign
@@ -31,16 +32,18 @@ def imputation(
     fit_on: str = "all",
     imputations: int = DEFAULT_IMPUTATIONS,
     bootstrap: int = DEFAULT_REPLICATES,
+    level: float = DEFAULT_LEVEL,
     seed: int = 1,
     workers: int | None = None,
     progress: bool = False,
 ) -> Result:
     """The geometric mean of classical win ratios, with the lower layers imputed as far as the first
     layer's follow-up. The first layer is never imputed."""
+    require_level(level)
     estimator = imputation_estimator(cohort_of(trial), model, fit_on, imputations)
     point, estimate = with_bootstrap(trial, "imputation", estimator, bootstrap, seed, workers, progress)
     estimate = with_models(estimate, trial.cohort, point.fits, fit_on)
-    return announced(Result.of(estimate.adding(settings={"imputations": imputations})))
+    return announced(Result.of(estimate.adding(settings={"imputations": imputations}), level))
 
 
 def imputation_estimator(cohort: Cohort, model: Models, fit_on: str, times: int = DEFAULT_IMPUTATIONS) -> Estimator:

@@ -5,13 +5,14 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.cohort.observed import Scorer
 from bayes_pwr.errors import Caution, InputError, announced, cannot, counted
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
-from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
 from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.integration import require_horizon
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.trial.trial import Trial, cohort_of
 
@@ -22,6 +23,7 @@ def ipcw(
     trial: Trial,
     *,
     bootstrap: int = DEFAULT_REPLICATES,
+    level: float = DEFAULT_LEVEL,
     seed: int = 1,
     workers: int | None = None,
     progress: bool = False,
@@ -29,6 +31,7 @@ def ipcw(
     """Each decided pair weighted by 1 / (G1 G0) just before its deciding time, where G is an arm's
     Kaplan-Meier curve of first-layer censoring. Subjects with a missing layer are left out."""
     cohort, warnings = cohort_of(trial), []
+    require_level(level)
     point, estimate = with_bootstrap(trial, "ipcw", ipcw_estimator(cohort), bootstrap, seed, workers, progress)
     if incomplete := int(np.any([status.missing for status in cohort.status], axis=0).sum()):
         words = f"IPCW uses complete cases: {counted(incomplete, 'subject')} with a missing layer left out."
@@ -36,7 +39,7 @@ def ipcw(
     if np.sum(point.tally.of()) > 1 + 1e-9:
         words = "The weighted wins and losses exceed 1, so the tie probability is shown as 0."
         warnings.append(Caution("shares_exceed_one", words))
-    return announced(Result.of(estimate.adding(warnings)))
+    return announced(Result.of(estimate.adding(warnings), level))
 
 
 def require_time_layers(cohort: Cohort, method: str) -> None:
@@ -53,6 +56,8 @@ def require_time_layers(cohort: Cohort, method: str) -> None:
 
 def ipcw_estimator(cohort: Cohort) -> Estimator:
     require_time_layers(cohort, "ipcw")
+    for key in (key for key in cohort.weighing.keys if key != "cluster"):
+        raise cannot("ipcw", f"use `{key}`", _OTHERS)
     for layer in cohort.layers:
         if layer.margin:
             raise cannot("ipcw", f"do the margin of layer '{layer.name}'", _OTHERS)

@@ -11,6 +11,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, announced, cannot, require_choice
 from bayes_pwr.frequentist import analytic
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
+from bayes_pwr.further import LogRatio, with_subgroups
 from bayes_pwr.modelled import with_checks
 from bayes_pwr.prediction import integration
 from bayes_pwr.prediction.checks import model_remarks
@@ -20,6 +21,7 @@ from bayes_pwr.prediction.predictor import OutcomeModel, maximum_likelihood
 from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.running import check_settings, child_seed, stream
 from bayes_pwr.trial.trial import Trial, cohort_of
@@ -41,6 +43,7 @@ def plugin(
     interval: str = "bootstrap",
     bootstrap: int = DEFAULT_REPLICATES,
     robust_check: bool = True,
+    level: float = DEFAULT_LEVEL,
     seed: int = 1,
     workers: int | None = None,
     progress: bool = False,
@@ -55,6 +58,7 @@ def plugin(
     """
     notice.show(progress)
     cohort = cohort_of(trial)
+    require_level(level)
     require_choice("interval", interval, INTERVALS)
     estimator = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS)
     if interval == "analytic":
@@ -62,6 +66,9 @@ def plugin(
         analytic.require_time_models(cohort, history)
         point = estimator(cohort, stream(seed, 0))
         estimate = analytic.estimate_of(trial, point).adding(settings={"seed": seed})
+        estimate = with_subgroups(
+            estimate, trial, lambda part, key: LogRatio.of(analytic.covariance(part, estimator(part, stream(seed, 0))))
+        )
     else:
         rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)
         point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress, rougher)
@@ -72,7 +79,7 @@ def plugin(
     check = RobustCheck(assign(cohort, model), fit_on, history, child_seed(seed, 2), wanted=robust_check)
     integrated = None if simulates else point.tally
     estimate = with_checks(estimate, cohort, point.fits, check, point.log_win_ratio, estimate.log_sd, integrated)
-    return announced(Result.of(estimate))
+    return announced(Result.of(estimate, level))
 
 
 def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, completions: int = 100) -> Estimator:

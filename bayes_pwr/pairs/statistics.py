@@ -8,6 +8,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 
 RATIOS = ("win_ratio", "win_odds", "cumulative_win_ratio")
+POOLINGS = ("mantel_haenszel", "pairs", "equal")
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,13 @@ class Tally:
         return Tally(self.win.mean(axis=0), self.loss.mean(axis=0), self.pooling)
 
 
-def mantel_haenszel(sizes: Ints) -> Floats:
-    weights = sizes.prod(axis=1) / np.maximum(sizes.sum(axis=1), 1)
-    return weights / weights.sum()
-
-
-def mostly_single_pairs(sizes: Ints, pooling: Floats) -> bool:
-    """Whether strata of one subject an arm, in which nothing shows how subjects vary, have half of the weight."""
-    return bool(pooling[(sizes == 1).all(axis=1)].sum() > 0.5 - 1e-9)
+def pooling_weights(sizes: Floats | Ints, pooling: str) -> Floats:
+    """From the arms' sizes, (..., strata, 2). A stratum that lacks an arm has none."""
+    weights = 1.0 * sizes.prod(axis=-1)
+    if pooling != "pairs":
+        by = weights if pooling == "equal" else sizes.sum(axis=-1)
+        weights = np.divide(weights, by, out=np.zeros(weights.shape), where=weights > 0)
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:

@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayes_pwr.errors import Caution, InputError, UnsupportedError, require_choice
+from bayes_pwr import limits
+from bayes_pwr.errors import Caution, InputError, UnsupportedError, require_choice, require_whole
 from bayes_pwr.io.head_count import require_few_subjects
 from bayes_pwr.io.tables import read_table
 from bayes_pwr.plans.plan_schema import PlanTable, QuantileTable, VariantTable
+from bayes_pwr.results.intervals import require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS
 from bayes_pwr.running import check_settings, taken_by
@@ -78,6 +80,8 @@ class Plan:
         """What the plan reads, as `bayes-pwr check --json` prints it. It also reads a draft, with a warning."""
         sampling = Sampling(**taken_by(Sampling, self._keys))
         check_settings(self._table.seed, None)
+        require_level(self._table.level)
+        require_whole("permutations", self._table.permutations, 0, limits.PERMUTATIONS)
         try:
             trial = self._read()
         except InputError as error:
@@ -130,6 +134,8 @@ class Plan:
         model: str | None = None,
         interval: str | None = None,
         bootstrap: int | None = None,
+        permutations: int | None = None,
+        level: float | None = None,
         seed: int | None = None,
         workers: int | None = None,
         progress: bool = False,
@@ -140,7 +146,10 @@ class Plan:
 
         require_choice("method", method, list(METHODS))
         trial, run, unused = self.trial(), METHODS[method].run, []
-        options = taken_by(run, self._options(bootstrap, seed, workers, progress) | {"model": model})
+        given = self._options(progress, bootstrap=bootstrap, permutations=permutations, level=level, seed=seed)
+        options = taken_by(run, given | {"model": model, "workers": workers})
+        if given["permutations"] and "permutations" not in options:
+            unused.append("`permutations`, which are the classical method's")
         if "model" in options:
             options["model"] = self._models(trial, model)
             unused += [
@@ -168,6 +177,7 @@ class Plan:
         *,
         model: str | None = None,
         bootstrap: int | None = None,
+        level: float | None = None,
         seed: int | None = None,
         workers: int | None = None,
         progress: bool = False,
@@ -176,7 +186,10 @@ class Plan:
         from bayes_pwr.methods import compare
         from bayes_pwr.posterior.bayes import fit
 
-        trial, options = self.trial(), self._options(bootstrap, seed, workers, progress)
+        trial, options = (
+            self.trial(),
+            self._options(progress, bootstrap=bootstrap, level=level, seed=seed, workers=workers),
+        )
         return compare(trial, model=self._models(trial, model), **taken_by(fit, options) | taken_by(compare, options))
 
     def sensitivity(self, posterior: "Posterior", only: Sequence[str] = ()) -> "Posterior":
@@ -209,9 +222,8 @@ class Plan:
                 skipped.append(f"No '{name}' sensitivity analysis. {error}")
         return posterior.adding(skipped, analyses)
 
-    def _options(self, bootstrap: int | None, seed: int | None, workers: int | None, progress: bool) -> dict[str, Any]:
-        flags = {"bootstrap": bootstrap, "seed": seed, "workers": workers, "progress": progress}
-        return self._keys | {name: value for name, value in flags.items() if value is not None}
+    def _options(self, progress: bool, **flags: float | None) -> dict[str, Any]:
+        return self._keys | {"progress": progress} | {name: value for name, value in flags.items() if value is not None}
 
     def _models(self, trial: Trial, instead: str | None, variant: VariantTable | None = None) -> dict[str, Any]:
         if instead is not None:

@@ -7,11 +7,14 @@ from typing import Any, Literal
 from pydantic import create_model
 
 from bayes_pwr.errors import InputError, quoted, require_choice, suggestion
+from bayes_pwr.pairs.statistics import POOLINGS
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.results.intervals import DEFAULT_LEVEL
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.schema import Table
 from bayes_pwr.trial.layers import Binary, Code, Continuous, Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.trial.leaving import AfterLeaving
+from bayes_pwr.trial.subgroups import DEFAULT_HETEROGENEITY
 from bayes_pwr.trial.visit_file import Visits
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, default_model
@@ -231,6 +234,12 @@ class LeavingTable(Table):
     after_leaving: list[AfterLeavingTable]
 
 
+class HierarchyTable(Table):
+    margins: dict[str, list[float]] | None = None
+    orders: list[list[str]] | None = None
+    leave_out: list[str] | None = None
+
+
 class SensitivityTable(Table):
     models: list[VariantTable] | None = None
     priors: list[NamedPriorTable] | None = None
@@ -238,6 +247,7 @@ class SensitivityTable(Table):
     coarsening: DeparturesTable = DeparturesTable()
     leaving: list[LeavingTable] | None = None
     horizons: list[float] | None = None
+    hierarchy: HierarchyTable = HierarchyTable()
 
 
 class QuantileTable(Table):
@@ -252,6 +262,15 @@ class PlanTable(Table):
     time_unit: str | None = None
     covariates: list[str] = []
     strata: list[str] | str = []
+    pooling: str = POOLINGS[0]
+    weights: str | None = None
+    matched: str | None = None
+    cluster: str | None = None
+    adjust: list[str] | str = []
+    subgroups: list[str] | str = []
+    subgroup_heterogeneity: float = DEFAULT_HETEROGENEITY
+    level: float = DEFAULT_LEVEL
+    permutations: int = 0
     fit_on: Literal["all", "reached"] = "all"
     history: bool = False
     after_leaving: list[AfterLeavingTable] = []

@@ -10,10 +10,12 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
-from bayes_pwr.pairs.statistics import Tally, mostly_single_pairs
+from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior import convergence
 from bayes_pwr.posterior.reweighting import Weighted, reweight
+from bayes_pwr.posterior.widening import widening
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.prediction.checks import with_a_plug_in
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.integration import require_horizon
@@ -28,7 +30,7 @@ from bayes_pwr.working.sampler import Runs, Sampling, sample_posterior
 from bayes_pwr.working.training import FIT_ON, require_history_settings
 
 # Each use of randomness has a stream of its own.
-MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS = range(8)
+MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS, WIDENING, SUBGROUPS = range(10)
 T = TypeVar("T")
 
 
@@ -78,6 +80,7 @@ class Analysis:
     predictor: Predictor
     runs: Runs = field(default_factory=dict, repr=False)
     rerun: bool = False  # then the earlier steps are not tallied on their own
+    widening: float = 1.0  # of the variance that clusters' weights give; NaN if it could not be found
     _batches: dict[int, tuple[Tally, Tally]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -87,7 +90,7 @@ class Analysis:
         require_horizon(cohort, "bayes")
         settings.sampling.require_room(cohort)
         estimand = ESTIMANDS[settings.estimand]
-        if settings.prior and estimand.keeps_observed and mostly_single_pairs(cohort.sizes, cohort.pooling):
+        if settings.prior and estimand.keeps_observed and cohort.mostly_single_pairs:
             raise UnsupportedError(f"A prior on the win ratio cannot be used. {NO_INTERVAL}")
         if settings.history and not estimand.keeps_observed:
             raise UnsupportedError(f"The {settings.estimand} estimand cannot use `history`. The default estimand can.")
@@ -97,7 +100,15 @@ class Analysis:
         population = estimand.population(cohort)
         estimand.require(population, settings.models)
         predictor = settings.outcome_model.fit(cohort, population.modelled, partial(settings.nuts, runs))
-        return cls(cohort, settings, predictor, runs)
+        analysis = cls(cohort, settings, predictor, runs)
+        return analysis._widened() if cohort.weighing.cluster is not None and predictor.fits else analysis
+
+    def _widened(self) -> "Analysis":
+        quiet = replace(self.settings, progress=False)
+        weighted, unweighted = (tally.log_win_ratio for tally in replace(self, settings=quiet).draw(self.thinned, 0))
+        model = replace(quiet, models=tuple(map(with_a_plug_in, quiet.models))).outcome_model
+        seed = child_seed(quiet.seed, WIDENING)
+        return replace(self, widening=widening(self.cohort, model, weighted, unweighted, seed))
 
     def mixed_well(self) -> "Analysis":
         """Among the dozens of parameters of a flexible model, or of several visits, one may miss the limit on R-hat
@@ -173,7 +184,7 @@ class Analysis:
         def part(start: int) -> T:
             rng, own = stream(self.settings.seed, DRAWS, number, start), draws[start : start + size]
             # Weights come first in the stream, so that they stay put when an assumption changes.
-            return work(own, self.estimand.weights(self.population, len(own), rng), rng)
+            return work(own, self.estimand.weights(self.population, len(own), rng, np.fmax(self.widening, 1)), rng)
 
         # Integrating spends its time in the interpreter, where threads only get in each other's way.
         workers = self.settings.workers if self.estimand.keeps_observed else 1

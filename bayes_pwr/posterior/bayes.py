@@ -6,9 +6,10 @@ from bayes_pwr.errors import announced
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.decomposition import working_model_draws
 from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.reruns import with_further
 from bayes_pwr.posterior.summary import summarise
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
-from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits, require_level
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.result import Brief
 from bayes_pwr.trial.trial import Trial, cohort_of
@@ -28,6 +29,7 @@ def fit(
     draws: int = Sampling.draws,
     chains: int = Sampling.chains,
     tune: int = Sampling.tune,
+    level: float = DEFAULT_LEVEL,
     seed: int = 1,
     workers: int | None = None,
     progress: bool = False,
@@ -45,14 +47,16 @@ def fit(
         estimand: "conditional" keeps observed outcomes; "standardised" uses the models alone.
         success: A prespecified rule to give a verdict on.
         draws, chains, tune: Draws and tuning steps are per chain.
+        level: Of every interval.
         seed: One seed gives one result, with any number of `workers`.
     """
     notice.show(progress)
+    require_level(level)
     models, sampling = assign(cohort_of(trial), model), Sampling(draws, chains, tune)
     settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()
-    estimate = summarise(trial, analysis)
-    return announced(Posterior(estimate, estimate.intervals(), (), (trial, analysis)))
+    estimate = with_further(summarise(trial, analysis), trial, analysis)
+    return announced(Posterior.of(estimate, level, _source=(trial, analysis)))
 
 
 def posterior_in_brief(

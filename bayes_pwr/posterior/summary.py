@@ -86,6 +86,12 @@ def _remarks(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]:
         words = "The success rule's verdict is within two Monte Carlo errors of changing. Raise `draws`."
         yield Caution("close_verdict", words)
     yield from model_remarks(cohort, analysis.fits)
+    if np.isnan(analysis.widening):
+        words = "The working models take subjects to be independent, and too few resamples of the clusters could be"
+        yield Caution("few_clusters", f"{words} fitted to correct that. Intervals may be too narrow.")
+    elif analysis.widening > 1:
+        words = "The working models take subjects to be independent. To match a bootstrap of the clusters, the variance"
+        yield f"{words} from sampling is multiplied by {analysis.widening:.2f}."
     if cohort.assumed.as_control[cohort.treated].any():
         yield CONSERVATIVE
     yield from analysis.estimand.notes(analysis.population)

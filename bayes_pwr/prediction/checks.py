@@ -15,7 +15,7 @@ from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.point import simulated
 from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
 from bayes_pwr.running import stream
-from bayes_pwr.working.base import Fit
+from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.cox import Cox
 from bayes_pwr.working.custom import CustomModel
 from bayes_pwr.working.flexible import Flexible
@@ -25,9 +25,11 @@ from bayes_pwr.working.training import FIT_ON, select_training
 from bayes_pwr.working.weibull import Weibull
 
 _COMPLETIONS = 200
+_MUCH_UNSEEN = 0.2
 
 
 def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
+    yield from _of_weighing(cohort) if fits else ()
     for rule in cohort.layers:
         if rule.last_common_visit:
             yield f"Layer '{rule.name}' is compared at one visit for all. Its `compare` is for the classical method."
@@ -38,6 +40,22 @@ def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
             yield f"Layer '{history.name}' has nothing censored or missing, so it needs no working model."
         elif history.partner is not None and history.partner in fits:
             yield f"Layer '{history.name}' follows from the model of '{fits[history.partner].name}'."
+
+
+def _of_weighing(cohort: Cohort) -> Iterator[str]:
+    if cohort.weighing.weights is not None:
+        yield "The working models are fitted without the weights. List what those depend on under `covariates`."
+    if cohort.weighing.matched:
+        unseen = np.any([status.censored | status.missing for status in cohort.status], axis=0).mean()
+        words = f"An unseen outcome, which {unseen:.0%} of subjects have, is predicted without its matched partners."
+        words += " Where they are alike, that draws the win ratio towards 1."
+        words += " List what they were matched on under `covariates`, and compare with the classical method."
+        yield Caution("partners_unused", words) if unseen > _MUCH_UNSEEN else words
+
+
+def with_a_plug_in(model: WorkingModel) -> WorkingModel:
+    """A custom model has none, so a Weibull stands for it."""
+    return Weibull() if isinstance(model, CustomModel) else model
 
 
 def _of_fit(fit: Fit) -> Iterator[str]:
@@ -118,7 +136,7 @@ def fit_on_warnings(
     cohort: Cohort, fits: Mapping[int, Fit], fit_on: str, log_sd: float, estimand: Estimand, integrated: Tally | None
 ) -> Iterator[Caution]:
     """Warn when the plug-ins under the two `fit_on` choices differ by over a quarter of the standard error."""
-    models = {e: Weibull() if isinstance(fit.model, CustomModel) else fit.model for e, fit in fits.items()}
+    models = {e: with_a_plug_in(fit.model) for e, fit in fits.items()}
     tallies = {} if integrated is None else {fit_on: integrated}
     try:
         if other_fit_on(cohort, fits, fit_on) is None:

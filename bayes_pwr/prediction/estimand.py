@@ -47,9 +47,16 @@ class Estimand:
     ) -> Completed | Integrated:
         return predictor.complete(population, draws, rng)
 
-    def weights(self, population: Cohort, draws: int, rng: np.random.Generator) -> Floats:
-        """(draws, subjects), summing to 1 in each arm of each stratum."""
-        return _bayesian_bootstrap(population.cell, draws, rng)
+    def weights(self, population: Cohort, draws: int, rng: np.random.Generator, widening: float = 1.0) -> Floats:
+        """(draws, subjects), summing to 1 in each arm of each stratum. A matched set's own weight goes with its
+        treated subjects. `widening` multiplies the variance that clusters give."""
+        if population.clusters is None:
+            return population.balanced(_bayesian_bootstrap(population.cell, draws, rng))
+        drawn = population.clusters.weights(draws, rng, widening)
+        if population.weighing.matched:
+            drawn /= (drawn @ (population.shares * population.treated))[:, None]
+            return population.given_weights * np.where(population.treated, drawn, 1.0)
+        return population.balanced(_scaled_within(population.cell, drawn * population.given_weights))
 
     def require(self, population: Cohort, models: Sequence[WorkingModel]) -> None:
         """Refuse what this estimand cannot do."""
@@ -72,11 +79,13 @@ class Standardised(Estimand):
     def complete(self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator) -> Integrated:
         return Integrated(predictor, population, draws)
 
-    def weights(self, population: Cohort, draws: int, rng: np.random.Generator) -> Floats:
+    def weights(self, population: Cohort, draws: int, rng: np.random.Generator, widening: float = 1.0) -> Floats:
         """Both arms share one weighted population of covariates."""
         return np.tile(_bayesian_bootstrap(population.stratum[population.treated], draws, rng), 2)
 
     def require(self, population: Cohort, models: Sequence[WorkingModel]) -> None:
+        for key in population.weighing.keys:
+            raise UnsupportedError(f"The standardised estimand cannot use `{key}`. The default estimand can.")
         cause = integration.obstacle(population)
         for e in population.modelled:
             if isinstance(models[e], CustomModel):
@@ -98,6 +107,9 @@ ESTIMANDS = {"conditional": Estimand(), "standardised": Standardised()}
 
 def _bayesian_bootstrap(groups: Ints, draws: int, rng: np.random.Generator) -> Floats:
     """Dirichlet(1, ..., 1) weights within each group."""
-    weights = rng.standard_exponential((draws, len(groups)))
-    place = np.arange(draws)[:, None] * (groups.max() + 1) + groups
+    return _scaled_within(groups, rng.standard_exponential((draws, len(groups))))
+
+
+def _scaled_within(groups: Ints, weights: Floats) -> Floats:
+    place = np.arange(len(weights))[:, None] * (groups.max() + 1) + groups
     return weights / np.bincount(place.ravel(), weights.ravel())[place]

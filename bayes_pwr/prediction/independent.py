@@ -72,7 +72,7 @@ class IndependentPredictor:
         return Completed(cohort, outcomes)
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
-        weights = cohort.equal_weights if weights is None else weights
+        weights = cohort.point_weights if weights is None else weights
         return integration.integrate(cohort, self.laws(cohort, draw), weights)
 
     def with_fits(self, fits: Mapping[int, Fit]) -> "IndependentPredictor":
@@ -83,6 +83,9 @@ class IndependentPredictor:
         return not (walked or cohort.afterwards or integration.obstacle(cohort))
 
     def is_quick(self, cohort: Cohort) -> bool:
+        # Curves are compared a stratum at a time, which is slow for hundreds of matched sets.
+        if cohort.weighing.matched:
+            return False
         return self.has_curves(cohort) and blocks.factorises(cohort.layers, self.laws(cohort, 0))
 
     def gap(self, cohort: Cohort, e: int, end: Floats) -> Gap:

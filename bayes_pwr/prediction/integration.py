@@ -25,7 +25,7 @@ def integrate(cohort: Cohort, laws: list[Law], weights: Floats) -> Tally:
     treated, stratum = cohort.treated[subject], cohort.stratum[subject]
     win, loss = propagate(laws, cohort.layers, treated, weights[subject] * share, stratum, cohort.n_strata)
     least = _ROUNDING if cohort.modelled else 0.0
-    return Tally(np.where(win < least, 0.0, win), np.where(loss < least, 0.0, loss), cohort.pooling)
+    return cohort.tally(np.where(win < least, 0.0, win), np.where(loss < least, 0.0, loss))
 
 
 def _spread_over_counts(

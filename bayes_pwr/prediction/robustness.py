@@ -12,7 +12,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.errors import Caution, InputError
 from bayes_pwr.pairs.statistics import Tally
-from bayes_pwr.prediction.checks import rough_log_sd
+from bayes_pwr.prediction.checks import rough_log_sd, with_a_plug_in
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.independent import IndependentModels
@@ -111,8 +111,8 @@ class RobustCheck:
         for first, last in zip((0, *_RESAMPLES), _RESAMPLES, strict=False):
             for number in range(first, last):
                 rng = stream(self.seed, number)
-                resample = cohort.resample(rng, share)
                 with suppress(InputError, np.linalg.LinAlgError):
+                    resample = cohort.resample(rng, share)
                     planned = self._planned(resample, _COMPLETIONS_OF_A_RESAMPLE, rng, general)
                     refit = self._general(resample, general.fits).fit(resample, resample.modelled, posterior_modes)
                     robust = quickest(refit, resample, _COMPLETIONS_OF_A_RESAMPLE, rng)
@@ -126,7 +126,7 @@ class RobustCheck:
         return float(sd)
 
     def _planned(self, cohort: Cohort, completions: int, rng: np.random.Generator, general: Predictor) -> Averaged:
-        models = [Weibull() if isinstance(model, CustomModel) else model for model in self.models]
+        models = list(map(with_a_plug_in, self.models))
         model = (
             HistoryModels(models, self.seed, general.fits) if self.history else IndependentModels(models, self.fit_on)
         )

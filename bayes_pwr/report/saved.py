@@ -19,6 +19,7 @@ from bayes_pwr.results.intervals import Intervals
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.summarised import Summarised
 
 FILE_NAME = "draws.nc"
 _GROUP = "bayes_pwr"
@@ -74,10 +75,12 @@ def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
     strata = intervals.strata or [intervals]
     shares = np.nan_to_num([[(layer.win.estimate, layer.loss.estimate) for layer in s.layers] for s in strata])
     point, logs = Tally(shares[..., 0], shares[..., 1], pooling), arrays.get("log_win_ratio", np.empty(0))
-    log_point, effects = float(log(np.array(intervals.win_ratio.estimate))), arrays.get("effects", np.empty(0))
-    evidence: Evidence = Replicates(draws, logs, point, log_point, effects=effects)
+    more = {name: values for name, values in arrays.items() if name != "log_win_ratio"}
+    evidence: Evidence
     if "covariance" in arrays:
-        evidence = Covariance(
-            draws, logs, point, arrays["covariance"], arrays.get("pooled", np.empty(0)), effects=effects
-        )
+        evidence = Covariance(draws, logs, point, **more)
+    elif content["interval"] == "U-statistic":
+        evidence = Summarised(draws, logs, intervals)
+    else:
+        evidence = Replicates(draws, logs, point, float(log(np.array(intervals.win_ratio.estimate))), **more)
     return Result(Estimate(**content, evidence=evidence), intervals, analyses)

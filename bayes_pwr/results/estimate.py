@@ -11,11 +11,13 @@ from immutabledict import immutabledict
 from pydantic import Field, InstanceOf
 
 from bayes_pwr.errors import Caution, InputError
-from bayes_pwr.pairs.statistics import by_layer, log, mostly_single_pairs, overall
+from bayes_pwr.pairs.statistics import by_layer, log, overall
 from bayes_pwr.records import ByName, Number, Record, Remarks, strict
 from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.evidence import Evidence
-from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity, benefit_of
+from bayes_pwr.results.subgroups import Interaction, Subgroup, at_level
+from bayes_pwr.trial.by_arm import ByArm
 from bayes_pwr.trial.overview import DeclaredLayer, Sizes, TrialFacts
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.version import __version__
@@ -67,6 +69,32 @@ class Resamples(Record):
     undefined: int
 
 
+class PValue(Record):
+    statistic: Number
+    p: Number
+
+
+class Permutation(Record):
+    p: float
+    mc_error: float
+    permutations: int
+
+
+class Tests(Record):
+    wald: PValue
+    finkelstein_schoenfeld: PValue | None
+    permutation: Permutation | None = None
+
+
+class Adjustment(Record):
+    """Under a flat prior."""
+
+    unadjusted_win_ratio: Number
+    unadjusted_log_sd: Number
+    log_sd: Number
+    sd_reduction: Number
+
+
 class FileUsed(Record):
     name: str
     sha256: str
@@ -94,6 +122,11 @@ class Estimate(Record):
     working_models: tuple[ModelUsed, ...] = ()
     effects: tuple[Effect, ...] = ()
     robust_check: Robustness | None = None
+    tests: Tests | None = None
+    adjustment: Adjustment | None = None
+    subgroups: tuple[Subgroup, ...] = ()
+    interactions: tuple[Interaction, ...] = ()
+    by_arm: ByArm | None = None
     plan: PlanUsed | None = None
     evidence: InstanceOf[Evidence] = Field(exclude=True)
     from_subjects: bool = Field(default=True, exclude=True)  # intervals rest on how subjects vary, not on models alone
@@ -104,7 +137,7 @@ class Estimate(Record):
     ) -> Self:
         """What every method says of its evidence. The rest is added with `replace` and `adding`."""
         cohort, reading, remarks = trial.cohort, trial.reading, trial.reading.remarks
-        if interval and from_subjects and mostly_single_pairs(cohort.sizes, cohort.pooling):
+        if interval and from_subjects and cohort.mostly_single_pairs:
             interval, remarks = None, remarks.plus([NO_INTERVAL])
         strata = tuple(
             Stratum(name=name, n=Sizes(treatment=int(treated), control=int(control)), weight=weight)
@@ -113,7 +146,7 @@ class Estimate(Record):
         return cls(
             format_version=FORMAT_VERSION, method=method, trial=reading.trial, interval=interval, strata=strata,
             remarks=remarks.plus(_if_degenerate(evidence, remarks)), layers=reading.hierarchy, versions=_versions(),
-            settings={}, evidence=evidence, from_subjects=from_subjects,
+            settings={}, evidence=evidence, from_subjects=from_subjects, by_arm=trial.by_arm,
         )  # fmt: skip
 
     def adding(self, remarks: Iterable[str] = (), settings: Mapping[str, Any] | None = None, **parts: Any) -> Self:
@@ -133,8 +166,12 @@ class Estimate(Record):
             shown = _NOTHING if 0 in sizes else _ESTIMATE_ALONE if sizes == (1, 1) and self.from_subjects else _ALL
             strata.append(Quantities(**self._quantities(s, level, shown)))
         further = self.evidence.further(whole["win_ratio"], level)
+        further |= benefit_of(whole["net_benefit"])
         if "effects" in self.model_fields_set:
             further["effects"] = self.evidence.ratios_of_effects(level)
+        if self.subgroups:
+            found = at_level(self.subgroups, self.interactions, self.evidence.subgroup_logs, level)
+            further["subgroups"], further["interactions"] = found
         return Intervals(level=level, strata=tuple(strata), **whole, **further)
 
     def _quantities(self, stratum: int | None, level: float, shown: np.ndarray) -> dict[str, Any]:

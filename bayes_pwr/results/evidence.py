@@ -13,6 +13,7 @@ from bayes_pwr.pairs.statistics import RATIOS, Tally, finite_sd, log, overall
 from bayes_pwr.results.intervals import Quantity, median_and_limits, normal_limits
 
 Statistics = Callable[[Floats, Floats], dict[str, Floats]]
+Transform = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class Evidence(ABC):
     draws: Tally | None
     log_win_ratio: Floats  # of each draw
     effects: Floats = field(default_factory=lambda: np.empty(0), kw_only=True)  # (draws, or 1, effects): log ratios
+    subgroup_logs: Floats = field(default_factory=lambda: np.empty(0), kw_only=True)  # (subgroups, draws); NaN pads
 
     def __post_init__(self) -> None:
         tallies = [part for part in vars(self).values() if isinstance(part, Tally)]
@@ -102,6 +104,11 @@ class Covariance(Evidence):
     point: Tally
     covariance: Floats
     pooled: Floats = field(default_factory=lambda: np.empty(0))  # the whole trial's, if the strata are not independent
+    freedom: Floats = field(default_factory=lambda: np.empty(0))  # the degrees of freedom, if the limits are Student's
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return float(self.freedom[0]) if self.freedom.size else np.inf
 
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         centre = np.concatenate(self.point.of(stratum))
@@ -109,9 +116,10 @@ class Covariance(Evidence):
         variances, axes = np.linalg.eigh(self._pooled() if stratum is None else self.covariance[stratum])
         steps = 1e-4 * (axes * np.sqrt(np.where(variances > 1e-12 * variances.max(), variances, 0))).T * (centre > 0)
         here, up, down = (statistics(*np.split(at, 2, axis=-1)) for at in (centre, centre + steps, centre - steps))
+        reach = normal_limits(level, self.degrees_of_freedom)
         with np.errstate(all="ignore"):
             errors = {name: np.sqrt((((up[name] - down[name]) / 2e-4) ** 2).sum(axis=0)) for name in here}
-            return {name: _wald(name, here[name], errors[name], level) for name in here}
+            return {name: _wald(name, here[name], errors[name], reach) for name in here}
 
     @property
     def log_sd(self) -> float:
@@ -127,13 +135,18 @@ class Covariance(Evidence):
         return np.einsum("s,sij->ij", self.point.pooling**2, self.covariance)
 
 
-def _wald(name: str, estimate: Floats, error: Floats, level: float) -> Floats:
-    """On the log scale for ratios, the inverse hyperbolic tangent for net benefit, the logit otherwise."""
-    reach = np.multiply.outer(normal_limits(level), error)
+def wald_scale(name: str) -> tuple[Transform, Transform, Transform]:
+    """The scale on which a statistic is taken to be normal, the way back, and one over that scale's slope."""
     if name in RATIOS:
-        limits = np.exp(log(estimate) + reach / estimate)
-    elif name == "net_benefit":
-        limits = np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
-    else:
-        limits = np.where(error < 1e-10, estimate, expit(logit(estimate) + reach / (estimate * (1 - estimate))))
+        return log, np.exp, lambda value: value
+    if name == "net_benefit":
+        return np.arctanh, np.tanh, lambda value: 1 - value**2
+    return logit, expit, lambda value: value * (1 - value)
+
+
+def _wald(name: str, estimate: Floats, error: Floats, reach: tuple[float, float]) -> Floats:
+    to_scale, back, unit = wald_scale(name)
+    limits = back(to_scale(estimate) + np.multiply.outer(reach, error) / unit(estimate))
+    if to_scale is logit:
+        limits = np.where(error < 1e-10, estimate, limits)
     return np.concatenate([np.asarray(estimate)[None], limits])

@@ -1,16 +1,22 @@
 """An interval's level, and the part of a result that depends on it."""
 
-from math import nan
+from math import inf, nan
 from statistics import NormalDist
 from typing import Self
 
 import numpy as np
+from scipy.special import stdtrit
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.pairs.statistics import finite_sd, quantiles
+from bayes_pwr.errors import require_number
+from bayes_pwr.pairs.statistics import finite_sd, quantiles, ratio
 from bayes_pwr.records import Number, Record
 
 DEFAULT_LEVEL = 0.95
+
+
+def require_level(level: float) -> None:
+    require_number("`level`, a share such as 0.9,", level, above=0, below=1)
 
 
 def median_and_tails(level: float) -> tuple[float, float, float]:
@@ -21,13 +27,15 @@ def median_and_limits(draws: Floats, level: float) -> Floats:
     return quantiles(draws, median_and_tails(level))
 
 
-def normal_limits(level: float) -> tuple[float, float]:
-    z = NormalDist().inv_cdf(median_and_tails(level)[2])
+def normal_limits(level: float, freedom: float = inf) -> tuple[float, float]:
+    """Student's, with finite degrees of freedom."""
+    upper = min(median_and_tails(level)[2], 1 - 1e-12)
+    z = NormalDist().inv_cdf(upper) if freedom == inf else float(stdtrit(freedom, upper))
     return -z, z
 
 
 def in_words(level: float) -> str:
-    return f"{100 * level:g}%"
+    return f"{100 * level:.10g}%"
 
 
 class Limits(Record):
@@ -49,6 +57,21 @@ class Quantity(Record):
     def of_logs(cls, log_ratios: Floats, level: float) -> Self:
         """The median and interval of a ratio, from draws of its logarithm."""
         return cls.of(np.exp(median_and_limits(log_ratios, level))).replace(log_sd=finite_sd(log_ratios))
+
+
+class NumberNeeded(Quantity):
+    """One over the net benefit, so negative for harm. Where that may be 0, the interval runs from `lower` up through
+    infinity and back to `upper` (Altman 1998, BMJ 317, 1309-1312)."""
+
+    through_infinity: bool = False
+
+
+def benefit_of(net_benefit: Quantity) -> dict[str, Quantity]:
+    """The probability of a better outcome, which is win + tie / 2, and the number needed to treat."""
+    values = np.array([net_benefit.estimate, net_benefit.lower, net_benefit.upper])
+    needed = NumberNeeded.of(ratio(np.ones(3), np.where(np.abs(values) < 1e-12, 0.0, values))[[0, 2, 1]])
+    needed = needed.replace(through_infinity=net_benefit.lower <= 0 <= net_benefit.upper)
+    return {"probability_better": Quantity.of((1 + values) / 2), "number_needed_to_treat": needed}
 
 
 class LayerQuantities(Record):
@@ -87,6 +110,19 @@ class WithoutPrior(Record):
     flat_win_ratio: Quantity
 
 
+class SubgroupQuantities(Record):
+    win_ratio: Quantity
+    shrunk_win_ratio: Quantity
+    shrunk_probability: Number
+
+
+class InteractionQuantities(Record):
+    statistic: Number
+    df: int
+    p: Number
+    heterogeneity: Quantity  # the SD between the subgroups' log win ratios
+
+
 class Intervals(Quantities):
     level: float = DEFAULT_LEVEL
     strata: tuple[Quantities, ...]
@@ -95,3 +131,7 @@ class Intervals(Quantities):
     prior: WithoutPrior | None = None
     induced_prior: Quantity | None = None
     effects: tuple[Quantity, ...] = ()
+    probability_better: Quantity | None = None
+    number_needed_to_treat: NumberNeeded | None = None
+    subgroups: tuple[SubgroupQuantities, ...] = ()
+    interactions: tuple[InteractionQuantities, ...] = ()

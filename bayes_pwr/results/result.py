@@ -1,20 +1,24 @@
 """What every method returns: in full, and in brief for a simulation study."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from math import nan
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from bayes_pwr.records import Record, Remarked, strict
+from bayes_pwr.errors import Caution, announced
+from bayes_pwr.records import Remarked, strict
 from bayes_pwr.results import wording
 from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.estimate import Estimate
-from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Intervals
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, PER_LAYER, TOTALS, Intervals, benefit_of, in_words, require_level
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.trial.leaving import ReasonCount
 from bayes_pwr.trial.overview import Attendance
+
+_THIN_TAIL = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +33,20 @@ class Result(Remarked):
         object.__setattr__(self, "remarks", self.estimate.remarks)
 
     @classmethod
-    def of(cls, estimate: Estimate) -> Self:
-        return cls(estimate, estimate.intervals())
+    def of(cls, estimate: Estimate, level: float, **more: Any) -> Self:
+        if "thin_tails" in estimate.remarks.warning_codes:
+            estimate = estimate.replace(remarks=estimate.remarks.without("thin_tails"))
+        beyond = len(estimate.evidence.log_win_ratio) * (1 - level) / 2
+        if level > DEFAULT_LEVEL and 0 < beyond < _THIN_TAIL:
+            words = f"Each limit of a {in_words(level)} interval has only about {beyond:.2g} draws beyond it."
+            estimate = estimate.adding([Caution("thin_tails", f"{words} Raise `draws` or `bootstrap`.")])
+        return cls(estimate, estimate.intervals(float(level)), **more)
+
+    def at_level(self, level: float) -> Self:
+        """The same result with intervals of another level, such as 0.9. Sensitivity analyses keep their own."""
+        require_level(level)
+        rest = {part.name: getattr(self, part.name) for part in fields(self)[2:]}
+        return announced(self.of(self.estimate, level, **rest))
 
     @property
     def method(self) -> str:
@@ -52,6 +68,32 @@ class Result(Remarked):
     def summary(self) -> pd.DataFrame:
         """The win ratio, net benefit, win odds and the chances of a win, a loss and a tie."""
         return pd.DataFrame(_rows(self.intervals, TOTALS)).set_index("quantity")
+
+    def benefit(self) -> pd.DataFrame:
+        """The probability of a better outcome (win + tie/2), and the number needed to treat (1/net benefit). That is
+        negative for harm; where `lower` is positive and `upper` negative, its interval passes through infinity."""
+        quantities = SimpleNamespace(**benefit_of(self.intervals.net_benefit))
+        return pd.DataFrame(_rows(quantities, tuple(vars(quantities)))).set_index("quantity")
+
+    def tests(self) -> pd.DataFrame:
+        """The classical method's two-sided tests; empty for the others."""
+        rows = [{"test": name, **dict(found)} for name, found in self.estimate.tests or () if found]
+        return pd.DataFrame(rows, columns=["test", "statistic", "p", "mc_error"]).set_index("test")
+
+    def subgroups(self) -> pd.DataFrame:
+        """Each subgroup's own win ratio and its shrunk one, with the p-value of its column's interaction."""
+        pairs = zip(self.estimate.interactions, self.intervals.interactions, strict=True)
+        p = {interaction.column: found.p for interaction, found in pairs}
+        rows = [
+            {"column": one.column, "value": one.value, **dict(one.n), **dict(found.win_ratio)}
+            | {f"shrunk_{key}": value for key, value in found.shrunk_win_ratio}
+            | {"probability": one.probability, "shrunk_probability": found.shrunk_probability}
+            | {"interaction_p": p[one.column]}
+            for one, found in zip(self.estimate.subgroups, self.intervals.subgroups, strict=True)
+        ]
+        ratios = [prefix + key for prefix in ("", "shrunk_") for key in ("estimate", "lower", "upper", "probability")]
+        columns = ["column", "value", "treatment", "control", *ratios, "interaction_p"]
+        return pd.DataFrame(rows, columns=columns).set_index(["column", "value"])
 
     def layers(self) -> pd.DataFrame:
         """A row per layer and quantity."""
@@ -92,6 +134,8 @@ class Result(Remarked):
         """Everything but the draws, as `--json` prints it."""
         content = _merged(strict(self.estimate), strict(self.intervals)) | {"interpretation": self.interpretation}
         analyses = {kind: analysis.to_dict() for kind, analysis in self.sensitivity.items()}
+        for kind, analysis in self.sensitivity.items():
+            analyses[kind] |= {} if analysis.level == self.intervals.level else {"level": analysis.level}
         return content | ({"sensitivity": analyses} if analyses else {})
 
     def adding(self, remarks: Iterable[str] = (), analyses: Iterable[Sensitivity] = (), **parts: Any) -> Self:
@@ -108,7 +152,7 @@ class Result(Remarked):
         return wording.paragraphs(lines) + self.summary().to_html(float_format="{:.3f}".format)
 
 
-def _rows(source: Record, names: tuple[str, ...]) -> list[dict[str, Any]]:
+def _rows(source: object, names: tuple[str, ...]) -> list[dict[str, Any]]:
     keys = ("estimate", "lower", "upper")
     return [{"quantity": name} | {key: getattr(getattr(source, name), key) for key in keys} for name in names]
 

@@ -11,7 +11,7 @@ from bayes_pwr.records import Json, Remarked, Remarks, strict
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.wording import paragraphs
 
-KINDS = ("models", "predictive", "priors", "coarsening", "leaving", "horizon")
+KINDS = ("models", "predictive", "priors", "coarsening", "leaving", "horizon", "hierarchy")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class Sensitivity(Remarked):
         for name, columns in saved["columns"].items():
             table = pd.DataFrame(saved["tables"][name], columns=list(columns))
             tables[name] = table.astype({column: float for column, kind in columns.items() if kind == "f"})
-        return cls(kind, tables, SuccessRule(**saved["rule"]), level, Remarks(**saved), time_unit)
+        return cls(kind, tables, SuccessRule(**saved["rule"]), saved.get("level", level), Remarks(**saved), time_unit)
 
     def __repr__(self) -> str:
         return "\n".join([self.table.round(3).to_string(index=False, max_rows=30), *self.notes, *self.warnings])

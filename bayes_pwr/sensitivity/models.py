@@ -114,7 +114,7 @@ def _stack(main: Analysis, candidates: dict[int, dict[str, Analysis]], weights: 
         histories = tuple(chosen.get(e, main).cohort.histories[e] for e in range(len(main.cohort.histories)))
         predictor = main.predictor.with_fits({e: analysis.fits[e] for e, analysis in chosen.items()})
         settings = replace(main.settings, seed=int(rng.integers(2**31)), progress=False)
-        analysis = Analysis(replace(main.cohort, histories=histories), settings, predictor)
+        analysis = Analysis(replace(main.cohort, histories=histories), settings, predictor, widening=main.widening)
         mixtures.append((analysis, np.flatnonzero((choices == choice).all(axis=1))))
     order = np.argsort(np.concatenate([draws for _, draws in mixtures]))
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.coarse import curve_points, far_enough_apart
 from bayes_pwr.cohort.followed import measurement
 from bayes_pwr.cohort.histories import EventTime, Gap, History, RecurrentEvents
+from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.errors import UnsupportedError
-from bayes_pwr.frequentist.kaplan_meier import KaplanMeier
 from bayes_pwr.posterior.analysis import CHECKS, Analysis
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.prediction.point import in_batches
@@ -23,8 +24,6 @@ from bayes_pwr.working.series import SeriesFit
 
 _REPLICATES = 400
 _POINTS = 100
-# A curve steps down by at least this many subjects at a time, so that it gives no subject's value back.
-_LEAST_STEP = 5
 # The type of curve, its points, the observed curve, and the simulated ones.
 _Curves = tuple[str, Floats, Floats, Floats]
 
@@ -57,7 +56,8 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
 def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
     history = fit.training.history.take(np.flatnonzero(rows))
     if isinstance(history, EventTime):
-        event, grid = history.event, _times(history.value, history.event, fit.training.horizon)
+        event = history.event
+        grid = curve_points(_steps(fit.training.horizon), history.value, history.value[event])
     else:
         event, grid = np.ones(rows.sum(), dtype=bool), _values(history.value, fit.training.history.value)
     draws = (fit.select(slice(d, d + 1)) for d in range(fit.n_draws))
@@ -81,11 +81,10 @@ def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.r
 def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
     history, horizon = fit.training.history.take(np.flatnonzero(rows)), fit.training.horizon
     if isinstance(history, EventTime):
-        grid = _times(history.value, history.event, horizon)
+        grid = curve_points(_steps(horizon), history.value, history.value[history.event])
     else:
         dates = np.empty(0) if history.times is None else history.times[np.isfinite(history.times)]
-        last = _times(history.exposure, np.zeros(rows.sum(), dtype=bool), horizon)[-1]
-        grid = np.r_[_far_enough_apart(_steps(horizon)[_steps(horizon) < last], dates[dates <= last]), last]
+        grid = curve_points(_steps(horizon), history.exposure, dates)
     shown = np.searchsorted(_steps(horizon), grid)
     sums = cumulative_rates(fit, bool(fit.training.x[rows][0, 0] > 0), _steps(horizon), rng)
     observed, curves = (part[..., shown] for part in sums)
@@ -98,33 +97,15 @@ def _steps(horizon: float) -> Floats:
     return np.linspace(0, horizon, _POINTS + 1)[1:]
 
 
-def _times(time: Floats, event: Bools, horizon: float) -> Floats:
-    """Even steps toward the horizon, for as long as enough subjects are followed."""
-    grid = _steps(horizon)
-    grid = grid[: max(1, np.searchsorted(grid, np.sort(time)[-_LEAST_STEP:][0], side="right"))]
-    points = _far_enough_apart(grid, time[event & (time <= grid[-1])])
-    return np.r_[points, grid[-1]]
-
-
 def _values(own: Floats, both_arms: Floats) -> Floats:
     """Multiples of a round step, which are a grade's or a count's own levels where those are whole numbers."""
     low, high = np.quantile(both_arms, (0.02, 0.98))
     step = 10 ** np.ceil(np.log10(((high - low) or np.ptp(both_arms) or 1.0) / _POINTS))
     step = step if (both_arms % 1).any() else max(step, 1.0)
     grid = np.arange(np.floor(low / step), np.ceil(high / step) + 1) * step
-    points = _far_enough_apart(grid, own)
+    points = far_enough_apart(grid, own)
     middle = int(np.searchsorted(grid, np.median(both_arms), side="right")) - 1
     return points if len(points) else grid[[max(min(middle, len(grid) - 2), 0)]]
-
-
-def _far_enough_apart(grid: Floats, values: Floats) -> Floats:
-    """The points that have enough of the values between each other, before the first and after the last."""
-    points, passed = [], 0
-    for point, count in zip(grid, np.searchsorted(np.sort(values), grid, side="right"), strict=True):
-        if passed + _LEAST_STEP <= count <= len(values) - _LEAST_STEP:
-            points.append(point)
-            passed = count
-    return np.array(points)
 
 
 def _replicate(fit: Fit, history: History, x: Floats, rng: np.random.Generator) -> KaplanMeier:

@@ -47,8 +47,9 @@ def read_measured(layer: Measured, layout: Wide, file: VisitFile | None) -> Reco
 
     baseline = None if layer.change_from is None else each[-1]
     series = Series(values, times, baseline, where, relative=baseline is not None and layer.margin_ratio is not None)
+    names = ("no", "yes") if isinstance(layer, Binary) and layer.levels is None else tuple(scale)
     return Recorded(
-        source, values[:, -1], levels=tuple(scale.values()), responder=_responder(layer, scale),
+        source, values[:, -1], levels=tuple(scale.values()), level_names=names, responder=_responder(layer, scale),
         series=series if layer.visits or layer.change_from or layer.horizon else None,
     )  # fmt: skip
 

@@ -52,6 +52,13 @@ class Attendance(Record):
     ended_by_terminal: int
 
 
+class Units(Record):
+    """Matched sets or clusters."""
+
+    column: str
+    number: int
+
+
 class TrialFacts(Record):
     horizon: float | None
     n: Sizes
@@ -63,10 +70,19 @@ class TrialFacts(Record):
     reasons: tuple[ReasonCount, ...] = ()
     after_leaving: tuple[Assumed, ...] = ()
     time_unit: str | None = None
+    pooling: str | None = None  # if it is not the default
+    weights: str | None = None
+    matched: Units | None = None
+    cluster: Units | None = None
+    adjust: tuple[str, ...] = ()
 
     def when(self, time: float) -> str:
-        """Such as "365 days", or with no unit "time 365"."""
-        return f"{time:.5g} {self.time_unit}" if self.time_unit else f"time {time:.5g}"
+        return when(time, self.time_unit)
+
+
+def when(time: float, unit: str | None) -> str:
+    """Such as "365 days", or with no unit "time 365"."""
+    return f"{time:.5g} {unit}" if unit else f"time {time:.5g}"
 
 
 class DeclaredLayer(Record):

@@ -32,6 +32,7 @@ class Recorded:
     exposure: Floats | None = None
     history: Floats | None = None
     levels: tuple[float, ...] = ()
+    level_names: tuple[str, ...] = ()
     series: Series | None = None
     responder: float | None = None  # the layer's, on the scale of the values
     applies: Bools | None = None  # as in `History`

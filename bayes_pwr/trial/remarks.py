@@ -10,7 +10,7 @@ from bayes_pwr.cohort.histories import EventTime, History, Measurement
 from bayes_pwr.errors import Caution, counted, quoted
 from bayes_pwr.pairs.rule import Rule
 
-_FEW_SUBJECTS = 10
+FEW_SUBJECTS = 10
 _FEW_EVENTS = 10
 
 
@@ -115,15 +115,15 @@ def _of_events(cohort: Cohort, e: int) -> Iterator[Caution]:
 
 def _of_sizes(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[Caution]:
     smaller = cohort.sizes.min(axis=1)
-    if (smaller == 0).any():
+    if strata and (smaller == 0).any():
         lonely = quoted(label for label, size in zip(strata, smaller, strict=True) if size == 0)
         subjects = counted(int(cohort.sizes[smaller == 0].sum()), "subject")
         yield Caution("one_arm_strata", f"Strata with one arm only form no pairs: {lonely} ({subjects}).")
     for arm, size in zip(("treatment", "control"), cohort.sizes.sum(axis=0), strict=True):
-        if size < _FEW_SUBJECTS:
+        if size < FEW_SUBJECTS:
             effect = "Intervals learn an arm's variability from its own subjects, and will be too narrow."
             yield Caution("small_arm", f"The {arm} arm has only {counted(int(size), 'subject')}. {effect}")
-    small = (smaller > 0) & (smaller < _FEW_SUBJECTS)
+    small = (smaller > 0) & (smaller < FEW_SUBJECTS)
     if strata and cohort.sizes[small].sum() > 0.2 * len(cohort):
-        words = f"{int(small.sum())} of the strata have fewer than {_FEW_SUBJECTS} subjects in an arm"
+        words = f"{int(small.sum())} of the strata have fewer than {FEW_SUBJECTS} subjects in an arm"
         yield Caution("small_strata", f"{words}, so intervals will be too narrow. Merge small strata.")

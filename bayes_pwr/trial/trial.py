@@ -13,10 +13,12 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
-from bayes_pwr.errors import InputError, require_choice
-from bayes_pwr.pairs.statistics import mantel_haenszel
+from bayes_pwr.cohort.weighing import Weighing
+from bayes_pwr.errors import InputError, require_choice, require_number
+from bayes_pwr.pairs.statistics import POOLINGS
 from bayes_pwr.records import Remarked, Remarks, strict
-from bayes_pwr.trial import overview
+from bayes_pwr.trial import adjustment, overview, weighing
+from bayes_pwr.trial.by_arm import ByArm
 from bayes_pwr.trial.cells import as_codes, as_text
 from bayes_pwr.trial.description import Description
 from bayes_pwr.trial.formula import model_columns
@@ -28,6 +30,7 @@ from bayes_pwr.trial.leaving import AfterLeaving, Reasons, assuming, checked_rul
 from bayes_pwr.trial.overview import Arms, DeclaredLayer, LeftOut, Reading, Sizes, TrialFacts
 from bayes_pwr.trial.remarks import remarks_on
 from bayes_pwr.trial.selection import keep_arms, keep_matching, keep_population
+from bayes_pwr.trial.subgroups import DEFAULT_HETEROGENEITY, read_subgroups
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.value_labels import as_the_plan_names_them
 from bayes_pwr.trial.visit_file import Visits
@@ -60,6 +63,13 @@ class Trial(Remarked):
         reason: The column that says why a subject left; empty if they did not.
         administrative: Its values that are no withdrawal. By default, words such as "completed" and "end of study".
         after_leaving: What is assumed of unseen outcomes, where they are not taken to be ignorable.
+        adjust: Formula terms whose chance imbalance between the arms is removed. The estimand stays marginal.
+        subgroups: Columns, each of whose values is also analysed on its own.
+        subgroup_heterogeneity: The scale of the half-normal prior on the SD of subgroups' log win ratios.
+        pooling: Strata weigh by "mantel_haenszel", by their "pairs", or "equal".
+        weights: A column of known weights. A pair weighs the product of its subjects'.
+        matched: A column of matched sets. Pairs form within them, and they are the unit of every interval.
+        cluster: A column of clusters, which are then the unit of every interval.
     """
 
     def __init__(
@@ -90,6 +100,13 @@ class Trial(Remarked):
         follow_up: str | float | None = None,
         where: Where | None = None,
         time_unit: str | None = None,
+        adjust: Sequence[str] = (),
+        subgroups: Sequence[str] = (),
+        subgroup_heterogeneity: float = DEFAULT_HETEROGENEITY,
+        pooling: str = POOLINGS[0],
+        weights: str | None = None,
+        matched: str | None = None,
+        cluster: str | None = None,
     ) -> None:
         frame, subjects = own_copy(frame), None if subjects is None else own_copy(subjects)
         layers, covariates, strata = _checked(layers), as_names(covariates), as_names(strata)
@@ -109,7 +126,11 @@ class Trial(Remarked):
             "date_order": date_order, "visits": visits, "reason": reason, "administrative": administrative,
             "after_leaving": checked_rules(after_leaving), "parameter": parameter, "value": value,
             "follow_up": follow_up, "where": checked_where(where), "time_unit": time_unit,
+            "adjust": as_names(adjust), "subgroups": as_names(subgroups), "pooling": pooling, "weights": weights,
+            "subgroup_heterogeneity": subgroup_heterogeneity, "matched": matched, "cluster": cluster,
         })  # fmt: skip
+        require_number("`subgroup_heterogeneity`", subgroup_heterogeneity, above=0)
+        weighing.require_compatible(self.arguments)
         require_layout(self.arguments)
         given = as_the_plan_names_them(self.arguments)
         people = Subjects(
@@ -122,21 +143,28 @@ class Trial(Remarked):
         treated = keep_arms(people, arm, treatment, control)
         people.outcome_columns = outcome_columns(self.arguments, people)
         stratum, self.stratum_names = people.strata(strata)
+        stratum, of_subjects = weighing.read(people, self.arguments, treated, stratum)
+        terms, by_subgroup = adjustment.read(people, self.arguments), read_subgroups(people, self.arguments, stratum)
         if follow_up is not None:
             people.read_follow_up(follow_up)
         hierarchy = read_hierarchy(given, people)
         reasons = None if reason is None else Reasons.read(people.column(reason), administrative)
-        cohort, self.order = self._assemble(hierarchy, treated, stratum, reasons)
+        last_keys = [*of_subjects.arrays.values(), *terms.values.T, *(one.level for one in by_subgroup)]
+        cohort, self.order = self._assemble(hierarchy, treated, stratum, reasons, of_subjects, last_keys)
+        cohort, adjusted_for = adjustment.applied(cohort, terms.values[self.order], terms.names, people)
+        self._weighing = weighing.facts(cohort, self.arguments) | {"adjust": adjusted_for}
+        self.subgroups = tuple(one._replace(level=one.level[self.order]) for one in by_subgroup)
         self.reasons = reasons and reasons.take(self.order)
         self.cohort, self._assumed = assuming(cohort, self.reasons, self.arguments["after_leaving"])
         if self.cohort.afterwards and reasons is None:
             words = "`after_leaving` applies to everybody with an unseen outcome, also at the end of the study."
             people.warn("no_reasons", f"With no `reason` column, {words} Name one to confine it to withdrawals.")
         self.subject_ids, self._left_out = people.index[self.order], LeftOut(**people.left_out)
+        self._level_names = [dict(zip(one.levels, one.level_names, strict=False)) for one in hierarchy.recorded]
         self._describe = partial(Description.of, self.cohort, people.index, self.order, people.disagreements)
         tables = (table for table in (frame, subjects, getattr(visits, "frame", None)) if table is not None)
         of_files = [note for table in tables for note in table.attrs.get(READING_NOTES, ())]
-        of_cohort = remarks_on(self.cohort, self.stratum_names)
+        of_cohort = [*remarks_on(self.cohort, self.stratum_names), *weighing.remarks_on(cohort, people, self.order)]
         self.remarks = Remarks.of([*of_files, *people.notes, *people.warnings, *of_cohort])
 
     @property
@@ -184,9 +212,13 @@ class Trial(Remarked):
         )
         more: dict[str, Any] = {"visits": tuple(overview.attendance(self.cohort)), "after_leaving": self._assumed}
         more["reasons"] = tuple(self.reasons.table(self.cohort)) if self.reasons else ()
-        more["time_unit"] = self.arguments["time_unit"]
+        more |= {"time_unit": self.arguments["time_unit"], **self._weighing}
         facts = facts.replace(**{name: rows for name, rows in more.items() if rows})
         return Reading(trial=facts, hierarchy=tuple(map(DeclaredLayer.of, self.layers)), remarks=self.remarks)
+
+    @cached_property
+    def by_arm(self) -> ByArm:
+        return ByArm.of(self.cohort, self._level_names)
 
     def cohort_with(self, covariates: Sequence[str]) -> Cohort:
         """Other covariates in every layer, with the subjects in this trial's order."""
@@ -203,9 +235,10 @@ class Trial(Remarked):
         return self.coarsening().to_html(index=False)
 
     def _assemble(
-        self, hierarchy: Hierarchy, treated: Bools, stratum: Ints, reasons: Reasons | None
-    ) -> tuple[Cohort, Ints]:
-        """The cohort, and where each of its subjects stood in the data."""
+        self, hierarchy: Hierarchy, treated: Bools, stratum: Ints, reasons: Reasons | None, of_subjects: Weighing,
+        last_keys: Sequence[np.ndarray],
+    ) -> tuple[Cohort, Ints]:  # fmt: skip
+        """The cohort, and where each of its subjects stood in the data. `last_keys` order those who are else alike."""
         default = self.arguments["covariates"]
         terms = [tuple(default if layer.covariates is None else layer.covariates) for layer in hierarchy.endpoints]
         raw = {t: model_columns(hierarchy.subjects, t, self.arguments["arm"]) for t in dict.fromkeys(terms)}
@@ -216,14 +249,15 @@ class Trial(Remarked):
         for series in (r.series for r in hierarchy.recorded if r.series):
             keys += [*series.values.T, *([] if series.baseline is None else [series.baseline])]
         keys += [reasons.each.astype(float)] if reasons else []
-        order = np.lexsort([*reversed(keys), ~treated, stratum])
+        order = np.lexsort([*reversed([*keys, *last_keys]), ~treated, stratum])
         covariates = {t: Covariates.standardise(x[order], names, by_arm) for t, (x, names, by_arm) in raw.items()}
         histories = tuple(hierarchy.history(e, order, covariates[t]) for e, t in enumerate(terms))
         sizes = np.column_stack([np.bincount(stratum[arm], minlength=stratum.max() + 1) for arm in (treated, ~treated)])
         if not sizes.min(axis=1).any():
             raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
-        pooling, layers = mantel_haenszel(sizes), tuple(hierarchy.rules())
-        return Cohort(treated[order], stratum[order], pooling, hierarchy.horizon, histories, layers), order
+        treated, stratum, of_subjects = treated[order], stratum[order], of_subjects.take(order)
+        pooling, layers = of_subjects.of_strata(treated, stratum), tuple(hierarchy.rules())
+        return Cohort(treated, stratum, pooling, hierarchy.horizon, histories, layers, None, of_subjects), order
 
 
 def cohort_of(trial: Trial) -> Cohort:

@@ -46,7 +46,7 @@ class Sampling:
         return self.draws * self.chains
 
     def require_room(self, cohort: Cohort) -> None:
-        cells = self.total * cohort.n_strata * len(cohort.layers)
+        cells = self.total * cohort.n_reported_strata * len(cohort.layers)
         limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
 
 

@@ -1,0 +1,37 @@
+"""Points at which a curve or a distribution can be shown without giving a subject's value back."""
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+
+# A curve moves by at least this many subjects at a time.
+LEAST_STEP = 5
+
+
+def far_enough_apart(grid: Floats, values: Floats) -> Floats:
+    """The points that have enough of the values between each other, before the first and after the last."""
+    points, passed = [], 0
+    for point, count in zip(grid, np.searchsorted(np.sort(values), grid, side="right"), strict=True):
+        if passed + LEAST_STEP <= count <= len(values) - LEAST_STEP:
+            points.append(point)
+            passed = count
+    return np.array(points)
+
+
+def curve_points(grid: Floats, followed: Floats, events: Floats) -> Floats:
+    """Of a grid of times, for as long as enough subjects are followed."""
+    grid = grid[: max(1, np.searchsorted(grid, np.sort(followed)[-LEAST_STEP:][0], side="right"))]
+    return np.r_[far_enough_apart(grid, events[events <= grid[-1]]), grid[-1]]
+
+
+def round_numbers(low: float, high: float, most: int) -> Floats:
+    """The multiples of 1, 2 or 5 times a power of ten in a range, with at most this many steps between them."""
+    if not high > low:
+        return np.empty(0)
+    exponent = int(np.floor(np.log10((high - low) / most)))
+    step = next(k * 10.0**exponent for k in (1, 2, 5, 10) if k * 10.0**exponent * most >= (high - low) * (1 - 1e-9))
+    return np.round(np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1) * step, -exponent) + 0.0
+
+
+def three_digits(value: float) -> float:
+    return float(f"{value:.3g}")

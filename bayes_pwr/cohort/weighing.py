@@ -1,0 +1,38 @@
+"""How a trial's subjects count: by default all alike, and each on their own."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.pairs.statistics import POOLINGS, pooling_weights
+
+
+@dataclass(frozen=True)
+class Weighing:
+    pooling: str = POOLINGS[0]
+    weights: Floats | None = None
+    matched: bool = False  # the strata are then the matched sets, and are reported as one
+    cluster: Ints | None = None
+    adjust: Floats | None = None  # (subjects, columns), uncorrelated and of unit variance
+
+    @property
+    def keys(self) -> list[str]:
+        """The plan's keys that are in use, other than `pooling`."""
+        given = {key: getattr(self, key) is not None for key in ("weights", "cluster", "adjust")}
+        return [key for key, used in (given | {"matched": self.matched}).items() if used]
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+
+    def take(self, rows: Ints) -> Self:
+        if not self.arrays:
+            return self
+        return replace(self, **{name: values[rows] for name, values in self.arrays.items()})  # type: ignore[arg-type]
+
+    def of_strata(self, treated: np.ndarray, stratum: Ints) -> Floats:
+        """Each stratum's weight in the whole trial. With weights, an arm's size is their sum."""
+        sizes = np.bincount(2 * stratum + ~treated, self.weights, 2 * (stratum.max() + 1))
+        return pooling_weights(sizes.reshape(-1, 2), self.pooling)

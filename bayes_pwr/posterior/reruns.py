@@ -1,0 +1,38 @@
+"""The posterior again: without its adjustment, and in each subgroup."""
+
+from dataclasses import replace
+from functools import partial
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.errors import Caution
+from bayes_pwr.further import LogRatio, with_adjustment, with_subgroups
+from bayes_pwr.pairs.statistics import finite_sd
+from bayes_pwr.posterior.analysis import SUBGROUPS, Analysis, Settings
+from bayes_pwr.posterior.diagnostics import diagnose
+from bayes_pwr.prediction.checks import model_remarks
+from bayes_pwr.results.posterior_estimate import PosteriorEstimate
+from bayes_pwr.running import child_seed
+from bayes_pwr.trial.trial import Trial
+
+
+def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
+    settings = analysis.settings
+    if trial.cohort.weighing.adjust is not None:
+        unadjusted = LogRatio.of_draws(analysis.assuming(trial.cohort.unadjusted).batch().log_win_ratio)
+        estimate = with_adjustment(estimate, finite_sd(analysis.batch().log_win_ratio), unadjusted)
+    if trial.subgroups and settings.prior:
+        estimate = estimate.adding(["Subgroups have a flat prior on the win ratio, not the whole trial's."])
+    if trial.subgroups and any(fit.model.has_own_priors for fit in analysis.fits.values()):
+        estimate = estimate.adding(
+            ["Each subgroup's working models have the whole trial's priors, which draw them together."]
+        )
+    return with_subgroups(estimate, trial, partial(of_subgroup, settings), settings.progress)
+
+
+def of_subgroup(settings: Settings, subgroup: Cohort, key: int) -> LogRatio:
+    """With working models of its own: the whole trial's would hand its unseen outcomes the common effect."""
+    own = replace(settings, prior=None, progress=False, seed=child_seed(settings.seed, SUBGROUPS, key))
+    analysis = replace(Analysis.fit(subgroup, own), rerun=True).mixed_well()
+    remarks = model_remarks(subgroup, analysis.fits)
+    sparse = [one for one in remarks if isinstance(one, Caution) and one.code == "sparse_data"]
+    return LogRatio.of_draws(analysis.batch().log_win_ratio)._replace(warnings=(*diagnose(analysis)[1], *sparse))

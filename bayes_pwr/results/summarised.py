@@ -1,0 +1,35 @@
+"""A classical result of version 0.1, which saved its Wald intervals but not their covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.pairs.statistics import overall
+from bayes_pwr.results.evidence import Evidence, Statistics, wald_scale
+from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Intervals, Quantity, normal_limits
+
+
+@dataclass(frozen=True, eq=False)
+class Summarised(Evidence):
+    saved: Intervals
+
+    def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
+        saved = self.saved if stratum is None else self.saved.strata[stratum]
+        if statistics is overall:
+            return {name: self._rescaled(name, getattr(saved, name), level) for name in TOTALS}
+        by_layer = {name: [self._rescaled(name, getattr(k, name), level) for k in saved.layers] for name in PER_LAYER}
+        return {name: np.column_stack(columns) for name, columns in by_layer.items()}
+
+    @property
+    def log_sd(self) -> float:
+        return self.saved.win_ratio.log_sd
+
+    def _rescaled(self, name: str, quantity: Quantity, level: float) -> Floats:
+        values, (to_scale, back, _) = np.array([quantity.estimate, quantity.lower, quantity.upper]), wald_scale(name)
+        if quantity.lower == quantity.upper:
+            return values
+        factor = normal_limits(level)[1] / normal_limits(self.saved.level)[1]
+        with np.errstate(all="ignore"):
+            centre, limits = to_scale(values[0]), to_scale(values[1:])
+            return np.r_[values[0], back(centre + factor * (limits - centre))]

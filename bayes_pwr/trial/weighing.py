@@ -1,0 +1,109 @@
+"""Reading `pooling`, `weights`, `matched` and `cluster`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.weighing import Weighing
+from bayes_pwr.errors import Caution, InputError, counted, require_choice
+from bayes_pwr.pairs.statistics import POOLINGS
+from bayes_pwr.trial.cells import Column
+from bayes_pwr.trial.overview import Units
+from bayes_pwr.trial.subjects import Subjects
+
+_LEAST_CLUSTERS = 3
+_FEW_DEGREES_OF_FREEDOM = 15
+
+
+def require_compatible(arguments: Mapping[str, Any]) -> None:
+    require_choice("pooling", arguments["pooling"], POOLINGS)
+    for key in ("weights", "matched", "cluster"):
+        if not isinstance(arguments[key], str | None):
+            raise InputError(f"`{key}` must be the name of one column, not {arguments[key]!r}.")
+    if arguments["matched"] is not None and arguments["strata"]:
+        remedy = "Leave `strata` out. For each value's own result, use `subgroups`."
+        raise InputError(f"With `matched`, pairs already form within the matched sets. {remedy}")
+    if arguments["matched"] is not None and arguments["adjust"]:
+        raise InputError("`adjust` compares whole arms, and cannot be used with `matched`. Leave one of them out.")
+
+
+def read(subjects: Subjects, arguments: Mapping[str, Any], treated: Bools, stratum: Ints) -> tuple[Ints, Weighing]:
+    """The groups within which pairs form, which are the strata or else the matched sets; and how subjects count."""
+    weights = cluster = None
+    if arguments["weights"] is not None:
+        column = subjects.at_baseline(arguments["weights"], "Weights")
+        weights = column.numbers()
+        column.reject(np.isnan(weights), "is empty", "Every subject needs a weight.")
+        remedy = "A weight must be above 0. To leave subjects out, use `where` or `population`."
+        column.reject(weights <= 0, "is not positive", remedy, show=True)
+        weights = weights / weights.max()
+    if arguments["matched"] is not None:
+        column, stratum = _numbered(subjects, arguments["matched"], "Matched sets", "Every subject needs a set.")
+        if (whole := len(np.intersect1d(stratum[treated], stratum[~treated]))) < _LEAST_CLUSTERS:
+            problem = f"Column '{column.name}' has {counted(whole, 'matched set')} with both arms"
+            raise InputError(f"{problem}, and {_LEAST_CLUSTERS} are needed. Give a pair's subjects the same value.")
+    if arguments["cluster"] is not None:
+        remedy = "Give each subject who is in no cluster a value of their own."
+        column, cluster = _numbered(subjects, arguments["cluster"], "Clusters", remedy)
+        if arguments["matched"] is not None:
+            remedy = "Each set must lie in one cluster. If whole clusters were matched, leave `cluster` out."
+            column.reject(varies_within(stratum, cluster), "changes within a matched set", remedy)
+    return stratum, Weighing(arguments["pooling"], weights, arguments["matched"] is not None, cluster)
+
+
+def varies_within(group: Ints, values: Ints) -> Bools:
+    """The subjects whose group holds more than one value."""
+    _, first, place = np.unique(group, return_index=True, return_inverse=True)
+    return np.isin(group, group[values != values[first][place]])
+
+
+def _numbered(subjects: Subjects, name: str, role: str, remedy: str) -> tuple[Column, Ints]:
+    column = subjects.at_baseline(name, role)
+    column.reject(column.empty(), "is empty", remedy)
+    return column, np.unique(column.categories().astype(str), return_inverse=True)[1]
+
+
+def require_enough_clusters(cohort: Cohort) -> None:
+    if cohort.clusters is None or not {"cluster", "matched"} & set(cohort.weighing.keys):
+        return
+    paired, cell = cohort.shares > 0, 2 * cohort.reported_stratum + ~cohort.treated
+    cells = np.unique(np.column_stack([cell, cohort.clusters.of_subject])[paired], axis=0)[:, 0]
+    if (fewest := int(np.unique(cells, return_counts=True)[1].min())) < _LEAST_CLUSTERS:
+        unit = "matched set" if cohort.weighing.cluster is None else "cluster"
+        where, remedy = "An arm", "Check its column."
+        if cohort.n_reported_strata > 1:
+            where, remedy = "An arm of a stratum", "Merge strata; or if clusters were paired, name that as `matched`."
+        raise InputError(f"{where} has {counted(fewest, unit)}, and an interval needs {_LEAST_CLUSTERS}. {remedy}")
+
+
+def facts(cohort: Cohort, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """For `TrialFacts`."""
+    require_enough_clusters(cohort)
+    found = {"weights": arguments["weights"], "pooling": arguments["pooling"] != POOLINGS[0] and arguments["pooling"]}
+    if cohort.weighing.matched:
+        found["matched"] = Units(column=arguments["matched"], number=int((cohort.pooling > 0).sum()))
+    if cohort.weighing.cluster is not None:
+        found["cluster"] = Units(column=arguments["cluster"], number=len(np.unique(cohort.weighing.cluster)))
+    return found
+
+
+def remarks_on(cohort: Cohort, subjects: Subjects, order: Ints) -> Iterator[str]:
+    weighing = cohort.weighing
+    if weighing.pooling != POOLINGS[0] and cohort.n_strata == 1:
+        yield "There are no strata, so `pooling` changes nothing."
+    if weighing.weights is not None:
+        treated, control = (f"{1 / (cohort.shares[arm] ** 2).sum():,.0f}" for arm in cohort.arms)
+        worth = f"They leave the arms worth {treated} and {control} subjects"
+        yield f"The weights are taken as known: no interval allows for their having been estimated. {worth}."
+    if weighing.matched and (alone := cohort.shares == 0).any():
+        whom = f"{counted(int(alone.sum()), 'subject')} ({subjects.where(alone[np.argsort(order)])})"
+        yield Caution("one_arm_strata", f"Matched sets with one arm only form no pairs: {whom}.")
+    if cohort.clusters and cohort.clusters.freedom < _FEW_DEGREES_OF_FREEDOM:
+        unit = "clusters" if weighing.cluster is not None else "matched sets" if weighing.matched else "weights"
+        words = f"The {unit} leave about {counted(round(cohort.clusters.freedom), 'degree')} of freedom."
+        yield Caution("few_clusters", f"{words} Intervals allow for that, but only roughly.")
+    if weighing.cluster is not None and cohort.n_reported_strata > 1:
+        yield "A stratum's own interval takes the whole trial's degrees of freedom, so with few clusters it is narrow."
