@@ -16,6 +16,7 @@ from .report.saved import load as load
 from .results.posterior_estimate import SuccessRule as SuccessRule
 from .results.result import Result as Result
 from .sensitivity.coarsening import vary_coarsening as vary_coarsening
+from .sensitivity.hierarchy import vary_hierarchy as vary_hierarchy
 from .sensitivity.horizon import vary_horizon as vary_horizon
 from .sensitivity.leaving import vary_leaving as vary_leaving
 from .sensitivity.models import vary_models as vary_models

@@ -20,7 +20,7 @@ SECTIONS = {
         "Flexible Weibull Piecewise Cox LogNormal NegativeBinomial Logistic CumulativeLogit Normal CustomModel"
     ),
     "Priors and success": "WinRatioPrior Prior SuccessRule",
-    "Sensitivity": "vary_models predictive_check vary_prior vary_coarsening vary_leaving vary_horizon",
+    "Sensitivity": "vary_models predictive_check vary_prior vary_coarsening vary_leaving vary_horizon vary_hierarchy",
     "Simulation": "Scenario Design run_study operating_characteristics",
     "Files": "read_table read_plan example",
     "Errors": "InputError UnsupportedError AnalysisWarning",
@@ -31,7 +31,18 @@ RETURNED = {
     "What `read_plan` returns": Plan,
 }
 # For the package's other modules, not for users.
-INTERNAL = {"adding", "cohort_with", "describe", "description", "generate", "of", "reading", "restore", "source"}
+INTERNAL = {
+    "adding",
+    "by_arm",
+    "cohort_with",
+    "describe",
+    "description",
+    "generate",
+    "of",
+    "reading",
+    "restore",
+    "source",
+}
 INTRODUCTION = """# API reference
 
 `import bayes_pwr as bp`. Only what is on this page is public. Warnings are raised as `AnalysisWarning` and kept in

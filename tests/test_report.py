@@ -9,8 +9,8 @@ import pytest
 from trials import DEATH, ROOT, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.cli.analysis import show_result
 from bayes_pwr.report.canvas import render
+from bayes_pwr.report.screen import show_in_full
 from bayes_pwr.working import compat
 
 MARKUP = '<img src=x onerror="document.title=1"> [bold]$\\frac$[/x] {{ 7*7 }}'
@@ -120,7 +120,7 @@ def test_users_text_stays_text(hostile, capsys):
     loaded = bp.load(hostile.parent)
     for shown in (loaded, *loaded.sensitivity.values()):
         assert "<table" in shown._repr_html_() and "<img" not in shown._repr_html_()
-    show_result(loaded)
+    show_in_full(loaded)
     assert MARKUP in capsys.readouterr().out
     assert render(bp.plot(loaded, "flow"), "png").startswith(b"\x89PNG")
 

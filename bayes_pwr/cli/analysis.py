@@ -4,11 +4,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from typer import Argument
+
 import bayes_pwr as bp
 from bayes_pwr.cli import options
+from bayes_pwr.cli.delivery import Delivery, choices
 from bayes_pwr.cli.options import flag
-from bayes_pwr.errors import require_choice
-from bayes_pwr.files import require_free
 
 if TYPE_CHECKING:
     from bayes_pwr.plans.plan import Plan
@@ -24,46 +25,55 @@ def analyze(
         str | None, flag("KIND", "The plug-in's: bootstrap, or analytic for time layers. Default: bootstrap.")
     ] = None,
     bootstrap: options.Bootstrap = None,
+    permutations: Annotated[
+        int | None, flag("N", "For the classical method's permutation test. Default: none.")
+    ] = None,
+    level: options.Level = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
     json: options.Json = False,
+    show: options.Show = "",
+    full: options.Full = False,
     out: options.Out = None,
+    figures: options.Figures = "",
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Estimate the win ratio. --out writes an HTML report, JSON, CSV tables and the draws."""
-    _require_free(out, overwrite)
-    run = partial(open_plan(plan, data, model_file).analyze, method=method, model=model)
-    result = run(interval=interval, bootstrap=bootstrap, seed=seed, workers=workers, progress=not quiet)
-    _deliver(result, json, out, overwrite)
+    delivery = Delivery.checked(json, show, full, out, figures, overwrite)
+    run = partial(open_plan(plan, data, model_file).analyze, method=method, model=model, permutations=permutations)
+    result = run(interval=interval, bootstrap=bootstrap, level=level, seed=seed, workers=workers, progress=not quiet)
+    delivery.of(result)
 
 
 def sensitivity(
     plan: options.PlanFile,
     only: Annotated[
-        str, flag("NAMES", "Some of models, predictive, priors, coarsening, leaving, horizon, with commas.")
+        str, flag("NAMES", "Some of models, predictive, priors, coarsening, leaving, horizon, hierarchy, with commas.")
     ] = "",
     data: options.Data = None,
     model: options.Model = None,
     model_file: options.ModelFile = None,
+    level: options.Level = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
     json: options.Json = False,
+    show: options.Show = "",
+    full: options.Full = False,
     out: options.Out = None,
+    figures: options.Figures = "",
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """The posterior, and how it moves with the models, the prior, the unseen outcomes and the horizon."""
+    """The posterior, and how it moves with the models, the prior, unseen outcomes, the horizon and the hierarchy."""
     from bayes_pwr.results.sensitivity import KINDS
 
-    names = [name.strip() for name in only.split(",") if name.strip()]
-    for name in names:
-        require_choice("--only", name, KINDS)
-    _require_free(out, overwrite)
+    names = choices("--only", only, KINDS)
+    delivery = Delivery.checked(json, show, full, out, figures, overwrite)
     opened = open_plan(plan, data, model_file)
-    posterior = opened.analyze(model=model, seed=seed, workers=workers, progress=not quiet)
+    posterior = opened.analyze(model=model, level=level, seed=seed, workers=workers, progress=not quiet)
     assert isinstance(posterior, bp.Posterior)
-    _deliver(opened.sensitivity(posterior, names), json, out, overwrite)
+    delivery.of(opened.sensitivity(posterior, names))
 
 
 def compare(
@@ -72,6 +82,7 @@ def compare(
     model: options.Model = None,
     model_file: options.ModelFile = None,
     bootstrap: options.Bootstrap = None,
+    level: options.Level = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
     json: options.Json = False,
@@ -81,7 +92,9 @@ def compare(
     from bayes_pwr.report import result_sections, section, terminal
 
     opened = open_plan(plan, data, model_file)
-    comparison = opened.compare(model=model, bootstrap=bootstrap, seed=seed, workers=workers, progress=not quiet)
+    comparison = opened.compare(
+        model=model, bootstrap=bootstrap, level=level, seed=seed, workers=workers, progress=not quiet
+    )
     if json:
         terminal.print_json(comparison.to_dict())
     else:
@@ -91,44 +104,22 @@ def compare(
     terminal.warn(comparison.warnings)
 
 
+def show(
+    result: Annotated[Path, Argument(metavar="RESULT", help="A folder that --out wrote, or its draws.nc.")],
+    level: Annotated[float | None, flag("SHARE", "Of every interval, such as 0.9. Default: as saved.")] = None,
+    json: options.Json = False,
+    show: options.Show = "",
+    full: options.Full = False,
+    out: options.Out = None,
+    figures: options.Figures = "",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Print or write a saved result again, without fitting anything."""
+    delivery, saved = Delivery.checked(json, show, full, out, figures, overwrite), bp.load(result)
+    delivery.of(saved if level is None else saved.at_level(level))
+
+
 def open_plan(plan: Path, data: Path | None, model_file: Path | None) -> "Plan":
     from bayes_pwr.plans.model_file import load_models
 
     return bp.read_plan(plan, data=data, models=load_models(model_file) if model_file else ())
-
-
-def _require_free(out: Path | None, overwrite: bool) -> None:
-    """Before the analysis, so that nobody waits for a result that cannot be written."""
-    if out is not None:
-        from bayes_pwr.report.folder import NAMES
-
-        require_free(out, NAMES, overwrite)
-
-
-def show_result(result: "bp.Result") -> None:
-    from bayes_pwr.report import frame_sections, result_sections, section, terminal
-
-    terminal.say(section.headline(result.estimate.trial))
-    for _, part in result_sections.of_result(result):
-        terminal.show(part)
-    for analysis in result.analyses:
-        for part in frame_sections.of_sensitivity(analysis):
-            terminal.show(part)
-    terminal.show_notes(result.notes)
-    terminal.say("")
-    terminal.say(result.interpretation, "bold")
-
-
-def _deliver(result: "bp.Result", json: bool, out: Path | None, overwrite: bool) -> None:
-    from bayes_pwr.report import terminal
-
-    # Printed first and saved regardless, so that a full disk or a closed pipe loses only one of the two.
-    try:
-        if json:
-            terminal.print_json(result.to_dict())
-        else:
-            show_result(result)
-        terminal.warn([*result.warnings, *(warning for analysis in result.analyses for warning in analysis.warnings)])
-    finally:
-        if out is not None:
-            terminal.inform(f"Wrote {bp.save(result, out, overwrite=overwrite)}")

@@ -31,6 +31,13 @@ Bootstrap = Annotated[int | None, flag("B", "Resamples for frequentist intervals
 Seed = Annotated[int | None, flag("S", "Random seed. Default: the plan's, else 1.")]
 StudySeed = Annotated[int, flag("S", "Random seed.")]
 Workers = Annotated[int | None, flag("N", "Cores to use; the result is the same. Default: all.")]
+Level = Annotated[float | None, flag("SHARE", "Of every interval, such as 0.9. Default: the plan's, else 0.95.")]
+Show = Annotated[
+    str,
+    flag("NAMES", "Some of arms, data, totals, layers, strata, subgroups, models, sensitivity, notes, with commas."),
+]
+Full = Annotated[bool, Option("--full", help="Print every table, instead of one screen.")]
+Figures = Annotated[str, flag("FORMATS", "With --out, also write each figure as svg, png or pdf, with commas.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 Out = Annotated[Path | None, flag("DIR", "Also write the results to this folder.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result in the folder.")]

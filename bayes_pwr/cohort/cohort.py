@@ -28,9 +28,14 @@ class Cohort:
     layers: tuple[Rule, ...]
     afterwards: Afterwards | None = None  # None if every unseen outcome is ignorable
     weighing: Weighing = Weighing()  # noqa: RUF009 (it is frozen)
+    time_unit: str | None = None
 
     def __len__(self) -> int:
         return len(self.treated)
+
+    def span(self, time: float) -> str:
+        """A time for a sentence, with its unit if it has one."""
+        return f"{time:.5g} {self.time_unit or ''}".strip()
 
     def take(self, rows: Ints) -> "Cohort":
         histories = tuple(history.take(rows) for history in self.histories)
@@ -145,10 +150,7 @@ class Cohort:
     def tally(self, win: Floats, loss: Floats) -> Tally:
         """From (..., strata, layers). Matched sets are pooled into one."""
         tally = Tally(win, loss, self.pooling)
-        if not self.weighing.matched:
-            return tally
-        win, loss = tally.of()
-        return Tally(win[..., None, :], loss[..., None, :], np.ones(1))
+        return tally.pooled() if self.weighing.matched else tally
 
     @property
     def mostly_single_pairs(self) -> bool:

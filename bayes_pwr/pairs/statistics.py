@@ -42,6 +42,11 @@ class Tally:
     def select(self, draws: Ints | slice) -> "Tally":
         return Tally(self.win[draws], self.loss[draws], self.pooling)
 
+    def pooled(self) -> "Tally":
+        """With the strata as one."""
+        win, loss = self.of()
+        return Tally(win[..., None, :], loss[..., None, :], np.ones(1))
+
     def mean(self) -> "Tally":
         """Over the draws."""
         return Tally(self.win.mean(axis=0), self.loss.mean(axis=0), self.pooling)

@@ -15,6 +15,7 @@ from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS
 from bayes_pwr.running import check_settings, taken_by
 from bayes_pwr.schema import parse, read_toml
+from bayes_pwr.sensitivity.other_hierarchies import other_hierarchies
 from bayes_pwr.trial.cells import as_codes
 from bayes_pwr.trial.frames import READING_NOTES
 from bayes_pwr.trial.leaving import assuming
@@ -197,7 +198,7 @@ class Plan:
 
         By default all are run that the trial allows, and the notes name the others.
         """
-        from bayes_pwr.sensitivity import coarsening, horizon, leaving, models, predictive, priors, variants
+        from bayes_pwr.sensitivity import coarsening, hierarchy, horizon, leaving, models, predictive, priors, variants
 
         for name in only:
             require_choice("A sensitivity analysis", name, KINDS)
@@ -211,6 +212,7 @@ class Plan:
         functions: dict[str, Callable[..., Any]] = {
             "models": models.vary_models, "predictive": predictive.predictive_check, "priors": priors.vary_prior,
             "coarsening": coarsening.vary_coarsening, "leaving": leaving.vary_leaving, "horizon": horizon.vary_horizon,
+            "hierarchy": hierarchy.vary_hierarchy,
         }  # fmt: skip
         analyses, skipped = [], []
         for name in only or KINDS:
@@ -255,7 +257,9 @@ class Plan:
         for rules in (assumptions or {}).values():
             assuming(trial.cohort, trial.reasons, rules)
         arguments = {"variants": variants, "priors": priors, "historical": historical, "assumptions": assumptions}
-        return arguments | {"horizons": table.horizons}
+        if table.hierarchy.model_fields_set:
+            other_hierarchies(trial, **dict(table.hierarchy))
+        return arguments | {"horizons": table.horizons} | dict(table.hierarchy)
 
     def _variant(self, trial: Trial, variant: VariantTable) -> dict[str, Any]:
         changes = variant.model_dump(include={"covariates", "fit_on", "history"}, exclude_none=True)

@@ -35,7 +35,7 @@ def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
             yield f"Layer '{rule.name}' is compared at one visit for all. Its `compare` is for the classical method."
     for e, history in enumerate(cohort.histories):
         if e in fits:
-            yield from _of_fit(fits[e])
+            yield from _of_fit(cohort, fits[e])
         elif not len(cohort.status[e].coarsened):
             yield f"Layer '{history.name}' has nothing censored or missing, so it needs no working model."
         elif history.partner is not None and history.partner in fits:
@@ -58,7 +58,7 @@ def with_a_plug_in(model: WorkingModel) -> WorkingModel:
     return Weibull() if isinstance(model, CustomModel) else model
 
 
-def _of_fit(fit: Fit) -> Iterator[str]:
+def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
     layer, training, history = f"Layer '{fit.name}'", fit.training, fit.training.history
     if training.widened:
         cause = "in one arm, nobody with a value is free of higher-layer events"
@@ -68,10 +68,10 @@ def _of_fit(fit: Fit) -> Iterator[str]:
         yield Caution("dropped_terms", f"{layer}: {quoted(dropped)} left out of the working model, {cause}.")
     at_zero = int((history.event_time == 0).sum()) if isinstance(history, EventTime) else 0
     if at_zero and not isinstance(fit.model, Cox):
-        when = f"at {training.zero_time:.4g}, half the smallest positive time"
+        when = f"at {cohort.span(training.zero_time)}, half the smallest positive time"
         yield f"{layer}: {counted(at_zero, 'event')} at time 0 entered the working model {when}, and was compared at 0."
     if isinstance(fit.model, Piecewise) and (unused := (fit.model.cuts or ())[len(fit.support) :]):
-        yield f"{layer}: the cuts at {listing(f'{c:g}' for c in unused)} lie past all follow-up and are unused."
+        yield f"{layer}: the cuts at {listing(map(cohort.span, unused))} lie past all follow-up and are unused."
     if fit.model.name == Flexible.name and isinstance(history, RecurrentEvents) and history.times is None:
         yield f"{layer} has totals without dates, which show no change over time, so its flexible rate is constant."
     for part in reversed(fit.parts):

@@ -9,8 +9,9 @@ from typing import Any
 import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
+from matplotlib import font_manager, ticker
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#777777"
@@ -33,13 +34,32 @@ def canvas(
     return figure, axes
 
 
-def render(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    # In SVG the reader's own fonts draw the text, so any script shows.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
+def panels(number: int, height: float) -> tuple[Figure, Any]:
+    """That many axes, two to a row, each this many inches high."""
+    columns = min(number, 2)
+    figure, axes = canvas(-(-number // columns), columns, 7.5, 0.4 + height * -(-number // columns))
+    for ax in axes[number:]:
+        ax.set_visible(False)
+    return figure, axes[:number]
+
+
+def render(figure: Figure, kind: str, dpi: int = 110) -> bytes:
+    """With no date in it, so that one result gives one file."""
+    buffer, metadata = io.BytesIO(), {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {"Software": None}}
+    # In SVG the reader's own fonts draw the text, so any script shows. Journals refuse a PDF's default Type 3 fonts.
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "", "pdf.fonttype": 42}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(buffer, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {"Software": None})
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata[kind])
     return buffer.getvalue()
+
+
+def undrawable(figure: Figure) -> set[str]:
+    """The characters that the font lacks, and that a PNG or PDF shows as boxes."""
+    known = font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).get_charmap()
+    return {c for text in figure.findobj(Text) for c in text.get_text() if not c.isspace() and ord(c) not in known}
 
 
 def plain(text: str, width: int = 28) -> str:

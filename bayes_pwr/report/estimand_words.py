@@ -6,7 +6,7 @@ from bayes_pwr.errors import quoted
 from bayes_pwr.methods import METHODS
 from bayes_pwr.report.layer_words import rule_in_words
 from bayes_pwr.results.estimate import Estimate
-from bayes_pwr.results.wording import assumption
+from bayes_pwr.results.wording import assumption, opponent
 
 _STRATEGIES = {
     "ignorable": "a hypothetical strategy, as if they had stayed",
@@ -21,9 +21,8 @@ def estimand(estimate: Estimate) -> str:
     trial = estimate.trial
     layers = ", then ".join(f"{layer.name} ({rule_in_words(layer, trial)})" for layer in estimate.layers)
     when = "" if trial.horizon is None else f", up to {trial.when(trial.horizon)}"
-    within = " of the same stratum" if estimate.strata else ""
     summary = (
-        f"The win ratio: the chance that a treated subject fares better than a control subject{within}, over the "
+        f"The win ratio: the chance that a treated subject fares better than {opponent(estimate)}, over the "
         f"chance that they fare worse, judged on {layers}{when}."
     )
     return " ".join([summary, *_intercurrent_events(estimate)])

@@ -1,21 +1,38 @@
 """The folder that a statistician hands over."""
 
 import json
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from bayes_pwr.errors import InputError
+from bayes_pwr.errors import AnalysisWarning, Caution, InputError, quoted, require_choice
 from bayes_pwr.files import require_free, write_together
 from bayes_pwr.posterior.posterior import Posterior
-from bayes_pwr.report.page import page
+from bayes_pwr.report.canvas import render, undrawable
+from bayes_pwr.report.page import FIGURES, page, parts_of
 from bayes_pwr.report.saved import FILE_NAME, to_netcdf
 from bayes_pwr.report.spreadsheet import to_csv
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS, Sensitivity
+from bayes_pwr.trial.layers import as_names
 
-_OF_RESULTS = ("summary", "layers", "strata", "coarsening", "visits", "reasons", "effects")
+_OF_RESULTS = (
+    "summary",
+    "layers",
+    "strata",
+    "coarsening",
+    "visits",
+    "reasons",
+    "effects",
+    "benefit",
+    "tests",
+    "subgroups",
+)
+_OF_ARMS = ("composite", "rates", "scores")
+FORMATS = ("svg", "png", "pdf")
+_PRINT_DPI = 300
 _OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing")
 _OF_SENSITIVITY = (
     "models",
@@ -28,20 +45,28 @@ _OF_SENSITIVITY = (
     "horizons",
     "tipping",
     "assumptions",
+    "hierarchies",
 )
 # Every name that a result can take in its folder. Other files there are never touched.
 NAMES = (
-    *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, "arms")),
+    *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, *_OF_ARMS, "arms")),
+    *(f"figures/{name}.{kind}" for name in FIGURES for kind in FORMATS),
     *(f"tables/sensitivity_{kind}_{name}.csv" for kind in KINDS for name in _OF_SENSITIVITY),
     *("report.html", "result.json", FILE_NAME),
 )
 
 
 def save(
-    result: Result, directory: str | Path, *, sensitivity: Iterable[Sensitivity] = (), overwrite: bool = False
+    result: Result,
+    directory: str | Path,
+    *,
+    sensitivity: Iterable[Sensitivity] = (),
+    figures: Sequence[str] = (),
+    overwrite: bool = False,
 ) -> Path:
     """Write report.html, result.json, CSV tables and draws.nc, and return the report's path.
 
+    `figures` lists any of "svg", "png" and "pdf", in which each of the report's figures is also written.
     Nothing appears until everything is written. An earlier result is replaced only with `overwrite`.
     """
     if not isinstance(result, Result):
@@ -49,10 +74,19 @@ def save(
     directory, analyses = Path(directory), list(sensitivity)
     if not all(isinstance(a, Sensitivity) for a in analyses) or len({a.kind for a in analyses}) < len(analyses):
         raise InputError("`sensitivity` takes at most one sensitivity analysis of each kind.")
+    figures = as_names(figures)
+    for kind in figures:
+        require_choice("A format of `figures`", kind, FORMATS)
     require_free(directory, NAMES, overwrite)
     result = result.adding(analyses=analyses)
     contents = {f"tables/{name}.csv": to_csv(table) for name, table in _tables(result).items() if len(table)}
-    contents["report.html"] = page(result).encode()
+    parts = parts_of(result)
+    contents["report.html"] = page(result, parts).encode()
+    drawn = {name: figure for blocks in parts.values() for block in blocks for name, figure in block.figures.items()}
+    contents |= {f"figures/{name}.{kind}": render(drawn[name], kind, _PRINT_DPI) for name in drawn for kind in figures}
+    if set(figures) - {"svg"} and (lacking := set().union(*map(undrawable, drawn.values()))):
+        words = f"The figures' font lacks {quoted(sorted(lacking))}, which PNG and PDF show as boxes. Use SVG."
+        warnings.warn(AnalysisWarning(Caution("missing_glyphs", words)), stacklevel=2)
     contents["result.json"] = json.dumps(result.to_dict(), allow_nan=False, indent=2).encode()
     contents[FILE_NAME] = to_netcdf(result)
     require_free(directory, NAMES, overwrite)
@@ -65,6 +99,8 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
     tables = {name: getattr(result, name)() for name in names}
     arms = [(arm, label, getattr(result.estimate.trial.n, arm)) for arm, label in result.estimate.trial.arms]
     tables["arms"] = pd.DataFrame(arms, columns=["arm", "label", "subjects"])
+    if result.estimate.by_arm:
+        tables |= {name: pd.DataFrame(map(dict, getattr(result.estimate.by_arm, name))) for name in _OF_ARMS}
     for analysis in result.analyses:
         tables |= {f"sensitivity_{analysis.kind}_{name}": table for name, table in analysis.tables.items()}
     return tables

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.methods import TITLES
-from bayes_pwr.report.section import Section
+from bayes_pwr.report.section import Section, with_unit
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity, in_words
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.results.wording import figure, with_interval
 
-_WORDS = ("layer", "variant", "arm", "prior", "n", "measure", "assumption")
+_WORDS = ("layer", "variant", "arm", "prior", "n", "measure", "assumption", "hierarchy")
 _SMALL_GRID = 12
 
 
@@ -55,6 +55,7 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
         table = analysis.table.drop(columns=["log_sd", "mc_error"]).rename(columns={"probability": label})
         met = np.where(table[label].isna(), "-", _texts(table["met"]))
         table = table.assign(met=met, **{label: table[label].map(lambda p: figure(p, 3))})
+        table = table.rename(columns={"horizon": with_unit("horizon", analysis.time_unit)})
         return of_frame(f"Sensitivity to the {title}", table.round({"effective_subjects": 0}), lines, analysis.level)
 
     if analysis.kind == "models":
@@ -63,7 +64,7 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
             names = {"elpd_difference": "elpd behind", "difference_se": "SE", "high_pareto_k": "k > 0.7"}
             loo = tables["loo"].drop(columns="elpd").rename(columns=names)
             yield of_frame("Leave-one-out comparison and stacking weights", loo)
-    elif analysis.kind in ("priors", "horizon", "leaving"):
+    elif analysis.kind in ("priors", "horizon", "leaving", "hierarchy"):
         yield verdicts({"priors": "prior", "leaving": "assumption after leaving"}.get(analysis.kind, analysis.kind))
     elif analysis.kind == "coarsening":
         yield from _of_departures(analysis, label)

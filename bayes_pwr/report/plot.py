@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.methods import TITLES, Comparison
-from bayes_pwr.report import result_plots, sensitivity_plots, study_plots
+from bayes_pwr.report import arm_plots, forests, result_plots, sensitivity_plots, study_plots
 from bayes_pwr.report.canvas import canvas, forest
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import Sensitivity
@@ -18,7 +18,9 @@ from bayes_pwr.results.sensitivity import Sensitivity
 def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | None = None) -> Figure:
     """A Matplotlib figure of a result, a comparison, a sensitivity analysis or a simulation's table.
 
-    A result has the kinds "win_ratio" (the default), "flow", "layers", "variance", "strata" and "effects".
+    A result has the kinds "win_ratio" (the default), "flow", "layers", "variance", "strata" and "effects";
+    "composite", "events" and "scores", which describe the arms; "subgroups"; and "sensitivity", of all its analyses.
+    Its `savefig` writes SVG, PNG or PDF.
     A study has "methods" (the default) and, over the paper's grid, "bias" and "mse".
     """
     kinds = kinds_of(subject)
@@ -29,10 +31,13 @@ def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | 
 
 def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
     if isinstance(subject, Result):
-        kinds = ("win_ratio", "flow", "layers", "variance", "strata", "effects")
-        return {name: getattr(result_plots, name) for name in kinds}
+        kinds: tuple[str, ...] = ("win_ratio", "flow", "layers", "variance", "strata", "effects")
+        plots = {name: getattr(result_plots, name) for name in kinds}
+        plots |= {name: getattr(arm_plots, name) for name in ("composite", "events", "scores")}
+        return plots | {"subgroups": forests.subgroups, "sensitivity": forests.sensitivity}
     if isinstance(subject, Sensitivity):
-        return {subject.kind: getattr(sensitivity_plots, subject.kind)}
+        kinds = (subject.kind, "weights") if len(subject.tables.get("weights", ())) else (subject.kind,)
+        return {name: getattr(sensitivity_plots, name) for name in kinds}
     if isinstance(subject, Comparison):
         return {"methods": _comparison}
     if isinstance(subject, pd.DataFrame) and "measure" in subject:

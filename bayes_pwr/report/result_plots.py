@@ -13,7 +13,7 @@ from bayes_pwr.methods import TITLES
 from bayes_pwr.pairs.statistics import log
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior, log_density
-from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, plain, ratio_axis
+from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, forest, panels, plain, ratio_axis
 from bayes_pwr.report.result_sections import label
 from bayes_pwr.report.section import with_unit
 from bayes_pwr.results.evidence import Draws
@@ -129,9 +129,8 @@ def effects(result: Result) -> Figure:
     groups = list(table[table["term"] == "treatment"].groupby(["layer", "measure"], sort=False))
     if not groups:
         raise InputError("This analysis has no working model of a time or a count, so no effect over time to plot.")
-    columns = min(len(groups), 2)
-    figure, axes = canvas(-(-len(groups) // columns), columns, 7.5, 0.4 + 2.6 * -(-len(groups) // columns))
-    for ax, ((layer, measure), rows) in zip(axes, groups, strict=False):
+    figure, axes = panels(len(groups), 2.6)
+    for ax, ((layer, measure), rows) in zip(axes, groups, strict=True):
         varies = rows["start"].notna().any()
         rows = rows.dropna(subset="start") if varies else rows.assign(start=0.0, end=result.estimate.trial.horizon)
         for row in rows.to_dict("records"):
@@ -143,8 +142,6 @@ def effects(result: Result) -> Figure:
         ax.set_xlabel(plain(with_unit("Time", result.estimate.trial.time_unit), 44))
         ax.set(ylabel=str(measure).capitalize(), xlim=(0, result.estimate.trial.horizon))
         ratio_axis(ax, "y")
-    for ax in axes[len(groups) :]:
-        ax.set_visible(False)
     band = f", with pointwise {in_words(result.intervals.level)} intervals" if isinstance(result, Posterior) else ""
     given = ", at the same history" if result.estimate.settings.get("history") else ""
     figure.suptitle(f"Treatment against control{given}{band}", fontsize=10, color=GREY)

@@ -6,6 +6,8 @@ from math import isnan
 from bayes_pwr.methods import TITLES, Comparison
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.records import Record
+from bayes_pwr.report.arm_sections import of_arms
+from bayes_pwr.report.further_sections import of_further
 from bayes_pwr.report.section import Section, of_trial
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import Borrowing
@@ -23,11 +25,17 @@ def verdict_of(result: Result) -> str | None:
     return verdict(result.estimate.success) if isinstance(result, Posterior) and result.estimate.success else None
 
 
+def warnings_of(result: Result) -> list[str]:
+    return list(dict.fromkeys([*result.warnings, *(one for analysis in result.analyses for one in analysis.warnings)]))
+
+
 def of_result(result: Result) -> Iterator[tuple[str, Section]]:
     yield "totals", _totals(result)
     yield "layers", _layers(result)
     if result.estimate.strata:
         yield "strata", _strata(result)
+    yield from of_further(result)
+    yield from of_arms(result.estimate)
     yield from of_trial(result.estimate.trial)
     if result.estimate.effects:
         yield "effects", _effects(result)
@@ -48,7 +56,7 @@ def of_comparison(comparison: Comparison) -> Section:
     return Section("All methods", header, rows, list(comparison.refused.values()), text_columns=2)
 
 
-def _cell(source: Record, name: str) -> str:
+def cell(source: Record, name: str) -> str:
     return with_interval(getattr(source, name), 2 if name.endswith(("ratio", "odds")) else 3)
 
 
@@ -63,23 +71,35 @@ def _totals(result: Result) -> Section:
     if estimate.bootstrap and intervals.bootstrap and not isnan(intervals.bootstrap.normal.lower):
         limits = f"{figure(intervals.bootstrap.normal.lower)} to {figure(intervals.bootstrap.normal.upper)}"
         lines.append(f"Normal interval on the log scale: {limits}, from {estimate.bootstrap.replicates:,} resamples.")
-    if estimate.method != "classical":
-        lines += [f"After leaving: {assumption(one, len(estimate.layers))}." for one in estimate.trial.after_leaving]
-    lines += robust_estimate(estimate)
+    lines += assumptions(result)
     if words := verdict_of(result):
         lines.append(words)
+    title, header = title_and_header(result)
+    return Section(title, ["", header], [[label(name), cell(intervals, name)] for name in TOTALS], lines)
+
+
+def assumptions(result: Result) -> list[str]:
+    estimate = result.estimate
+    assumed = () if estimate.method == "classical" else estimate.trial.after_leaving
+    return [
+        *(f"After leaving: {assumption(one, len(estimate.layers))}." for one in assumed),
+        *robust_estimate(estimate),
+    ]
+
+
+def title_and_header(result: Result) -> tuple[str, str]:
+    estimate, level = result.estimate, in_words(result.intervals.level)
     models = dict.fromkeys(used.model for used in estimate.working_models)
     title = TITLES[estimate.method] + (f" ({'; '.join(models)})" if models else "")
     if estimate.settings.get("history"):
         title += ", with history"
     if (estimand := estimate.settings.get("estimand", "conditional")) != "conditional":
         title += f", {estimand} estimand"
-    header = f"Estimate ({in_words(intervals.level)} {estimate.interval} interval)" if estimate.interval else "Estimate"
-    return Section(title, ["", header], [[label(name), _cell(intervals, name)] for name in TOTALS], lines)
+    return title, f"Estimate ({level} {estimate.interval} interval)" if estimate.interval else "Estimate"
 
 
 def _layers(result: Result) -> Section:
-    rows = [[label(name), *(_cell(layer, name) for layer in result.intervals.layers)] for name in PER_LAYER]
+    rows = [[label(name), *(cell(layer, name) for layer in result.intervals.layers)] for name in PER_LAYER]
     if isinstance(result, Posterior):
         layers = result.estimate.layers
         rows.append(["P(favours treatment)", *(percent(layer.probability_favours_treatment) for layer in layers)])
@@ -93,7 +113,7 @@ def _layers(result: Result) -> Section:
 def _strata(result: Result) -> Section:
     rows = []
     for stratum, found in zip(result.estimate.strata, result.intervals.strata, strict=True):
-        cells = figure(stratum.weight, 3), _cell(found, "win_ratio"), _cell(found, "net_benefit")
+        cells = figure(stratum.weight, 3), cell(found, "win_ratio"), cell(found, "net_benefit")
         rows.append([stratum.name, f"{stratum.n.treatment} / {stratum.n.control}", *cells])
     return Section("Strata", ["", "Subjects", "Weight", "Win ratio", "Net benefit"], rows)
 

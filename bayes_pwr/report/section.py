@@ -1,8 +1,9 @@
 """A titled table of text, which the terminal and the HTML page both show; and those of a trial's data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from bayes_pwr.errors import quoted
 from bayes_pwr.trial.overview import TrialFacts
 
 _STATES = {
@@ -23,7 +24,25 @@ class Section:
 def headline(trial: TrialFacts) -> str:
     horizon = "no horizon" if trial.horizon is None else f"horizon {trial.horizon:.5g} {trial.time_unit or ''}".strip()
     treatment = f"Treatment '{trial.arms.treatment}' (n = {trial.n.treatment:,})"
-    return f"{treatment} against control '{trial.arms.control}' (n = {trial.n.control:,}); {horizon}."
+    control = f"control '{trial.arms.control}' (n = {trial.n.control:,})"
+    return "; ".join([f"{treatment} against {control}", horizon, *_how_they_count(trial)]) + "."
+
+
+def _how_they_count(trial: TrialFacts) -> Iterator[str]:
+    if trial.matched:
+        yield f"{trial.matched.number:,} matched sets ('{trial.matched.column}')"
+    if trial.cluster:
+        yield f"{trial.cluster.number:,} clusters ('{trial.cluster.column}')"
+    if trial.weights:
+        yield f"weighted by '{trial.weights}', taken as known"
+    if trial.pooling:
+        yield "strata pooled " + ("by their pairs" if trial.pooling == "pairs" else "equally")
+    if trial.adjust:
+        yield f"adjusted for {quoted(trial.adjust)}"
+
+
+def notes_section(notes: Iterable[str]) -> Section:
+    return Section("Notes", [], [], [f"- {note}" for note in notes])
 
 
 def with_unit(label: str, unit: str | None) -> str:

@@ -25,24 +25,37 @@ def models(analysis: Sensitivity) -> Figure:
 def leaving(analysis: Sensitivity) -> Figure:
     table = analysis.table
     figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
-    forest(ax, list(table["assumption"]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 1)])
+    forest(ax, list(table.iloc[:, 0]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 1)])
     return figure
+
+
+hierarchy = leaving
 
 
 def priors(analysis: Sensitivity) -> Figure:
-    table, weights, rule = analysis.table, analysis.tables.get("weights"), analysis.rule
-    tips, height = weights is not None and len(weights) > 0, 1.1 + 0.38 * len(table)
+    table = analysis.table
+    tips, height = len(analysis.tables.get("weights", ())) > 0, 1.1 + 0.38 * len(table)
     figure, axes = canvas(1, 2, width=8.5, height=max(height, 3)) if tips else canvas(height=height)
     forest(axes[0], list(table["prior"]), table, "Win ratio")
-    if weights is not None and tips:
-        ax, tipping = axes[1], analysis.tables["tipping"]["weight"][0]
-        ax.plot(weights["weight"], weights["probability"], color=BLUE)
-        ax.axhline(rule.probability, color=ORANGE, linestyle="--", label="Success rule")
-        if np.isfinite(tipping):
-            ax.plot(tipping, rule.probability, "o", color="black", label=f"Tips at {tipping:.2f}")
-        ax.set(xlabel="Prior weight on the historical component", ylabel=f"P(win ratio > {rule.above:g})")
-        ax.legend(frameon=False)
+    if tips:
+        _by_weight(axes[1], analysis)
     return figure
+
+
+def weights(analysis: Sensitivity) -> Figure:
+    figure, (ax,) = canvas(width=5, height=2.8)
+    _by_weight(ax, analysis)
+    return figure
+
+
+def _by_weight(ax: Any, analysis: Sensitivity) -> None:
+    table, tipping, rule = analysis.tables["weights"], analysis.tables["tipping"]["weight"][0], analysis.rule
+    ax.plot(table["weight"], table["probability"], color=BLUE)
+    ax.axhline(rule.probability, color=ORANGE, linestyle="--", label="Success rule")
+    if np.isfinite(tipping):
+        ax.plot(tipping, rule.probability, "o", color="black", label=f"Tips at {tipping:.2f}")
+    ax.set(xlabel="Prior weight on the historical component", ylabel=f"P(win ratio > {rule.above:g})")
+    ax.legend(frameon=False)
 
 
 def coarsening(analysis: Sensitivity) -> Figure:

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from bayes_pwr.report.section import Section
+from bayes_pwr.report.section import Section, notes_section
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -47,7 +47,8 @@ def print_json(content: Any) -> None:
 
 def show(section: Section) -> None:
     say("")
-    say(section.title, "bold")
+    if section.title:
+        say(section.title, "bold")
     if section.rows:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for k, name in enumerate(section.header):
@@ -61,4 +62,4 @@ def show(section: Section) -> None:
 
 def show_notes(notes: Iterable[str]) -> None:
     if notes := list(notes):
-        show(Section("Notes", [], [], [f"- {note}" for note in notes]))
+        show(notes_section(notes))

@@ -12,6 +12,7 @@ from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.wording import paragraphs
 
 KINDS = ("models", "predictive", "priors", "coarsening", "leaving", "horizon", "hierarchy")
+MAIN = "main analysis"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

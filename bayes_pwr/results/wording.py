@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from bayes_pwr.errors import counted, quoted
 from bayes_pwr.results.estimate import Estimate
-from bayes_pwr.results.intervals import Intervals, Quantity, in_words
+from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate, Verdict
 from bayes_pwr.trial.leaving import Assumed
 
@@ -34,6 +34,32 @@ def with_interval(quantity: Quantity, places: int = 2) -> str:
     return estimate if lower == upper == "-" else f"{estimate} ({lower} to {upper})"
 
 
+def p_value(p: float) -> str:
+    """With its sign, as in "= 0.024"."""
+    if math.isnan(p):
+        return "undefined"
+    # A third digit shows which side of 0.05 it is on.
+    return "< 0.0001" if p < 1e-4 else f"= {p:#.{3 if 0.045 < p < 0.055 else 2}g}"
+
+
+def number_needed(needed: NumberNeeded) -> str:
+    def size(value: float) -> str:
+        return "infinity" if math.isinf(value) else figure(abs(value), 1 if abs(value) < 20 else 0)
+
+    estimate = size(needed.estimate) + (" to harm" if needed.estimate < 0 else "")
+    if math.isnan(needed.lower):
+        return estimate
+    if needed.through_infinity:
+        return f"{estimate} (benefit {size(needed.lower)} to infinity to harm {size(needed.upper)})"
+    return "{} ({} to {})".format(estimate, *map(size, sorted((needed.lower, needed.upper), key=abs)))
+
+
+def opponent(estimate: Estimate) -> str:
+    if estimate.trial.matched:
+        return "their matched control"
+    return "a control subject of the same stratum" if estimate.strata else "a control subject"
+
+
 def interpretation(estimate: Estimate, intervals: Intervals) -> str:
     ratio, trial = intervals.win_ratio, estimate.trial
     when = "Over all follow-up" if trial.horizon is None else f"By {trial.when(trial.horizon)}"
@@ -41,7 +67,7 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
         f"{k.name} by {trial.when(k.horizon)}" for k in estimate.layers if k.horizon and k.horizon != trial.horizon
     ]
     when += f" ({', '.join(sooner)})" if sooner else ""
-    whom = "a control subject of the same stratum" if estimate.strata else "a control subject"
+    whom = opponent(estimate)
     words = f"is {figure(ratio.estimate)} times as likely to fare better than {whom} as to fare worse"
     if ratio.estimate == math.inf:
         words = f"never fares worse than {whom}, so the win ratio is infinite"

@@ -47,7 +47,7 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
             weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *of_trial.cautions]
         except InputError as error:
             weighted, faults = None, [Caution("rerun_refused", str(error))]
-        remarks += main.new_warnings(f"Horizon {horizon:.5g}", faults)
+        remarks += main.new_warnings(f"Horizon {cohort.span(horizon)}", faults)
         rows.append({"horizon": horizon} | main.row(weighted))
     return announced(main.result("horizon", {"horizons": pd.DataFrame(rows)}, remarks))
 

@@ -7,13 +7,12 @@ import pandas as pd
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError
-from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.sensitivity import MAIN, Sensitivity
 from bayes_pwr.results.wording import CONSERVATIVE, assumption
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.trial.leaving import AfterLeaving, assuming, checked_rules
 
-_MAIN = "main analysis"
 _DEFAULTS = {
     "ignorable": AfterLeaving("ignorable"),
     "copy reference": AfterLeaving("copy_reference"),
@@ -40,13 +39,13 @@ def vary_leaving(
         raise UnsupportedError(
             "The trial shows no withdrawals. Name the column that says why subjects left as `reason`."
         )
-    if _MAIN in (assumptions or {}):
-        raise InputError(f"An assumption cannot be called '{_MAIN}'. Rename it.")
+    if MAIN in (assumptions or {}):
+        raise InputError(f"An assumption cannot be called '{MAIN}'. Rename it.")
     named = {name: checked_rules(rules) for name, rules in (_DEFAULTS if assumptions is None else assumptions).items()}
     if assumptions is None and not analysis.cohort.afterwards:
         del named["ignorable"]
     reruns = {name: assuming(analysis.cohort, reasons, rules) for name, rules in named.items()}
-    rows = [{"assumption": _MAIN} | main.row(analysis.weigh())]
+    rows = [{"assumption": MAIN} | main.row(analysis.weigh())]
     for name, (cohort, applied) in track(reruns.items(), len(reruns), analysis.settings.label("Other assumptions")):
         try:
             weighted = analysis.assuming(cohort).weigh()

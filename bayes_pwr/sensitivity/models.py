@@ -16,7 +16,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError, Weighted, reweight
 from bayes_pwr.prediction.checks import history_remarks, model_remarks
 from bayes_pwr.results.intervals import TOTALS, median_and_limits
-from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.sensitivity import MAIN, Sensitivity
 from bayes_pwr.running import stream, track
 from bayes_pwr.sensitivity.loo import compare_fits
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
@@ -25,7 +25,7 @@ from bayes_pwr.working.base import Fit
 from bayes_pwr.working.normal_scores import FlexibleScore
 
 Variants = Mapping[str, Mapping[str, Any]]
-_MAIN, _STACKED = "main analysis", "stacked"
+_STACKED = "stacked"
 
 
 def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensitivity:
@@ -38,10 +38,10 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     main = MainAnalysis(posterior)
     first = main.analysis
     variants = default_variants(first) if variants is None else variants
-    if taken := {_MAIN, _STACKED} & set(variants):
+    if taken := {MAIN, _STACKED} & set(variants):
         raise InputError(f"A variant cannot be called '{taken.pop()}'. Rename it.")
     reruns = {name: changed(main, changes) for name, changes in variants.items()}
-    analyses, weighted, remarks = {_MAIN: first}, {_MAIN: first.weigh()}, list[str]()
+    analyses, weighted, remarks = {MAIN: first}, {MAIN: first.weigh()}, list[str]()
     runs = dict(first.runs)
     for name in track(reruns, len(reruns), first.settings.label("Other working models")):
         faults: list[str] = []
@@ -85,7 +85,7 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     except ConflictError as error:
         summary = [(name, np.nan, np.nan, np.nan) for name in TOTALS]
         remarks.append(Caution("rerun_refused", f"The stacked posterior: {error} Its row is left empty."))
-    rows = [{"variant": name} | main.row(weighted.get(name)) for name in (_MAIN, *variants, _STACKED)]
+    rows = [{"variant": name} | main.row(weighted.get(name)) for name in (MAIN, *variants, _STACKED)]
     tables = {"models": pd.DataFrame(rows), "loo": pd.DataFrame(loo_rows)}
     tables["stacked"] = pd.DataFrame(summary, columns=["quantity", "estimate", "lower", "upper"])
     return announced(main.result("models", tables, remarks))

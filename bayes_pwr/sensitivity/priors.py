@@ -11,7 +11,7 @@ from bayes_pwr.errors import Caution, InputError, announced
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError, Weighted, describe, reweight
 from bayes_pwr.posterior.win_ratio_prior import VAGUE_LOG_SD, WinRatioPrior
-from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.sensitivity import MAIN, Sensitivity
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 
 _DEFAULT_TARGET = 1.5
@@ -33,7 +33,7 @@ def vary_prior(
     if not all(isinstance(prior, WinRatioPrior) for prior in (*priors.values(), *([historical] if historical else []))):
         raise InputError("Each prior must be a WinRatioPrior.")
     rows, remarks = [], list[str]()
-    for name, prior in [("flat", None), *([("main analysis", main_prior)] if main_prior else []), *priors.items()]:
+    for name, prior in [("flat", None), *([(MAIN, main_prior)] if main_prior else []), *priors.items()]:
         weighted, worth = None, {"effective_subjects": 0.0 if prior is None else np.nan, "conflict_p": np.nan}
         try:
             weighted = reweight(analysis.batch, analysis.settings.sampling.chains, prior)

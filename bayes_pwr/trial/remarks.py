@@ -108,7 +108,7 @@ def _of_events(cohort: Cohort, e: int) -> Iterator[Caution]:
         yield Caution("sparse_data", f"Sparse data: {words} {effect}")
     longest = status.seen_until.max()
     if len(status.coarsened) and longest < horizon < np.inf:
-        words = f"the horizon {horizon:g} is past all follow-up (longest {longest:g})."
+        words = f"the horizon {cohort.span(horizon)} is past all follow-up (longest {cohort.span(longest)})."
         effect = "Beyond that, working models are pure extrapolation and other methods see nothing."
         yield Caution("extrapolation", f"{layer}: {words} {effect} Choose an earlier horizon.")
 

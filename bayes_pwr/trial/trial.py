@@ -257,7 +257,8 @@ class Trial(Remarked):
             raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
         treated, stratum, of_subjects = treated[order], stratum[order], of_subjects.take(order)
         pooling, layers = of_subjects.of_strata(treated, stratum), tuple(hierarchy.rules())
-        return Cohort(treated, stratum, pooling, hierarchy.horizon, histories, layers, None, of_subjects), order
+        cohort = Cohort(treated, stratum, pooling, hierarchy.horizon, histories, layers)
+        return dataclasses.replace(cohort, weighing=of_subjects, time_unit=self.arguments["time_unit"]), order
 
 
 def cohort_of(trial: Trial) -> Cohort:

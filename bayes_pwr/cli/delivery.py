@@ -1,0 +1,62 @@
+"""How a command hands over its result: on the terminal, and in a folder."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import bayes_pwr as bp
+from bayes_pwr.errors import AnalysisWarning, InputError, require_choice
+from bayes_pwr.files import require_free
+
+
+def choices(flag: str, text: str, allowed: Sequence[str]) -> list[str]:
+    names = list(dict.fromkeys(name.strip() for name in text.split(",") if name.strip()))
+    for name in names:
+        require_choice(flag, name, allowed)
+    return names
+
+
+class Delivery(NamedTuple):
+    json: bool
+    groups: list[str]
+    full: bool
+    out: Path | None
+    figures: list[str]
+    overwrite: bool
+
+    @classmethod
+    def checked(cls, json: bool, show: str, full: bool, out: Path | None, figures: str, overwrite: bool) -> Self:
+        """Before the analysis, so that nobody waits for a result that cannot be delivered."""
+        from bayes_pwr.report.screen import GROUPS
+
+        if json + bool(show) + full > 1:
+            raise InputError("Give only one of --json, --show and --full.")
+        if figures and out is None:
+            raise InputError("--figures needs a folder. Give --out.")
+        formats = []
+        if out is not None:
+            from bayes_pwr.report.folder import FORMATS, NAMES
+
+            formats = choices("--figures", figures, FORMATS)
+            require_free(out, NAMES, overwrite)
+        return cls(json, choices("--show", show, list(GROUPS)), full, out, formats, overwrite)
+
+    def of(self, result: "bp.Result") -> None:
+        from bayes_pwr.report import result_sections, screen, terminal
+
+        # Printed first and saved regardless, so that a full disk or a closed pipe loses only one of the two.
+        try:
+            if self.json:
+                terminal.print_json(result.to_dict())
+                terminal.warn(result_sections.warnings_of(result))
+            elif self.full:
+                screen.show_in_full(result)
+            else:
+                screen.show_briefly(result, self.groups)
+        finally:
+            if self.out is not None:
+                with warnings.catch_warnings(record=True, action="always", category=AnalysisWarning) as raised:
+                    report = bp.save(result, self.out, figures=self.figures, overwrite=self.overwrite)
+                terminal.warn(str(warning.message) for warning in raised if warning.category is AnalysisWarning)
+                terminal.inform(f"Wrote {report}")

@@ -1,0 +1,119 @@
+"""Every sensitivity analysis as a row of one list, and what changes the verdict."""
+
+from collections.abc import Iterator
+from math import isnan
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.errors import listing, quoted
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.results.intervals import Quantity
+from bayes_pwr.results.result import Result
+from bayes_pwr.results.sensitivity import MAIN, Sensitivity
+from bayes_pwr.results.wording import figure
+from bayes_pwr.trial.overview import when
+
+TITLES = {
+    "models": "Working models", "priors": "Prior", "coarsening": "Unseen outcomes", "leaving": "After leaving",
+    "horizon": "Horizon", "hierarchy": "Hierarchy",
+}  # fmt: skip
+_PHRASES = {"models": "the models", "priors": "the prior", "leaving": "the assumption", "hierarchy": "the hierarchy"}
+
+
+class Row(NamedTuple):
+    label: str
+    ratio: Quantity
+    probability: float
+    changes: bool  # the verdict
+
+
+def compared(result: Result) -> list[Sensitivity]:
+    """The analyses that give a win ratio, if the result is one that they can be set against."""
+    return [one for one in result.analyses if one.kind in TITLES] if isinstance(result, Posterior) else []
+
+
+def main_row(result: Result) -> Row:
+    assert isinstance(result, Posterior)
+    return Row(MAIN, result.intervals.win_ratio, result.probability(compared(result)[0].rule.above), False)
+
+
+def rows_of(result: Result, analysis: Sensitivity) -> Iterator[Row]:
+    """Of a grid of departures, each layer's two extremes."""
+    table = _others(result, analysis)
+    if analysis.kind != "coarsening":
+        for row in table.to_dict("records"):
+            name = next(iter(row.values()))
+            yield _row(when(name, analysis.time_unit) if analysis.kind == "horizon" else name, row)
+        return
+    for layer, grid in table.dropna(subset="estimate").groupby("layer", sort=False):
+        for row in (
+            grid.loc[[grid["estimate"].idxmin(), grid["estimate"].idxmax()]].drop_duplicates().to_dict("records")
+        ):
+            sign = "× {:.3g}" if row["scale"].endswith("multiplier") else "{:+.3g}"
+            yield _row(f"{layer}: treated {sign.format(row['treatment'])}, control {sign.format(row['control'])}", row)
+
+
+def _row(name: str, row: dict[Any, Any]) -> Row:
+    return Row(name, Quantity(**row), row["probability"], row["changes"])
+
+
+def _others(result: Result, analysis: Sensitivity) -> pd.DataFrame:
+    """Its table without the main analysis, and with whether each row `changes` the verdict."""
+    table, trial = analysis.table, result.estimate.trial
+    same = [MAIN, trial.horizon] if analysis.kind == "horizon" else [MAIN]
+    if analysis.kind == "priors" and not (table["prior"] == MAIN).any():
+        same.append("flat")
+    table = table if analysis.kind == "coarsening" else table[~table.iloc[:, 0].isin(same)]
+    met = main_row(result).probability > analysis.rule.probability
+    return table.assign(changes=table["probability"].notna() & (table["met"] != met))
+
+
+def ranges(result: Result) -> list[list[str]]:
+    """For each kind: how many analyses it has, their lowest and highest win ratio, and how many change the verdict."""
+    rows = []
+    for analysis in compared(result):
+        if len(table := _others(result, analysis).dropna(subset="probability")):
+            span = " to ".join(dict.fromkeys(figure(end) for end in (table["estimate"].min(), table["estimate"].max())))
+            rows.append([TITLES[analysis.kind], str(len(table)), span, str(table["changes"].sum())])
+    return rows
+
+
+def sentence(result: Result) -> str | None:
+    if not (analyses := compared(result)):
+        return None
+    rule, probability = analyses[0].rule, main_row(result).probability
+    start = f"The verdict, that P(win ratio > {rule.above:g}) is {'' if probability > rule.probability else 'not '}"
+    start += f"above {rule.probability:g},"
+    causes = [cause for analysis in analyses for cause in _causes(result, analysis)]
+    refused = sum(int(_others(result, analysis)["probability"].isna().sum()) for analysis in analyses)
+    rest = f" {refused} of the analyses could not be run." if refused else ""
+    if not causes:
+        return f"{start} is the same in every sensitivity analysis.{rest}"
+    return f"{start} changes with {'; with '.join(causes)}.{rest}"
+
+
+def _causes(result: Result, analysis: Sensitivity) -> Iterator[str]:
+    if analysis.kind == "coarsening":
+        yield from _departures(_others(result, analysis), analysis.tables["tipping"])
+        return
+    if names := [row.label for row in rows_of(result, analysis) if row.changes]:
+        yield (
+            f"a horizon of {listing(names, 3)}"
+            if analysis.kind == "horizon"
+            else f"{_PHRASES[analysis.kind]} {quoted(names, 3)}"
+        )
+    if "tipping" in analysis.tables and not isnan(weight := analysis.tables["tipping"]["weight"][0]):
+        yield f"the weight on the earlier trial, at {weight:.2f}"
+
+
+def _departures(table: pd.DataFrame, tipping: pd.DataFrame) -> Iterator[str]:
+    for (layer, scale), grid in table.groupby(["layer", "scale"], sort=False):
+        alone = (tipping["layer"] == layer) & (tipping["control"] == float(str(scale).endswith("multiplier")))
+        if len(points := tipping["treatment"][alone & np.isfinite(tipping["treatment"])]):
+            yield f"a {scale} of {points.iloc[0]:.3g} in the treated subjects' unseen '{layer}'"
+        elif grid["changes"].any():
+            yield f"{grid['changes'].sum()} of {len(grid)} departures in unseen '{layer}'"
+        elif np.isfinite(tipping["treatment"][tipping["layer"] == layer]).any():
+            yield f"departures in unseen '{layer}' beyond the grid"

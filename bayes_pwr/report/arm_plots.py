@@ -1,0 +1,105 @@
+"""Plots that describe each arm."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from bayes_pwr.errors import InputError
+from bayes_pwr.report.arm_sections import outcome_label
+from bayes_pwr.report.canvas import BLUE, ORANGE, canvas, panels, plain
+from bayes_pwr.report.section import with_unit
+from bayes_pwr.results.result import Result
+from bayes_pwr.trial.by_arm import ByArm, Outcome
+from bayes_pwr.trial.event_curves import Curve
+
+_COLOURS = {"treatment": BLUE, "control": ORANGE}
+_MEASURES = {"value": "Value", "change": "Change from baseline", "ratio": "Ratio to baseline", "total": "Events"}
+
+
+def composite(result: Result) -> Figure:
+    """Each arm as one bar, from the worst outcome to the best."""
+    outcomes, trial = _described(result).composite, result.estimate.trial
+    figure, (ax,) = canvas(width=7.5, height=2.1 + 0.22 * -(-len(outcomes) // 3))
+    left = np.zeros(2)
+    for outcome, colour in zip(outcomes, _shades(outcomes), strict=True):
+        shares = np.array([outcome.treatment / trial.n.treatment, outcome.control / trial.n.control])
+        style = {"hatch": "///", "edgecolor": "#BBBBBB"} if outcome.kind == "unknown" else {"edgecolor": "white"}
+        bars = ax.barh([0, 1], shares, 0.7, left, color=colour, label=plain(outcome_label(outcome), 34), **style)
+        ink = "white" if np.dot(colour[:3], [0.3, 0.59, 0.11]) < 0.5 else "black"
+        ax.bar_label(bars, [f"{s:.0%}" if s >= 0.045 else "" for s in shares], label_type="center", size=8, color=ink)
+        left = left + shares
+    ax.set_yticks([0, 1], [f"{plain(f'{arm.capitalize()}: {name}', 22)}" for arm, name in trial.arms])
+    ax.set(xlim=(0, 1), ylim=(1.5, -0.5), xlabel="Share of the arm, from the worst outcome to the best")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def _shades(outcomes: tuple[Outcome, ...]) -> list[Any]:
+    """Purple for bad events and green for the rest, darker towards either end. The arms' own colours stay theirs."""
+    worse, known = (sum(one.kind in kinds for one in outcomes) for kinds in (["worse"], ["band", "none", "better"]))
+    shades = [*colormaps["Purples"](np.linspace(0.9, 0.45, worse)), *colormaps["Greens"](np.linspace(0.2, 0.85, known))]
+    return [*shades, (1.0, 1.0, 1.0)][: len(outcomes)]
+
+
+def events(result: Result) -> Figure:
+    """Each layer's events over time, with the numbers at risk."""
+    curves, trial = _described(result).curves, result.estimate.trial
+    if not curves:
+        raise InputError("This analysis has no dated events to plot.")
+    figure, axes = panels(len(curves) // 2, 3.3)
+    for ax, arms in zip(axes, zip(curves[::2], curves[1::2], strict=True), strict=True):
+        for curve in arms:
+            name = plain(f"{curve.arm.capitalize()}: {getattr(trial.arms, curve.arm)}", 40)
+            style = {"color": _COLOURS[curve.arm], "linestyle": "-" if curve.arm == "treatment" else "--"}
+            ax.plot([0, *curve.times], [0, *curve.values], marker=".", markersize=4, label=name, **style)
+        ax.set_title(plain(arms[0].layer, 44), fontsize=10)
+        ax.set(ylim=(0, None), xlim=(0, 1.02 * max(*arms[0].times, *arms[1].times, *arms[0].at_risk_times)))
+        ax.set_xlabel(plain(with_unit("Time", trial.time_unit), 44))
+        ax.set_ylabel("Cumulative incidence" if arms[0].measure == "incidence" else "Mean events a subject")
+        if arms[0].measure == "incidence":
+            ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=None if ax.get_ylim()[1] < 0.1 else 0))
+        _numbers_at_risk(ax, arms)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _numbers_at_risk(ax: Any, arms: tuple[Curve, Curve]) -> None:
+    below = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "size": 8, "va": "top"}
+    ax.set_xticks(arms[0].at_risk_times)
+    ax.annotate("At risk", (0, 0), (-8, -34), ha="left", weight="bold", **below)
+    for row, curve in enumerate(arms):
+        for time, number in zip(curve.at_risk_times, curve.at_risk, strict=True):
+            ax.annotate(f"{number:,}", (time, 0), (0, -45 - 11 * row), ha="center", color=_COLOURS[curve.arm], **below)
+
+
+def scores(result: Result) -> Figure:
+    """The distribution of each score, grade and column of totals."""
+    if not (distributions := _described(result).distributions):
+        raise InputError("This analysis has no scores or totals to plot.")
+    figure, axes = panels(len(distributions), 2.8)
+    for ax, one in zip(axes, distributions, strict=True):
+        places = np.arange(len(one.bands))
+        for offset, (arm, name) in zip((-0.2, 0.2), result.estimate.trial.arms, strict=True):
+            counts, name = (
+                np.array([getattr(band, arm) for band in one.bands]),
+                plain(f"{arm.capitalize()}: {name}", 40),
+            )
+            ax.bar(places + offset, counts / max(counts.sum(), 1), 0.4, color=_COLOURS[arm], label=name)
+        labels = [plain(band.label, 16) for band in one.bands]
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if len("".join(labels)) > 30 else {}
+        ax.set_xticks(places, labels, fontsize=8, **slant)
+        ax.set_title(plain(one.layer, 44), fontsize=10)
+        ax.set(xlabel=_MEASURES[one.measure], ylabel="Share of those recorded")
+        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _described(result: Result) -> ByArm:
+    if result.estimate.by_arm is None:
+        raise InputError("This result was saved without a description of its arms. Run the analysis again.")
+    return result.estimate.by_arm

@@ -1,0 +1,61 @@
+"""A result on the terminal: one screen, some sections, or all of them."""
+
+import sys
+from collections.abc import Sequence
+
+from bayes_pwr.errors import counted
+from bayes_pwr.report import answer, frame_sections, result_sections, terminal
+from bayes_pwr.report.section import Section, headline, notes_section
+from bayes_pwr.results.result import Result
+
+# What `--show` takes, and the sections that each name stands for.
+GROUPS = {
+    "arms": ("composite", "events", "scores"),
+    "data": ("coarsening", "visits", "reasons"),
+    "totals": ("totals", "benefit", "tests", "adjustment"),
+    "layers": ("layers",),
+    "strata": ("strata",),
+    "subgroups": ("subgroups",),
+    "models": ("effects", "variance", "prior", "model_priors", "diagnostics"),
+    "sensitivity": ("sensitivity",),
+    "notes": ("notes",),
+}
+
+
+def _sections(result: Result) -> list[tuple[str, Section]]:
+    sections = list(result_sections.of_result(result))
+    sections += [("sensitivity", part) for one in result.analyses for part in frame_sections.of_sensitivity(one)]
+    return sections + ([("notes", notes_section(result.notes))] if result.notes else [])
+
+
+def show_in_full(result: Result) -> None:
+    terminal.say(headline(result.estimate.trial))
+    for _, section in _sections(result):
+        terminal.show(section)
+    terminal.say("")
+    terminal.say(result.interpretation, "bold")
+    terminal.warn(result_sections.warnings_of(result))
+
+
+def show_briefly(result: Result, groups: Sequence[str] = ()) -> None:
+    """The answer and the warnings; then the named groups of sections, or else what fits on one screen."""
+    first, *rest = answer.answer(result)
+    terminal.say(first, "bold")
+    for line in rest:
+        terminal.say(line)
+    terminal.warn(warnings := result_sections.warnings_of(result))
+    if warnings and not sys.stdout.isatty():
+        terminal.say(f"{counted(len(warnings), 'warning')} went to standard error.")
+    left_out = result.estimate.trial.left_out.subjects
+    terminal.say(headline(result.estimate.trial) + (f" Left out: {counted(left_out, 'subject')}." if left_out else ""))
+    sections = _sections(result)
+    present = [group for group, names in GROUPS.items() if any(name in names for name, _ in sections)]
+    if not groups:
+        for section in answer.one_screen(result):
+            terminal.show(section)
+        terminal.say(answer.the_rest(result, present), "dim")
+    for group in groups:
+        for section in (section for name, section in sections if name in GROUPS[group]):
+            terminal.show(section)
+        if group not in present:
+            terminal.say(f"\nThis result has no {group}.")

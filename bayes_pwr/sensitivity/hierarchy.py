@@ -1,0 +1,94 @@
+"""The answer under other margins, without each layer, and in other orders."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.errors import Caution, UnsupportedError, announced, quoted
+from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.reweighting import ConflictError, reweight
+from bayes_pwr.results.sensitivity import MAIN, Sensitivity
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+from bayes_pwr.sensitivity.other_hierarchies import Rules, other_hierarchies
+
+
+def vary_hierarchy(
+    posterior: Posterior,
+    *,
+    margins: Mapping[str, Sequence[float]] | None = None,
+    leave_out: Sequence[str] | None = None,
+    orders: Sequence[Sequence[str]] | None = None,
+) -> Sensitivity:
+    """The same completed trials, compared by other rules. No model is sampled again. The table is "hierarchies".
+
+    `margins` lists other margins by layer; for a layer with a `margin_ratio`, other ratios. `leave_out` names layers
+    to drop, one at a time, and each of `orders` names every layer. By default each layer is left out, the first two
+    change places, and a margin is removed and doubled; a time without one gets a twelfth of its horizon, and a score
+    half an SD.
+    """
+    main = MainAnalysis(posterior)
+    analysis, settings = main.analysis, main.analysis.settings
+    if not analysis.estimand.keeps_observed:
+        others = "The bayes method's default estimand has."
+        raise UnsupportedError(f"The standardised estimand has no completed trials to compare again. {others}")
+    variants = other_hierarchies(main.trial, margins, leave_out, orders)
+    if not variants:
+        raise UnsupportedError("There is no other hierarchy to try. Give `margins`, `leave_out` or `orders`.")
+    cohorts = [replace(analysis.cohort, layers=rules) for rules in variants.values()]
+
+    @cache
+    def batches(number: int) -> list[Tally]:
+        draws, label = np.arange(settings.sampling.total), None if number else "Other hierarchies"
+        parts = analysis.in_parts(partial(_tallies, analysis, cohorts), draws, number, label)
+        return [Tally.concatenate(tallies) for tallies in zip(*parts, strict=True)]
+
+    def batch(k: int, number: int) -> Tally:
+        return batches(number)[k]
+
+    rows, remarks = [{"hierarchy": MAIN} | main.row(analysis.weigh())], list(_notes(analysis, variants))
+    for k, name in enumerate(variants):
+        try:
+            weighted = reweight(partial(batch, k), settings.sampling.chains, settings.prior)
+            if np.isnan(weighted.log_ratio).all():
+                raise ConflictError("No pair is decided.")
+        except ConflictError as error:
+            weighted = None
+            remarks.append(Caution("rerun_refused", f"Hierarchy ({name}): {error} Its row is left empty."))
+        rows.append({"hierarchy": name} | main.row(weighted))
+    return announced(main.result("hierarchy", {"hierarchies": pd.DataFrame(rows)}, remarks))
+
+
+def _tallies(
+    analysis: Analysis, cohorts: Sequence[Cohort], draws: Ints, weights: Floats, rng: np.random.Generator
+) -> list[Tally]:
+    outcomes = analysis.predictor.complete(analysis.cohort, draws, rng).outcomes
+    return [Completed(cohort, outcomes).tally(weights).pooled() for cohort in cohorts]
+
+
+def _notes(analysis: Analysis, variants: Mapping[str, Rules]) -> Iterator[str]:
+    cohort, settings = analysis.cohort, analysis.settings
+    yield "Each hierarchy has a win ratio of its own, so the rows estimate different things."
+    if settings.prior:
+        yield "The main analysis's prior on the win ratio is applied to every hierarchy."
+    first = cohort.layers[0].endpoint
+    if first in cohort.terminal and any(rules[0].endpoint != first for rules in variants.values()):
+        name = cohort.histories[first].name
+        effect = "so an early one counts as being free of later events, which can flatter the arm that has more"
+        yield f"'{name}' still ends the other layers where it is left out or moved down, {effect}."
+    on_some = [
+        fit.name
+        for e, fit in analysis.fits.items()
+        if e != first and not settings.history
+        if settings.fit_on == "reached" or isinstance(cohort.histories[e], Measurement)
+    ]
+    if on_some:
+        yield f"The models of {quoted(on_some)} stay fitted on those who reached them in the main order."
