@@ -21,6 +21,7 @@ def pytest_collection_modifyitems(items):
     """Files that share posteriors go to one worker. Other files go largest first, so that the small ones that sample
     come when their models are compiled. The mixed posterior compiles three more."""
     posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults", "leaving"]
+    posteriors += ["significance", "hierarchies", "screen"]
     groups = dict.fromkeys(posteriors, "posteriors")
     for item in items:
         name = item.path.stem.removeprefix("test_")

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 
-_MOST_STEPS, _CLOSE_ENOUGH = 50, 1e-9
+# A step leaves an error of about its square.
+_MOST_STEPS, _LAST_STEP = 50, 1e-4
 # Lets the other columns balance where one has no spread in an arm.
 _RIDGE = 1e-6
 
@@ -36,17 +37,18 @@ class _Arm(NamedTuple):
 
     def tilted(self, weights: Floats, target: Floats) -> Floats:
         """By Newton's method, damped as for any log-sum-exp so that each step improves."""
+        (draws, n), columns, sizes = weights.shape, self.x.shape[1], np.bincount(self.stratum)
+        by_column, pooled = np.ascontiguousarray(self.x.T), self.x * self.pooling[self.stratum, None]
         for _ in range(_MOST_STEPS):
-            weighted = weights[..., None] * self.x
-            means = np.add.reduceat(weighted, self.starts, axis=1)  # (draws, strata, columns)
-            centred = self.x - means[:, self.stratum]
-            covariance = (centred * (weights * self.pooling[self.stratum])[..., None]).swapaxes(1, 2) @ centred
-            gap = target - self.pooling @ means
-            step = np.linalg.solve(covariance + _RIDGE * np.eye(gap.shape[1]), gap[..., None])
-            change = (centred @ step)[..., 0]
+            weighted = weights[:, None, :] * by_column
+            means = np.add.reduceat(weighted, self.starts, axis=2)  # (draws, columns, strata)
+            squares = (weighted.reshape(-1, n) @ pooled).reshape(draws, columns, columns)
+            covariance = squares - (means * self.pooling) @ means.swapaxes(1, 2) + _RIDGE * np.eye(columns)
+            step = np.linalg.solve(covariance, (target - means @ self.pooling)[..., None])
+            change = step[..., 0] @ by_column - np.repeat((step * means).sum(axis=1), sizes, axis=1)
             reach = np.maximum(np.ptp(change, axis=1, keepdims=True), 1e-300)
-            if reach.max() < _CLOSE_ENOUGH:
+            weights = weights * np.exp(change * (np.log1p(reach) / reach))
+            weights /= np.repeat(np.add.reduceat(weights, self.starts, axis=1), sizes, axis=1)
+            if reach.max() < _LAST_STEP:
                 break
-            weights = weights * np.exp(change * np.log1p(reach) / reach)
-            weights /= np.add.reduceat(weights, self.starts, axis=1)[:, self.stratum]
         return weights

@@ -6,9 +6,9 @@ from math import isnan
 from bayes_pwr.errors import counted, listing, quoted
 from bayes_pwr.report import all_analyses
 from bayes_pwr.report.further_sections import TESTS, benefit_rows
-from bayes_pwr.report.result_sections import assumptions, cell, label, title_and_header, verdict_of
+from bayes_pwr.report.result_sections import assumptions, cell, label, method_in_words, verdict_of
 from bayes_pwr.report.section import Section
-from bayes_pwr.results.intervals import NumberNeeded, benefit_of
+from bayes_pwr.results.intervals import NumberNeeded, benefit_of, in_words
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.wording import figure, number_needed, p_value, percent
 
@@ -24,13 +24,14 @@ def in_clinical_terms(result: Result) -> str:
     better, needed = benefit_of(result.intervals.net_benefit).values()
     assert isinstance(needed, NumberNeeded)
     chance = f"The chance that the treated subject fares better, with a tie as half, is {percent(better.estimate)}."
-    return f"{chance} The number needed to treat for one more win than losses is {number_needed(needed)}."
+    return f"{chance} The number needed to treat for one net win is {number_needed(needed)}."
 
 
 def one_screen(result: Result) -> Iterator[Section]:
     """What follows the answer and the warnings. A sensitivity analysis's range takes the place of the layers."""
     rows = [[label(name), cell(result.intervals, name)] for name in ("win_ratio", "net_benefit", "win_odds")]
-    yield Section("", title_and_header(result), [*rows, *benefit_rows(result)])
+    header = f"Estimate ({in_words(result.intervals.level)} interval)" if result.estimate.interval else "Estimate"
+    yield Section("", [method_in_words(result), header], [*rows, *benefit_rows(result)])
     lines = [*assumptions(result), *_further(result)]
     if ranges := all_analyses.ranges(result):
         yield Section("", ["Sensitivity to", "Analyses", "Win ratios", "Other verdict"], ranges, lines)
@@ -45,7 +46,8 @@ def one_screen(result: Result) -> Iterator[Section]:
 def _further(result: Result) -> Iterator[str]:
     if (adjustment := result.estimate.adjustment) and not isnan(gain := adjustment.sd_reduction):
         change = f"{'cuts' if gain >= 0 else 'raises'} the SD by {abs(gain):.1%}"
-        yield f"Adjustment {change}; without it the win ratio is {figure(adjustment.unadjusted_win_ratio)}."
+        flat = ", and under a flat prior," if getattr(result.estimate, "prior", None) else ""
+        yield f"Adjustment {change}; without it{flat} the win ratio is {figure(adjustment.unadjusted_win_ratio)}."
     pairs = zip(result.estimate.interactions, result.intervals.interactions, strict=True)
     if tested := [f"{quoted([one.column])} p {p_value(found.p)}" for one, found in pairs]:
         yield f"Interaction with subgroups: {listing(tested)}."

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayes_pwr.errors import InputError
 from bayes_pwr.report.arm_sections import outcome_label
@@ -31,7 +31,7 @@ def composite(result: Result) -> Figure:
         ink = "white" if np.dot(colour[:3], [0.3, 0.59, 0.11]) < 0.5 else "black"
         ax.bar_label(bars, [f"{s:.0%}" if s >= 0.045 else "" for s in shares], label_type="center", size=8, color=ink)
         left = left + shares
-    ax.set_yticks([0, 1], [f"{plain(f'{arm.capitalize()}: {name}', 22)}" for arm, name in trial.arms])
+    ax.set_yticks([0, 1], [_arm(arm, name, 22) for arm, name in trial.arms])
     ax.set(xlim=(0, 1), ylim=(1.5, -0.5), xlabel="Share of the arm, from the worst outcome to the best")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
@@ -53,7 +53,7 @@ def events(result: Result) -> Figure:
     figure, axes = panels(len(curves) // 2, 3.3)
     for ax, arms in zip(axes, zip(curves[::2], curves[1::2], strict=True), strict=True):
         for curve in arms:
-            name = plain(f"{curve.arm.capitalize()}: {getattr(trial.arms, curve.arm)}", 40)
+            name = _arm(curve.arm, getattr(trial.arms, curve.arm))
             style = {"color": _COLOURS[curve.arm], "linestyle": "-" if curve.arm == "treatment" else "--"}
             ax.plot([0, *curve.times], [0, *curve.values], marker=".", markersize=4, label=name, **style)
         ax.set_title(plain(arms[0].layer, 44), fontsize=10)
@@ -61,7 +61,7 @@ def events(result: Result) -> Figure:
         ax.set_xlabel(plain(with_unit("Time", trial.time_unit), 44))
         ax.set_ylabel("Cumulative incidence" if arms[0].measure == "incidence" else "Mean events a subject")
         if arms[0].measure == "incidence":
-            ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=None if ax.get_ylim()[1] < 0.1 else 0))
+            _percent_axis(ax)
         _numbers_at_risk(ax, arms)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
@@ -84,19 +84,25 @@ def scores(result: Result) -> Figure:
     for ax, one in zip(axes, distributions, strict=True):
         places = np.arange(len(one.bands))
         for offset, (arm, name) in zip((-0.2, 0.2), result.estimate.trial.arms, strict=True):
-            counts, name = (
-                np.array([getattr(band, arm) for band in one.bands]),
-                plain(f"{arm.capitalize()}: {name}", 40),
-            )
-            ax.bar(places + offset, counts / max(counts.sum(), 1), 0.4, color=_COLOURS[arm], label=name)
+            counts = np.array([getattr(band, arm) for band in one.bands])
+            ax.bar(places + offset, counts / max(counts.sum(), 1), 0.4, color=_COLOURS[arm], label=_arm(arm, name))
         labels = [plain(band.label, 16) for band in one.bands]
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if len("".join(labels)) > 30 else {}
         ax.set_xticks(places, labels, fontsize=8, **slant)
         ax.set_title(plain(one.layer, 44), fontsize=10)
         ax.set(xlabel=_MEASURES[one.measure], ylabel="Share of those recorded")
-        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        _percent_axis(ax)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
+
+
+def _arm(arm: str, name: str, width: int = 40) -> str:
+    return plain(arm.capitalize() + ("" if name.casefold() == arm else f": {name}"), width)
+
+
+def _percent_axis(ax: Any) -> None:
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
 
 
 def _described(result: Result) -> ByArm:

@@ -49,7 +49,7 @@ def sensitivity(result: Result) -> Figure:
     level, rule = result.intervals.level, analyses[0].rule
 
     def line(row: all_analyses.Row, style: dict[str, Any]) -> _Line:
-        chance = "" if np.isnan(row.probability) else f"   {in_figures(row.probability, 3)}"
+        chance = "" if np.isnan(row.probability) else f"; {in_figures(row.probability, 3)}"
         return _Line(row.label, row.ratio, _CHANGED if row.changes else style, chance)
 
     lines = [line(all_analyses.main_row(result), _MAIN)]

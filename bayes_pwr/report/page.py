@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
+from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report import all_analyses, frame_sections, result_sections
 from bayes_pwr.report.answer import answer, in_clinical_terms
 from bayes_pwr.report.canvas import render
@@ -71,11 +72,14 @@ def _block(result: Result, name: str, section: Section) -> Block:
 
 
 def _of_sensitivity(result: Result) -> Iterator[Block]:
-    """The forest, and then only what it does not show."""
+    """The forest, and then only what it does not show. Another method's result has no row in it, so gets the tables."""
     if sentence := all_analyses.sentence(result):
         yield Block(Section("Every analysis", [], [], [sentence]), {"sensitivity": plot(result, "sensitivity")})
     for analysis in result.analyses:
-        yield from _beyond_the_forest(analysis)
+        if isinstance(result, Posterior):
+            yield from _beyond_the_forest(analysis)
+        else:
+            yield from (Block(section, {}) for section in frame_sections.of_sensitivity(analysis))
 
 
 def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:

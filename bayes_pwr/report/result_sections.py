@@ -74,8 +74,9 @@ def _totals(result: Result) -> Section:
     lines += assumptions(result)
     if words := verdict_of(result):
         lines.append(words)
-    title, header = title_and_header(result)
-    return Section(title, ["", header], [[label(name), cell(intervals, name)] for name in TOTALS], lines)
+    header = f"Estimate ({in_words(intervals.level)} {estimate.interval} interval)" if estimate.interval else "Estimate"
+    rows = [[label(name), cell(intervals, name)] for name in TOTALS]
+    return Section(method_in_words(result), ["", header], rows, lines)
 
 
 def assumptions(result: Result) -> list[str]:
@@ -87,15 +88,15 @@ def assumptions(result: Result) -> list[str]:
     ]
 
 
-def title_and_header(result: Result) -> tuple[str, str]:
-    estimate, level = result.estimate, in_words(result.intervals.level)
+def method_in_words(result: Result) -> str:
+    estimate = result.estimate
     models = dict.fromkeys(used.model for used in estimate.working_models)
     title = TITLES[estimate.method] + (f" ({'; '.join(models)})" if models else "")
     if estimate.settings.get("history"):
         title += ", with history"
     if (estimand := estimate.settings.get("estimand", "conditional")) != "conditional":
         title += f", {estimand} estimand"
-    return title, f"Estimate ({level} {estimate.interval} interval)" if estimate.interval else "Estimate"
+    return title
 
 
 def _layers(result: Result) -> Section:

@@ -55,6 +55,7 @@ def _by_weight(ax: Any, analysis: Sensitivity) -> None:
     if np.isfinite(tipping):
         ax.plot(tipping, rule.probability, "o", color="black", label=f"Tips at {tipping:.2f}")
     ax.set(xlabel="Prior weight on the historical component", ylabel=f"P(win ratio > {rule.above:g})")
+    ax.set_ylim(top=min(ax.get_ylim()[1], 1.005))
     ax.legend(frameon=False)
 
 

@@ -28,13 +28,14 @@ def _console(stderr: bool = False) -> Console:
 
 
 def say(words: str, style: str = "") -> None:
-    _console().print(_text(words, style), soft_wrap=True)
+    """A terminal breaks lines between words; a file gets them whole."""
+    _console().print(_text(words, style), soft_wrap=not sys.stdout.isatty())
 
 
 def warn(messages: Iterable[str]) -> None:
     for message in dict.fromkeys(messages):
         style = "bold red" if getattr(message, "code", None) == "bad_fit" else "yellow"
-        _console(stderr=True).print(_text(f"Warning: {message}", style), soft_wrap=True)
+        _console(stderr=True).print(_text(f"Warning: {message}", style), soft_wrap=not sys.stderr.isatty())
 
 
 def inform(words: str) -> None:

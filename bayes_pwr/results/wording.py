@@ -46,7 +46,7 @@ def number_needed(needed: NumberNeeded) -> str:
     def size(value: float) -> str:
         return "infinity" if math.isinf(value) else figure(abs(value), 1 if abs(value) < 20 else 0)
 
-    estimate = size(needed.estimate) + (" to harm" if needed.estimate < 0 else "")
+    estimate = size(needed.estimate) + (" for harm" if needed.estimate < 0 else "")
     if math.isnan(needed.lower):
         return estimate
     if needed.through_infinity:

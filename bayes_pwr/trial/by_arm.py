@@ -149,7 +149,8 @@ def _composite(cohort: Cohort, names: Sequence[Names]) -> Iterator[Outcome]:
         yield outcome(None, "none of these", "none", rest & ~unsure)
     yield from better
     if (rest & unsure).any():
-        yield outcome(None, "censored or missing", "unknown", rest & unsure)
+        ended = np.isfinite(cohort.stop[rest & unsure]).any()
+        yield outcome(None, "unseen, or ended" if ended else "censored or missing", "unknown", rest & unsure)
 
 
 def _ranked_bands(history: Measurement, rule: Rule, names: Names) -> list[tuple[str, Bools]]:
