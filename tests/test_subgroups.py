@@ -82,6 +82,12 @@ def test_awkward_subgroups_are_shown_and_warned_of(method, tmp_path):
     assert bp.plot(result, "subgroups").axes
 
 
+@pytest.mark.long
+def test_a_prior_on_the_covariate_that_defines_a_subgroup_does_not_stop_it():
+    model = bp.Weibull(covariate_effects={"sex[T.m]": bp.Prior(median=1.5, upper=3)})
+    assert bp.fit(pbc(subgroups="sex"), model=model, draws=100).subgroups()["estimate"].notna().all()
+
+
 def test_values_keep_their_order():
     frame = pbc_frame().assign(
         band=lambda f: pd.cut(f["age"], [0, 50, 99], labels=["young", "old"]), tens=lambda f: f["stage"] * 5

@@ -13,6 +13,8 @@ from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial
+from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working.training import select_training
 
 
 def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
@@ -31,8 +33,19 @@ def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) 
 
 def of_subgroup(settings: Settings, subgroup: Cohort, key: int) -> LogRatio:
     """With working models of its own: the whole trial's would hand its unseen outcomes the common effect."""
-    own = replace(settings, prior=None, progress=False, seed=child_seed(settings.seed, SUBGROUPS, key))
+    models = tuple(_for_subgroup(model, subgroup, e, settings.fit_on) for e, model in enumerate(settings.models))
+    own = replace(settings, models=models, prior=None, progress=False, seed=child_seed(settings.seed, SUBGROUPS, key))
     analysis = replace(Analysis.fit(subgroup, own), rerun=True).mixed_well()
     remarks = model_remarks(subgroup, analysis.fits)
     sparse = [one for one in remarks if isinstance(one, Caution) and one.code == "sparse_data"]
     return LogRatio.of_draws(analysis.batch().log_win_ratio)._replace(warnings=(*diagnose(analysis)[1], *sparse))
+
+
+def _for_subgroup(model: WorkingModel, subgroup: Cohort, e: int, fit_on: str) -> WorkingModel:
+    """Without the priors on covariates that do not vary in it, such as the one that defines it."""
+    if not model.covariate_effects or e not in subgroup.modelled:
+        return model
+    dropped = select_training(subgroup, e, fit_on).dropped
+    return replace(
+        model, covariate_effects={k: prior for k, prior in model.covariate_effects.items() if k not in dropped}
+    )
