@@ -37,7 +37,7 @@ def test_the_pbc_example_from_start_to_finish(run, pbc_posterior):
         record["layers"][1]["loss"],
     ):
         assert quantity["lower"] < quantity["estimate"] < quantity["upper"]
-    printed = run("analyze", "demo/pbc.toml")
+    printed = run("analyze", "demo/pbc.toml", "--full")
     assert printed.out.strip().endswith(pbc_posterior.interpretation)
     assert "Normal(0, 2.5)" in printed.out and "Sampling working models" in printed.err
     Path("demo/pbc.toml").write_text("edited")
@@ -63,7 +63,7 @@ def test_frequentist_methods(run, method):
     record = run("analyze", plan(), "--method", method, "--model", "cox", "--bootstrap", 0, "--json").json
     assert record["method"] == method
     assert (record["win_ratio"]["lower"] is None) == (method != "classical")
-    assert "Normal interval" in run("analyze", plan(), "--method", method, "--bootstrap", 30).out
+    assert "Normal interval" in run("analyze", plan(), "--method", method, "--bootstrap", 30, "--full").out
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_priors_a_rule_and_sensitivity_from_the_plan(run):
     assert [len(tables["coarsening"]["grid"]), len(tables["horizon"]["horizons"])] == [2, 2]
     assert [part["weight"] for part in record["prior"]["components"]] == [0.75, 0.25]
     assert bp.load("out").to_dict() == record
-    assert "tips at" in run("sensitivity", "plan.toml", "--only", "coarsening,priors").out
+    assert "tips at" in run("sensitivity", "plan.toml", "--only", "coarsening,priors", "--show", "sensitivity").out
     unused = run("analyze", "plan.toml", "--method", "classical", "--json").json["notes"]
     assert "The classical method does not use the plan's prior." in unused
 

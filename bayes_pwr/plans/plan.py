@@ -171,7 +171,8 @@ class Plan:
         unused += [f"the plan's {key}" for key in ("prior", "success", "estimand", "history") if key in stated]
         notes = [f"The {method} method does not use {what}." for what in unused]
         files = {role: {"name": file.name, "sha256": self._hashes[role]} for role, file in self._files.items()}
-        return run(trial, **options).adding(notes, plan={"text": self._text, "files": files, "model": model})
+        plan = {"text": self._text, "files": files, "model": model, "unused": unused}
+        return run(trial, **options).adding(notes, plan=plan)
 
     def compare(
         self,

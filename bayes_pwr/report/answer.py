@@ -44,6 +44,11 @@ def one_screen(result: Result) -> Iterator[Section]:
 
 
 def _further(result: Result) -> Iterator[str]:
+    unused = list(result.estimate.plan.unused if result.estimate.plan else ())
+    if result.method == "classical" and result.estimate.trial.after_leaving:
+        unused.append("`after_leaving`")
+    if unused:
+        yield f"The {result.method} method does not use {'; '.join(unused)}."
     if (adjustment := result.estimate.adjustment) and not isnan(gain := adjustment.sd_reduction):
         change = f"{'cuts' if gain >= 0 else 'raises'} the SD by {abs(gain):.1%}"
         flat = ", and under a flat prior," if getattr(result.estimate, "prior", None) else ""

@@ -104,6 +104,7 @@ class PlanUsed(Record):
     text: str
     files: ByName[FileUsed]
     model: str | None
+    unused: tuple[str, ...] = ()  # what was asked for, but plays no part in this method
 
 
 class Estimate(Record):
