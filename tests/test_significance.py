@@ -141,7 +141,7 @@ def test_the_probability_of_a_better_outcome_is_mann_and_whitneys():
 @pytest.mark.parametrize(
     ("net_benefit", "words"),
     [
-        # The first two are the examples of Altman (1998), BMJ 317, 1309-1312.
+        # By hand: one over the estimate and over each limit.
         ((0.10, 0.05, 0.15), "10.0 (6.7 to 20)"),
         ((0.10, -0.05, 0.25), "10.0 (benefit 4.0 to infinity to harm 20)"),
         ((-0.10, -0.25, -0.05), "10.0 for harm (4.0 to 20)"),

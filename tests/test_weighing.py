@@ -284,6 +284,13 @@ def test_a_design_that_cannot_be_used_is_refused(cells, keys, words):
         trial_of(frame, **keys)
 
 
+def test_a_lone_subject_in_a_cluster_or_a_set_is_told():
+    frame = frame_of(0).assign(pair=lambda f: f.index // 2)
+    frame.loc[3, ["ward", "pair"]] = 99
+    assert any("of them one only" in note for note in trial_of(frame, cluster="ward").notes)
+    assert "form no pairs: 2 subjects (rows 2, 3)" in " ".join(trial_of(frame, matched="pair").warnings)
+
+
 def test_what_adjustment_cannot_do_well_is_said():
     frame = frame_of(0, n=200).assign(copy=lambda f: 2 * f["x"])
     frame = frame.assign(rare=frame.index.isin([1, 3]), shifted=frame["x"] + frame["arm"])

@@ -46,7 +46,7 @@ def applied(cohort: Cohort, values: Floats, names: Sequence[str], subjects: Subj
     if not kept:
         return cohort, ()
     values, names = values[:, kept], tuple(names[k] for k in kept)
-    _require_few(cohort, values, subjects)
+    _require_few(cohort, values, names, subjects)
     adjusted = replace(cohort, weighing=replace(cohort.weighing, adjust=x))
     _check_balance(adjusted, values, names, subjects)
     return adjusted, names
@@ -67,13 +67,13 @@ def _uncorrelated(cohort: Cohort, values: Floats, names: Sequence[str]) -> tuple
     return x, kept
 
 
-def _require_few(cohort: Cohort, values: Floats, subjects: Subjects) -> None:
+def _require_few(cohort: Cohort, values: Floats, names: Sequence[str], subjects: Subjects) -> None:
     counts = {"subject": (int((cohort.shares > 0).sum()), values.shape[1])}
     if (cluster := cohort.weighing.cluster) is not None:
         of_clusters = sum(not varies_within(cluster, column).any() for column in values.T)
         counts["cluster"] = len(np.unique(cluster)), of_clusters
     for unit, (number, columns) in counts.items():
-        words = f"`adjust` has {counted(columns, 'column')} that describe {unit}s, for {counted(number, unit)}"
+        words = f"`adjust` ({quoted(names, 3)}) has {counted(columns, 'column')} for only {counted(number, unit)}"
         if number < _TOO_FEW * columns:
             raise InputError(f"{words}. Use fewer terms, or merge a factor's levels.")
         if number < _FEW * columns:

@@ -98,12 +98,16 @@ def remarks_on(cohort: Cohort, subjects: Subjects, order: Ints) -> Iterator[str]
         treated, control = (f"{1 / (cohort.shares[arm] ** 2).sum():,.0f}" for arm in cohort.arms)
         worth = f"They leave the arms worth {treated} and {control} subjects"
         yield f"The weights are taken as known: no interval allows for their having been estimated. {worth}."
-    if weighing.matched and (alone := cohort.shares == 0).any():
-        whom = f"{counted(int(alone.sum()), 'subject')} ({subjects.where(alone[np.argsort(order)])})"
+    if weighing.matched and (unpaired := cohort.shares == 0).any():
+        whom = f"{counted(int(unpaired.sum()), 'subject')} ({subjects.where(unpaired[np.argsort(order)])})"
         yield Caution("one_arm_strata", f"Matched sets with one arm only form no pairs: {whom}.")
     if cohort.clusters and cohort.clusters.freedom < _FEW_DEGREES_OF_FREEDOM:
         unit = "clusters" if weighing.cluster is not None else "matched sets" if weighing.matched else "weights"
         words = f"The {unit} leave about {counted(round(cohort.clusters.freedom), 'degree')} of freedom."
         yield Caution("few_clusters", f"{words} Intervals allow for that, but only roughly.")
+    if weighing.cluster is not None:
+        sizes = np.bincount(weighing.cluster)
+        alone = f", and {(sizes == 1).sum():,} of them one only" if sizes.min() == 1 < np.median(sizes) else ""
+        yield f"The clusters have {sizes.min():,} to {sizes.max():,} subjects{alone}."
     if weighing.cluster is not None and cohort.n_reported_strata > 1:
         yield "A stratum's own interval takes the whole trial's degrees of freedom, so with few clusters it is narrow."
