@@ -250,8 +250,9 @@ def test_unseen_outcomes_and_every_rerun_keep_the_design(name, margin):
         bp.vary_models(posterior, {"again": {"covariates": ["x"]}}).table[:2],
         bp.vary_horizon(posterior, [HORIZON]).table,
     ]
+    median = np.exp(np.median(posterior.estimate.evidence.log_win_ratio))
     for table in tables:
-        assert table["estimate"].to_numpy() == pytest.approx(posterior.win_ratio, rel=1e-9)
+        assert table["estimate"].to_numpy() == pytest.approx(median, rel=1e-9)
 
 
 @pytest.mark.parametrize(

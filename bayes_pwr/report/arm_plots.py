@@ -21,7 +21,8 @@ _MEASURES = {"value": "Value", "change": "Change from baseline", "ratio": "Ratio
 
 def composite(result: Result) -> Figure:
     """Each arm as one bar, from the worst outcome to the best."""
-    outcomes, trial = _described(result).composite, result.estimate.trial
+    outcomes = tuple(one for one in _described(result).composite if one.treatment + one.control)
+    trial = result.estimate.trial
     figure, (ax,) = canvas(width=7.5, height=2.1 + 0.22 * -(-len(outcomes) // 3))
     left = np.zeros(2)
     for outcome, colour in zip(outcomes, _shades(outcomes), strict=True):
@@ -59,7 +60,7 @@ def events(result: Result) -> Figure:
         ax.set_title(plain(arms[0].layer, 44), fontsize=10)
         ax.set(ylim=(0, None), xlim=(0, 1.02 * max(*arms[0].times, *arms[1].times, *arms[0].at_risk_times)))
         ax.set_xlabel(plain(with_unit("Time", trial.time_unit), 44))
-        ax.set_ylabel("Cumulative incidence" if arms[0].measure == "incidence" else "Mean events a subject")
+        ax.set_ylabel("Cumulative incidence" if arms[0].measure == "incidence" else "Mean events per subject")
         if arms[0].measure == "incidence":
             _percent_axis(ax)
         _numbers_at_risk(ax, arms)

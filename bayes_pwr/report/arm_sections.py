@@ -48,7 +48,9 @@ def _rates(arms: ByArm, unit: str | None) -> Section:
         counts = f"{row.subjects_with_events:,} of {row.subjects:,}", f"{row.events:,}"
         rows.append([row.layer, row.arm, *counts, _number(row.time_at_risk), _number(row.rate * per)])
     header = ["Layer", "Arm", "Subjects with events", "Events", with_unit("Time at risk", unit)]
-    return Section("Events", [*header, f"Rate per {per:,} {unit or ''}".strip()], rows, text_columns=2)
+    return Section(
+        "Events", [*header, f"Rate per {per:,} {unit or 'time units'}" if per > 1 else "Rate"], rows, text_columns=2
+    )
 
 
 def _number(value: float) -> str:

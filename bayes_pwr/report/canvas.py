@@ -38,6 +38,7 @@ def panels(number: int, height: float) -> tuple[Figure, Any]:
     """That many axes, two to a row, each this many inches high."""
     columns = min(number, 2)
     figure, axes = canvas(-(-number // columns), columns, 7.5, 0.4 + height * -(-number // columns))
+    figure.set_layout_engine("constrained", hspace=0.08, wspace=0.06)
     for ax in axes[number:]:
         ax.set_visible(False)
     return figure, axes[:number]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.stats import gaussian_kde
 
 from bayes_pwr.arrays import Floats
@@ -96,7 +96,8 @@ def layers(result: Result) -> Figure:
     for ax, quantity in zip(axes, ("net_benefit", "win_ratio", "cumulative_win_ratio"), strict=True):
         title = "The layer's own win ratio" if quantity == "win_ratio" else label(quantity)
         forest(ax, names, table.xs(quantity, level="quantity"), title, quantity != "net_benefit")
-    axes[0].locator_params(axis="x", nbins=4)
+        if isinstance(ax.xaxis.get_major_locator(), MaxNLocator):
+            ax.locator_params(axis="x", nbins=4)
     return figure
 
 

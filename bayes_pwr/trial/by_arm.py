@@ -63,16 +63,15 @@ class ByArm(Record):
                 measure = "value" if history.baseline is None else "ratio" if history.relative else "change"
             else:
                 arms = [Events.of(cohort, e, arm, horizon) for arm in ARMS]
-                rates += [arm.rate() for arm in arms]
-                curves += [] if cohort.worst_only else curves_of(arms, horizon)
+                # Where only the worst outcome was recorded, it hides a subject's time at risk of the others.
+                if not cohort.worst_only:
+                    rates += [arm.rate() for arm in arms]
+                    curves += curves_of(arms, horizon)
                 measure = "total" if arms[0].times is None else ""
             if measure and not np.isnan(history.value).all():
                 bands = _bands(history.value, names[e] if measure == "value" else {}, _BANDS)
                 counted = tuple(Band(label=label, **_by_arm(cohort, members)) for label, members in bands)
                 distributions.append(Distribution(layer=history.name, measure=measure, bands=counted))
-        if cohort.worst_only:
-            # A worse outcome hides a subject's time at risk of the others.
-            rates = [rate.replace(time_at_risk=np.nan, rate=np.nan) for rate in rates]
         return cls(
             rates=tuple(rates), curves=tuple(curves), scores=tuple(scores), distributions=tuple(distributions),
             composite=tuple(_composite(cohort, names)),
