@@ -100,8 +100,7 @@ def _analysed(subgroup: Cohort, analyse: Callable[[Cohort, int], LogRatio], key:
 
 
 def _notes(trial: Trial) -> Iterator[str]:
-    weighing = trial.cohort.weighing
-    if weighing.adjust is not None:
+    if trial.cohort.weighing.adjust is not None:
         yield "Subgroups are not adjusted."
-    if weighing.cluster is not None:
+    if trial.cohort.weighing.cluster is not None:
         yield "The interaction test takes subgroups to be independent, which is cautious if they share clusters."

@@ -90,7 +90,7 @@ def sentence(result: Result) -> str | None:
     refused = sum(int(_others(result, analysis)["probability"].isna().sum()) for analysis in analyses)
     rest = f" {refused} of the analyses could not be run." if refused else ""
     if not causes:
-        return f"{start} is the same in every sensitivity analysis.{rest}"
+        return f"{start} is the same in every analysis that was run.{rest}"
     return f"{start} changes with {'; with '.join(causes)}.{rest}"
 
 

@@ -73,5 +73,8 @@ def _subgroups(result: Result) -> Section:
         f"{interaction.prior_scale:g} on that SD. It is the better guess, as the most extreme subgroup is often so by "
         "chance. The p-values do not allow for testing several columns."
     )
+    lacking = {"adjustment": estimate.adjustment, "prior on the win ratio": getattr(estimate, "prior", None)}
+    if unlike := " or ".join(name for name, part in lacking.items() if part):
+        lines.append(f"Unlike the whole trial, the subgroups have no {unlike}, so they need not centre on it.")
     header = ["Column", "Value", "Subjects", f"Win ratio ({in_words(intervals.level)})", "Shrunk"]
     return Section("Subgroups", header, rows, lines, 2)
