@@ -11,12 +11,13 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, InputError
 from bayes_pwr.pairs.statistics import finite_sd, probability_above, quantiles
+from bayes_pwr.records import Remarks
 from bayes_pwr.results.estimate import Adjustment, Estimate
 from bayes_pwr.results.evidence import Covariance
 from bayes_pwr.results.subgroups import Interaction, Subgroup
 from bayes_pwr.running import track
 from bayes_pwr.trial.overview import Sizes
-from bayes_pwr.trial.remarks import FEW_SUBJECTS
+from bayes_pwr.trial.remarks import FEW_SUBJECTS, remarks_on
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.trial.weighing import require_enough_clusters
 
@@ -87,6 +88,7 @@ def _analysed(subgroup: Cohort, analyse: Callable[[Cohort, int], LogRatio], key:
         raise InputError("Half or more of it lies in strata of one pair, which give no interval.")
     found = analyse(subgroup, key)
     warnings, paired = list(found.warnings), subgroup.sizes[subgroup.pooling > 0]
+    warnings += [one for one in Remarks.of(remarks_on(subgroup, ())).cautions if one.code == "extrapolation"]
     in_small_strata = 0 if subgroup.weighing.matched else paired[paired.min(axis=1) < FEW_SUBJECTS].sum()
     if paired.sum(axis=0).min() < FEW_SUBJECTS or in_small_strata > paired.sum() / 2:
         where = "an arm of most of its strata" if paired.sum(axis=0).min() >= FEW_SUBJECTS else "an arm"

@@ -88,6 +88,12 @@ def test_a_prior_on_the_covariate_that_defines_a_subgroup_does_not_stop_it():
     assert bp.fit(pbc(subgroups="sex"), model=model, draws=100).subgroups()["estimate"].notna().all()
 
 
+def test_a_subgroup_that_enrolled_too_late_to_reach_the_horizon_is_warned_of():
+    frame = pbc_frame().assign(late=lambda f: f["time"] < 1500)
+    (warning,) = [w for w in bp.classical(pbc(frame, subgroups="late")).warnings if "'death'" in w]
+    assert warning.code == "extrapolation" and warning.startswith("Subgroup late = True")
+
+
 def test_values_keep_their_order():
     frame = pbc_frame().assign(
         band=lambda f: pd.cut(f["age"], [0, 50, 99], labels=["young", "old"]), tens=lambda f: f["stage"] * 5

@@ -17,6 +17,7 @@ from bayes_pwr.prediction.independent import IndependentPredictor
 from bayes_pwr.prediction.integration import integrate, rule_without_curves
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Covariance
+from bayes_pwr.running import map_threads
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.influence import influence
 
@@ -39,12 +40,12 @@ def require_time_models(cohort: Cohort, history: bool) -> None:
         raise UnsupportedError(f"The analytic interval does not cover {causes[0]}. Use the bootstrap interval.")
 
 
-def estimate_of(trial: Trial, point: Point) -> Estimate:
-    estimate = Estimate.of(trial, "plugin", covariance(trial.cohort, point), "influence-function")
+def estimate_of(trial: Trial, point: Point, workers: int | None) -> Estimate:
+    estimate = Estimate.of(trial, "plugin", covariance(trial.cohort, point, workers), "influence-function")
     return estimate.adding(_cautions(trial.cohort), {"interval": "analytic", "bootstrap": 0}, bootstrap=None)
 
 
-def covariance(cohort: Cohort, point: Point) -> Covariance:
+def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
     """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
     predictor, weights = IndependentPredictor(point.fits), cohort.given_weights
     laws = predictor.laws(cohort, 0)
@@ -52,14 +53,19 @@ def covariance(cohort: Cohort, point: Point) -> Covariance:
     # A share that is 0 but for rounding has no variance.
     own = centred(cohort, own * (_flat(point.tally) > 0)[cohort.stratum]) * weights[:, None]
 
-    slopes, scores = [np.empty((cohort.n_strata, own.shape[1], 0))], [np.empty((len(cohort), 0))]
-    for e, fit in point.fits.items():
-        nudged, step, of_subjects = influence(fit)
-        scores.append(np.zeros((len(cohort), of_subjects.shape[1])))
-        scores[-1][fit.subjects] = of_subjects
-        for direction in range(of_subjects.shape[1]):
-            moved = [*laws[:e], IndependentPredictor({e: nudged}).laws(cohort, direction)[e], *laws[e + 1 :]]
-            slopes.append((_flat(integrate(cohort, moved, weights)) - _flat(point.tally))[..., None] / step)
+    models = dict(zip(point.fits, map_threads(influence, list(point.fits.values()), workers), strict=True))
+    scores = [np.empty((len(cohort), 0))]
+    for e, model in models.items():
+        scores.append(np.zeros((len(cohort), model.of_subjects.shape[1])))
+        scores[-1][point.fits[e].subjects] = model.of_subjects
+
+    def slope_along(move: tuple[int, int]) -> Floats:
+        e, direction = move
+        moved = [*laws[:e], IndependentPredictor({e: models[e].nudged}).laws(cohort, direction)[e], *laws[e + 1 :]]
+        return (_flat(integrate(cohort, moved, weights)) - _flat(point.tally))[..., None] / models[e].step
+
+    moves = [(e, direction) for e, model in models.items() for direction in range(model.of_subjects.shape[1])]
+    slopes = [np.empty((cohort.n_strata, own.shape[1], 0)), *map_threads(slope_along, moves, workers)]
     slope, score = np.concatenate(slopes, axis=2), centred(cohort, np.hstack(scores))
 
     def by_stratum(left: Floats, right: Floats) -> Floats:

@@ -65,10 +65,12 @@ def plugin(
         check_settings(seed, workers)
         analytic.require_time_models(cohort, history)
         point = estimator(cohort, stream(seed, 0))
-        estimate = analytic.estimate_of(trial, point).adding(settings={"seed": seed})
-        estimate = with_subgroups(
-            estimate, trial, lambda part, key: LogRatio.of(analytic.covariance(part, estimator(part, stream(seed, 0))))
-        )
+        estimate = analytic.estimate_of(trial, point, workers).adding(settings={"seed": seed})
+
+        def of_subgroup(part: Cohort, key: int) -> LogRatio:
+            return LogRatio.of(analytic.covariance(part, estimator(part, stream(seed, 0)), workers))
+
+        estimate = with_subgroups(estimate, trial, of_subgroup)
     else:
         rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)
         point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress, rougher)

@@ -41,9 +41,17 @@ def compare_labelled(
     entries: Entries, value: Floats, rule: Rule, label: Ints, group_of: Ints, shares: Floats
 ) -> tuple[Entries, Ints]:
     """The same, but each pair is added to `shares` at (side, its block's group, treatment's label, control's)."""
-    order = by_block(np.argsort(value), entries.block, len(group_of))
+    order = by_block(_ascending(value), entries.block, len(group_of))
     kept, new_block, parent = _sweep(order, entries, rule.floor(value), rule.bar(value), label, group_of, shares)
     return Entries(entries.subject[kept], entries.treated[kept], new_block, entries.weight[kept]), parent
+
+
+def _ascending(value: Floats) -> Ints:
+    """Most subjects are event-free or have a count of 0, so the two extremes are set aside unsorted."""
+    above_least, below_most = value > value.min(initial=np.inf), value < value.max(initial=-np.inf)
+    inner = np.flatnonzero(above_least & below_most)
+    least, most = np.flatnonzero(~above_least), np.flatnonzero(above_least & ~below_most)
+    return np.concatenate([least, inner[np.argsort(value[inner])], most])
 
 
 @kernel()

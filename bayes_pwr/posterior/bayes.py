@@ -56,7 +56,7 @@ def fit(
     settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()
     estimate = with_further(summarise(trial, analysis), trial, analysis)
-    return announced(Posterior.of(estimate, level, _source=(trial, analysis)))
+    return announced(Posterior.of(estimate, level, (), (trial, analysis)))
 
 
 def posterior_in_brief(

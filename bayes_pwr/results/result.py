@@ -33,20 +33,21 @@ class Result(Remarked):
         object.__setattr__(self, "remarks", self.estimate.remarks)
 
     @classmethod
-    def of(cls, estimate: Estimate, level: float, **more: Any) -> Self:
+    def of(cls, estimate: Estimate, level: float, *rest: Any) -> Self:
+        """`rest` are the fields after the intervals."""
         if "thin_tails" in estimate.remarks.warning_codes:
             estimate = estimate.replace(remarks=estimate.remarks.without("thin_tails"))
         beyond = len(estimate.evidence.log_win_ratio) * (1 - level) / 2
         if level > DEFAULT_LEVEL and 0 < beyond < _THIN_TAIL:
             words = f"Each limit of a {in_words(level)} interval has only about {beyond:.2g} draws beyond it."
             estimate = estimate.adding([Caution("thin_tails", f"{words} Raise `draws` or `bootstrap`.")])
-        return cls(estimate, estimate.intervals(float(level)), **more)
+        return cls(estimate, estimate.intervals(float(level)), *rest)
 
     def at_level(self, level: float) -> Self:
         """The same result with intervals of another level, such as 0.9. Sensitivity analyses keep their own."""
         require_level(level)
-        rest = {part.name: getattr(self, part.name) for part in fields(self)[2:]}
-        return announced(self.of(self.estimate, level, **rest))
+        rest = [getattr(self, part.name) for part in fields(self)[2:]]
+        return announced(self.of(self.estimate, level, *rest))
 
     @property
     def method(self) -> str:
