@@ -238,7 +238,10 @@ def test_plans_and_the_command_take_both(run):
     found = run("analyze", "mixed.toml", "--method", "plugin", "--bootstrap", 0, "--json").json
     assert [model["model"] for model in found["working_models"]] == ["flexible"] * 3
     assert {"after admissions", "per doubling of admissions"} < {effect["term"] for effect in found["effects"]}
-    assert "does not use the plan's history" in run("analyze", "mixed.toml", "--method", "classical").out
+    assert (
+        "does not use the plan's success; the plan's history"
+        in run("analyze", "mixed.toml", "--method", "classical").out
+    )
     plan = Path("mixed.toml")
     plan.write_text(
         plan.read_text().replace('type = "count"', 'type = "count"\nprior.hazard_ratio = {median=1, upper=2}')
