@@ -34,6 +34,7 @@ class Completed:
             own, shares = pairwise.score_draws(rules, self.outcomes, *cohort.arms, cohort.stratum, weights)
             group = np.take_along_axis(group, own, axis=1).ravel()
             sums = np.array([[np.bincount(group, layer.ravel(), n_groups) for layer in side] for side in shares])
-            win, loss = orient(rules, sums[0].T, sums[1].T)
+            # In the layout that a saved result has, so that pooling it again gives the same last digit.
+            win, loss = orient(rules, *np.ascontiguousarray(sums.swapaxes(1, 2)))
         shape = (draws, cohort.n_strata, len(rules))
         return cohort.tally(win.reshape(shape), loss.reshape(shape))
