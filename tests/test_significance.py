@@ -150,4 +150,4 @@ def test_the_probability_of_a_better_outcome_is_mann_and_whitneys():
     ],
 )
 def test_the_number_needed_to_treat(net_benefit, words):
-    assert number_needed(benefit_of(Quantity.of(net_benefit))["number_needed_to_treat"]) == words
+    assert number_needed(benefit_of(Quantity.of(net_benefit)).number_needed_to_treat) == words

@@ -182,6 +182,10 @@ class Cohort:
         """Up to which its outcome is needed. A terminal event's is the trial's, as it ends the other layers."""
         return min(self.horizon, self.histories[endpoint].horizon)
 
+    def compared_until(self, endpoint: int) -> float:
+        """The latest horizon of its layers. A terminal event may be needed for longer."""
+        return min(self.horizon_of(endpoint), max(rule.horizon for rule in self.layers if rule.endpoint == endpoint))
+
     @cached_property
     def status(self) -> tuple[Status, ...]:
         return tuple(history.status(self.stop, self.horizon_of(e)) for e, history in enumerate(self.histories))

@@ -8,7 +8,7 @@ from bayes_pwr.report import all_analyses
 from bayes_pwr.report.further_sections import TESTS, benefit_rows
 from bayes_pwr.report.result_sections import assumptions, cell, label, method_in_words, verdict_of
 from bayes_pwr.report.section import Section
-from bayes_pwr.results.intervals import NumberNeeded, benefit_of, in_words
+from bayes_pwr.results.intervals import benefit_of, in_words
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.wording import figure, number_needed, p_value, percent
 
@@ -21,8 +21,7 @@ def answer(result: Result) -> list[str]:
 
 
 def in_clinical_terms(result: Result) -> str:
-    better, needed = benefit_of(result.intervals.net_benefit).values()
-    assert isinstance(needed, NumberNeeded)
+    better, needed = benefit_of(result.intervals.net_benefit)
     chance = f"The chance that the treated subject fares better, with a tie as half, is {percent(better.estimate)}."
     return f"{chance} The number needed to treat for one net win is {number_needed(needed)}."
 

@@ -5,7 +5,7 @@ from math import nan
 
 from bayes_pwr.report.section import Section
 from bayes_pwr.results.estimate import Adjustment, Tests
-from bayes_pwr.results.intervals import NumberNeeded, benefit_of, in_words
+from bayes_pwr.results.intervals import benefit_of, in_words
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.wording import figure, number_needed, p_value, with_interval
 
@@ -24,8 +24,7 @@ def of_further(result: Result) -> Iterator[tuple[str, Section]]:
 
 
 def benefit_rows(result: Result) -> list[list[str]]:
-    better, needed = benefit_of(result.intervals.net_benefit).values()
-    assert isinstance(needed, NumberNeeded)
+    better, needed = benefit_of(result.intervals.net_benefit)
     return [
         ["Probability of a better outcome", with_interval(better, 3)],
         ["Number needed to treat", number_needed(needed)],

@@ -167,7 +167,7 @@ class Estimate(Record):
             shown = _NOTHING if 0 in sizes else _ESTIMATE_ALONE if sizes == (1, 1) and self.from_subjects else _ALL
             strata.append(Quantities(**self._quantities(s, level, shown)))
         further = self.evidence.further(whole["win_ratio"], level)
-        further |= benefit_of(whole["net_benefit"])
+        further |= benefit_of(whole["net_benefit"])._asdict()
         if "effects" in self.model_fields_set:
             further["effects"] = self.evidence.ratios_of_effects(level)
         if self.subgroups:

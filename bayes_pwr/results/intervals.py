@@ -2,7 +2,7 @@
 
 from math import inf, nan
 from statistics import NormalDist
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -66,12 +66,16 @@ class NumberNeeded(Quantity):
     through_infinity: bool = False
 
 
-def benefit_of(net_benefit: Quantity) -> dict[str, Quantity]:
-    """The probability of a better outcome, which is win + tie / 2, and the number needed to treat."""
+class Benefit(NamedTuple):
+    probability_better: Quantity  # win + tie / 2
+    number_needed_to_treat: NumberNeeded
+
+
+def benefit_of(net_benefit: Quantity) -> Benefit:
     values = np.array([net_benefit.estimate, net_benefit.lower, net_benefit.upper])
     needed = NumberNeeded.of(ratio(np.ones(3), np.where(np.abs(values) < 1e-12, 0.0, values))[[0, 2, 1]])
     needed = needed.replace(through_infinity=net_benefit.lower <= 0 <= net_benefit.upper)
-    return {"probability_better": Quantity.of((1 + values) / 2), "number_needed_to_treat": needed}
+    return Benefit(Quantity.of((1 + values) / 2), needed)
 
 
 class LayerQuantities(Record):

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from math import nan
-from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
@@ -73,8 +72,8 @@ class Result(Remarked):
     def benefit(self) -> pd.DataFrame:
         """The probability of a better outcome (win + tie/2), and the number needed to treat (1/net benefit). That is
         negative for harm; where `lower` is positive and `upper` negative, its interval passes through infinity."""
-        quantities = SimpleNamespace(**benefit_of(self.intervals.net_benefit))
-        return pd.DataFrame(_rows(quantities, tuple(vars(quantities)))).set_index("quantity")
+        benefit = benefit_of(self.intervals.net_benefit)
+        return pd.DataFrame(_rows(benefit, benefit._fields)).set_index("quantity")
 
     def tests(self) -> pd.DataFrame:
         """The classical method's two-sided tests; empty for the others."""

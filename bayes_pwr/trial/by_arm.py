@@ -57,11 +57,11 @@ class ByArm(Record):
     def of(cls, cohort: Cohort, names: Sequence[Names]) -> Self:
         rates, curves, scores, distributions = list[Rate](), list[Curve](), list[Score](), []
         for e, history in enumerate(cohort.histories):
-            horizon = min(cohort.horizon_of(e), max(rule.horizon for rule in cohort.layers if rule.endpoint == e))
             if isinstance(history, Measurement):
                 scores += _scores(cohort, history)
                 measure = "value" if history.baseline is None else "ratio" if history.relative else "change"
             else:
+                horizon = cohort.compared_until(e)
                 arms = [Events.of(cohort, e, arm, horizon) for arm in ARMS]
                 # Where only the worst outcome was recorded, it hides a subject's time at risk of the others.
                 if not cohort.worst_only:

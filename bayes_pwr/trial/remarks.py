@@ -36,10 +36,6 @@ def remarks_on(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[str]:
         yield from _of_rule(cohort, layer)
 
 
-def _compared_until(cohort: Cohort, e: int) -> float:
-    return max(rule.horizon for rule in cohort.layers if rule.endpoint == e)
-
-
 def _of_rule(cohort: Cohort, rule: Rule) -> Iterator[str]:
     history = cohort.histories[rule.endpoint]
     if rule.responder is not None and len(values := history.value[~np.isnan(history.value)]):
@@ -50,7 +46,7 @@ def _of_rule(cohort: Cohort, rule: Rule) -> Iterator[str]:
             yield Caution("idle_responder", f"{words}. Check its sign and its unit, and `better`.")
     if isinstance(history, Measurement) and history.relative:
         yield f"Layer '{history.name}' compares each subject's ratio to their baseline."
-    if rule.endpoint in cohort.terminal and rule.horizon == _compared_until(cohort, rule.endpoint):
+    if rule.endpoint in cohort.terminal and rule.horizon == cohort.compared_until(rule.endpoint):
         time = cohort.terminal[rule.endpoint].event_time
         if later := int((np.isfinite(time) & (time > rule.horizon) & (time <= cohort.horizon)).sum()):
             words = f"Layer '{rule.name}' does not count the events of {counted(later, 'subject')} after its horizon"
@@ -96,7 +92,7 @@ def _of_events(cohort: Cohort, e: int) -> Iterator[Caution]:
     horizon, status = cohort.horizon_of(e), cohort.status[e]
     history = cohort.histories[e].up_to(horizon)
     layer = f"Layer '{history.name}'"
-    in_time = np.isfinite(status.known) & (status.known <= _compared_until(cohort, e))
+    in_time = np.isfinite(status.known) & (status.known <= cohort.compared_until(e))
     events = in_time if isinstance(history, EventTime) else history.value > 0
     arms = {"the treatment arm": cohort.treated, "the control arm": ~cohort.treated}
     if without := [name for name, members in arms.items() if not events[members].any()]:
