@@ -5,6 +5,8 @@ from .frequentist.ipcw import ipcw as ipcw
 from .frequentist.plugin import plugin as plugin
 from .io.tables import read_table as read_table
 from .methods import compare as compare
+from .monitoring.interim import interim as interim
+from .monitoring.result import Interim as Interim
 from .plans.examples import example as example
 from .plans.plan import read_plan as read_plan
 from .posterior.bayes import fit as fit
@@ -12,10 +14,11 @@ from .posterior.posterior import Posterior as Posterior
 from .posterior.win_ratio_prior import WinRatioPrior as WinRatioPrior
 from .report.folder import save as save
 from .report.plot import plot as plot
-from .report.saved import load as load
 from .results.posterior_estimate import SuccessRule as SuccessRule
 from .results.result import Result as Result
+from .saved import load as load
 from .sensitivity.coarsening import vary_coarsening as vary_coarsening
+from .sensitivity.discount import vary_discount as vary_discount
 from .sensitivity.hierarchy import vary_hierarchy as vary_hierarchy
 from .sensitivity.horizon import vary_horizon as vary_horizon
 from .sensitivity.leaving import vary_leaving as vary_leaving
@@ -25,7 +28,9 @@ from .sensitivity.priors import vary_prior as vary_prior
 from .simulation.design import Design as Design
 from .simulation.operating import operating_characteristics as operating_characteristics
 from .simulation.paper import Scenario as Scenario
+from .simulation.search import search_design as search_design
 from .simulation.study import run_study as run_study
+from .trial.external import External as External
 from .trial.layers import (
     Binary as Binary,
     Continuous as Continuous,

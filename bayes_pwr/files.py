@@ -19,6 +19,11 @@ def file_errors(action: str, path: Path) -> Iterator[None]:
         raise InputError(f"Cannot {action} {path}: {error.strerror or error}.") from error
 
 
+def portable(path: str) -> Path:
+    """A plan written on Windows runs elsewhere."""
+    return Path(path.replace("\\", "/")).expanduser()
+
+
 def write_atomically(path: Path, content: bytes) -> None:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     with file_errors("write", path):

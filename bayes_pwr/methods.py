@@ -108,7 +108,7 @@ def compare(
     Subgroups are left out.
     """
     histories = cohort_of(trial).histories
-    trial = trial.replace(subgroups=()) if trial.subgroups else trial
+    trial = trial.replace(subgroups=()) if trial.alone.subgroups else trial
     named = dict(zip((one.name for one in histories), assign(trial.cohort, model), strict=True))
     cox = named | {one.name: Cox() for one in histories if one.kind in Cox.kinds}
     common = {"model": named, "fit_on": fit_on, "history": history, "bootstrap": bootstrap}

@@ -13,15 +13,17 @@ from bayes_pwr.records import Remarked
 from bayes_pwr.results.sensitivity import Sensitivity
 
 SECTIONS = {
-    "Trials": "Trial TimeToEvent Count Binary Ordinal Continuous Visits AfterLeaving",
-    "Estimators": "fit plugin classical ipcw imputation compare",
-    "Results": "Result Posterior plot save load",
+    "Trials": "Trial TimeToEvent Count Binary Ordinal Continuous Visits AfterLeaving External",
+    "Estimators": "fit plugin classical ipcw imputation compare interim",
+    "Results": "Result Posterior Interim plot save load",
     "Working models": (
         "Flexible Weibull Piecewise Cox LogNormal NegativeBinomial Logistic CumulativeLogit Normal CustomModel"
     ),
     "Priors and success": "WinRatioPrior Prior SuccessRule",
-    "Sensitivity": "vary_models predictive_check vary_prior vary_coarsening vary_leaving vary_horizon vary_hierarchy",
-    "Simulation": "Scenario Design run_study operating_characteristics",
+    "Sensitivity": (
+        "vary_models predictive_check vary_prior vary_discount vary_coarsening vary_leaving vary_horizon vary_hierarchy"
+    ),
+    "Simulation": "Scenario Design run_study operating_characteristics search_design",
     "Files": "read_table read_plan example",
     "Errors": "InputError UnsupportedError AnalysisWarning",
 }
@@ -33,6 +35,7 @@ RETURNED = {
 # For the package's other modules, not for users.
 INTERNAL = {
     "adding",
+    "at_discount",
     "by_arm",
     "cohort_with",
     "describe",
@@ -89,7 +92,9 @@ def reference() -> str:
         parts.append(f"## {section}")
         for name in names.split():
             parts += entry(
-                name, getattr(bp, name), section != "Errors" and name not in ("Result", "Posterior", "CustomModel")
+                name,
+                getattr(bp, name),
+                section != "Errors" and name not in ("Result", "Posterior", "Interim", "CustomModel"),
             )
     parts += ["## Returned objects", *(part for title, kind in RETURNED.items() for part in entry(title, kind, False))]
     return "\n\n".join(part for part in parts if part) + "\n"

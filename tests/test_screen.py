@@ -10,7 +10,7 @@ from trials import ROOT, pbc, pbc_frame
 import bayes_pwr as bp
 from bayes_pwr.report import screen
 from bayes_pwr.report.page import parts_of
-from bayes_pwr.report.saved import to_netcdf
+from bayes_pwr.saved import to_netcdf
 
 PLAN = ROOT / "models" / "pbc.toml"
 CLASSICAL = ("analyze", PLAN, "--method", "classical")

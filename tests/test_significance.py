@@ -10,9 +10,9 @@ from scipy import stats
 from trials import HORIZON, ROOT, hf_action, pbc, random_frame, random_hierarchy, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.report.saved import to_netcdf
 from bayes_pwr.results.intervals import Quantity, benefit_of
 from bayes_pwr.results.wording import number_needed
+from bayes_pwr.saved import to_netcdf
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 SCORE = bp.Continuous("score", column="score", better="higher")

@@ -8,7 +8,7 @@ from typer import Argument
 
 import bayes_pwr as bp
 from bayes_pwr.cli import options
-from bayes_pwr.cli.delivery import Delivery, choices
+from bayes_pwr.cli.delivery import Delivery, choices, numbers
 from bayes_pwr.cli.options import flag
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def analyze(
 def sensitivity(
     plan: options.PlanFile,
     only: Annotated[
-        str, flag("NAMES", "Some of models, predictive, priors, coarsening, leaving, horizon, hierarchy, with commas.")
+        str, flag("NAMES", "Some of models, predictive, priors, discount, coarsening, leaving, horizon, hierarchy.")
     ] = "",
     data: options.Data = None,
     model: options.Model = None,
@@ -74,6 +74,31 @@ def sensitivity(
     posterior = opened.analyze(model=model, level=level, seed=seed, workers=workers, progress=not quiet)
     assert isinstance(posterior, bp.Posterior)
     delivery.of(opened.sensitivity(posterior, names))
+
+
+def interim(
+    plan: options.PlanFile,
+    final_size: Annotated[str, flag("LIST", "Total sample sizes, with commas. Default: the plan's.")] = "",
+    cutoff: Annotated[str | None, flag("DATE", "Cut the trial back to this date or time. Default: the plan's.")] = None,
+    data: options.Data = None,
+    model: options.Model = None,
+    model_file: options.ModelFile = None,
+    level: options.Level = None,
+    seed: options.Seed = None,
+    workers: options.Workers = None,
+    json: options.Json = False,
+    show: options.Show = "",
+    full: options.Full = False,
+    out: options.Out = None,
+    figures: options.Figures = "",
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """The chance that a trial under way will succeed, and whether to stop. --out writes the committee's report."""
+    delivery = Delivery.checked(json, show, full, out, figures, overwrite)
+    sizes = numbers("--final-size", final_size, int) if final_size else None
+    run = partial(open_plan(plan, data, model_file).interim, final_size=sizes, cutoff=cutoff, model=model)
+    delivery.of(run(level=level, seed=seed, workers=workers, progress=not quiet))
 
 
 def compare(

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import bayes_pwr as bp
 from bayes_pwr.errors import AnalysisWarning, InputError, require_choice
@@ -15,6 +15,13 @@ def choices(flag: str, text: str, allowed: Sequence[str]) -> list[str]:
     for name in names:
         require_choice(flag, name, allowed)
     return names
+
+
+def numbers(name: str, text: str, kind: type = float) -> list[Any]:
+    try:
+        return [kind(part) for part in text.split(",")]
+    except ValueError as error:
+        raise InputError(f"The values of {name} must be numbers with commas between, not '{text}'.") from error
 
 
 class Delivery(NamedTuple):

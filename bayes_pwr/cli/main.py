@@ -16,7 +16,7 @@ from bayes_pwr.version import __version__
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     setup.example, setup.init, setup.check, analysis.analyze, analysis.compare, analysis.sensitivity,
-    analysis.show, studies.simulate, studies.reproduce,
+    analysis.interim, analysis.show, studies.simulate, studies.reproduce,
 ):  # fmt: skip
     app.command(short_help=(command.__doc__ or "").split(". ")[0].rstrip(".") + ".")(command)
 

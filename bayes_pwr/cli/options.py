@@ -34,7 +34,7 @@ Workers = Annotated[int | None, flag("N", "Cores to use; the result is the same.
 Level = Annotated[float | None, flag("SHARE", "Of every interval, such as 0.9. Default: the plan's, else 0.95.")]
 Show = Annotated[
     str,
-    flag("NAMES", "Some of arms, data, totals, layers, strata, subgroups, models, sensitivity, notes, with commas."),
+    flag("NAMES", "Some of arms, data, totals, layers, strata, subgroups, borrowing, models, sensitivity, notes."),
 ]
 Full = Annotated[bool, Option("--full", help="Print every table, instead of one screen.")]
 Figures = Annotated[str, flag("FORMATS", "With --out, also write each figure as svg, png or pdf, with commas.")]

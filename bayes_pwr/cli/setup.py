@@ -63,9 +63,13 @@ def init(
 
 
 def example(
-    name: Annotated[str, Argument(help="pbc (real), mixed, heart_failure (simulated) or design.", show_default=False)],
+    name: Annotated[
+        str,
+        Argument(help="pbc (real); mixed, heart_failure, interim (simulated); design, sequential.", show_default=False),
+    ],
     directory: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.", show_default=False)],
 ) -> None:
     """Write an example's plan and data."""
     path = bp.example(name, directory)
-    print(f"Wrote {path}. Next: bayes-pwr {'simulate' if name == 'design' else 'analyze'} {shlex.quote(str(path))}")
+    command = {"design": "simulate", "sequential": "simulate", "interim": "interim"}.get(name, "analyze")
+    print(f"Wrote {path}. Next: bayes-pwr {command} {shlex.quote(str(path))}")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument
 
 import bayes_pwr as bp
+from bayes_pwr.cli.delivery import numbers
 from bayes_pwr.cli.options import Json, Out, Overwrite, Quiet, Scheduler, StudySeed, Workers, flag
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.files import require_free, write_together
@@ -33,7 +34,11 @@ def simulate(
         str | None,
         flag("LIST", "Such as classical,plugin_cox,bayes. With a design, compares these instead of giving power."),
     ] = None,
-    replicates: Annotated[int, flag("N", "Trials a scenario.")] = 1000,
+    type_i_error: Annotated[
+        float | None, flag("SHARE", "Search for the design's threshold that holds this one-sided error, as 0.025.")
+    ] = None,
+    power: Annotated[float | None, flag("SHARE", "Search for the design's smallest size with this power.")] = None,
+    replicates: Annotated[int | None, flag("N", "Trials a scenario. Default: 1000, and 2000 in a search.")] = None,
     bootstrap: Annotated[int, flag("B", "Resamples a trial, for the frequentist methods' coverage.")] = 0,
     draws: Annotated[int, flag("N", "Draws in each of two chains.")] = 500,
     seed: StudySeed = 1,
@@ -47,17 +52,20 @@ def simulate(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Study the methods over a grid of scenarios, or a design's type I error, power and assurance."""
+    """A design's type I error, power and stopping, or a study of the methods over a grid of scenarios."""
     from bayes_pwr.plans.design_file import read_design
     from bayes_pwr.records import strict
-    from bayes_pwr.report import frame_sections, terminal
+    from bayes_pwr.report import design_sections, frame_sections, terminal
 
     if out is not None:
         require_free(out, _STUDY_FILES, overwrite)
     options: dict[str, Any] = {
-        "replicates": replicates, "draws": draws, "seed": seed, "workers": workers, "scheduler": scheduler,
+        "draws": draws, "seed": seed, "workers": workers, "scheduler": scheduler,
         "checkpoint": checkpoint or (out and out / "checkpoint"), "progress": not quiet,
     }  # fmt: skip
+    options |= {} if replicates is None else {"replicates": replicates}
+    if (searches := type_i_error is not None or power is not None) and (design is None or methods):
+        raise InputError("--type-i-error and --power need a design file, and no --methods.")
     chosen: dict[str, Any] = {"methods": [name.strip() for name in methods.split(",")]} if methods else {}
     if design is None:
         grid = {"missing": missing or _PAPER_RATES, "dropout": dropout or _PAPER_RATES, "n": sizes or "150"}
@@ -68,21 +76,29 @@ def simulate(
             remedy = "put dropout and missingness in the file; --bootstrap needs --methods"
             raise InputError(f"With a design file, {remedy}.")
         planned, arguments = read_design(design)
-        arguments |= {"sizes": _numbers("n", sizes)} if sizes else {}
+        arguments |= {"sizes": numbers("n", sizes, int)} if sizes else {}
         if methods:
             designs = [planned.replace(n=n) for n in arguments["sizes"]]
             table = bp.run_study(designs, bootstrap=bootstrap, **chosen, **options).drop(columns="layers")
             if arguments["prior"]:
                 terminal.warn(["A study of methods uses a flat prior, not the design's."])
+            if arguments["looks"] or arguments["drift"]:
+                terminal.warn(["A study of methods has no interim looks and no drift."])
             if arguments["model"] or arguments["history"]:
                 terminal.inform("The methods' names, such as bayes_flexible_history, replace the design's models.")
+        elif searches:
+            from bayes_pwr.simulation.search import misses
+
+            table = bp.search_design(planned, type_i_error=type_i_error, power=power, **arguments, **options)
+            terminal.warn(misses(table))
         else:
             table = bp.operating_characteristics(planned, **arguments, **options)
     try:
         if json:
             terminal.print_json(strict({"rows": table.to_dict("records")}))
         elif "measure" in table:
-            terminal.show(frame_sections.of_frame("Chance of meeting the success rule", table))
+            for section in design_sections.of_operating(table):
+                terminal.show(section)
         else:
             terminal.show(frame_sections.of_study(table))
     finally:
@@ -134,15 +150,8 @@ def reproduce(
 def _scenarios(grid: dict[str, str]) -> list["bp.Scenario"]:
     for key in grid:
         require_choice("A setting", key, [field.name for field in fields(bp.Scenario)])
-    cells = product(*(_numbers(key, values) for key, values in grid.items()))
+    cells = product(*(numbers(key, values, int if key == "n" else float) for key, values in grid.items()))
     return [bp.Scenario(**dict(zip(grid, cell, strict=True))) for cell in cells]
-
-
-def _numbers(name: str, text: str) -> list[Any]:
-    try:
-        return [int(part) if name == "n" else float(part) for part in text.split(",")]
-    except ValueError as error:
-        raise InputError(f"The values of {name} must be numbers with commas between, not '{text}'.") from error
 
 
 def _study_files(table: "pd.DataFrame") -> dict[str, bytes]:

@@ -12,7 +12,7 @@ from bayes_pwr.cohort.afterwards import Afterwards
 from bayes_pwr.cohort.balance import tilted
 from bayes_pwr.cohort.clusters import Clusters, draw_within
 from bayes_pwr.cohort.histories import FirstEvent, History, Measurement, RecurrentEvents, Status, TerminalEvent
-from bayes_pwr.cohort.weighing import Weighing
+from bayes_pwr.cohort.weighing import Weighing, sums_within
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.pairs.statistics import Tally
@@ -110,14 +110,34 @@ class Cohort:
         return np.bincount(self.cell, minlength=2 * self.n_strata).reshape(-1, 2)
 
     @cached_property
+    def randomised(self) -> Bools:
+        return np.ones(len(self), dtype=bool) if self.weighing.external is None else ~self.weighing.external
+
+    @cached_property
+    def counts(self) -> Floats:
+        """What each subject counts for: 1, or an external control's discount."""
+        return np.where(self.randomised, 1.0, self.weighing.discount)
+
+    @property
+    def worth(self) -> float:
+        return float(self.counts.sum())
+
+    @cached_property
     def given_weights(self) -> Floats:
         """The trial's `weights`, by default equal, summing to 1 in each arm of each stratum."""
-        weights = np.ones(len(self)) if self.weighing.weights is None else self.weighing.weights
+        weights = self.counts if self.weighing.weights is None else self.weighing.weights
         return weights / np.bincount(self.cell, weights)[self.cell]
 
     @cached_property
     def point_weights(self) -> Floats:
         return self.balanced(self.given_weights[None])[0]
+
+    def cell_sums(self, values: Floats) -> Floats:
+        """(draws, subjects): the sum over each one's arm and stratum."""
+        return sums_within(self.cell, values)
+
+    def scaled(self, weights: Floats) -> Floats:
+        return weights / self.cell_sums(weights)
 
     def balanced(self, weights: Floats) -> Floats:
         """(draws, subjects), after any adjustment."""

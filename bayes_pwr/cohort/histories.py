@@ -200,6 +200,10 @@ class Measurement(History):
     def has_visits(self) -> bool:
         return bool(np.isfinite(self.visits[0]))
 
+    def times(self, horizon: float) -> Floats:
+        """Of the visits. Without any, the value is the horizon's."""
+        return np.array(self.visits if self.has_visits else [horizon])
+
     @cached_property
     def last_recorded(self) -> Ints:
         """Each subject's last visit with a value; -1 if none."""

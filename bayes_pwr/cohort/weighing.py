@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.pairs.statistics import POOLINGS, pooling_weights
 
 
@@ -16,11 +16,18 @@ class Weighing:
     matched: bool = False  # the strata are then the matched sets, and are reported as one
     cluster: Ints | None = None
     adjust: Floats | None = None  # (subjects, columns), uncorrelated and of unit variance
+    external: Bools | None = None
+    discount: float = 1.0  # what an external control counts for
+
+    @property
+    def discounts(self) -> Floats | None:
+        """Each subject's power in a likelihood, and concentration in a Dirichlet; None if all have 1."""
+        return None if self.external is None or self.discount == 1 else np.where(self.external, self.discount, 1.0)
 
     @property
     def keys(self) -> list[str]:
         """The plan's keys that are in use, other than `pooling`."""
-        given = {key: getattr(self, key) is not None for key in ("weights", "cluster", "adjust")}
+        given = {key: getattr(self, key) is not None for key in ("weights", "cluster", "adjust", "external")}
         return [key for key, used in (given | {"matched": self.matched}).items() if used]
 
     @property
@@ -34,5 +41,12 @@ class Weighing:
 
     def of_strata(self, treated: np.ndarray, stratum: Ints) -> Floats:
         """Each stratum's weight in the whole trial. With weights, an arm's size is their sum."""
-        sizes = np.bincount(2 * stratum + ~treated, self.weights, 2 * (stratum.max() + 1))
+        weights = self.discounts if self.weights is None else self.weights
+        sizes = np.bincount(2 * stratum + ~treated, weights, 2 * (stratum.max() + 1))
         return pooling_weights(sizes.reshape(-1, 2), self.pooling)
+
+
+def sums_within(groups: Ints, values: Floats) -> Floats:
+    """(draws, subjects): the sum over each one's group."""
+    place = np.arange(len(values))[:, None] * (groups.max() + 1) + groups
+    return np.bincount(place.ravel(), values.ravel())[place]

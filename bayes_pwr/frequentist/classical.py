@@ -17,7 +17,7 @@ from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, normal_limits, require_level
 from bayes_pwr.results.result import Brief, Result
 from bayes_pwr.running import check_settings
-from bayes_pwr.trial.trial import Trial, cohort_of
+from bayes_pwr.trial.trial import Trial, randomised
 
 
 def classical(
@@ -35,7 +35,8 @@ def classical(
     Its `tests()` are Wald's, Finkelstein and Schoenfeld's, and with `permutations` one that shuffles the arms within
     strata that many times.
     """
-    cohort = cohort_of(trial)
+    trial = randomised(trial)
+    cohort = trial.cohort
     require_level(level)
     require_whole("permutations", permutations, 0, limits.PERMUTATIONS)
     if bootstrap != 0:

@@ -18,7 +18,7 @@ from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
-from bayes_pwr.trial.trial import Trial, cohort_of
+from bayes_pwr.trial.trial import Trial, randomised
 from bayes_pwr.working.families import Models, assign
 from bayes_pwr.working.training import FIT_ON
 
@@ -40,7 +40,8 @@ def imputation(
     """The geometric mean of classical win ratios, with the lower layers imputed as far as the first
     layer's follow-up. The first layer is never imputed."""
     require_level(level)
-    estimator = imputation_estimator(cohort_of(trial), model, fit_on, imputations)
+    trial = randomised(trial)
+    estimator = imputation_estimator(trial.cohort, model, fit_on, imputations)
     point, estimate = with_bootstrap(trial, "imputation", estimator, bootstrap, seed, workers, progress)
     estimate = with_models(estimate, trial.cohort, point.fits, fit_on)
     return announced(Result.of(estimate.adding(settings={"imputations": imputations}), level))

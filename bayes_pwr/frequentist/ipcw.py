@@ -14,7 +14,7 @@ from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.integration import require_horizon
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
-from bayes_pwr.trial.trial import Trial, cohort_of
+from bayes_pwr.trial.trial import Trial, randomised
 
 _OTHERS = "The bayes and classical methods can."
 
@@ -30,7 +30,8 @@ def ipcw(
 ) -> Result:
     """Each decided pair weighted by 1 / (G1 G0) just before its deciding time, where G is an arm's
     Kaplan-Meier curve of first-layer censoring. Subjects with a missing layer are left out."""
-    cohort, warnings = cohort_of(trial), []
+    trial = randomised(trial)
+    cohort, warnings = trial.cohort, []
     require_level(level)
     point, estimate = with_bootstrap(trial, "ipcw", ipcw_estimator(cohort), bootstrap, seed, workers, progress)
     if incomplete := int(np.any([status.missing for status in cohort.status], axis=0).sum()):

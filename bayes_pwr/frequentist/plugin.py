@@ -24,7 +24,7 @@ from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.running import check_settings, child_seed, stream
-from bayes_pwr.trial.trial import Trial, cohort_of
+from bayes_pwr.trial.trial import Trial, randomised
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.families import Models, assign
 from bayes_pwr.working.series import is_series
@@ -57,7 +57,8 @@ def plugin(
     taken without a bootstrap.
     """
     notice.show(progress)
-    cohort = cohort_of(trial)
+    trial = randomised(trial)
+    cohort = trial.cohort
     require_level(level)
     require_choice("interval", interval, INTERVALS)
     estimator = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS)

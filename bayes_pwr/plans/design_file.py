@@ -5,10 +5,16 @@ from typing import Any
 
 from bayes_pwr.errors import require_choice
 from bayes_pwr.plans.plan_schema import PriorsTable, SuccessTable
-from bayes_pwr.schema import parse, read_toml
+from bayes_pwr.schema import Table, parse, read_toml
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.design_schema import DesignTable
 from bayes_pwr.working.families import FAMILIES
+
+
+class _LooksTable(Table):
+    looks: list[float] = []
+    futility: float | None = None
+    expected_success: float | None = None
 
 
 class _DesignFile(DesignTable):
@@ -17,6 +23,8 @@ class _DesignFile(DesignTable):
     prior: PriorsTable | None = None
     model: str | None = None
     history: bool = False
+    interim: _LooksTable = _LooksTable()
+    drift: list[float] = []
 
 
 def read_design(path: Path) -> tuple[Design, dict[str, Any]]:
@@ -24,8 +32,9 @@ def read_design(path: Path) -> tuple[Design, dict[str, Any]]:
     content = read_toml(path)[1]
     table = parse(_DesignFile, content, path.name)
     design = Design(**{key: value for key, value in content.items() if key in DesignTable.model_fields})
-    prior = table.prior and table.prior.win_ratio.prior()
+    prior = table.prior and table.prior.win_ratio.prior(path.parent)
     if table.model is not None:
         require_choice("model", table.model, list(FAMILIES))
     analysis = {"prior": prior, "model": FAMILIES[table.model] if table.model else None, "history": table.history}
-    return design, {"sizes": table.sizes or [table.n], "success": table.success.rule(), **analysis}
+    more = {**dict(table.interim), "drift": table.drift}
+    return design, more | {"sizes": table.sizes or [table.n], "success": table.success.rule(), **analysis}

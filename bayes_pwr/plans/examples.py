@@ -7,7 +7,7 @@ from typing import Any
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.files import file_errors, write_atomically
 
-EXAMPLES = ("pbc", "mixed", "heart_failure", "design")
+EXAMPLES = ("pbc", "mixed", "heart_failure", "interim", "design", "sequential")
 DATA = Path(str(files("bayes_pwr") / "data"))
 
 
@@ -16,16 +16,17 @@ def example(name: str, directory: str | Path) -> Path:
 
     "pbc" is the Mayo Clinic trial, "mixed" a simulated trial of death, admissions and a score, "design" the design
     that it was simulated from, and "heart_failure" a simulated trial in ADaM files, with visits and withdrawals.
+    "interim" is a simulated trial with entry dates and a plan for a look, and "sequential" its design.
     A file that has been edited is never replaced.
     """
     require_choice("The example", name, EXAMPLES)
     contents = {f"{name}.toml": (DATA / f"{name}.toml").read_bytes()}
     if name == "pbc":
         contents["pbc.csv"] = (DATA / "pbc.csv").read_bytes()
-    elif name != "design":
+    elif name not in ("design", "sequential"):
         from bayes_pwr.simulation.heart_failure import adam_files
 
-        frames = _mixed_files() if name == "mixed" else adam_files()
+        frames = {"mixed": _mixed_files, "heart_failure": adam_files, "interim": _interim_files}[name]()
         contents |= {file: frame.to_csv(index=False, lineterminator="\n").encode() for file, frame in frames.items()}
     targets = {Path(directory) / file: content for file, content in contents.items()}
     for path, content in targets.items():
@@ -35,6 +36,20 @@ def example(name: str, directory: str | Path) -> Path:
     for path, content in targets.items():
         write_atomically(path, content)
     return Path(directory) / f"{name}.toml"
+
+
+def _interim_files() -> dict[str, Any]:
+    import pandas as pd
+
+    from bayes_pwr.plans.design_file import read_design
+
+    drawn = read_design(DATA / "sequential.toml")[0].simulate().arguments["subjects"].sort_values("entry")
+    days = (drawn[["entry", "time_0", "time_1"]] * 365 / 12).round().astype(int)
+    columns = {"id": range(1, len(drawn) + 1), "arm": drawn["arm"], "risk": drawn["risk"].round(2)}
+    columns["randomised"] = pd.Timestamp(2024, 1, 1) + pd.to_timedelta(days["entry"], unit="D")
+    columns |= {"death_day": days["time_0"], "died": drawn["value_0"].astype(int)}
+    columns |= {"admission_day": days["time_1"], "admitted": drawn["value_1"].astype(int)}
+    return {"interim.csv": pd.DataFrame(columns)}
 
 
 def _mixed_files() -> dict[str, Any]:

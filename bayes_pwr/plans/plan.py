@@ -1,14 +1,12 @@
 """A plan file: an analysis written as data."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_pwr import limits
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, require_choice, require_whole
-from bayes_pwr.io.head_count import require_few_subjects
-from bayes_pwr.io.tables import read_table
+from bayes_pwr.plans.plan_files import PlanFiles
 from bayes_pwr.plans.plan_schema import PlanTable, QuantileTable, VariantTable
 from bayes_pwr.results.intervals import require_level
 from bayes_pwr.results.result import Result
@@ -16,11 +14,9 @@ from bayes_pwr.results.sensitivity import KINDS
 from bayes_pwr.running import check_settings, taken_by
 from bayes_pwr.schema import parse, read_toml
 from bayes_pwr.sensitivity.other_hierarchies import other_hierarchies
-from bayes_pwr.trial.cells import as_codes
-from bayes_pwr.trial.frames import READING_NOTES
+from bayes_pwr.trial.external import require_discount
 from bayes_pwr.trial.leaving import assuming
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.trial.visit_file import Visits
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.families import FAMILIES, assign
 from bayes_pwr.working.sampler import Sampling
@@ -28,7 +24,9 @@ from bayes_pwr.working.training import require_history_settings
 
 if TYPE_CHECKING:
     from bayes_pwr.methods import Comparison
+    from bayes_pwr.monitoring.result import Interim
     from bayes_pwr.posterior.posterior import Posterior
+    from bayes_pwr.trial.calendar import Moment
 
 # Users may have given these names to models of their own, which then come first.
 _FREE_IN_0_1 = ("lognormal", "flexible")
@@ -49,11 +47,7 @@ class Plan:
         self._table = table = parse(PlanTable, content, path.name)
         if data is None and table.data.path is None:
             raise InputError(f"{path.name} names no data file. Set data.path, or pass --data.")
-        self._files = {"data": data or path.parent / _portable(table.data.path or "")}
-        if table.data.subjects is not None:
-            self._files["subjects"] = path.parent / _portable(table.data.subjects)
-        if table.data.visits is not None:
-            self._files["visits"] = path.parent / _portable(table.data.visits.path)
+        self._folder, self._files = path.parent, PlanFiles(table, path.parent, data)
         for model in models:
             if model.name in FAMILIES and model.name not in _FREE_IN_0_1:
                 raise InputError(f"A custom model cannot be called '{model.name}'. Rename it.")
@@ -65,11 +59,10 @@ class Plan:
             "arm": table.arms.column, "layers": self._layers,
             "horizon": dict(table.horizon) if isinstance(table.horizon, QuantileTable) else table.horizon,
             "after_leaving": [entry.rule() for entry in table.after_leaving],
-            "prior": table.prior and table.prior.win_ratio.prior(),
+            "prior": table.prior and table.prior.win_ratio.prior(path.parent),
             "success": table.success and table.success.rule(),
         }  # fmt: skip
         self._trial: Trial | None = None
-        self._hashes: dict[str, str] = {}
 
     def trial(self) -> Trial:
         """Read the data, and check them and the plan against each other."""
@@ -88,9 +81,21 @@ class Plan:
         except InputError as error:
             raise InputError(f"{error} {self._open_questions()}".strip()) from error
         sampling.require_room(trial.cohort)
+        if self._table.interim.model_fields_set:
+            self._check_interim(trial)
         draft = [Caution("draft_plan", self._open_questions())] if self._table.unsettled else []
         remarks = trial.reading.remarks.without("possibly_dead") if self._table.history else trial.reading.remarks
         return trial.reading.replace(remarks=remarks.plus(draft)).to_dict() | trial.description.to_dict()
+
+    def _check_interim(self, trial: Trial) -> None:
+        from bayes_pwr.monitoring.setting import Setting, as_it_stands
+        from bayes_pwr.results.look import Bounds
+
+        look = dict(self._table.interim)
+        Bounds(**taken_by(Bounds, look))
+        trial = as_it_stands(trial, look["entry"], look["cutoff"])
+        if look["final_size"] is not None:
+            Setting(**taken_by(Setting, look)).outlook(trial)
 
     def _open_questions(self) -> str:
         if not self._table.unsettled:
@@ -101,27 +106,7 @@ class Plan:
 
     def _read(self) -> Trial:
         if self._trial is None:
-            table, data = self._table, self._table.data
-            id_ = data.id or ("USUBJID" if data.layout == "adtte" else None)
-            labels = *as_codes(table.arms.treatment), *as_codes(table.arms.control)
-            roster = self._files.get("subjects", self._files["data"])
-            if not data.where:
-                require_few_subjects(roster, data.encoding, table.arms.column, labels, id_, data.population)
-            reading = data.model_dump(include={"encoding", "decimal", "missing"}, exclude_none=True)
-            sheets = {"data": data.table, "subjects": data.subjects_table}
-            sheets["visits"] = data.visits.table if data.visits else None
-            frames = {role: read_table(file, table=sheets[role], **reading) for role, file in self._files.items()}
-            for role, file in self._files.items():
-                with file.open("rb") as stream:
-                    self._hashes[role] = hashlib.file_digest(stream, "sha256").hexdigest()
-            try:
-                visits = data.visits and Visits(frames["visits"], **taken_by(Visits, dict(data.visits)))
-                joined = {"subjects": frames.get("subjects"), "visits": visits}
-                trial = Trial(frames["data"], **taken_by(Trial, self._keys | joined))
-            except InputError as error:
-                # How the file was read may be the real cause.
-                notes = [note for frame in frames.values() for note in frame.attrs[READING_NOTES]]
-                raise InputError(" ".join([str(error), *notes])) from error
+            table, trial = self._table, self._files.trial(self._keys)
             assign(trial.cohort, self._models(trial, None))
             require_history_settings(table.fit_on, table.history)
             self._sensitivity_arguments(trial)
@@ -170,9 +155,32 @@ class Plan:
         stated = self._table.model_fields_set - set(options)
         unused += [f"the plan's {key}" for key in ("prior", "success", "estimand", "history") if key in stated]
         notes = [f"The {method} method does not use {what}." for what in unused]
-        files = {role: {"name": file.name, "sha256": self._hashes[role]} for role, file in self._files.items()}
-        plan = {"text": self._text, "files": files, "model": model, "unused": unused}
-        return run(trial, **options).adding(notes, plan=plan)
+        unused += ["the external controls"] if self._table.external and method != "bayes" else []
+        if self._table.interim.cutoff is not None:
+            notes.append("This analysis has all of the data. Only `interim` uses the plan's `cutoff`.")
+        return run(trial, **options).adding(notes, plan=self._as_used(model, unused))
+
+    def interim(
+        self,
+        *,
+        final_size: int | Sequence[int] | None = None,
+        cutoff: "Moment | None" = None,
+        model: str | None = None,
+        level: float | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> "Interim":
+        """An interim look by the plan's `[interim]`, whose keys the first two arguments replace."""
+        from bayes_pwr.monitoring.interim import interim
+        from bayes_pwr.posterior.bayes import fit
+
+        trial, look = self.trial(), dict(self._table.interim)
+        look |= {key: value for key, value in (("final_size", final_size), ("cutoff", cutoff)) if value is not None}
+        if look["final_size"] is None:
+            raise InputError("A look needs the planned number of subjects. Give `final_size` under [interim].")
+        options = taken_by(fit, self._options(progress, level=level, seed=seed, workers=workers))
+        return interim(trial, **look, **options, model=self._models(trial, model)).adding(plan=self._as_used(model, []))
 
     def compare(
         self,
@@ -199,7 +207,17 @@ class Plan:
 
         By default all are run that the trial allows, and the notes name the others.
         """
-        from bayes_pwr.sensitivity import coarsening, hierarchy, horizon, leaving, models, predictive, priors, variants
+        from bayes_pwr.sensitivity import (
+            coarsening,
+            discount,
+            hierarchy,
+            horizon,
+            leaving,
+            models,
+            predictive,
+            priors,
+            variants,
+        )
 
         for name in only:
             require_choice("A sensitivity analysis", name, KINDS)
@@ -213,10 +231,10 @@ class Plan:
         functions: dict[str, Callable[..., Any]] = {
             "models": models.vary_models, "predictive": predictive.predictive_check, "priors": priors.vary_prior,
             "coarsening": coarsening.vary_coarsening, "leaving": leaving.vary_leaving, "horizon": horizon.vary_horizon,
-            "hierarchy": hierarchy.vary_hierarchy,
+            "hierarchy": hierarchy.vary_hierarchy, "discount": discount.vary_discount,
         }  # fmt: skip
         analyses, skipped = [], []
-        for name in only or KINDS:
+        for name in only or [kind for kind in KINDS if kind != "discount" or self._table.external]:
             try:
                 analyses.append(functions[name](posterior, **taken_by(functions[name], arguments)))
             except UnsupportedError as error:
@@ -224,6 +242,9 @@ class Plan:
                     raise
                 skipped.append(f"No '{name}' sensitivity analysis. {error}")
         return posterior.adding(skipped, analyses)
+
+    def _as_used(self, model: str | None, unused: list[str]) -> dict[str, Any]:
+        return {"text": self._text, "files": self._files.used, "model": model, "unused": unused}
 
     def _options(self, progress: bool, **flags: float | None) -> dict[str, Any]:
         return self._keys | {"progress": progress} | {name: value for name, value in flags.items() if value is not None}
@@ -252,15 +273,17 @@ class Plan:
             if named and len({entry.name for entry in named}) < len(named):
                 raise InputError("Two sensitivity entries have one name. Give each its own.")
         variants = table.models and {entry.name: self._variant(trial, entry) for entry in table.models}
-        priors = table.priors and {entry.name: entry.prior() for entry in table.priors}
-        historical = table.historical and table.historical.prior()
+        priors = table.priors and {entry.name: entry.prior(self._folder) for entry in table.priors}
+        historical = table.historical and table.historical.prior(self._folder)
         assumptions = table.leaving and {one.name: [e.rule() for e in one.after_leaving] for one in table.leaving}
         for rules in (assumptions or {}).values():
             assuming(trial.cohort, trial.reasons, rules)
         arguments = {"variants": variants, "priors": priors, "historical": historical, "assumptions": assumptions}
         if table.hierarchy.model_fields_set:
             other_hierarchies(trial, **dict(table.hierarchy))
-        return arguments | {"horizons": table.horizons} | dict(table.hierarchy)
+        for discount in table.discounts or ():
+            require_discount(discount)
+        return arguments | {"horizons": table.horizons, "discounts": table.discounts} | dict(table.hierarchy)
 
     def _variant(self, trial: Trial, variant: VariantTable) -> dict[str, Any]:
         changes = variant.model_dump(include={"covariates", "fit_on", "history"}, exclude_none=True)
@@ -274,8 +297,3 @@ class Plan:
             if not changes["model"]:
                 raise InputError(f"Variant '{variant.name}': the {family} model suits none of its layers.")
         return changes
-
-
-def _portable(path: str) -> Path:
-    """A plan written on Windows runs elsewhere."""
-    return Path(path.replace("\\", "/")).expanduser()

@@ -1,12 +1,15 @@
 """The keys of a plan file, and the objects that they stand for."""
 
+import datetime as dt
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import create_model
 
 from bayes_pwr.errors import InputError, quoted, require_choice, suggestion
+from bayes_pwr.files import portable
 from bayes_pwr.pairs.statistics import POOLINGS
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.intervals import DEFAULT_LEVEL
@@ -57,6 +60,35 @@ class DataTable(Table):
     where: dict[str, Code | list[Code]] | None = None
     reason: str | None = None
     administrative: list[Code] | None = None
+
+
+class ExternalTable(Table):
+    path: str
+    discount: float
+    subjects: str | None = None
+    visits: str | None = None
+    table: str | None = None
+    subjects_table: str | None = None
+    visits_table: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    missing: list[str] | None = None
+    where: dict[str, Code | list[Code]] | None = None
+    control: Code | list[Code] | None = None
+
+
+class InterimTable(Table):
+    final_size: int | list[int] | None = None
+    futility: float | None = None
+    expected_success: float | None = None
+    entry: str | None = None
+    cutoff: dt.date | dt.datetime | str | float | None = None
+    min_follow_up: float | None = None
+    final_cutoff: dt.date | dt.datetime | str | float | None = None
+    accrual: float | None = None
+    allocation: float | None = None
+    dropout: float | None = None
+    lost_after: float | None = None
 
 
 class AfterLeavingTable(Table):
@@ -166,18 +198,44 @@ class EarlierTrialTable(Table):
     upper: float
 
 
+class OneOfTrialsTable(Table):
+    name: str | None = None
+    estimate: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    level: float | None = None
+    result: str | None = None
+
+    def read(self, folder: Path) -> dict[str, Any]:
+        given = self.model_dump(exclude_none=True)
+        if self.result is None:
+            return given
+        from bayes_pwr.saved import load
+
+        return {"name": self.result} | given | {"result": load(folder / portable(self.result))}
+
+
 class WinRatioPriorTable(Table):
     components: list[ComponentTable] | None = None
     sceptical: float | None = None
     enthusiastic: float | None = None
     trial: EarlierTrialTable | None = None
+    trials: list[OneOfTrialsTable] | None = None
+    heterogeneity: float = DEFAULT_HETEROGENEITY
     robust: float | None = None
 
-    def prior(self) -> WinRatioPrior:
-        if len(self.model_fields_set - {"robust", "name"}) != 1:
-            raise InputError("A win ratio prior takes exactly one of components, sceptical, enthusiastic and trial.")
+    def prior(self, folder: Path) -> WinRatioPrior:
+        """Saved results are found from the plan's `folder`."""
+        if "heterogeneity" in self.model_fields_set and self.trials is None:
+            raise InputError("`heterogeneity` is that between `trials`. List them, even if there is one.")
+        if len(self.model_fields_set - {"robust", "name", "heterogeneity"}) != 1:
+            raise InputError(
+                "A win ratio prior takes exactly one of components, sceptical, enthusiastic, trial and trials."
+            )
         if self.components is not None:
             prior = WinRatioPrior([(part.median, part.log_sd, part.weight) for part in self.components])
+        elif self.trials is not None:
+            prior = WinRatioPrior.from_trials([one.read(folder) for one in self.trials], self.heterogeneity)
         elif self.trial is not None:
             prior = WinRatioPrior.from_trial(**dict(self.trial))
         elif self.sceptical is not None:
@@ -247,6 +305,7 @@ class SensitivityTable(Table):
     coarsening: DeparturesTable = DeparturesTable()
     leaving: list[LeavingTable] | None = None
     horizons: list[float] | None = None
+    discounts: list[float] | None = None
     hierarchy: HierarchyTable = HierarchyTable()
 
 
@@ -279,5 +338,7 @@ class PlanTable(Table):
     unsettled: list[str] = []
     prior: PriorsTable | None = None
     success: SuccessTable | None = None
+    external: ExternalTable | None = None
+    interim: InterimTable = InterimTable()
     sampling: SamplingTable = SamplingTable()
     sensitivity: SensitivityTable = SensitivityTable()

@@ -31,6 +31,7 @@ from bayes_pwr.working.training import FIT_ON, require_history_settings
 
 # Each use of randomness has a stream of its own.
 MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS, WIDENING, SUBGROUPS = range(10)
+EXTERNAL, NEWCOMERS, PILOTS = range(10, 13)
 T = TypeVar("T")
 
 

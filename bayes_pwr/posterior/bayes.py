@@ -5,6 +5,7 @@ from bayes_pwr.cohort.histories import EventTime
 from bayes_pwr.errors import announced
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.decomposition import working_model_draws
+from bayes_pwr.posterior.external import with_external
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reruns import with_further
 from bayes_pwr.posterior.summary import summarise
@@ -55,7 +56,7 @@ def fit(
     models, sampling = assign(cohort_of(trial), model), Sampling(draws, chains, tune)
     settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()
-    estimate = with_further(summarise(trial, analysis), trial, analysis)
+    estimate = with_external(with_further(summarise(trial, analysis), trial, analysis), trial, analysis)
     return announced(Posterior.of(estimate, level, (), (trial, analysis)))
 
 

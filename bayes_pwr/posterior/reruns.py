@@ -22,8 +22,11 @@ def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) 
     if trial.cohort.weighing.adjust is not None:
         unadjusted = LogRatio.of_draws(analysis.assuming(trial.cohort.unadjusted).batch().log_win_ratio)
         estimate = with_adjustment(estimate, finite_sd(analysis.batch().log_win_ratio), unadjusted)
-    if trial.subgroups and settings.prior:
+    if trial.alone.subgroups and settings.prior:
         estimate = estimate.adding(["Subgroups have a flat prior on the win ratio, not the whole trial's."])
+    if trial.alone.subgroups and trial.alone is not trial:
+        estimate = estimate.adding(["Subgroups have no external controls."])
+    trial = trial.alone
     if trial.subgroups and any(fit.model.has_own_priors for fit in analysis.fits.values()):
         estimate = estimate.adding(
             ["Each subgroup's working models have the whole trial's priors, which draw them together."]
@@ -33,7 +36,7 @@ def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) 
 
 def of_subgroup(settings: Settings, subgroup: Cohort, key: int) -> LogRatio:
     """With working models of its own: the whole trial's would hand its unseen outcomes the common effect."""
-    models = tuple(_for_subgroup(model, subgroup, e, settings.fit_on) for e, model in enumerate(settings.models))
+    models = tuple(for_part(model, subgroup, e, settings.fit_on) for e, model in enumerate(settings.models))
     own = replace(settings, models=models, prior=None, progress=False, seed=child_seed(settings.seed, SUBGROUPS, key))
     analysis = replace(Analysis.fit(subgroup, own), rerun=True).mixed_well()
     remarks = model_remarks(subgroup, analysis.fits)
@@ -41,7 +44,7 @@ def of_subgroup(settings: Settings, subgroup: Cohort, key: int) -> LogRatio:
     return LogRatio.of_draws(analysis.batch().log_win_ratio)._replace(warnings=(*diagnose(analysis)[1], *sparse))
 
 
-def _for_subgroup(model: WorkingModel, subgroup: Cohort, e: int, fit_on: str) -> WorkingModel:
+def for_part(model: WorkingModel, subgroup: Cohort, e: int, fit_on: str) -> WorkingModel:
     """Without the priors on covariates that do not vary in it, such as the one that defines it."""
     if not model.covariate_effects or e not in subgroup.modelled:
         return model

@@ -116,7 +116,7 @@ def reweight(batch: Callable[[int], Tally], chains: int, prior: WinRatioPrior | 
     return replace(weighted, pareto_k=float(compat.pareto_smooth(shared[None, np.isfinite(shared)])[1][0]))
 
 
-def describe(prior: WinRatioPrior, weighted: Weighted, subjects: int) -> Borrowing:
+def describe(prior: WinRatioPrior, weighted: Weighted, subjects: float) -> Borrowing:
     """What the prior was worth, and how it sits with the data."""
     finite = np.isfinite(weighted.log_ratio)
     log_ratio = weighted.log_ratio[finite]
@@ -127,7 +127,7 @@ def describe(prior: WinRatioPrior, weighted: Weighted, subjects: int) -> Borrowi
         PriorComponent(median=np.exp(m), log_sd=s, weight=w, posterior_weight=share, conflict_p=2 * min(b, 1 - b))
         for m, s, w, share, b in zip(mean, sd, weight, shares, below, strict=True)
     )
-    return Borrowing(
+    found = Borrowing(
         components=tuple(components),
         effective_subjects=subjects * log_ratio.var() * priors.information(prior),
         conflict_p=2 * min(weight @ below, 1 - weight @ below),
@@ -135,6 +135,7 @@ def describe(prior: WinRatioPrior, weighted: Weighted, subjects: int) -> Borrowi
         effective_draws=weighted.effective_size,
         pareto_k=weighted.pareto_k,
     )
+    return found.replace(synthesis=prior.synthesis) if prior.synthesis else found
 
 
 def _normal_efficiency(prior: WinRatioPrior, log_ratio: Floats) -> float:

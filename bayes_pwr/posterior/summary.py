@@ -9,7 +9,7 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, counted
 from bayes_pwr.modelled import with_checks
 from bayes_pwr.pairs.statistics import finite_sd, quantiles
-from bayes_pwr.posterior import decomposition, reweighting
+from bayes_pwr.posterior import decomposition, reweighting, synthesis
 from bayes_pwr.posterior.analysis import ROBUSTNESS, Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.prediction.checks import model_remarks
@@ -55,7 +55,7 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
         probabilities=tuple(probabilities),
         success=verdict,
         variance=tuple(decomposition.variance_split(analysis, evidence.step_one)),
-        prior=reweighting.describe(settings.prior, weighted, len(analysis.cohort)) if settings.prior else None,
+        prior=reweighting.describe(settings.prior, weighted, analysis.cohort.worth) if settings.prior else None,
     )
     arguments = {"seed": settings.seed, "fit_on": settings.fit_on, "estimand": settings.estimand}
     estimate = estimate.adding(_remarks(estimate, analysis), arguments | asdict(settings.sampling))
@@ -112,6 +112,8 @@ def _of_win_ratio_prior(estimate: PosteriorEstimate, analysis: Analysis) -> Iter
         words = f"under the prior, a result as extreme as this trial's has probability {prior.conflict_p:.2g}."
         remedy = "Report the flat-prior result beside it, and consider a robust mixture."
         yield Caution("prior_conflict", f"Prior-data conflict: {words} {remedy}")
+    if prior.synthesis:
+        yield from synthesis.remarks_on(prior.synthesis, estimate)
     if prior.pareto_k > 0.7:
         words = f"The prior's importance weights have Pareto k = {prior.pareto_k:.2f}; tails are uncertain."
         yield Caution("uneven_weights", words)

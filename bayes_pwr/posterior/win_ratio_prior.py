@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr, softmax
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_number
-from bayes_pwr.working.prior import Z95
+from bayes_pwr.posterior.synthesis import Earlier, log_sd_of, synthesise
+from bayes_pwr.results.posterior_estimate import Synthesis
+from bayes_pwr.trial.subgroups import DEFAULT_HETEROGENEITY
 
 VAGUE_LOG_SD = 2.0
 
@@ -24,9 +26,11 @@ class Component(NamedTuple):
 
 @dataclass(frozen=True)
 class WinRatioPrior:
-    """`components` are (median, log_sd, weight). Weights are scaled to sum to 1."""
+    """`components` are (median, log_sd, weight). Weights are scaled to sum to 1. `from_trials` sets `synthesis`."""
 
     components: Sequence[tuple[float, ...]]
+    _: KW_ONLY
+    synthesis: Synthesis | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         try:
@@ -58,16 +62,21 @@ class WinRatioPrior:
     @classmethod
     def from_trial(cls, estimate: float, lower: float, upper: float) -> "WinRatioPrior":
         """From an earlier trial's win ratio and 95% interval."""
-        require_number("The earlier trial's lower limit", lower, above=0)
-        require_number("The earlier trial's estimate", estimate, above=lower)
-        require_number("The earlier trial's upper limit", upper, above=estimate)
-        return cls.normal(estimate, math.log(upper / lower) / (2 * Z95))
+        return cls.normal(estimate, log_sd_of("The earlier trial", estimate, lower, upper))
+
+    @classmethod
+    def from_trials(cls, trials: Sequence[Earlier], heterogeneity: float = DEFAULT_HETEROGENEITY) -> "WinRatioPrior":
+        """What several earlier trials predict of a new one. Each is (estimate, lower, upper), a `Result`, or a mapping
+        with the keys of a plan's `trials`. `heterogeneity` is the scale of the half-normal prior on the SD between
+        their log win ratios."""
+        components, synthesis = synthesise(trials, heterogeneity)
+        return cls(components, synthesis=synthesis)
 
     def robust(self, weight: float = 0.2, log_sd: float = VAGUE_LOG_SD) -> "WinRatioPrior":
         """Give `weight` to a vague component centred on 1. The default SD is about two subjects' worth."""
         require_number("The robust weight", weight, above=0, below=1)
         kept = [(median, sd, share * (1 - weight)) for median, sd, share in self.components]
-        return WinRatioPrior([*kept, (1.0, log_sd, weight)])
+        return WinRatioPrior([*kept, (1.0, log_sd, weight)], synthesis=self.synthesis)
 
 
 def _design_sd(target: float, tail: float) -> float:
@@ -92,6 +101,15 @@ def component_log_densities(prior: WinRatioPrior, log_ratio: Floats) -> Floats:
 
 def log_density(prior: WinRatioPrior, log_ratio: Floats) -> Floats:
     return logsumexp(component_log_densities(prior, log_ratio), axis=1)
+
+
+def probability_after(prior: WinRatioPrior, estimate: Floats, sd: Floats, above: float) -> Floats:
+    """P(win ratio > above), given normal estimates of its logarithm."""
+    (mean, spread, weight), estimate, variance = moments(prior), estimate[..., None], sd[..., None] ** 2
+    total = variance + spread**2
+    shares = softmax(np.log(weight) - (np.log(total) + (estimate - mean) ** 2 / total) / 2, axis=-1)
+    centre = (estimate * spread**2 + mean * variance) / total
+    return (shares * ndtr((centre - math.log(above)) / np.sqrt(variance * spread**2 / total))).sum(axis=-1)
 
 
 def information(prior: WinRatioPrior) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.weighing import sums_within
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
@@ -50,13 +51,16 @@ class Estimand:
     def weights(self, population: Cohort, draws: int, rng: np.random.Generator, widening: float = 1.0) -> Floats:
         """(draws, subjects), summing to 1 in each arm of each stratum. A matched set's own weight goes with its
         treated subjects. `widening` multiplies the variance that clusters give."""
+        if (discounts := population.weighing.discounts) is not None:
+            # A small discount's draw can underflow, and may be all that a stratum has.
+            return population.scaled(np.maximum(rng.standard_gamma(discounts, (draws, len(discounts))), 1e-100))
         if population.clusters is None:
             return population.balanced(_bayesian_bootstrap(population.cell, draws, rng))
         drawn = population.clusters.weights(draws, rng, widening)
         if population.weighing.matched:
             drawn /= (drawn @ (population.shares * population.treated))[:, None]
             return population.given_weights * np.where(population.treated, drawn, 1.0)
-        return population.balanced(_scaled_within(population.cell, drawn * population.given_weights))
+        return population.balanced(population.scaled(drawn * population.given_weights))
 
     def require(self, population: Cohort, models: Sequence[WorkingModel]) -> None:
         """Refuse what this estimand cannot do."""
@@ -107,9 +111,5 @@ ESTIMANDS = {"conditional": Estimand(), "standardised": Standardised()}
 
 def _bayesian_bootstrap(groups: Ints, draws: int, rng: np.random.Generator) -> Floats:
     """Dirichlet(1, ..., 1) weights within each group."""
-    return _scaled_within(groups, rng.standard_exponential((draws, len(groups))))
-
-
-def _scaled_within(groups: Ints, weights: Floats) -> Floats:
-    place = np.arange(len(weights))[:, None] * (groups.max() + 1) + groups
-    return weights / np.bincount(place.ravel(), weights.ravel())[place]
+    weights = rng.standard_exponential((draws, len(groups)))
+    return weights / sums_within(groups, weights)

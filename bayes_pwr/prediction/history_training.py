@@ -82,7 +82,8 @@ class Transition:
         tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         sources = [Source(times[:, q, : len(table) - 1], table) for q, table in tables.items()]
         sources += [self._latest(scores, places) for places in self.scores.values()]
-        episodes = Episodes.split(self.plain.x, owner, own, end[owner], self._importance, sources)
+        importance = self._importance * self.plain.weights
+        episodes = Episodes.split(self.plain.x, owner, own, end[owner], importance, sources)
 
         names, base = [name for terms in self.terms.values() for name in terms], history.covariates
         names += [score_term(self.cohort.histories[e].name) for e in self.scores]

@@ -15,7 +15,7 @@ from bayes_pwr.prediction.walk import Walks
 from bayes_pwr.working.base import WorkingModel
 from bayes_pwr.working.ranks import Ranks
 from bayes_pwr.working.series import Step
-from bayes_pwr.working.training import Training, estimable
+from bayes_pwr.working.training import Training, discounts_of, estimable
 
 # A visit past the compared one is used only with this many values in each arm.
 _FEWEST_AT_A_LATER_VISIT = 20
@@ -113,5 +113,5 @@ class VisitTraining:
         )
         return Training(
             history, x[:, kept], rows, kept, dropped, self.cohort.horizon, widened=False, zero_time=0.0, shares=shares,
-            ranks=self.step.ranks,
+            ranks=self.step.ranks, discounts=discounts_of(self.cohort, rows),
         )  # fmt: skip

@@ -16,8 +16,8 @@ from bayes_pwr.results.wording import figure
 from bayes_pwr.trial.overview import when
 
 TITLES = {
-    "models": "Working models", "priors": "Prior", "coarsening": "Unseen outcomes", "leaving": "After leaving",
-    "horizon": "Horizon", "hierarchy": "Hierarchy",
+    "models": "Working models", "priors": "Prior", "discount": "External controls", "coarsening": "Unseen outcomes",
+    "leaving": "After leaving", "horizon": "Horizon", "hierarchy": "Hierarchy",
 }  # fmt: skip
 _PHRASES = {"models": "the models", "priors": "the prior", "leaving": "the assumption", "hierarchy": "the hierarchy"}
 
@@ -45,7 +45,8 @@ def rows_of(result: Result, analysis: Sensitivity) -> Iterator[Row]:
     if analysis.kind != "coarsening":
         for row in table.to_dict("records"):
             name = next(iter(row.values()))
-            yield _row(when(name, analysis.time_unit) if analysis.kind == "horizon" else name, row)
+            named = {"horizon": lambda time: when(time, analysis.time_unit), "discount": "discount {:g}".format}
+            yield _row(named.get(analysis.kind, str)(name), row)
         return
     for layer, grid in table.dropna(subset="estimate").groupby("layer", sort=False):
         for row in (
@@ -62,7 +63,8 @@ def _row(name: str, row: dict[Any, Any]) -> Row:
 def _others(result: Result, analysis: Sensitivity) -> pd.DataFrame:
     """Its table without the main analysis, and with whether each row `changes` the verdict."""
     table, trial = analysis.table, result.estimate.trial
-    same = [MAIN, trial.horizon] if analysis.kind == "horizon" else [MAIN]
+    own = {"horizon": trial.horizon, "discount": trial.external and trial.external.discount}
+    same = [own.get(analysis.kind, MAIN)]
     if analysis.kind == "priors" and not (table["prior"] == MAIN).any():
         same.append("flat")
     table = table if analysis.kind == "coarsening" else table[~table.iloc[:, 0].isin(same)]
@@ -97,6 +99,10 @@ def sentence(result: Result) -> str | None:
 def _causes(result: Result, analysis: Sensitivity) -> Iterator[str]:
     if analysis.kind == "coarsening":
         yield from _departures(_others(result, analysis), analysis.tables["tipping"])
+        return
+    if analysis.kind == "discount":
+        if not isnan(discount := analysis.tables["tipping"]["discount"][0]):
+            yield f"the discount of the external controls, at {discount:.2f}"
         return
     if names := [row.label for row in rows_of(result, analysis) if row.changes]:
         yield (

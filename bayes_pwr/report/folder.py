@@ -9,13 +9,14 @@ import pandas as pd
 
 from bayes_pwr.errors import AnalysisWarning, Caution, InputError, quoted, require_choice
 from bayes_pwr.files import require_free, write_together
+from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report.canvas import render, undrawable
 from bayes_pwr.report.page import FIGURES, page, parts_of
-from bayes_pwr.report.saved import FILE_NAME, to_netcdf
 from bayes_pwr.report.spreadsheet import to_csv
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS, Sensitivity
+from bayes_pwr.saved import FILE_NAME, to_netcdf
 from bayes_pwr.trial.layers import as_names
 
 _OF_RESULTS = (
@@ -34,7 +35,9 @@ _OF_ARMS = ("composite", "rates", "scores")
 FORMATS = ("svg", "png", "pdf")
 _PRINT_DPI = 300
 _OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing")
+_OF_LOOKS = ("predictions", "progress")
 _OF_SENSITIVITY = (
+    "discounts",
     "models",
     "loo",
     "stacked",
@@ -49,7 +52,7 @@ _OF_SENSITIVITY = (
 )
 # Every name that a result can take in its folder. Other files there are never touched.
 NAMES = (
-    *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, *_OF_ARMS, "arms")),
+    *(f"tables/{name}.csv" for name in (*_OF_RESULTS, *_OF_POSTERIORS, *_OF_LOOKS, *_OF_ARMS, "arms")),
     *(f"figures/{name}.{kind}" for name in FIGURES for kind in FORMATS),
     *(f"tables/sensitivity_{kind}_{name}.csv" for kind in KINDS for name in _OF_SENSITIVITY),
     *("report.html", "result.json", FILE_NAME),
@@ -96,6 +99,7 @@ def save(
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:
     names = (*_OF_RESULTS, *(_OF_POSTERIORS if isinstance(result, Posterior) else ()))
+    names += _OF_LOOKS if isinstance(result, Interim) else ()
     tables = {name: getattr(result, name)() for name in names}
     arms = [(arm, label, getattr(result.estimate.trial.n, arm)) for arm, label in result.estimate.trial.arms]
     tables["arms"] = pd.DataFrame(arms, columns=["arm", "label", "subjects"])

@@ -64,7 +64,7 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
             names = {"elpd_difference": "elpd behind", "difference_se": "SE", "high_pareto_k": "k > 0.7"}
             loo = tables["loo"].drop(columns="elpd").rename(columns=names)
             yield of_frame("Leave-one-out comparison and stacking weights", loo)
-    elif analysis.kind in ("priors", "horizon", "leaving", "hierarchy"):
+    elif analysis.kind in ("priors", "discount", "horizon", "leaving", "hierarchy"):
         yield verdicts({"priors": "prior", "leaving": "assumption after leaving"}.get(analysis.kind, analysis.kind))
     elif analysis.kind == "coarsening":
         yield from _of_departures(analysis, label)

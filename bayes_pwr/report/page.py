@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
+from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report import all_analyses, frame_sections, result_sections
 from bayes_pwr.report.answer import answer, in_clinical_terms
@@ -20,6 +21,7 @@ from bayes_pwr.results.sensitivity import Sensitivity
 
 # Each figure's name, and what it shows.
 FIGURES = {
+    "predictions": "The chance of success at each final size",
     "composite": "Each arm's outcomes, from the worst to the best",
     "events": "Events over time in each arm, with the numbers at risk",
     "scores": "The distribution of scores and totals in each arm",
@@ -30,6 +32,7 @@ FIGURES = {
     "subgroups": "The win ratio in each subgroup",
     "sensitivity": "The win ratio in every analysis",
     "sensitivity_priors": "The chance of success against the weight on the earlier trial",
+    "sensitivity_discount": "The chance of success against the discount of the external controls",
     "sensitivity_coarsening": "The chance of success at each departure",
     "sensitivity_predictive": "The working models' predictions against what was observed",
     "effects": "The treatment's effect over time in each working model",
@@ -38,8 +41,14 @@ FIGURES = {
 _PARTS = {
     "The two arms": ("composite", "events", "scores", "coarsening", "visits", "reasons"),
     "The comparison": ("totals", "benefit", "tests", "adjustment", "layers", "strata", "subgroups"),
+    "What was borrowed": ("prior", "earlier_trials", "external"),
     "Sensitivity": (),
-    "Models and their checks": ("effects", "variance", "prior", "model_priors", "diagnostics"),
+    "Models and their checks": ("effects", "variance", "model_priors", "diagnostics"),
+}
+_PARTS_OF_A_LOOK = {
+    "The prediction": ("predictions", "progress"),
+    "The data so far": ("events", "layers"),
+    "What was borrowed": _PARTS["What was borrowed"],
 }
 _PLOTS = {"totals": ("win_ratio",), "layers": ("flow", "layers")}
 _CURVES = "The curves allow for censoring, and take a terminal event as a competing risk. They join points that are"
@@ -53,7 +62,8 @@ class Block(NamedTuple):
 
 def parts_of(result: Result) -> dict[str, list[Block]]:
     sections = dict(result_sections.of_result(result))
-    parts = {part: [_block(result, k, sections[k]) for k in names if k in sections] for part, names in _PARTS.items()}
+    layout = _PARTS_OF_A_LOOK if isinstance(result, Interim) else _PARTS
+    parts = {part: [_block(result, k, sections[k]) for k in names if k in sections] for part, names in layout.items()}
     parts["Sensitivity"] = list(_of_sensitivity(result))
     return {part: blocks for part, blocks in parts.items() if blocks}
 
@@ -63,7 +73,7 @@ def _block(result: Result, name: str, section: Section) -> Block:
     if arms and name == "events":
         kinds = [*(kinds if arms.curves else []), *(["scores"] if arms.distributions and not arms.scores else [])]
         section = replace(section, lines=[_CURVES] if arms.curves else [])
-    if arms and name == "scores" and not arms.distributions:
+    if (arms and name == "scores" and not arms.distributions) or (name == "layers" and isinstance(result, Interim)):
         kinds = []
     if name in ("composite", "subgroups"):
         # Their pictures have the numbers.
@@ -85,7 +95,7 @@ def _of_sensitivity(result: Result) -> Iterator[Block]:
 def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
     kind, sections, figures = analysis.kind, list(frame_sections.of_sensitivity(analysis)), {}
     section = Section(sections[0].title, [], [], analysis.notes)
-    if kind in ("coarsening", "predictive"):
+    if kind in ("coarsening", "predictive", "discount"):
         figures[f"sensitivity_{kind}"] = plot(analysis)
     if kind == "coarsening":
         section = replace(section, title="Departures from ignorable coarsening")
@@ -103,11 +113,13 @@ def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
 def page(result: Result, parts: dict[str, list[Block]]) -> str:
     loader = jinja2.PackageLoader("bayes_pwr.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    first, *rest = answer(result)
+    (first, *rest), is_look = answer(result), isinstance(result, Interim)
     return environment.get_template("report.html").render(
         result=result,
         estimate=result.estimate,
-        answer=[first, in_clinical_terms(result), *rest],
+        title="Interim report" if is_look else "Win ratio analysis",
+        is_look=is_look,
+        answer=[first, *rest] if is_look else [first, in_clinical_terms(result), *rest],
         headline=headline(result.estimate.trial),
         estimand=estimand(result.estimate),
         verdict=result_sections.verdict_of(result),

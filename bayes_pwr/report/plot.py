@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.methods import TITLES, Comparison
-from bayes_pwr.report import arm_plots, forests, result_plots, sensitivity_plots, study_plots
+from bayes_pwr.monitoring.result import Interim
+from bayes_pwr.report import arm_plots, forests, look_plots, result_plots, sensitivity_plots, study_plots
 from bayes_pwr.report.canvas import canvas, forest
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import Sensitivity
@@ -20,6 +21,7 @@ def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | 
 
     A result has the kinds "win_ratio" (the default), "flow", "layers", "variance", "strata" and "effects";
     "composite", "events" and "scores", which describe the arms; "subgroups"; and "sensitivity", of all its analyses.
+    An interim look also has "predictions", which is its default.
     Its `savefig` writes SVG, PNG or PDF.
     A study has "methods" (the default) and, over the paper's grid, "bias" and "mse".
     """
@@ -34,6 +36,7 @@ def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
         kinds: tuple[str, ...] = ("win_ratio", "flow", "layers", "variance", "strata", "effects")
         plots = {name: getattr(result_plots, name) for name in kinds}
         plots |= {name: getattr(arm_plots, name) for name in ("composite", "events", "scores")}
+        plots = {"predictions": look_plots.predictions, **plots} if isinstance(subject, Interim) else plots
         return plots | {"subgroups": forests.subgroups, "sensitivity": forests.sensitivity}
     if isinstance(subject, Sensitivity):
         kinds = (subject.kind, "weights") if len(subject.tables.get("weights", ())) else (subject.kind,)

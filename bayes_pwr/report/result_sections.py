@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from math import isnan
 
 from bayes_pwr.methods import TITLES, Comparison
+from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.records import Record
 from bayes_pwr.report.arm_sections import of_arms
 from bayes_pwr.report.further_sections import of_further
+from bayes_pwr.report.look_sections import of_external, of_look, of_synthesis
 from bayes_pwr.report.section import Section, of_trial
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import Borrowing
@@ -30,6 +32,8 @@ def warnings_of(result: Result) -> list[str]:
 
 
 def of_result(result: Result) -> Iterator[tuple[str, Section]]:
+    if isinstance(result, Interim):
+        yield from of_look(result.estimate.interim)
     yield "totals", _totals(result)
     yield "layers", _layers(result)
     if result.estimate.strata:
@@ -43,6 +47,10 @@ def of_result(result: Result) -> Iterator[tuple[str, Section]]:
         yield "variance", _variance(result)
         if result.estimate.prior and result.intervals.prior:
             yield "prior", _win_ratio_prior(result.estimate.prior, result.intervals.prior.flat_win_ratio)
+        if result.estimate.prior and result.estimate.prior.synthesis:
+            yield "earlier_trials", of_synthesis(result.estimate.prior.synthesis)
+        if result.estimate.external_comparison:
+            yield "external", of_external(result.estimate, result.intervals)
         yield "model_priors", _model_priors(result)
         yield "diagnostics", _diagnostics(result)
 
@@ -151,6 +159,14 @@ def _diagnostics(posterior: Posterior) -> Section:
 def _win_ratio_prior(prior: Borrowing, flat: Quantity) -> Section:
     header = ["Component", "Median", "Log SD", "Weight", "Posterior weight", "Conflict p"]
     rows = [[str(k), *(figure(value, 3) for _, value in part)] for k, part in enumerate(prior.components, 1)]
+    if prior.synthesis and (many := prior.synthesis.components):
+        parts = prior.components[:many]
+        weights = sum(part.weight for part in parts), sum(part.posterior_weight for part in parts)
+        median = figure(prior.synthesis.predicted_win_ratio.estimate, 3)
+        rows = [
+            ["Earlier trials", median, "-", *(figure(weight, 3) for weight in weights), "-"],
+            *(["Vague", *row[1:]] for row in rows[many:]),
+        ]
     lines = [
         f"The prior is worth about {prior.effective_subjects:,.0f} subjects; its prior-data conflict p is "
         f"{prior.conflict_p:.2g}. With a flat prior the win ratio is {with_interval(flat)}.",

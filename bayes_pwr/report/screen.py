@@ -4,9 +4,11 @@ import sys
 from collections.abc import Sequence
 
 from bayes_pwr.errors import counted
+from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report import answer, frame_sections, result_sections, terminal
 from bayes_pwr.report.section import Section, headline, notes_section
 from bayes_pwr.results.result import Result
+from bayes_pwr.results.wording import of_look
 
 # What `--show` takes, and the sections that each name stands for.
 GROUPS = {
@@ -16,7 +18,8 @@ GROUPS = {
     "layers": ("layers",),
     "strata": ("strata",),
     "subgroups": ("subgroups",),
-    "models": ("effects", "variance", "prior", "model_priors", "diagnostics"),
+    "borrowing": ("prior", "earlier_trials", "external"),
+    "models": ("effects", "variance", "model_priors", "diagnostics"),
     "sensitivity": ("sensitivity",),
     "notes": ("notes",),
 }
@@ -34,6 +37,8 @@ def show_in_full(result: Result) -> None:
         terminal.show(section)
     terminal.say("")
     terminal.say(result.interpretation, "bold")
+    for line in of_look(result.estimate) if isinstance(result, Interim) else ():
+        terminal.say(line, "bold")
     terminal.warn(result_sections.warnings_of(result))
 
 

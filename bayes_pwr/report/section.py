@@ -29,6 +29,10 @@ def headline(trial: TrialFacts) -> str:
 
 
 def _how_they_count(trial: TrialFacts) -> Iterator[str]:
+    if trial.cutoff:
+        yield f"as of {trial.cutoff}"
+    if trial.external:
+        yield f"{trial.external.subjects:,} external controls at a discount of {trial.external.discount:g}"
     if trial.matched:
         yield f"{trial.matched.number:,} matched sets ('{trial.matched.column}')"
     if trial.cluster:

@@ -48,13 +48,21 @@ def weights(analysis: Sensitivity) -> Figure:
     return figure
 
 
-def _by_weight(ax: Any, analysis: Sensitivity) -> None:
-    table, tipping, rule = analysis.tables["weights"], analysis.tables["tipping"]["weight"][0], analysis.rule
-    ax.plot(table["weight"], table["probability"], color=BLUE)
+def discount(analysis: Sensitivity) -> Figure:
+    figure, (ax,) = canvas(width=5, height=2.8)
+    _by_weight(ax, analysis, "discount", "What an external control counts for")
+    return figure
+
+
+def _by_weight(
+    ax: Any, analysis: Sensitivity, name: str = "weight", label: str = "Prior weight on the historical component"
+) -> None:
+    table, tipping, rule = analysis.tables[f"{name}s"], analysis.tables["tipping"][name][0], analysis.rule
+    ax.plot(table[name], table["probability"], color=BLUE)
     ax.axhline(rule.probability, color=ORANGE, linestyle="--", label="Success rule")
     if np.isfinite(tipping):
         ax.plot(tipping, rule.probability, "o", color="black", label=f"Tips at {tipping:.2f}")
-    ax.set(xlabel="Prior weight on the historical component", ylabel=f"P(win ratio > {rule.above:g})")
+    ax.set(xlabel=label, ylabel=f"P(win ratio > {rule.above:g})")
     ax.set_ylim(top=min(ax.get_ylim()[1], 1.005))
     ax.legend(frameon=False)
 

@@ -52,13 +52,21 @@ def one_cell(table: pd.DataFrame) -> Figure:
 
 
 def operating(table: pd.DataFrame) -> Figure:
+    """Against the size; or with external controls that drift, against that, at the largest size."""
     figure, (ax,) = canvas()
-    names = {"power": "Power", "assurance": "Assurance", "type_i_error": "Type I error"}
+    names, x, label = (
+        {"power": "Power", "assurance": "Assurance", "type_i_error": "Type I error"},
+        "n",
+        "Subjects in all",
+    )
+    if "drift" in table and table["drift"].any():
+        table, x = table[table["n"] == table["n"].max()], "drift_win_ratio"
+        label = f"Win ratio of the randomised against the external controls (n = {table['n'].max()})"
     for k, (measure, name) in enumerate(names.items()):
-        line = table[table["measure"] == measure].sort_values("n")
-        style = {"label": name, "color": COLOURS[k], "marker": _MARKERS[k], "capsize": 3}
-        ax.errorbar(line["n"], line["probability"], Z95 * line["mc_error"], **style)
-    ax.set(xlabel="Subjects in all", xticks=np.unique(table["n"]))
+        if len(line := table[table["measure"] == measure].sort_values(x)):
+            style = {"label": name, "color": COLOURS[k], "marker": _MARKERS[k], "capsize": 3}
+            ax.errorbar(line[x], line["probability"], Z95 * line["mc_error"], **style)
+    ax.set(xlabel=label, xticks=np.unique(table[x].round(2)))
     ax.set(ylabel="Chance of meeting the success rule", ylim=(0, 1))
     ax.grid(axis="y", linewidth=0.4)
     ax.legend(frameon=False)

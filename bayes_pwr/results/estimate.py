@@ -140,14 +140,15 @@ class Estimate(Record):
         cohort, reading, remarks = trial.cohort, trial.reading, trial.reading.remarks
         if interval and from_subjects and cohort.mostly_single_pairs:
             interval, remarks = None, remarks.plus([NO_INTERVAL])
+        sizes = trial.alone.cohort.sizes
         strata = tuple(
             Stratum(name=name, n=Sizes(treatment=int(treated), control=int(control)), weight=weight)
-            for name, (treated, control), weight in zip(trial.stratum_names, cohort.sizes, cohort.pooling, strict=False)
+            for name, (treated, control), weight in zip(trial.stratum_names, sizes, cohort.pooling, strict=False)
         )
         return cls(
             format_version=FORMAT_VERSION, method=method, trial=reading.trial, interval=interval, strata=strata,
             remarks=remarks.plus(_if_degenerate(evidence, remarks)), layers=reading.hierarchy, versions=_versions(),
-            settings={}, evidence=evidence, from_subjects=from_subjects, by_arm=trial.by_arm,
+            settings={}, evidence=evidence, from_subjects=from_subjects, by_arm=trial.alone.by_arm,
         )  # fmt: skip
 
     def adding(self, remarks: Iterable[str] = (), settings: Mapping[str, Any] | None = None, **parts: Any) -> Self:

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.pairs.statistics import RATIOS, Tally, finite_sd, log, overall
-from bayes_pwr.results.intervals import Quantity, median_and_limits, normal_limits
+from bayes_pwr.results.intervals import ExternalQuantities, Quantity, median_and_limits, normal_limits
 
 Statistics = Callable[[Floats, Floats], dict[str, Floats]]
 Transform = Callable[[Floats], Floats]
@@ -60,16 +60,21 @@ class Draws(Evidence):
     flat_weight: Floats
     parameters: Floats = field(default_factory=lambda: np.empty(0))  # (draws, all working models' parameters)
     induced_prior: Floats = field(default_factory=lambda: np.empty(0))
+    external_logs: Floats = field(default_factory=lambda: np.empty(0))  # (2, draws), as in `ExternalQuantities`
 
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         return {name: median_and_limits(values, level) for name, values in statistics(*self.draws.of(stratum)).items()}
 
     def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
-        return {
+        found: dict[str, Any] = {
             "working_model_uncertainty": Quantity.of_logs(self.step_one, level),
             "prior": {"flat_win_ratio": Quantity.of_logs(self.flat_log_win_ratio, level)},
             "induced_prior": Quantity.of_logs(self.induced_prior, level) if self.induced_prior.size else None,
         }
+        if self.external_logs.size:
+            ratios = (Quantity.of_logs(logs, level) for logs in self.external_logs)
+            found["external_comparison"] = dict(zip(ExternalQuantities.model_fields, ratios, strict=True))
+        return found
 
 
 @dataclass(frozen=True, eq=False)

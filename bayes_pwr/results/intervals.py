@@ -114,6 +114,11 @@ class WithoutPrior(Record):
     flat_win_ratio: Quantity
 
 
+class ExternalQuantities(Record):
+    randomised_against_external: Quantity
+    trial_alone: Quantity
+
+
 class SubgroupQuantities(Record):
     win_ratio: Quantity
     shrunk_win_ratio: Quantity
@@ -134,6 +139,7 @@ class Intervals(Quantities):
     working_model_uncertainty: Quantity | None = None
     prior: WithoutPrior | None = None
     induced_prior: Quantity | None = None
+    external_comparison: ExternalQuantities | None = None
     effects: tuple[Quantity, ...] = ()
     probability_better: Quantity | None = None
     number_needed_to_treat: NumberNeeded | None = None

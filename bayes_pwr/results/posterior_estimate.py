@@ -8,6 +8,7 @@ from bayes_pwr.errors import require_number
 from bayes_pwr.records import Number, Record
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Draws
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity
 from bayes_pwr.trial.overview import DeclaredLayer
 
 
@@ -77,6 +78,30 @@ class PriorComponent(Record):
     conflict_p: Number
 
 
+class EarlierTrial(Record):
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+    level: float = DEFAULT_LEVEL
+    log_sd: float
+    # The rest is known of a saved result only.
+    data_hash: str | None = None
+    layers: tuple[str, ...] = ()
+    horizon: float | None = None
+    bad_fit: bool = False
+
+
+class Synthesis(Record):
+    """A prior from earlier trials. It is fixed before the analysis, so its intervals stay at 95%."""
+
+    trials: tuple[EarlierTrial, ...]
+    heterogeneity: float
+    between_trial_sd: Quantity
+    predicted_win_ratio: Quantity
+    components: int  # the prior's first so many; any others are vague
+
+
 class Borrowing(Record):
     components: tuple[PriorComponent, ...]
     effective_subjects: Number
@@ -84,6 +109,17 @@ class Borrowing(Record):
     draws: int
     effective_draws: Number
     pareto_k: Number
+    synthesis: Synthesis | None = None
+
+
+class Difference(Record):
+    term: str
+    standardised: Number  # the external controls' mean less the randomised subjects', in SDs
+
+
+class ExternalComparison(Record):
+    conflict_p: Number
+    covariates: tuple[Difference, ...]
 
 
 class PosteriorEstimate(Estimate):
@@ -93,4 +129,5 @@ class PosteriorEstimate(Estimate):
     success: Verdict | None
     variance: tuple[VarianceShare, ...]
     prior: Borrowing | None
+    external_comparison: ExternalComparison | None = None
     evidence: InstanceOf[Draws] = Field(exclude=True)

@@ -20,6 +20,8 @@ class Shrinkage(NamedTuple):
     weight: Floats
     means: Floats  # (estimates, nodes), like the next: each effect's posterior at that SD
     sds: Floats
+    mean: Floats  # (nodes,), like the next: the common mean's posterior at that SD
+    variance_of_mean: Floats
 
     @classmethod
     def of(cls, estimates: Floats, errors: Floats, scale: float) -> Self:
@@ -30,7 +32,12 @@ class Shrinkage(NamedTuple):
         mean, of_mean = np.average(np.broadcast_to(own, precision.shape), 0, precision), 1 / precision.sum(axis=0)
         log_likelihood = (np.log(of_mean) + (np.log(precision) - precision * (own - mean) ** 2).sum(axis=0)) / 2
         weight, pull = softmax(log_likelihood - (spread / scale) ** 2 / 2 + np.log(root)), variance * precision
-        return cls(spread, weight, own + pull * (mean - own), np.sqrt((1 - pull) * variance + pull**2 * of_mean))
+        sds = np.sqrt((1 - pull) * variance + pull**2 * of_mean)
+        return cls(spread, weight, own + pull * (mean - own), sds, mean, of_mean)
+
+    def of_a_new_effect(self) -> Self:
+        """With one effect, of which there is no estimate."""
+        return self._replace(means=self.mean[None], sds=np.sqrt(self.variance_of_mean + self.spread**2)[None])
 
     def above(self, k: int, value: float) -> float:
         return float(self.weight @ ndtr((self.means[k] - value) / self.sds[k]))

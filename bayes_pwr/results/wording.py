@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from bayes_pwr.errors import counted, quoted
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, in_words
+from bayes_pwr.results.look import InterimEstimate
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate, Verdict
 from bayes_pwr.trial.leaving import Assumed
 
@@ -80,7 +81,8 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
             words += f"; the probability that the win ratio exceeds 1 is {favour}"
         if not estimate.diagnostics.ok:
             when = f"UNRELIABLE, as the sampler failed its checks: {when}"
-    return f"{when}, a treated subject {words}."
+    so_far = "On the data so far: " if isinstance(estimate, InterimEstimate) else ""
+    return f"{so_far}{when}, a treated subject {words}."
 
 
 def robust_estimate(estimate: Estimate) -> list[str]:
@@ -109,6 +111,24 @@ def verdict(success: Verdict) -> str:
         return f"{rule} cannot be judged without an interval."
     found = f"the probability is {success.probability:.4f} (Monte Carlo error {success.mc_error:.4f})"
     return f"{rule} is {'met' if success.met else 'not met'}: {found}."
+
+
+def of_look(estimate: InterimEstimate) -> list[str]:
+    """The verdict, and the chances that it rests on."""
+    look, (now, *later) = estimate.interim, estimate.interim.predictions
+    chances = f"The chance of success is {percent(now.estimate)} with the {now.size:,} subjects enrolled"
+    chances += f", and {percent(later[-1].estimate)} if enrolment goes on to {later[-1].size:,}." if later else "."
+    bounds = [f"for futility below {look.futility * 100:g}% at the final size"] if look.futility else []
+    if look.expected_success:
+        bounds.append(f"for expected success above {look.expected_success * 100:g}% with those enrolled")
+    verdicts = {
+        "continue": "Continue: no stopping bound is crossed.",
+        "futility": "Stop for futility.",
+        "expected_success": "Stop enrolling for expected success, and complete follow-up.",
+        None: "No verdict: the plan has no `futility` or `expected_success` bound.",
+    }
+    doubt = "" if estimate.diagnostics.ok else "UNRELIABLE, as the sampler failed its checks: "
+    return [doubt + verdicts[look.verdict], chances + (f" The plan stops {', and '.join(bounds)}." if bounds else "")]
 
 
 def paragraphs(lines: Iterable[str]) -> str:

@@ -14,9 +14,9 @@ from bayes_pwr.working.base import Fit
 _SUBJECTS_AT_ONCE = 250
 
 
-def compare_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """A row per model, judged on the subjects that all of them were fitted on."""
-    common = reduce(np.intersect1d, (fit.subjects for fit in fits.values()))
+def compare_fits(fits: Mapping[str, Fit], among: Ints) -> pd.DataFrame:
+    """A row per model, judged on those `among` the subjects that all of them were fitted on."""
+    common = reduce(np.intersect1d, (fit.subjects for fit in fits.values()), among)
     by_model = [pointwise(fit, np.searchsorted(fit.subjects, common)) for fit in fits.values()]
     scores, k = np.swapaxes(by_model, 0, 1)
     behind = scores - scores[scores.sum(axis=1).argmax()]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Ints
+from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted
 from bayes_pwr.pairs.statistics import Tally, overall
 from bayes_pwr.posterior.analysis import STACKING, Analysis
@@ -23,6 +23,7 @@ from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.variants import changed, default_variants
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.normal_scores import FlexibleScore
+from bayes_pwr.working.training import Training
 
 Variants = Mapping[str, Mapping[str, Any]]
 _STACKED = "stacked"
@@ -65,7 +66,7 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
         cause = "With history a layer is predicted from more than it is without"
         remarks.append(f"{cause}, so leave-one-out scores and stacking leave out {quoted(sorted(apart))}.")
     trainings = [part.training for fit in first.fits.values() for part in fit.parts]
-    if any(((one.split.weight if one.split else one.weights) != 1).any() for one in trainings):
+    if any(_is_drawn(one, first.cohort.randomised[one.rows]) for one in trainings):
         remarks.append("Some histories are drawn or missing, which makes the leave-one-out scores approximate.")
     candidates = {e: _distinct(alike, e) for e in first.fits}
     for e, fit in first.fits.items():
@@ -74,7 +75,8 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
             cause = f"Layer '{fit.name}': a flexible model predicts a score's rank and the others its value"
             remarks.append(f"{cause}, so its leave-one-out scores and stacking leave out {quoted(sorted(apart))}.")
         candidates[e] = same
-    loo = {e: compare_fits({name: one.fits[e] for name, one in named.items()}) for e, named in candidates.items()}
+    ours = np.flatnonzero(first.cohort.randomised)
+    loo = {e: compare_fits({name: one.fits[e] for name, one in named.items()}, ours) for e, named in candidates.items()}
     loo_rows = [{"layer": first.fits[e].name} | row for e in loo for row in loo[e].to_dict("records")]
     if any(row["high_pareto_k"] for row in loo_rows):
         remarks.append("Some subjects have a Pareto k above 0.7, which makes those LOO scores optimistic.")
@@ -89,6 +91,13 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     tables = {"models": pd.DataFrame(rows), "loo": pd.DataFrame(loo_rows)}
     tables["stacked"] = pd.DataFrame(summary, columns=["quantity", "estimate", "lower", "upper"])
     return announced(main.result("models", tables, remarks))
+
+
+def _is_drawn(training: Training, randomised: Bools) -> bool:
+    weights = (
+        training.split.weight[randomised[training.split.owner]] if training.split else training.weights[randomised]
+    )
+    return bool((weights != 1).any())
 
 
 def _on_ranks(fit: Fit) -> bool:

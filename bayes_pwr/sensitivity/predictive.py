@@ -42,6 +42,7 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
         draws = np.linspace(0, fit.n_draws - 1, _REPLICATES).astype(int)
         for arm in ("treatment", "control"):
             rows = (fit.training.x[:, 0] > 0) == (arm == "treatment")
+            rows &= main.analysis.cohort.randomised[fit.training.rows]
             if isinstance(fit, SeriesFit):
                 kind, grid, observed, curves = _drawn_again(main.analysis, e, draws, rows, rng)
             else:

@@ -23,7 +23,8 @@ def vary_prior(
     """The flat prior, the main one and the named `priors` (by default sceptical and enthusiastic about 1.5).
 
     `historical` is mixed with a vague component at weights from 0 to 1. It defaults to the main prior,
-    whose widest component is then the vague one. The tables are "priors", "weights" and "tipping".
+    whose widest component, unless it is from several trials, is then the vague one.
+    The tables are "priors", "weights" and "tipping".
     """
     main = MainAnalysis(posterior)
     analysis, main_prior = main.analysis, main.analysis.settings.prior
@@ -40,15 +41,17 @@ def vary_prior(
         except ConflictError as error:
             remarks.append(Caution("rerun_refused", f"Prior '{name}': {error}"))
         if prior and weighted:
-            borrowing = describe(prior, weighted, len(analysis.cohort))
+            borrowing = describe(prior, weighted, analysis.cohort.worth)
             worth = {"effective_subjects": borrowing.effective_subjects, "conflict_p": borrowing.conflict_p}
         rows.append({"prior": name} | main.row(weighted) | worth)
     tables = {"priors": pd.DataFrame(rows)}
 
     vague: tuple[float, ...] = (1.0, VAGUE_LOG_SD)
     if historical is None and main_prior is not None:
-        *narrow, widest = sorted(main_prior.components, key=lambda component: component[1])
-        historical, vague = (WinRatioPrior(narrow), widest[:2]) if narrow else (main_prior, vague)
+        parts = list(main_prior.components)
+        parts = parts if main_prior.synthesis else sorted(parts, key=lambda component: component[1])
+        informed = main_prior.synthesis.components if main_prior.synthesis else max(len(parts) - 1, 1)
+        historical, vague = WinRatioPrior(parts[:informed]), parts[-1][:2] if parts[informed:] else vague
     if historical is None:
         remarks.append("There is no historical prior, so there is no tipping point in its weight.")
     else:
@@ -75,7 +78,7 @@ def _tipping(
             remarks.append(Caution("rerun_refused", f"Historical weight {weight:g}: {error}"))
             continue
         batches = len(weighted.weights) // weighted.batch_size
-        last = describe(prior, weighted, len(analysis.cohort)).components[-1].posterior_weight
+        last = describe(prior, weighted, analysis.cohort.worth).components[-1].posterior_weight
         rows.insert(0, {"weight": weight, "posterior_weight": 1 - last if weight < 1 else 1.0} | main.row(weighted))
     tipping = np.nan
     if rows and rows[0]["met"] != rows[-1]["met"]:

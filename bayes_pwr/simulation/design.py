@@ -16,6 +16,7 @@ from bayes_pwr.schema import parse
 from bayes_pwr.simulation.courses import Change, Events, event_time, recurrent_events
 from bayes_pwr.simulation.design_schema import ByArmTable, DesignLayer, DesignTable, effect_of
 from bayes_pwr.simulation.generator import complete_win_ratio, go_missing
+from bayes_pwr.trial.external import External
 from bayes_pwr.trial.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working.prior import Prior
@@ -41,6 +42,10 @@ class Design:
     With staggered entry, follow-up is uniform over `follow_up`, the shortest and the longest. A share
     `dropout_after_event` (a number, or one for each of "treatment" and "control") leave after their first non-terminal
     event: at once, or `dropout_delay` later on average. With `traced`, terminal layers are followed after dropout.
+
+    With `accrual`, so many subjects enter in a unit of time, at random, and the arms stay in balance. The trial ends
+    `min_follow_up` after the last entry, by default at that subject's horizon. `external` has the number `n` of
+    external controls, and their `discount`.
     """
 
     def __init__(
@@ -57,6 +62,9 @@ class Design:
         dropout_after_event: float | Mapping[str, float] | None = None,
         dropout_delay: float | None = None,
         traced: bool = False,
+        accrual: float | None = None,
+        min_follow_up: float | None = None,
+        external: Mapping[str, float] | None = None,
     ) -> None:
         tables = [{k: vars(v) if isinstance(v, Prior) else v for k, v in layer.items()} for layer in layers]
         require_whole("n", n, 20, limits.SUBJECTS)
@@ -65,6 +73,7 @@ class Design:
             "missing_by_risk": missing_by_risk, "missing_by_arm": missing_by_arm,
             "follow_up": list(follow_up) if isinstance(follow_up, tuple) else follow_up,
             "dropout_after_event": dropout_after_event, "dropout_delay": dropout_delay, "traced": traced or None,
+            "accrual": accrual, "min_follow_up": min_follow_up, "external": external,
         }  # fmt: skip
         self._table = parse(DesignTable, self._given, "Design")
         # Each layer's effect, then the late effects of those that change.
@@ -73,6 +82,7 @@ class Design:
         self._changing = [k for k, layer in enumerate(self._table.layers) if layer.change_at]
         self.effects = np.array(effects + [effect_of(self._table.layers[k], late=True) for k in self._changing])
         self._declared = [_declare(layer, k) for k, layer in enumerate(self._table.layers)]
+        self.n, self.accrual, self.min_follow_up, self.borrows = int(n), accrual, min_follow_up, external is not None
 
     def replace(self, **changes: Any) -> "Design":
         return Design(**self._given | changes)
@@ -81,12 +91,13 @@ class Design:
         """One trial, with each effect at its median."""
         return self.generate(stream(seed))[0]
 
-    def population_win_ratio(self) -> float:
-        """From a million simulated subjects, with each effect at its median."""
+    def population_win_ratio(self, multiple: float = 1.0) -> float:
+        """From a million simulated subjects, with each effect at its median, or at a multiple of that on its log."""
         # In batches, as margins cost the square of a batch's size.
         margins = any(layer.margin for layer in self._table.layers[:-1])
         batches, size = (50, 20_000) if margins else (1, 1_000_000)
-        ratios = [self._oracle(self._subjects(size, self.effects[:, 0], stream(0, b))) for b in range(batches)]
+        effects = multiple * self.effects[:, 0]
+        ratios = [self._oracle(self._subjects(self._arms(size), effects, stream(0, b))) for b in range(batches)]
         return float(np.exp(np.mean(np.log(ratios))))
 
     def __repr__(self) -> str:
@@ -98,20 +109,32 @@ class Design:
         settings = self._table.model_dump(exclude_none=True) | {"layers": layers}
         return {key: str(value) if isinstance(value, list | dict) else value for key, value in settings.items()}
 
-    def generate(self, rng: np.random.Generator, effects: Floats | None = None) -> tuple[Trial, float]:
+    def generate(
+        self, rng: np.random.Generator, effects: Floats | None = None, drift: float = 0.0
+    ) -> tuple[Trial, float]:
         """`effects` are on each model's linear scale."""
-        people = self._subjects(self._table.n, self.effects[:, 0] if effects is None else effects, rng)
-        subjects, events = self._observe(people, rng)
+        people = self._subjects(self._arms(self.n), self.effects[:, 0] if effects is None else effects, rng)
+        (subjects, events), more = self._observe(people, self._table.follow_up, rng), dict[str, Any]()
+        if self.accrual is not None:
+            subjects["entry"], more["entry"] = _entries(people.treated, self.accrual, rng), "entry"
+            more["cutoff"] = self.min_follow_up and subjects["entry"].max() + self.min_follow_up
+        if (external := self._table.external) is not None:
+            outside = self._subjects(np.ones(external.n, dtype=bool), -drift * self.effects[:, 0], rng)
+            roster, their_events = self._observe(outside._replace(treated=~outside.treated), None, rng)
+            more["external"] = External(their_events, discount=external.discount, subjects=roster)
         trial = Trial(
             events, layout="events", id="id", time="time", status="event", subjects=subjects, arm="arm",
             treatment="treatment", control="control", horizon=self._table.horizon, covariates=["risk"],
-            layers=self._declared,
+            layers=self._declared, **more,
         )  # fmt: skip
         return trial, self._oracle(people)
 
-    def _subjects(self, n: int, effects: Floats, rng: np.random.Generator) -> _Subjects:
-        table = self._table
-        treated, risk = np.arange(n) < np.clip(round(n * table.allocation), 1, n - 1), rng.standard_normal(n)
+    def _arms(self, n: int) -> Bools:
+        return np.arange(n) < np.clip(round(n * self._table.allocation), 1, n - 1)
+
+    def _subjects(self, treated: Bools, effects: Floats, rng: np.random.Generator) -> _Subjects:
+        table, n = self._table, len(treated)
+        risk = rng.standard_normal(n)
         predictors = [effects[k] * treated + layer.risk * risk for k, layer in enumerate(table.layers)]
         changes = dict.fromkeys(range(len(table.layers)), Change(np.full(n, np.inf), np.ones(n)))
         for k, late in zip(self._changing, effects[len(table.layers) :], strict=True):
@@ -150,12 +173,14 @@ class Design:
             values.append(np.where(stop <= table.horizon, np.nan, value) if layer.type in _MEASURED else value)
         return _Subjects(treated, risk, stop, values, dated)
 
-    def _observe(self, people: _Subjects, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def _observe(
+        self, people: _Subjects, follow_up: list[float] | None, rng: np.random.Generator
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """A table with a row per subject, and an event list."""
         table, n = self._table, len(people.treated)
         end = np.minimum(people.stop, table.horizon)
         leaves = np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf)
-        in_study = np.minimum(end, rng.uniform(table.follow_up[0], table.follow_up[1], n)) if table.follow_up else end
+        in_study = np.minimum(end, rng.uniform(follow_up[0], follow_up[1], n)) if follow_up else end
         followed = np.minimum(in_study, np.minimum(leaves, self._leaving_after_an_event(people, rng)))
         ids = np.arange(1, n + 1)
         columns: dict[str, Any] = {"id": ids, "arm": np.where(people.treated, "treatment", "control")}
@@ -194,6 +219,13 @@ class Design:
             horizon = self._table.horizon if layer.type == "time" else np.inf
             rules.append(Rule(layer.name, k, margin, layer.better in ("higher", "later"), horizon))
         return complete_win_ratio(people.treated, people.values, rules)
+
+
+def _entries(treated: Bools, accrual: float, rng: np.random.Generator) -> Floats:
+    """A Poisson process, in which the arms take turns as in small blocks."""
+    place = np.where(treated, np.cumsum(treated), np.cumsum(~treated)) - rng.random(len(treated))
+    turn = np.argsort(np.argsort(place / np.where(treated, treated.sum(), (~treated).sum())))
+    return np.cumsum(rng.exponential(1 / accrual, len(treated)))[turn]
 
 
 def _rate(layer: DesignLayer, predictor: Floats, rng: np.random.Generator) -> Floats:

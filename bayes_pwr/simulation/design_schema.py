@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from bayes_pwr import limits
 from bayes_pwr.errors import InputError, quoted
 from bayes_pwr.schema import Table
 from bayes_pwr.working.prior import PriorTable
@@ -62,6 +63,11 @@ class ByArmTable(Table):
     control: _Chance
 
 
+class DesignExternal(Table):
+    n: Annotated[int, Field(ge=1, le=limits.SUBJECTS)]
+    discount: _Chance
+
+
 class DesignTable(Table):
     horizon: _Positive
     layers: Annotated[list[DesignLayer], Field(min_length=1)]
@@ -74,10 +80,17 @@ class DesignTable(Table):
     dropout_after_event: _Chance | ByArmTable | None = None
     dropout_delay: _Positive | None = None
     traced: bool | None = None
+    accrual: _Positive | None = None
+    min_follow_up: _Positive | None = None
+    external: DesignExternal | None = None
 
     def check(self) -> None:
         if self.follow_up and self.follow_up[0] > self.follow_up[1]:
             raise InputError("A design's `follow_up` is the shortest and then the longest.")
+        if self.follow_up and self.accrual:
+            raise InputError("With `accrual`, follow-up goes by entry. Replace `follow_up` by `min_follow_up`.")
+        if self.min_follow_up and not self.accrual:
+            raise InputError("`min_follow_up` needs `accrual`.")
         terminal = any(layer.terminal for layer in self.layers)
         if self.traced and not terminal:
             raise InputError("`traced` needs a terminal layer, whose status is traced.")
@@ -85,6 +98,9 @@ class DesignTable(Table):
         if (self.dropout_after_event and not events) or (self.dropout_delay and self.dropout_after_event is None):
             raise InputError("`dropout_delay` needs `dropout_after_event`, which needs a layer of non-terminal events.")
         for layer in self.layers:
+            if layer.type == "count" and layer.missing and self.accrual:
+                cause = "a count with `missing` is recorded as totals, which cannot be cut back to a date"
+                raise InputError(f"Design layer '{layer.name}': {cause}. With `accrual`, use `dropout` instead.")
             if layer.death_hazard_ratio and (layer.terminal or not terminal):
                 raise InputError(
                     f"Design layer '{layer.name}': `death_hazard_ratio` needs a non-terminal event and a terminal one."

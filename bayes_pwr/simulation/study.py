@@ -108,6 +108,7 @@ class _Analyst:
         if "interaction" in self.options:
             trial = trial.replace(covariates=[*trial.arguments["covariates"], "arm:risk"])
         method = METHODS[self.method]
+        trial = trial if self.method == "bayes" else trial.alone
         return method.brief(trial, **taken_by(method.run, options | asdict(self.sampling)))
 
 

@@ -36,12 +36,12 @@ def days_since(origin: Column, column: Column, order: str | None, notes: list[st
     origin.reject(origin.empty() & ~empty, "is empty", f"'{column.name}' needs its origin date there.")
     if empty.all():
         return np.full(len(empty), np.nan)
-    if _holds_day_numbers(origin) != _holds_day_numbers(column):
+    if holds_numbers(origin) != holds_numbers(column):
         raise InputError(
             f"One of '{origin.name}' and '{column.name}' holds dates and the other plain numbers. "
             "With an origin, every time column must hold dates."
         )
-    if _holds_day_numbers(origin):
+    if holds_numbers(origin):
         return column.numbers() - origin.numbers()
     order = order or _order([origin, column])
     start, end = _moments(origin, order), _moments(column, order)
@@ -62,11 +62,16 @@ def as_days(column: Column) -> Floats:
     return (moments.clock - np.nan_to_num(moments.offset)) / _DAY
 
 
+def local_days(column: Column, order: str | None) -> Floats:
+    """Dates of any form as days since 1970, on their own clock."""
+    return _moments(column, order or _order([column])).clock / _DAY
+
+
 def looks_like_date(text: str) -> bool:
     return any(form.fullmatch(text) for form in (_DAY_OR_MONTH_FIRST, *(form for form, _ in _FORMS)))
 
 
-def _holds_day_numbers(column: Column) -> bool:
+def holds_numbers(column: Column) -> bool:
     """SAS and spreadsheets store a date as a day number; 20140102 is a written date."""
     return column.is_numeric() and bool(np.nanmax(column.numbers()) < 19_000_101)
 

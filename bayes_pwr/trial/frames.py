@@ -1,5 +1,6 @@
 """Any library's data frame as a pandas one, and any storage of a column as a plain one."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,12 @@ def own_copy(frame: Any) -> pd.DataFrame:
     if frame.empty:
         raise InputError("The data have no rows.")
     return frame.copy()
+
+
+def reading_notes(arguments: Mapping[str, Any]) -> list[str]:
+    """What the readers said of a trial's files."""
+    tables = arguments["frame"], arguments["subjects"], getattr(arguments["visits"], "frame", None)
+    return [note for table in tables if table is not None for note in table.attrs.get(READING_NOTES, ())]
 
 
 def plain(cells: pd.Series) -> pd.Series:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bayes_pwr.trial import hce
 from bayes_pwr.trial.adtte import OUTCOME_COLUMNS, Adtte
 from bayes_pwr.trial.cells import as_codes, find_name
 from bayes_pwr.trial.event_list import EventList
-from bayes_pwr.trial.hierarchy import Hierarchy
+from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
 from bayes_pwr.trial.layers import Count, Layer, Measured, Ordinal, TimeToEvent
 from bayes_pwr.trial.long import Long
 from bayes_pwr.trial.measured import read_measured
@@ -26,6 +26,24 @@ _COLUMNS = {
     "hce": ("parameter", "value"),
 }  # fmt: skip
 Arguments = Mapping[str, Any]  # of `Trial`
+
+
+class Records(NamedTuple):
+    subjects: Subjects
+    layers: list[Layer]
+    recorded: list[Recorded]
+    layouts: tuple[Wide, ...]  # one for each file
+
+    def hierarchy(self, horizon: Horizon) -> Hierarchy:
+        hierarchy = Hierarchy(self.layers, self.recorded, horizon, self.subjects)
+        events = (event for layer in self.layers if (event := getattr(layer, "event", None)) is not None)
+        codes = {code for event in events for code in as_codes(event)}
+        for layout in self.layouts:
+            layout.check_follow_up(hierarchy.horizon)
+            for code, words in layout.subjects.doubtful_events:
+                if code not in codes:
+                    layout.subjects.warn("likely_typo", f"{words} but is no event. Check it.")
+        return hierarchy
 
 
 def require_layout(arguments: Arguments) -> None:
@@ -52,7 +70,9 @@ def outcome_columns(arguments: Arguments, subjects: Subjects) -> set[str]:
     return {str(found) for name in names if name and (found := find_name(name, subjects.names)) is not None}
 
 
-def read_hierarchy(arguments: Arguments, subjects: Subjects) -> Hierarchy:
+def read_records(arguments: Arguments, subjects: Subjects) -> Records:
+    if arguments["follow_up"] is not None:
+        subjects.read_follow_up(arguments["follow_up"])
     layers = [_made_explicit(layer, arguments, subjects) for layer in _with_shared_keys(arguments["layers"], subjects)]
     layout = _layout(arguments, layers, subjects)
     file = None if arguments["visits"] is None else VisitFile(arguments["visits"], subjects)
@@ -64,15 +84,7 @@ def read_hierarchy(arguments: Arguments, subjects: Subjects) -> Hierarchy:
         record = read_measured(layer, layout, file) if isinstance(layer, Measured) else layout.read(layer)
         recorded.append(replace(record, applies=layout.applies(layer)))
     _require_follow_up(layers, recorded, subjects)
-    hierarchy = Hierarchy(layers, recorded, arguments["horizon"], subjects)
-    layout.check_follow_up(hierarchy.horizon)
-    codes = {
-        code for layer in layers if (event := getattr(layer, "event", None)) is not None for code in as_codes(event)
-    }
-    for code, words in subjects.doubtful_events:
-        if code not in codes:
-            subjects.warn("likely_typo", f"{words} but is no event. Check it.")
-    return hierarchy
+    return Records(subjects, layers, recorded, (layout,))
 
 
 def _layout(arguments: Arguments, layers: Sequence[Layer], subjects: Subjects) -> Wide:

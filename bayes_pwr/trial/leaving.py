@@ -108,6 +108,11 @@ class Reasons:
     def take(self, rows: Ints) -> "Reasons":
         return replace(self, each=self.each[rows])
 
+    def only(self, kept: Bools) -> "Reasons":
+        """Everybody else has none."""
+        labels = self.labels if "" in self.labels else (*self.labels, "")
+        return replace(self, labels=labels, each=np.where(kept, self.each, labels.index("")))
+
     def among(self, labels: Sequence[str]) -> Bools:
         for label in labels:
             if label not in self.labels:

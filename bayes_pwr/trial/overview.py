@@ -59,6 +59,11 @@ class Units(Record):
     number: int
 
 
+class Borrowed(Record):
+    subjects: int
+    discount: float
+
+
 class TrialFacts(Record):
     horizon: float | None
     n: Sizes
@@ -75,6 +80,8 @@ class TrialFacts(Record):
     matched: Units | None = None
     cluster: Units | None = None
     adjust: tuple[str, ...] = ()
+    cutoff: str | None = None
+    external: Borrowed | None = None  # every other fact is of the randomised subjects
 
     def when(self, time: float) -> str:
         return when(time, self.time_unit)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,24 @@ from bayes_pwr.trial.where import in_words, matching
 _RECORD_FLAG = re.compile(r"(ANL\d+|AOCC\w*|\w*R)FL", re.I)
 
 
-def keep_matching(subjects: Subjects, where: Mapping[str, tuple[str, ...]]) -> None:
-    for name, values in where.items():
+def selected(arguments: Mapping[str, Any]) -> Subjects:
+    """From `Trial`'s arguments, the subjects of every arm that `where` and `population` keep."""
+    layout = arguments["layout"]
+    subjects = Subjects(
+        arguments["frame"], id=arguments["id"] or ("USUBJID" if layout == "adtte" else None),
+        one_row_each=layout in ("wide", "hce"), baseline=arguments["subjects"], origin=arguments["origin"],
+        date_order=arguments["date_order"], time_unit=arguments["time_unit"],
+    )  # fmt: skip
+    for name, values in arguments["where"].items():
         _keep_matching(subjects, name, values)
     if subjects.one_row_each:
         subjects.require_one_row_each()
+    if arguments["population"] is not None:
+        _keep_population(subjects, arguments["population"], rows_stand_alone=layout in ("adtte", "long"))
+    return subjects
 
 
-def keep_population(subjects: Subjects, flag: str, rows_stand_alone: bool) -> None:
+def _keep_population(subjects: Subjects, flag: str, rows_stand_alone: bool) -> None:
     """Where `rows_stand_alone`, as in ADTTE, a flag on some of a subject's rows keeps just those."""
     remedy = "A population flag must be Y, N or empty."
     if not subjects.row_each and not subjects.in_baseline(flag) and find_name(flag, subjects.rows.columns) is not None:

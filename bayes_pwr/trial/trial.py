@@ -14,24 +14,26 @@ from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
 from bayes_pwr.cohort.weighing import Weighing
-from bayes_pwr.errors import InputError, require_choice, require_number
+from bayes_pwr.errors import InputError, quoted, require_choice, require_number
 from bayes_pwr.pairs.statistics import POOLINGS
 from bayes_pwr.records import Remarked, Remarks, strict
 from bayes_pwr.trial import adjustment, overview, weighing
 from bayes_pwr.trial.by_arm import ByArm
+from bayes_pwr.trial.calendar import Calendar, Moment, at_cutoff, keep_entered
 from bayes_pwr.trial.cells import as_codes, as_text
 from bayes_pwr.trial.description import Description
+from bayes_pwr.trial.external import PLACE, External, read_external, remarks_of
 from bayes_pwr.trial.formula import model_columns
-from bayes_pwr.trial.frames import READING_NOTES, own_copy
+from bayes_pwr.trial.frames import own_copy, reading_notes
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
 from bayes_pwr.trial.layers import Code, Codes, Layer, as_names, one_or_more
-from bayes_pwr.trial.layouts import outcome_columns, read_hierarchy, require_layout
+from bayes_pwr.trial.layouts import Records, outcome_columns, read_records, require_layout
 from bayes_pwr.trial.leaving import AfterLeaving, Reasons, assuming, checked_rules
-from bayes_pwr.trial.overview import Arms, DeclaredLayer, LeftOut, Reading, Sizes, TrialFacts
+from bayes_pwr.trial.overview import Arms, Borrowed, DeclaredLayer, LeftOut, Reading, Sizes, TrialFacts
+from bayes_pwr.trial.pooled import pooled
 from bayes_pwr.trial.remarks import remarks_on
-from bayes_pwr.trial.selection import keep_arms, keep_matching, keep_population
+from bayes_pwr.trial.selection import keep_arms, selected
 from bayes_pwr.trial.subgroups import DEFAULT_HETEROGENEITY, read_subgroups
-from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.value_labels import as_the_plan_names_them
 from bayes_pwr.trial.visit_file import Visits
 from bayes_pwr.trial.where import Where, checked_where
@@ -70,6 +72,9 @@ class Trial(Remarked):
         weights: A column of known weights. A pair weighs the product of its subjects'.
         matched: A column of matched sets. Pairs form within them, and they are the unit of every interval.
         cluster: A column of clusters, which are then the unit of every interval.
+        entry: The column of the dates on which subjects joined, or of times in the trial's unit. By default, `origin`.
+        cutoff: A date, or a time like `entry`'s. Whoever joined later, and all that happened later, is left out.
+        external: Control patients from outside the trial.
     """
 
     def __init__(
@@ -107,6 +112,9 @@ class Trial(Remarked):
         weights: str | None = None,
         matched: str | None = None,
         cluster: str | None = None,
+        entry: str | None = None,
+        cutoff: Moment | None = None,
+        external: External | None = None,
     ) -> None:
         frame, subjects = own_copy(frame), None if subjects is None else own_copy(subjects)
         layers, covariates, strata = _checked(layers), as_names(covariates), as_names(strata)
@@ -128,44 +136,62 @@ class Trial(Remarked):
             "follow_up": follow_up, "where": checked_where(where), "time_unit": time_unit,
             "adjust": as_names(adjust), "subgroups": as_names(subgroups), "pooling": pooling, "weights": weights,
             "subgroup_heterogeneity": subgroup_heterogeneity, "matched": matched, "cluster": cluster,
+            "entry": entry, "cutoff": cutoff, "external": external,
         })  # fmt: skip
         require_number("`subgroup_heterogeneity`", subgroup_heterogeneity, above=0)
         weighing.require_compatible(self.arguments)
         require_layout(self.arguments)
-        given = as_the_plan_names_them(self.arguments)
-        people = Subjects(
-            given["frame"], id=id or ("USUBJID" if layout == "adtte" else None), origin=origin, date_order=date_order,
-            one_row_each=layout in ("wide", "hce"), baseline=given["subjects"], time_unit=time_unit,
-        )  # fmt: skip
-        keep_matching(people, given["where"])
-        if population is not None:
-            keep_population(people, population, rows_stand_alone=layout in ("adtte", "long"))
-        treated = keep_arms(people, arm, treatment, control)
-        people.outcome_columns = outcome_columns(self.arguments, people)
-        stratum, self.stratum_names = people.strata(strata)
-        stratum, of_subjects = weighing.read(people, self.arguments, treated, stratum)
-        terms, by_subgroup = adjustment.read(people, self.arguments), read_subgroups(people, self.arguments, stratum)
-        if follow_up is not None:
-            people.read_follow_up(follow_up)
-        hierarchy = read_hierarchy(given, people)
-        reasons = None if reason is None else Reasons.read(people.column(reason), administrative)
+        self.alone: Trial = self
+        if external is not None:
+            self.alone = self.replace(external=None)
+            self.alone.remarks = self.alone.remarks.plus(["Only the posterior uses the external controls."])
+        self._read()
+
+    def _read(self) -> None:
+        arguments, external = self.arguments, self.arguments["external"]
+        records, treated, calendar = _read_randomised(arguments)
+        outside, horizon = None if external is None else read_external(arguments), arguments["horizon"]
+        self._borrowed = outside and Borrowed(subjects=len(outside.subjects), discount=external.discount)
+        added = len(outside.subjects) if outside and external.discount else 0
+        if outside and added:
+            records, horizon = pooled(records, outside, (arguments["arm"], arguments["reason"])), self.alone.horizon
+            treated = np.pad(treated, (0, added))
+            if calendar:
+                calendar = dataclasses.replace(calendar, entry=np.r_[calendar.entry, np.full(added, -np.inf)])
+        people = records.subjects
+        stratum, self.stratum_names = people.strata(arguments["strata"])
+        if foreign := sorted(set(self.stratum_names) - set(self.alone.stratum_names)):
+            raise InputError(f"{PLACE}: no randomised subject is in {quoted(foreign)}. Leave those out by `where`.")
+        stratum, of_subjects = weighing.read(people, arguments, treated, stratum)
+        if added:
+            marked = np.arange(len(people)) >= len(people) - added
+            of_subjects = dataclasses.replace(of_subjects, external=marked, discount=float(external.discount))
+        terms, by_subgroup = (
+            adjustment.read(people, arguments),
+            [] if added else read_subgroups(people, arguments, stratum),
+        )
+        hierarchy, reason = records.hierarchy(horizon), arguments["reason"]
+        reasons = None if reason is None else Reasons.read(people.column(reason), arguments["administrative"])
         last_keys = [*of_subjects.arrays.values(), *terms.values.T, *(one.level for one in by_subgroup)]
+        last_keys += [calendar.entry] if calendar else []
         cohort, self.order = self._assemble(hierarchy, treated, stratum, reasons, of_subjects, last_keys)
+        self.reasons, self.calendar = reasons and reasons.take(self.order), calendar and calendar.take(self.order)
+        if self.calendar and self.calendar.cutoff is not None:
+            cohort, self.reasons = at_cutoff(cohort, self.reasons, self.calendar, people, self.order)
         cohort, adjusted_for = adjustment.applied(cohort, terms.values[self.order], terms.names, people)
-        self._weighing = weighing.facts(cohort, self.arguments) | {"adjust": adjusted_for}
+        self._weighing = weighing.facts(cohort, arguments) | {"adjust": adjusted_for}
         self.subgroups = tuple(one._replace(level=one.level[self.order]) for one in by_subgroup)
-        self.reasons = reasons and reasons.take(self.order)
-        self.cohort, self._assumed = assuming(cohort, self.reasons, self.arguments["after_leaving"])
+        self.cohort, self._assumed = assuming(cohort, self.reasons, arguments["after_leaving"])
         if self.cohort.afterwards and reasons is None:
             words = "`after_leaving` applies to everybody with an unseen outcome, also at the end of the study."
             people.warn("no_reasons", f"With no `reason` column, {words} Name one to confine it to withdrawals.")
         self.subject_ids, self._left_out = people.index[self.order], LeftOut(**people.left_out)
         self._level_names = [dict(zip(one.levels, one.level_names, strict=False)) for one in hierarchy.recorded]
         self._describe = partial(Description.of, self.cohort, people.index, self.order, people.disagreements)
-        tables = (table for table in (frame, subjects, getattr(visits, "frame", None)) if table is not None)
-        of_files = [note for table in tables for note in table.attrs.get(READING_NOTES, ())]
+        of_files = [*reading_notes(arguments), *people.notes, *people.warnings]
+        of_files += remarks_of(outside.subjects) if outside else []
         of_cohort = [*remarks_on(self.cohort, self.stratum_names), *weighing.remarks_on(cohort, people, self.order)]
-        self.remarks = Remarks.of([*of_files, *people.notes, *people.warnings, *of_cohort])
+        self.remarks = Remarks.of([*of_files, *of_cohort])
 
     @property
     def horizon(self) -> float | None:
@@ -177,7 +203,7 @@ class Trial(Remarked):
 
     @property
     def n(self) -> dict[str, int]:
-        treatment, control = self.cohort.sizes.sum(axis=0)
+        treatment, control = self.alone.cohort.sizes.sum(axis=0)
         return {"treatment": int(treatment), "control": int(control)}
 
     def coarsening(self) -> pd.DataFrame:
@@ -190,11 +216,16 @@ class Trial(Remarked):
 
     @cached_property
     def description(self) -> Description:
-        return self._describe()
+        return self._describe() if self.alone is self else self.alone.description
 
     def replace(self, **changes: Any) -> "Trial":
         """The same data with some arguments changed, such as `horizon` or `covariates`."""
         return Trial(**{**self.arguments, **changes})
+
+    def at_discount(self, discount: float) -> "Trial":
+        external = self.arguments["external"]
+        same = discount == external.discount
+        return self if same else self.replace(external=dataclasses.replace(external, discount=discount))
 
     def to_dict(self) -> dict[str, Any]:
         """What was read, without any subject's data."""
@@ -202,6 +233,9 @@ class Trial(Remarked):
 
     @cached_property
     def reading(self) -> Reading:
+        if self.alone is not self:
+            facts = self.alone.reading.trial.replace(external=self._borrowed, data_hash=self.cohort.digest())
+            return self.alone.reading.replace(trial=facts, remarks=self.remarks)
         facts = TrialFacts(
             horizon=self.horizon,
             n=Sizes(**self.n),
@@ -213,6 +247,8 @@ class Trial(Remarked):
         more: dict[str, Any] = {"visits": tuple(overview.attendance(self.cohort)), "after_leaving": self._assumed}
         more["reasons"] = tuple(self.reasons.table(self.cohort)) if self.reasons else ()
         more |= {"time_unit": self.arguments["time_unit"], **self._weighing}
+        if self.calendar and self.calendar.cutoff is not None:
+            more["cutoff"] = self.calendar.in_words(self.calendar.cutoff)
         facts = facts.replace(**{name: rows for name, rows in more.items() if rows})
         return Reading(trial=facts, hierarchy=tuple(map(DeclaredLayer.of, self.layers)), remarks=self.remarks)
 
@@ -261,10 +297,32 @@ class Trial(Remarked):
         return dataclasses.replace(cohort, weighing=of_subjects, time_unit=self.arguments["time_unit"]), order
 
 
+def randomised(trial: Trial) -> Trial:
+    """For the methods that do not borrow."""
+    cohort_of(trial)
+    return trial.alone
+
+
 def cohort_of(trial: Trial) -> Cohort:
     if not isinstance(trial, Trial):
         raise InputError(f"An analysis takes a Trial, not a {type(trial).__name__}. A plan gives one with `.trial()`.")
     return trial.cohort
+
+
+def _read_randomised(arguments: Mapping[str, Any]) -> tuple[Records, Bools, Calendar | None]:
+    given, calendar = as_the_plan_names_them(arguments), None
+    people = selected(given)
+    treated = keep_arms(people, given["arm"], given["treatment"], given["control"])
+    people.outcome_columns = outcome_columns(arguments, people)
+    if given["entry"] is not None or given["cutoff"] is not None:
+        if (entry := given["entry"] or given["origin"]) is None:
+            raise InputError("A `cutoff` needs to know when each subject joined. Name that column as `entry`.")
+        if isinstance(given["horizon"], Mapping):
+            raise InputError("A horizon at a quantile of follow-up would move with the `cutoff`. Give a number.")
+        calendar = Calendar.read(people, entry, given["cutoff"])
+        inside = keep_entered(people, calendar, treated)
+        treated, calendar = treated[inside], calendar.take(inside)
+    return read_records(given, people), treated, calendar
 
 
 def _label(arm: Codes) -> str:

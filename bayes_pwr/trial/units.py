@@ -9,6 +9,7 @@ _UNITS = {
     "month": ("mo", "mon", "mth"),
     "year": ("y", "yr"),
 }
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 KNOWN_UNITS = tuple(f"{unit}s" for unit in _UNITS)
 _WORDS = "|".join([*_UNITS, "hr", "wk", "mo", "mon", "mth", "yr"])
 _BRACKETED_UNIT = re.compile(rf"[(\[]\s*(?:in )?({_WORDS}|d)s?\.?\s*[)\]]", re.I)

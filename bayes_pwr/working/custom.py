@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.histories import EventTime, Gap
-from bayes_pwr.errors import InputError
+from bayes_pwr.errors import InputError, UnsupportedError
 from bayes_pwr.pairs.curves import SurvivalCurves
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working.graph import Graph
@@ -45,6 +45,9 @@ class CustomModel(WorkingModel):
         return SurvivalCurves(gap.start, gap.end, gap.x, gap.shift, partial(_checked, self, fit), fit.n_draws)
 
     def graph(self, training: Training[EventTime]) -> Graph:
+        if training.is_weighted:
+            others = "The built-in models can."
+            raise UnsupportedError(f"The custom model '{self.name}' cannot discount external controls. {others}")
         return _OwnGraph(self, training)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:

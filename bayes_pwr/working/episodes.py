@@ -31,10 +31,10 @@ class Episodes:
     importance: Floats  # (subjects,): how many subjects each stands for
 
     @classmethod
-    def whole(cls, x: Floats, end: Floats, events: Floats | Bools) -> Self:
+    def whole(cls, x: Floats, end: Floats, events: Floats | Bools, importance: Floats) -> Self:
         """One episode a subject."""
         each, ones = np.arange(len(x)), np.ones(len(x))
-        return cls(x, each, each, np.zeros(len(x)), end, events.astype(float), ones, ones)
+        return cls(x, each, each, np.zeros(len(x)), end, events.astype(float), ones, importance)
 
     @classmethod
     def split(

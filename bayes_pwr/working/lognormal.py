@@ -54,7 +54,7 @@ class LogNormal(WorkingModel):
             no_events = {"intercept": np.array([np.inf]), "beta": np.zeros((1, n_columns)), "sigma": np.ones(1)}
             return Fit(self, training, no_events, limiting=True)
 
-        objective = partial(_objective, training.x_with_intercept, log_time, event)
+        objective = partial(_objective, training.x_with_intercept, log_time, event, training.weights)
         point, limiting = newton.maximise(objective, np.append(np.zeros(1 + n_columns), 1.0))
         sigma = 1 / point[-1]
         intercept, beta = point[0] * sigma, point[1:-1] * sigma
@@ -92,6 +92,7 @@ class LogNormal(WorkingModel):
         # An exponential curve's median, with half an event added so that it is finite without events.
         crude_log_median = np.log(np.log(2) * np.exp(log_time).sum() / (event.sum() + 0.5))
         subjects = {"centred_log_time": log_time - crude_log_median, "event": event.astype(float)}
+        subjects |= {"share": training.weights} if training.is_weighted else {}
         fixed = {
             "median_arm": median_arm,
             "median_mean": median_mean - crude_log_median,
@@ -140,7 +141,9 @@ def _log_survival(fit: Fit, x: Floats, time: Floats) -> Floats:
     return special.log_ndtr(-_residual(fit, x, time))
 
 
-def _objective(design: Floats, log_time: Floats, event: np.ndarray, point: Floats) -> tuple[float, Floats, Floats]:
+def _objective(
+    design: Floats, log_time: Floats, event: np.ndarray, weight: Floats, point: Floats
+) -> tuple[float, Floats, Floats]:
     """The log-likelihood, its gradient and minus its Hessian.
 
     `point` holds the intercept and beta over sigma, then 1/sigma. In these the log-likelihood is concave.
@@ -149,15 +152,15 @@ def _objective(design: Floats, log_time: Floats, event: np.ndarray, point: Float
     if inverse_sigma <= 0:
         return -np.inf, np.zeros(len(point)), np.eye(len(point))
     z = inverse_sigma * log_time - design @ scaled_coefficients
-    log_likelihood = np.where(event, np.log(inverse_sigma) - z**2 / 2, special.log_ndtr(-z)).sum()
+    log_likelihood = (weight * np.where(event, np.log(inverse_sigma) - z**2 / 2, special.log_ndtr(-z))).sum()
 
     # The normal's density over its upper tail. Through erfcx it holds where both would underflow.
     hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
     # Minus the first and second derivatives in z. The second lies in [0, 1], but for round-off in the far tail.
-    slope = np.where(event, z, hazard)
-    curvature = np.where(event, 1.0, np.clip(hazard * (hazard - z), 0, 1))
+    slope = weight * np.where(event, z, hazard)
+    curvature = weight * np.where(event, 1.0, np.clip(hazard * (hazard - z), 0, 1))
 
-    n_events = event.sum()
+    n_events = weight @ event
     gradient = np.append(design.T @ slope, n_events / inverse_sigma - slope @ log_time)
     information = newton.bordered(
         newton.weighted_square(design, curvature),
@@ -176,4 +179,5 @@ def _declare(pm: Any, data: Any, shapes: Shapes) -> Any:
     log_density = -log_sigma - z**2 / 2
     # PyMC's normal log CDF goes through erfcx, so it and its gradient hold in the far tail.
     log_survival = pm.logcdf(pm.Normal.dist(), -z)
-    return pm.math.sum(data["event"] * log_density + (1 - data["event"]) * log_survival)
+    each = data["event"] * log_density + (1 - data["event"]) * log_survival
+    return pm.math.sum(data["share"] * each if "share" in data else each)

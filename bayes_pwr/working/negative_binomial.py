@@ -39,17 +39,18 @@ class NegativeBinomial(WorkingModel):
     rate_ratio: Prior | None = None
 
     def maximise(self, training: Training[RecurrentEvents]) -> Fit:
-        design, count = training.x_with_intercept, training.history.value
+        design, count, weight = training.x_with_intercept, training.history.value, training.weights
         offset, crude = _offset(training)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             log_mean, frailty = design @ point[:-1] + offset, np.exp(point[-1])
             mean = np.exp(log_mean)
-            inflation, mixed = 1 + frailty * mean, mixture(count, mean, frailty, np.ones(len(count)))
-            residual, curvature = (count - mean) / inflation, mean * (1 + frailty * count) / inflation**2
+            inflation, mixed = 1 + frailty * mean, mixture(count, mean, frailty, weight)
+            residual = weight * (count - mean) / inflation
+            curvature = weight * mean * (1 + frailty * count) / inflation**2
             block, edge = newton.weighted_square(design, curvature), (frailty * mean / inflation * residual) @ design
             information = newton.bordered(block, edge, mixed.curvature)
-            return float(count @ log_mean) + mixed.value, np.r_[residual @ design, mixed.slope], information
+            return float((weight * count) @ log_mean) + mixed.value, np.r_[residual @ design, mixed.slope], information
 
         point, limiting = np.r_[crude if count.any() else -np.inf, np.zeros(design.shape[1])], True
         if count.any():
@@ -72,8 +73,9 @@ class NegativeBinomial(WorkingModel):
 
     def graph(self, training: Training[RecurrentEvents]) -> Regression:
         offset, crude = _offset(training)
-        beyond = exceeding(training.history.value, np.ones(len(offset)))
+        beyond = exceeding(training.history.value, training.weights)
         subjects = {"count": training.history.value, "offset": offset + crude}
+        subjects |= {"share": training.weights} if training.is_weighted else {}
         fixed = {"beyond": pad(beyond, padded_size(len(beyond), 128)), "level_mean": -crude}
         priors = {"mean count at the horizon": f"Normal(0, {DEFAULT_SD}) on the log"} | FRAILTY_IN_WORDS
 
@@ -110,6 +112,7 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     log_frailty = normal(pm, "log_frailty", *LOG_FRAILTY_PRIOR)
     frailty = pm.math.exp(log_frailty)
     each = data["count"] * log_mean - (data["count"] + 1 / frailty) * pm.math.log1pexp(log_mean + log_frailty)
+    each = data["share"] * each if "share" in data else each
     return rising_factorials(pm, data["beyond"], shapes["beyond"][0], frailty) + each.sum()
 
 

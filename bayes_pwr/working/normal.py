@@ -75,7 +75,7 @@ class Normal(WorkingModel):
 
     def graph(self, training: Training[Measurement]) -> Regression:
         subjects, fixed = {"y": _standardised(training)}, {"df": self.df} if self.df else {}
-        subjects |= {} if training.shares is None else {"share": training.shares}
+        subjects |= {"share": training.weights} if training.is_weighted else {}
         priors = {"mean": f"Normal(observed mean, {DEFAULT_SD} outcome SDs)"}
         priors["scale"] = "Normal(log of the outcome SD, 1) on the log"
         return Regression(self, training, _declare, subjects, fixed, priors, partial(_in_own_units, training))

@@ -36,10 +36,17 @@ class Training(Generic[H]):
     # Of one visit. A subject with drawn terms has several rows, whose shares sum to 1.
     shares: Floats | None = None
     ranks: Ranks | None = None
+    discounts: Floats | None = None  # each row's, if some are external controls
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.shares is not None or self.discounts is not None
 
     @property
     def weights(self) -> Floats:
-        return np.ones(len(self.x)) if self.shares is None else self.shares
+        """The power of each row's likelihood."""
+        shares = np.ones(len(self.x)) if self.shares is None else self.shares
+        return shares if self.discounts is None else shares * self.discounts
 
     @cached_property
     def episodes(self) -> Episodes:
@@ -48,11 +55,11 @@ class Training(Generic[H]):
         if self.split is not None:
             return self.split
         if isinstance(history, EventTime):
-            return Episodes.whole(self.x, self.positive_time, history.event)
+            return Episodes.whole(self.x, self.positive_time, history.event, self.weights)
         assert isinstance(history, RecurrentEvents)
         if history.times is None:
-            return Episodes.whole(self.x, history.exposure, history.value)
-        return Episodes.split(self.x, np.arange(n), history.times, history.exposure, np.ones(n))
+            return Episodes.whole(self.x, history.exposure, history.value, self.weights)
+        return Episodes.split(self.x, np.arange(n), history.times, history.exposure, self.weights)
 
     @property
     def positive_time(self) -> Floats:
@@ -109,7 +116,12 @@ def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bo
         horizon=cohort.horizon,
         widened=widened,
         zero_time=min(positive.min() / 2, cohort.horizon) if len(positive) else cohort.horizon / 2,
+        discounts=discounts_of(cohort, rows),
     )
+
+
+def discounts_of(cohort: Cohort, rows: Ints) -> Floats | None:
+    return None if cohort.weighing.discounts is None else cohort.counts[rows]
 
 
 def estimable(x: Floats) -> list[int]:

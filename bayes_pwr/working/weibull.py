@@ -66,7 +66,7 @@ class Weibull(WorkingModel):
 
     def graph(self, training: Training[EventTime]) -> Regression:
         unit, crude, rows = _scaled(training)
-        if training.split is None:
+        if training.split is None and not training.is_weighted:
             del rows["weight"]
         # The prior is on the hazard at the horizon, or on the control arm's median; the level's follows from it.
         mean, per_shape = DEFAULT_LOG_HAZARD - crude, -np.log(training.horizon / unit)

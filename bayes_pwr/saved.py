@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_pwr.errors import InputError
 from bayes_pwr.files import file_errors
+from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.pairs.statistics import Tally, log
 from bayes_pwr.posterior.containers import win_statistics
 from bayes_pwr.posterior.posterior import Posterior
@@ -16,6 +17,7 @@ from bayes_pwr.records import Json
 from bayes_pwr.results.estimate import FORMAT_VERSION, Estimate
 from bayes_pwr.results.evidence import Covariance, Draws, Evidence, Replicates
 from bayes_pwr.results.intervals import Intervals
+from bayes_pwr.results.look import InterimEstimate
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import Sensitivity
@@ -70,8 +72,10 @@ def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
     draws = Tally(arrays.pop("win"), arrays.pop("loss"), pooling) if "win" in arrays else None
     if draws is not None and content["method"] == "bayes":
         from_subjects = ESTIMANDS[content["settings"]["estimand"]].keeps_observed
-        estimate = PosteriorEstimate(**content, evidence=Draws(draws, **arrays), from_subjects=from_subjects)
-        return Posterior(estimate, intervals, analyses)
+        parts: Json = content | {"evidence": Draws(draws, **arrays), "from_subjects": from_subjects}
+        if "interim" in content:
+            return Interim(InterimEstimate(**parts), intervals, analyses)
+        return Posterior(PosteriorEstimate(**parts), intervals, analyses)
     strata = intervals.strata or [intervals]
     shares = np.nan_to_num([[(layer.win.estimate, layer.loss.estimate) for layer in s.layers] for s in strata])
     point, logs = Tally(shares[..., 0], shares[..., 1], pooling), arrays.get("log_win_ratio", np.empty(0))

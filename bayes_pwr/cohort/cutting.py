@@ -1,0 +1,112 @@
+"""A cohort as it stood earlier, or as it might stand when more has been seen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
+
+# As the end of a follow-up: nothing of that endpoint was recorded.
+UNRECORDED = -1.0
+# A difference of two dates may fall this share short of the time that was recorded for it.
+_ROUND_OFF = 1e-9
+
+
+def cut_back(cohort: Cohort, on_study: Floats) -> Cohort:
+    """With what had happened by each subject's time on study. A count must have dates where that cuts it."""
+    until = np.where(_by(cohort.stop, on_study), np.inf, on_study)
+    return replace(cohort, histories=tuple(_cut(history, until, cohort.horizon) for history in cohort.histories))
+
+
+def runs_past(history: History, on_study: Floats, horizon: float) -> Bools:
+    """Who has an event or a score after their time on study; of totals, who may have."""
+    if isinstance(history, Measurement):
+        return (~np.isnan(history.series) & ~_by(history.times(horizon), on_study[:, None])).sum(axis=1) > 0
+    if isinstance(history, EventTime):
+        return np.isfinite(history.event_time) & ~_by(history.event_time, on_study)
+    assert isinstance(history, RecurrentEvents)
+    if history.times is None:
+        return (history.value > 0) & ~_by(history.exposure, on_study)
+    return (np.isfinite(history.times) & ~_by(history.times, on_study[:, None])).sum(axis=1) > 0
+
+
+def seen_until(cohort: Cohort, outcomes: Sequence[Floats], until: Floats, rng: np.random.Generator) -> Cohort:
+    """Had these been the outcomes at the horizon, and each endpoint followed `until` (subjects, endpoints).
+
+    An outcome says no more than a count's total and a score's compared visit. New events are dated evenly at random,
+    and the other unseen visits stay unseen.
+    """
+    stop = np.min([cohort.stop, *(outcomes[e] for e in cohort.terminal)], axis=0)
+    histories = []
+    for e, (history, status) in enumerate(zip(cohort.histories, cohort.status, strict=True)):
+        unseen, end = status.censored | status.missing, np.minimum(stop, cohort.horizon_of(e))
+        whole: History
+        if isinstance(history, Measurement):
+            whole = _with_scores(history, outcomes[e], unseen)
+        elif isinstance(history, EventTime):
+            event = np.isfinite(outcomes[e])
+            value = np.where(unseen, np.where(event, outcomes[e], np.fmax(end, history.value)), history.value)
+            whole = replace(history, value=value, event=np.where(unseen, event, history.event))
+        else:
+            assert isinstance(history, RecurrentEvents)
+            first = np.full(len(cohort), np.inf) if history.partner is None else outcomes[history.partner]
+            whole = _with_events(history, outcomes[e], first, unseen, end, rng)
+        shown = _cut(whole, until[:, e], cohort.horizon)
+        if isinstance(shown, RecurrentEvents) and isinstance(history, RecurrentEvents) and history.times is None:
+            shown = replace(shown, times=None)
+        histories.append(shown)
+    return replace(cohort, histories=tuple(histories))
+
+
+def _by(time: Floats, until: Floats) -> Bools:
+    return time * (1 - _ROUND_OFF) <= until
+
+
+def _cut(history: History, until: Floats, horizon: float) -> History:
+    if isinstance(history, Measurement):
+        series = np.where(_by(history.times(horizon), until[:, None]), history.series, np.nan)
+        value = np.where(np.isnan(series[:, history.compared]), np.nan, history.value)
+        return replace(history, value=value, recorded=None if history.recorded is None else series)
+    absent = np.isnan(history.value) | (until == UNRECORDED)
+    if isinstance(history, EventTime):
+        whole = _by(history.value, until)
+        value = np.where(absent, np.nan, np.where(whole, history.value, until))
+        return replace(history, value=value, event=history.event & whole)
+    assert isinstance(history, RecurrentEvents)
+    exposure, value, times = np.where(_by(history.exposure, until), history.exposure, until), history.value, None
+    if history.times is not None:
+        times = np.where(_by(history.times, until[:, None]), history.times, np.inf)
+        value, exposure = np.isfinite(times).sum(axis=1), np.fmax(exposure, np.nan_to_num(times, posinf=0).max(axis=1))
+    return replace(history, value=np.where(absent, np.nan, value), exposure=np.maximum(exposure, 0), times=times)
+
+
+def _with_scores(history: Measurement, outcome: Floats, unseen: Bools) -> Measurement:
+    if history.recorded is None:
+        return replace(history, value=outcome)
+    score, recorded = outcome, history.recorded.copy()
+    if history.baseline is not None:
+        score = outcome * history.baseline if history.relative else outcome + history.baseline
+    recorded[unseen, history.compared] = score[unseen]
+    return replace(history, value=outcome, recorded=recorded)
+
+
+def _with_events(
+    history: RecurrentEvents, outcome: Floats, first: Floats, unseen: Bools, end: Floats, rng: np.random.Generator
+) -> RecurrentEvents:
+    """Totals get dates too, so that they can be cut."""
+    dated = np.empty((len(outcome), 0)) if history.times is None else history.times
+    so_far, had = np.nan_to_num(history.value), np.isfinite(dated).sum(axis=1)
+    total = np.nan_to_num(np.round(outcome * end) if history.as_rate else outcome)
+    # A vague model may draw millions, which rank no differently.
+    total = np.where(unseen, np.clip(total, so_far, 50 + 10 * so_far.max()), so_far)
+    exposure = np.where(unseen, end, history.exposure)
+    start = np.where(np.isnan(history.value) | (history.times is None), 0, history.exposure)
+    anchored = (had == 0) & np.isfinite(first)
+    start, new = np.minimum(np.where(anchored, first, start), exposure), (total - had).astype(int)
+    drawn = start[:, None] + (exposure - start)[:, None] * rng.random((len(new), max(new.max(), 1)))
+    drawn[anchored, 0] = first[anchored]
+    times = np.sort(np.hstack([dated, np.where(np.arange(drawn.shape[1]) < new[:, None], drawn, np.inf)]), axis=1)
+    return replace(history, value=total, exposure=exposure, times=times[:, : max(int(total.max()), 1)])

@@ -1,0 +1,120 @@
+"""An interim look at a trial."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.errors import AnalysisWarning, Caution, UnsupportedError, announced, counted, listing
+from bayes_pwr.monitoring.forecast import Target, forecasts
+from bayes_pwr.monitoring.outlook import Outlook
+from bayes_pwr.monitoring.result import Interim
+from bayes_pwr.monitoring.setting import Setting, as_it_stands
+from bayes_pwr.posterior.bayes import fit
+from bayes_pwr.results.look import VERDICTS, Bounds, InterimEstimate, Look, Loss, Prediction, Progress
+from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.trial.calendar import Moment
+from bayes_pwr.trial.trial import Trial
+
+
+def interim(
+    trial: Trial,
+    *,
+    final_size: int | Sequence[int],
+    futility: float | None = None,
+    expected_success: float | None = None,
+    entry: str | None = None,
+    cutoff: Moment | None = None,
+    min_follow_up: float | None = None,
+    final_cutoff: Moment | None = None,
+    accrual: float | None = None,
+    allocation: float | None = None,
+    dropout: float | None = None,
+    lost_after: float | None = None,
+    **posterior_options: Any,
+) -> Interim:
+    """The predictive probability of success if enrolment stops now, and if it goes on to each final size.
+
+    Further keywords, such as `success`, `prior`, `model` and `seed`, go to `fit`, and hold for the final analysis too.
+
+    Args:
+        final_size: The randomised subjects in all. Of several, the largest is the plan's.
+        futility: Stop if the chance of success at the final size is below this.
+        expected_success: Stop enrolling if the chance of success with those enrolled is above this.
+        entry, cutoff: As for `Trial`. Without `cutoff`, the look is on the date of the latest record.
+        min_follow_up, final_cutoff: The final analysis comes so long after the last entry, or on this date. By default
+            it waits until everybody has reached the horizon.
+        accrual, allocation, dropout: From now on: entries in a unit of time, the share treated, and the share lost by
+            the horizon. Each is by default as so far.
+        lost_after: A subject whose record is this far behind is lost. By default, a quarter of the horizon.
+    """
+    bounds = Bounds(futility, expected_success)
+    setting = Setting(final_size, min_follow_up, final_cutoff, accrual, allocation, dropout, lost_after)
+    trial = as_it_stands(trial, entry, cutoff)
+    if posterior_options.get("estimand", "conditional") != "conditional":
+        raise UnsupportedError("An interim look completes the trial's own subjects. Use the default estimand.")
+    outlook, sizes = setting.outlook(trial), setting.sizes(trial)
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        posterior = fit(trial, **posterior_options)
+    analysis, enrolled = posterior.source()[1], sizes[0]
+    rule, schedule = analysis.settings.success or SuccessRule(), outlook.schedule
+    target = Target(analysis.settings.prior, rule.above, np.array([rule.probability]))
+    found, predictions = forecasts(analysis, analysis.weigh(), outlook, [n - enrolled for n in sizes], allocation), []
+    for size, one in zip(sizes, found, strict=True):
+        end = schedule.end(size - enrolled, trial.cohort.horizon) if schedule else np.inf
+        when = trial.calendar.in_words(end) if trial.calendar and np.isfinite(end) else None
+        chance = {"estimate": one.chances(target)[0], "mc_error": one.mc_error(target)[0]}
+        predictions.append(Prediction(size=size, **chance, final_log_sd=one.final_log_sd, final_analysis=when))
+    verdict = VERDICTS[int(bounds.verdicts(np.array(predictions[0].estimate), np.array(predictions[-1].estimate)))]
+    losses = zip(trial.cohort.histories, outlook.shares_lost(), strict=True)
+    look = Look(
+        verdict=verdict if bounds else None, **vars(bounds), **vars(rule), predictions=tuple(predictions),
+        progress=tuple(_progress(outlook)), losses=tuple(Loss(layer=one.name, share=share) for one, share in losses),
+    )  # fmt: skip
+    # The rule is for the final analysis, so the data so far get no verdict by it.
+    remarks = posterior.remarks.without("close_verdict").without("extrapolation")
+    remarks = remarks.plus([*_extrapolation(trial.cohort), *_remarks(look, outlook), *_passed(setting, enrolled)])
+    parts = {name: getattr(posterior.estimate, name) for name in posterior.estimate.model_fields_set}
+    parts |= {"success": None, "remarks": remarks, "predictive_probability": predictions[-1], "interim": look}
+    return announced(Interim.of(InterimEstimate(**parts), posterior.intervals.level, (), (trial, analysis)))
+
+
+def _progress(outlook: Outlook) -> Iterator[Progress]:
+    cohort, going_on = outlook.cohort, (outlook.unseen & ~outlook.lost).any(axis=1)
+    states = {"enrolled": True, "complete": ~outlook.unseen.any(axis=1), "in_follow_up": going_on}
+    states["lost"] = outlook.lost.any(axis=1) & ~going_on
+    for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated & cohort.randomised)):
+        yield Progress(arm=arm, **{state: int((members & mask).sum()) for state, mask in states.items()})
+
+
+def _extrapolation(cohort: Cohort) -> Iterator[Caution]:
+    """External controls may have gone further, but they show nothing of the treatment's effect there."""
+    for e, (history, status) in enumerate(zip(cohort.histories, cohort.status, strict=True)):
+        longest, horizon = min(status.seen_until[arm].max() for arm in cohort.arms), cohort.horizon_of(e)
+        if len(status.coarsened) and not isinstance(history, Measurement) and longest < horizon:
+            reach = f"in one arm or both, nobody has been followed past {cohort.span(max(longest, 0))}"
+            words = f"Layer '{history.name}': {reach}, and the horizon is {cohort.span(horizon)}."
+            effect = "The prediction rests on how the working model extrapolates, which these data cannot check."
+            yield Caution("extrapolation", f"{words} {effect} So early a look needs a prior, stated in advance.")
+
+
+def _remarks(look: Look, outlook: Outlook) -> Iterator[str]:
+    going_on = sum(arm.in_follow_up for arm in look.progress)
+    if outlook.schedule is None and going_on:
+        words = f"With no `entry` dates, {counted(going_on, 'subject')} with an unseen outcome count as still followed."
+        remedy = "If some are lost, give `entry` and `cutoff`, or a `reason` column."
+        yield words if outlook.withdrawn.any() else Caution("no_entry_dates", f"{words} {remedy}")
+    if outlook.schedule and outlook.lost[outlook.cohort.randomised].any(axis=1).mean() > 0.5:
+        words = "Over half of the subjects have a record that is so far behind that they count as lost in some layer."
+        yield Caution("mostly_lost", f"{words} Check `entry`, `cutoff`, `time_unit` and `lost_after`.")
+    for bound, found in ((look.expected_success, look.predictions[0]), (look.futility, look.predictions[-1])):
+        if bound is not None and abs(found.estimate - bound) < 2 * found.mc_error:
+            yield Caution("close_verdict", "The verdict is within two Monte Carlo errors of changing. Raise `draws`.")
+
+
+def _passed(setting: Setting, enrolled: int) -> Iterator[str]:
+    if passed := [size for size in setting.listed if size < enrolled]:
+        yield f"Enrolment is already past the sizes {listing(passed)}."

@@ -1,0 +1,81 @@
+"""How much the outcomes that the final analysis will never see add to its variance.
+
+A pilot is one finished trial, cut down to what would be seen of it. It is completed again twice at each of many draws
+of the parameters: the twins differ by chance alone, and the draws also by what is unknown of the working models.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.cutting import seen_until
+from bayes_pwr.monitoring.finished import analysed, copies
+from bayes_pwr.monitoring.outlook import Outlook
+from bayes_pwr.pairs.statistics import finite_sd
+from bayes_pwr.posterior.analysis import PILOTS, Analysis
+from bayes_pwr.prediction.point import in_batches
+from bayes_pwr.prediction.predictor import Predictor
+from bayes_pwr.running import map_threads, stream
+
+_TWINS = 100
+
+
+class Pilot(NamedTuple):
+    cohort: Cohort  # as the final analysis sees it
+    estimate: float  # the log win ratio had it seen everything, and its variance then
+    variance: float
+
+
+def pilot(analysis: Analysis, outlook: Outlook, by_cell: Ints, draw: int, rng: np.random.Generator) -> Pilot:
+    cohort = analysis.cohort
+    more = copies(cohort, analysis.estimand.weights(cohort, 1, rng), by_cell, rng)
+    completed = analysis.predictor.complete(cohort, np.array([draw]), rng)
+    donors = rng.permutation(np.repeat(np.arange(len(cohort)), more[0]))
+    rows = np.r_[: len(cohort), donors]
+    grown = cohort.take(rows)
+    if cohort.weighing.external is not None:
+        external = np.pad(cohort.weighing.external, (0, len(donors)))
+        grown = replace(grown, weighing=replace(grown.weighing, external=external))
+    grown = replace(grown, pooling=grown.weighing.of_strata(grown.treated, grown.stratum))
+    seen = seen_until(grown, [outcome[0, rows] for outcome in completed.outcomes], outlook.follow_up(donors, rng), rng)
+    (estimate,), (variance,) = analysed(completed, more)
+    return Pilot(seen, estimate, variance)
+
+
+def unseen_variances(analysis: Analysis, outlook: Outlook, by_cell: Ints, draws: Ints) -> Floats:
+    """A row for the pilot at each draw: its variance if all were seen, and that by chance and by the parameters."""
+    settings, size = analysis.settings, int(by_cell.sum())
+    made = [
+        pilot(analysis, outlook, by_cell, draw, stream(settings.seed, PILOTS, size, k)) for k, draw in enumerate(draws)
+    ]
+    predictor = _predictor_for(analysis, {e for one in made for e in one.cohort.modelled})
+
+    def measured(k: int) -> tuple[float, float, float]:
+        rng = stream(settings.seed, PILOTS, size, k, 1)
+        twins = np.repeat(rng.integers(settings.sampling.total, size=_TWINS), 2)
+        logs = np.concatenate(
+            [one.tally().log_win_ratio for one in _completions(predictor, made[k].cohort, twins, rng)]
+        )
+        with np.errstate(invalid="ignore"):
+            by_chance = finite_sd(logs[::2] - logs[1::2]) ** 2 / 2
+        return made[k].variance, by_chance, finite_sd(logs) ** 2 - by_chance
+
+    return np.array(list(map_threads(measured, range(len(made)), settings.workers)))
+
+
+def _completions(predictor: Predictor, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Iterator[Completed]:
+    return (predictor.complete(cohort, part, rng) for part in in_batches(draws, cohort))
+
+
+def _predictor_for(analysis: Analysis, endpoints: set[int]) -> Predictor:
+    """The final analysis may need a model of a layer in which nothing is unseen so far."""
+    if endpoints <= set(analysis.fits):
+        return analysis.predictor
+    settings, every = replace(analysis.settings, progress=False), sorted(endpoints | set(analysis.fits))
+    return settings.outcome_model.fit(analysis.cohort, every, partial(settings.nuts, analysis.runs))

@@ -1,0 +1,98 @@
+"""What a plan says of the rest of a trial, checked against the trial so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_pwr import limits
+from bayes_pwr.errors import InputError, UnsupportedError, listing, require_number, require_whole
+from bayes_pwr.monitoring.outlook import Outlook, Schedule
+from bayes_pwr.trial.calendar import Calendar, Moment
+from bayes_pwr.trial.trial import Trial, cohort_of
+
+_MOST_SIZES = 20
+
+
+def as_it_stands(trial: Trial, entry: str | None, cutoff: Moment | None) -> Trial:
+    """The trial at its look, if it is one that can have a look. Subgroups are left out."""
+    cohort = cohort_of(trial)
+    unusable = [f"`{key}`" for key in ("weights", "matched", "cluster") if key in cohort.weighing.keys]
+    unusable += (
+        ["`after_leaving`"] if any(one.assume != "ignorable" for one in trial.arguments["after_leaving"]) else []
+    )
+    unusable += ["the hce layout"] if cohort.worst_only else []
+    if unusable:
+        cause = "it cannot tell how that will apply to the subjects and withdrawals to come"
+        raise UnsupportedError(f"An interim look cannot use {listing(unusable)}: {cause}. Give a plan without.")
+    if cohort.mostly_single_pairs:
+        raise UnsupportedError("An interim look needs an interval, which strata of one pair do not give. Merge them.")
+    given = {"entry": entry or trial.arguments["entry"] or trial.arguments["origin"], "subgroups": ()}
+    given |= {} if cutoff is None else {"cutoff": cutoff}
+    if not isinstance(trial.arguments["horizon"], float | int | None):
+        raise InputError("A horizon at a quantile of follow-up would move from look to look. Give a number.")
+    return trial.replace(**given) if any(trial.arguments[key] != value for key, value in given.items()) else trial
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The fields are the arguments of `interim`."""
+
+    final_size: int | Sequence[int]
+    min_follow_up: float | None = None
+    final_cutoff: Moment | None = None
+    accrual: float | None = None
+    allocation: float | None = None
+    dropout: float | None = None
+    lost_after: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.listed) <= _MOST_SIZES:
+            raise InputError(f"`final_size` is a number of subjects, or a list of up to {_MOST_SIZES}.")
+        for size in self.listed:
+            require_whole("`final_size`", size, 2, limits.SUBJECTS)
+        for name in ("min_follow_up", "accrual", "allocation", "dropout", "lost_after"):
+            value, may_be_zero = getattr(self, name), name not in ("accrual", "allocation")
+            if value is not None and (value != 0 or not may_be_zero):
+                require_number(f"`{name}`", value, above=0, below=1 if name in ("allocation", "dropout") else np.inf)
+        if self.min_follow_up is not None and self.final_cutoff is not None:
+            raise InputError("`min_follow_up` and `final_cutoff` both say when the final analysis comes. Keep one.")
+
+    @property
+    def listed(self) -> list[int]:
+        return list(self.final_size) if np.ndim(self.final_size) else [self.final_size]  # type: ignore[arg-type, list-item]
+
+    def sizes(self, trial: Trial) -> list[int]:
+        """From the present one up."""
+        enrolled = sum(trial.n.values())
+        if max(self.listed) < enrolled:
+            remedy = "Give the planned total of both arms, or cut the trial back with `entry` and `cutoff`."
+            raise InputError(f"`final_size` is {max(self.listed):,}, but {enrolled:,} are already enrolled. {remedy}")
+        return sorted({enrolled, *(int(size) for size in self.listed if size > enrolled)})
+
+    def outlook(self, trial: Trial) -> Outlook:
+        cohort, reasons, sizes = trial.cohort, trial.reasons, self.sizes(trial)
+        withdrawn = reasons.among(reasons.withdrawals) if reasons else np.zeros(len(cohort), dtype=bool)
+        lost_after = np.nan_to_num(cohort.horizon / 4, posinf=0) if self.lost_after is None else self.lost_after
+        undated = Outlook(cohort, None, withdrawn, lost_after, self.dropout)
+        if trial.calendar is None:
+            if any(value is not None for value in (self.min_follow_up, self.final_cutoff, self.accrual)):
+                raise InputError("`min_follow_up`, `final_cutoff` and `accrual` need entry dates. Give `entry`.")
+            return undated
+        if np.isinf(cohort.horizon):
+            raise InputError("With entry dates, a look needs to know when outcomes are due. Give the `horizon`.")
+        schedule = self._schedule(trial.calendar, undated, sizes[-1] - sizes[0])
+        return Outlook(cohort, schedule, withdrawn, lost_after, self.dropout)
+
+    def _schedule(self, calendar: Calendar, undated: Outlook, newcomers: int) -> Schedule:
+        ours, now = undated.cohort.randomised, calendar.cutoff
+        if now is None:
+            now = float((calendar.entry[ours] + undated.on_study[ours]).max())
+        accrual = self.accrual or ours.sum() / max(now - calendar.entry[ours].min(), 1e-300)
+        end = None if self.final_cutoff is None else calendar.moment("final_cutoff", self.final_cutoff)
+        if end is not None and end < now:
+            raise InputError(f"`final_cutoff` is before this look, on {calendar.in_words(now)}. Correct one of them.")
+        if end is not None and end < (last := now + newcomers / accrual):
+            pace = f"At {accrual:.3g} entries in a unit of time, `final_size` is reached on {calendar.in_words(last)}"
+            raise InputError(f"{pace}, after `final_cutoff`. Change one of them, or give the expected `accrual`.")
+        return Schedule(calendar.entry, now, accrual, self.min_follow_up, end)
