@@ -167,14 +167,14 @@ def timed(study: Callable[..., pd.DataFrame], name: str, design: bp.Design, **op
     return table.assign(minutes=(time.perf_counter() - started) / 60)
 
 
-TWO_LOOKS = ITS_PLAN | {"sizes": [400], "looks": [0.6]}
+TWO_LOOKS = ITS_PLAN | {"sizes": [400], "looks": [0.6], "type_i_error": 0.025}
 COMPLETE = SEQUENTIAL.replace(dropout=0.0, accrual=None)
 STUDIES: dict[str, Callable[[], pd.DataFrame]] = {
     "theory": theory,
     "proportional": partial(reliability, "proportional"),
     "misspecified": partial(reliability, "misspecified"),
     "approximation": approximation,
-    "threshold": partial(timed, bp.search_design, "threshold", DESIGNS["proportional"], type_i_error=0.025, **TWO_LOOKS),
+    "threshold": partial(timed, bp.search_design, "threshold", DESIGNS["proportional"], **TWO_LOOKS),
     "size": partial(timed, bp.search_design, "size", COMPLETE, sizes=[400], power=0.8, draws=250),
     "drift": partial(
         timed, bp.operating_characteristics, "drift", COMPLETE.replace(external={"n": 300, "discount": 0.5}),

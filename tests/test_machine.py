@@ -15,7 +15,7 @@ from trials import DEATH, ROOT, pbc, random_frame, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr import limits
-from bayes_pwr.plans import plan as plans
+from bayes_pwr.plans import plan_files as plans
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and paths")
 

@@ -104,23 +104,29 @@ class Run:
     settings: Settings
 
     def look(self, size: int, thresholds: Floats, bounds: Bounds) -> tuple[Ending, Floats]:
-        """With the chances of success (2, thresholds): on stopping, and at the final size. NaN where no bound asks."""
+        """With the chances of success (2, thresholds): on stopping, and at the final size. NaN where not needed."""
         assert self.settings.success is not None
         outlook = self.outlook(size)
         analysis = self._fit(outlook.cohort, child_seed(self.settings.seed, size))
-        asked = np.array([bounds.expected_success is not None, bounds.futility is not None])
         weighted, chances = analysis.weigh(), np.full((2, len(thresholds)), np.nan)
-        found = forecasts(
-            analysis, weighted, outlook, np.array([0, self.design.n - size])[asked].tolist(), None, _PILOTS
+        so_far, target = (
+            self._ending(analysis, weighted),
+            Target(self.settings.prior, self.settings.success.above, thresholds),
         )
-        chances[asked] = [
-            one.chances(Target(self.settings.prior, self.settings.success.above, thresholds)) for one in found
-        ]
-        return self._ending(analysis, weighted)._replace(size=size, duration=self._last_entry(size)), chances
+        # The present probability is the mean of the final one, so by Markov's inequality a low one rules out success.
+        may_succeed = so_far.probability > (bounds.expected_success or np.inf) * thresholds.min()
+        asked = np.array([may_succeed, bounds.futility is not None])
+        newcomers = np.array([0, self.design.n - size])[asked].tolist()
+        for k, one in zip(
+            np.flatnonzero(asked), forecasts(analysis, weighted, outlook, newcomers, None, _PILOTS), strict=True
+        ):
+            chances[k] = one.chances(target)
+        return so_far._replace(size=size, duration=self._entry(size + 1)), chances
 
     def outlook(self, size: int) -> Outlook:
+        """When the next subject is about to enter."""
         assert self.design.accrual is not None
-        now = self._last_entry(size)
+        now = self._entry(size + 1)
         cohort, entry = self._on(now, size)
         schedule = Schedule(entry, now, self.design.accrual, self.design.min_follow_up)
         return Outlook(cohort, schedule, np.zeros(len(cohort), dtype=bool), lost_after=0.0)
@@ -129,7 +135,8 @@ class Run:
         cohort, end = self.trial.cohort, np.nan
         if self.trial.calendar is not None:
             waited = self.design.min_follow_up
-            end = self._last_entry(size) + (cohort.horizon if waited is None else waited)
+            end = self._entry(size) + (cohort.horizon if waited is None else waited)
+            end = max(end, self._entry(min(size + 1, self.design.n)))
             cohort = self._on(end, size)[0]
         try:
             analysis = self._fit(cohort, self.settings.seed)
@@ -140,14 +147,14 @@ class Run:
             ending = Ending()
         return ending._replace(size=size, duration=end)
 
-    def _last_entry(self, size: int) -> float:
+    def _entry(self, number: int) -> float:
         assert self.trial.calendar is not None
-        return float(np.sort(self.trial.calendar.entry[self.trial.cohort.randomised])[size - 1])
+        return float(np.sort(self.trial.calendar.entry[self.trial.cohort.randomised])[number - 1])
 
     def _on(self, moment: float, size: int) -> tuple[Cohort, Floats]:
         """The first so many subjects, as they stood then; and their entries."""
         assert self.trial.calendar is not None
-        inside = self.trial.calendar.entry <= self._last_entry(size)
+        inside = self.trial.calendar.entry <= self._entry(size)
         entry = self.trial.calendar.entry[inside]
         return cut_back(self.trial.cohort.subgroup(inside), moment - entry), entry
 

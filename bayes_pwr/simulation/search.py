@@ -14,7 +14,7 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import AnalysisWarning, Caution, InputError, listing, require_number
 from bayes_pwr.simulation.design import Design
-from bayes_pwr.simulation.operating import Cell, Operating
+from bayes_pwr.simulation.operating import MEASURES, Cell, Operating
 from bayes_pwr.simulation.runner import Runner
 
 # A look's verdict depends on the threshold, so each trial is run under these, on the normal scale about a guess.
@@ -43,8 +43,8 @@ def search_design(
     smallest size that has it without drift, starting from the middle of `sizes`. Without `type_i_error`, the success
     rule stays as it is.
 
-    The table is that of `operating_characteristics` for what was found, from trials that the search did not use.
-    Further keywords are as for that function.
+    The table is that of `operating_characteristics` for what was found, from trials that the search did not use: the
+    type I error, and the power if it was asked for. Further keywords are as for that function.
     """
     if type_i_error is None and power is None:
         raise InputError("A search needs a `type_i_error` to hold, a `power` to reach, or both.")
@@ -63,7 +63,7 @@ def search_design(
         chosen = [(n, _threshold(plan, n, type_i_error)) for n in dict.fromkeys(sizes)]
     tables = []
     for n, threshold in chosen:
-        found = plan.at_threshold(threshold).within(f"confirm-{threshold}").table([n], ("type_i_error", "power"))
+        found = plan.at_threshold(threshold).within(f"confirm-{threshold}").table([n], MEASURES[: 2 if power else 1])
         found.insert(1, "threshold", threshold)
         tables.append(found.assign(target=found["measure"].map({"type_i_error": type_i_error, "power": power})))
     table = pd.concat(tables, ignore_index=True).astype({"target": float})
