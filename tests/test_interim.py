@@ -125,6 +125,21 @@ def test_who_is_lost_and_how_fast():
     assert Setting(20_000, dropout=0.5).outlook(trial).shares_lost()[0] == pytest.approx(0.5)
 
 
+def test_withdrawals_are_known_at_once_and_other_losses_later():
+    frame = pd.DataFrame({"arm": [0, 1] * 2, "entry": [0, 0, 0.6, 0.7], "t1": [0.1, 0.8, 0.2, 0.05], "d1": 0})
+    trial = trials.trial_of(
+        frame.assign(why=["", "", "", "moved"]), [trials.DEATH], reason="why", entry="entry", cutoff=0.8
+    )
+    # One withdrawal in all 1.15 of follow-up, and one silent loss in the 0.1 + 0.55 that is over 0.25 old.
+    assert Setting(4).outlook(trial).hazards[0] == pytest.approx(1 / 1.15 + 1 / 0.65)
+
+
+def test_a_score_that_nobody_has_reached():
+    trial = trials.trial_of(scores(100, 1).assign(entry=np.arange(100) % 50 / 100), SCORE)
+    with pytest.raises(bp.InputError, match="no value yet"):
+        bp.interim(trial, final_size=200, entry="entry", cutoff=0.9)
+
+
 def test_a_traced_vital_status_goes_on_after_a_withdrawal():
     frame = pd.DataFrame({"arm": [0, 1] * 3, "t1": [0.5, 0.5, 0.2, 2, 0.1, 0.6], "d1": [0, 0, 0, 0, 1, 0]})
     frame = frame.assign(t2=[0.5, 0.4, 0.2, 2, 0.1, 0.1], d2=0, why=["", "moved", "moved", "", "", ""])
@@ -174,6 +189,7 @@ def test_verdicts(z, bounds, verdict):
     )
 
 
+@pytest.mark.long
 def test_the_monte_carlo_error_is_the_spread_over_seeds():
     trial = staggered(dropout=0.4).simulate()
     looks = (bp.interim(trial, final_size=300, cutoff=12.5, draws=200, chains=2, tune=150, seed=k) for k in range(12))

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import Measurement
-from bayes_pwr.errors import AnalysisWarning, Caution, UnsupportedError, announced, counted, listing
+from bayes_pwr.errors import AnalysisWarning, Caution, InputError, UnsupportedError, announced, counted, listing
 from bayes_pwr.monitoring.forecast import Target, forecasts
 from bayes_pwr.monitoring.outlook import Outlook
 from bayes_pwr.monitoring.result import Interim
@@ -57,10 +57,12 @@ def interim(
     if posterior_options.get("estimand", "conditional") != "conditional":
         raise UnsupportedError("An interim look completes the trial's own subjects. Use the default estimand.")
     outlook, sizes = setting.outlook(trial), setting.sizes(trial)
+    _require_scores(outlook)
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
-        posterior = fit(trial, **posterior_options)
+        rule = posterior_options.get("success") or SuccessRule()
+        posterior = fit(trial, **posterior_options | {"success": rule})
     analysis, enrolled = posterior.source()[1], sizes[0]
-    rule, schedule = analysis.settings.success or SuccessRule(), outlook.schedule
+    schedule = outlook.schedule
     target = Target(analysis.settings.prior, rule.above, np.array([rule.probability]))
     found, predictions = forecasts(analysis, analysis.weigh(), outlook, [n - enrolled for n in sizes], allocation), []
     for size, one in zip(sizes, found, strict=True):
@@ -74,12 +76,22 @@ def interim(
         verdict=verdict if bounds else None, **vars(bounds), **vars(rule), predictions=tuple(predictions),
         progress=tuple(_progress(outlook)), losses=tuple(Loss(layer=one.name, share=share) for one, share in losses),
     )  # fmt: skip
-    # The rule is for the final analysis, so the data so far get no verdict by it.
-    remarks = posterior.remarks.without("close_verdict").without("extrapolation")
+    # The rule is for the final analysis, so the data so far get no verdict by it, unless no more will come.
+    remarks = posterior.remarks.without("extrapolation")
+    remarks = remarks if outlook.is_finished(0) else remarks.without("close_verdict")
     remarks = remarks.plus([*_extrapolation(trial.cohort), *_remarks(look, outlook), *_passed(setting, enrolled)])
     parts = {name: getattr(posterior.estimate, name) for name in posterior.estimate.model_fields_set}
     parts |= {"success": None, "remarks": remarks, "predictive_probability": predictions[-1], "interim": look}
     return announced(Interim.of(InterimEstimate(**parts), posterior.intervals.level, (), (trial, analysis)))
+
+
+def _require_scores(outlook: Outlook) -> None:
+    cohort = outlook.cohort
+    for e, history in enumerate(cohort.histories):
+        awaited = isinstance(history, Measurement) and (outlook.unseen & ~outlook.lost)[:, e].any()
+        if awaited and any(np.isnan(history.value[arm]).all() for arm in cohort.arms):
+            problem = f"Layer '{history.name}' has no value yet in an arm, so nothing predicts it"
+            raise InputError(f"{problem}. Look again when both arms have reached its time.")
 
 
 def _progress(outlook: Outlook) -> Iterator[Progress]:
@@ -110,6 +122,9 @@ def _remarks(look: Look, outlook: Outlook) -> Iterator[str]:
     if outlook.schedule and outlook.lost[outlook.cohort.randomised].any(axis=1).mean() > 0.5:
         words = "Over half of the subjects have a record that is so far behind that they count as lost in some layer."
         yield Caution("mostly_lost", f"{words} Check `entry`, `cutoff`, `time_unit` and `lost_after`.")
+    if heavy := [f"{one.share:.0%} in '{one.layer}'" for one in look.losses if one.share > 0.5]:
+        words = f"At the rate so far, the final analysis would lack {listing(heavy)}, and the prediction assumes so."
+        yield Caution("mostly_lost", f"{words} If that rests on a few early losses, give the expected `dropout`.")
     for bound, found in ((look.expected_success, look.predictions[0]), (look.futility, look.predictions[-1])):
         if bound is not None and abs(found.estimate - bound) < 2 * found.mc_error:
             yield Caution("close_verdict", "The verdict is within two Monte Carlo errors of changing. Raise `draws`.")

@@ -76,11 +76,18 @@ class Outlook:
         cohort, hazards = self.cohort, np.zeros(len(self.cohort.histories))
         gone = np.zeros(len(cohort), dtype=bool)
         for e in self._timed:
-            lost = self.lost[:, e] & cohort.status[e].censored
-            # A recent loss has not come to light yet, so recent follow-up does not count either.
-            at_risk = np.where(lost, self._seen[:, e], np.clip(self._checked_until, 0, self._seen[:, e]))
-            exposure = np.minimum(at_risk, cohort.horizon_of(e))[cohort.randomised].sum()
-            hazards[e], gone = lost[cohort.randomised].sum() / exposure if exposure else 0.0, gone | lost
+            lost, followed = (
+                self.lost[:, e] & cohort.status[e].censored,
+                np.minimum(self._seen[:, e], cohort.horizon_of(e)),
+            )
+            # A withdrawal is known at once. Other recent losses are not, so for them recent follow-up does not count.
+            for whom, at_risk in (
+                (self.withdrawn, followed),
+                (~self.withdrawn, np.clip(self._checked_until, 0, followed)),
+            ):
+                if exposure := at_risk[cohort.randomised].sum():
+                    hazards[e] += (lost & whom & cohort.randomised).sum() / exposure
+            gone |= lost
             if self.dropout is not None:
                 hazards[e] = -np.log1p(-self.dropout) / cohort.horizon
         for e, due in self._due.items():
