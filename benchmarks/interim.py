@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import bayes_pwr as bp
@@ -54,17 +55,30 @@ ENROLLED, BANDS = 240, (0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1)
 
 
 def run(name: str, work: Callable[[np.random.Generator], Floats], replicates: int, batch: int) -> Floats:
-    key = zlib.crc32(name.encode())
+    key = zlib.crc32(name.partition(",")[0].encode())
     return Runner(replicates, 1, 2, None, HERE / "checkpoints" / f"interim_{name}", False).run(
         {key: work}, name, batch
     )[key]
 
 
-def against_theory(design: bp.Design, rng: np.random.Generator) -> Floats:
+def exact_for_a_binary_outcome(trial: bp.Trial, size: int) -> float:
+    """A beta-binomial sum over every finished trial, each with its exact posterior."""
+    subjects, new = trial.arguments["subjects"], (size - len(trial.cohort)) // 2
+    p, more, chances, finals = np.linspace(0, 1, 2001), np.arange(new + 1)[:, None], [], []
+    for arm in ("treatment", "control"):
+        no, yes = np.bincount(subjects["value_0"][subjects["arm"] == arm].astype(int))
+        chances.append(stats.betabinom.pmf(more, new, yes, no))
+        finals.append(stats.beta(yes + more, no + new - more))
+    return float((chances[0] * chances[1].T)[finals[0].pdf(p) @ finals[1].cdf(p).T / 2000 > 0.975].sum())
+
+
+def against_theory(design: bp.Design, exact: bool, rng: np.random.Generator) -> Floats:
     trial, shares = design.generate(rng)[0], np.array([0.9, 0.75, 0.5, 0.25])
     found, sizes = bp.classical(trial).intervals.win_ratio, np.round(design.n / shares).astype(int)
     look, t = bp.interim(trial, final_size=sizes.tolist(), seed=int(rng.integers(2**31)), workers=1), design.n / sizes
     theory = ndtr((np.log(found.estimate) / found.log_sd - ndtri(0.975) * np.sqrt(t)) / np.sqrt(1 - t))
+    if exact:
+        theory = np.array([exact_for_a_binary_outcome(trial, size) for size in sizes])
     return look.predictions()["estimate"].to_numpy()[1:] - theory
 
 
@@ -78,8 +92,9 @@ def theory() -> pd.DataFrame:
         "binary": mixed.replace(layers=[binary]),
     }
     rows = []
-    for name, design in designs.items():
-        gaps = run(f"theory_{name}", partial(against_theory, design.replace(accrual=None)), 40, 5)
+    for name, design in (designs | {"binary, exact": designs["binary"]}).items():
+        work = partial(against_theory, design.replace(accrual=None), name.endswith("exact"))
+        gaps = run(f"theory_{name}", work, 40, 5)
         for t, gap in zip((0.9, 0.75, 0.5, 0.25), gaps.T, strict=True):
             rows.append({"trial": name, "information": t, "mean_gap": gap.mean(), "largest_gap": np.abs(gap).max()})
     return pd.DataFrame(rows)
