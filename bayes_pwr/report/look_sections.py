@@ -21,7 +21,11 @@ def of_look(look: Look) -> Iterator[tuple[str, Section]]:
     yield "predictions", Section("Predictive probability of success", header, rows, [rule])
     rows = [[arm.arm, *(f"{count:,}" for _, count in list(arm)[1:])] for arm in look.progress]
     losses = ", ".join(f"{one.share:.0%} in '{one.layer}'" for one in look.losses if one.share >= 0.005)
-    line = f"Further losses are predicted at {losses}." if losses else "No further losses are predicted."
+    line = (
+        f"Of subjects to come, the share lost is predicted to be {losses}."
+        if losses
+        else "No further losses are predicted."
+    )
     yield "progress", Section("Follow-up so far", ["Arm", "Enrolled", "Complete", "In follow-up", "Lost"], rows, [line])
 
 

@@ -68,6 +68,8 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
         f"{k.name} by {trial.when(k.horizon)}" for k in estimate.layers if k.horizon and k.horizon != trial.horizon
     ]
     when += f" ({', '.join(sooner)})" if sooner else ""
+    if isinstance(estimate, InterimEstimate):
+        when = f"On the data so far, {when[0].lower()}{when[1:]}"
     whom = opponent(estimate)
     words = f"is {figure(ratio.estimate)} times as likely to fare better than {whom} as to fare worse"
     if ratio.estimate == math.inf:
@@ -81,8 +83,7 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
             words += f"; the probability that the win ratio exceeds 1 is {favour}"
         if not estimate.diagnostics.ok:
             when = f"UNRELIABLE, as the sampler failed its checks: {when}"
-    so_far = "On the data so far: " if isinstance(estimate, InterimEstimate) else ""
-    return f"{so_far}{when}, a treated subject {words}."
+    return f"{when}, a treated subject {words}."
 
 
 def robust_estimate(estimate: Estimate) -> list[str]:
