@@ -172,6 +172,7 @@ def test_a_file_with_both_arms_gives_its_controls_only():
     own, both = frames()[0], trials.random_frame(5, n=50, decimals=2)
     trial = borrowing(own, both, 0.5)
     assert trial.to_dict()["external"] == {"subjects": 25, "discount": 0.5}
+    assert list(trial.overview()["follow_up"]["arm"][:3]) == ["treatment", "control", "external"]
     assert any(note.startswith("External controls: Left out 25 subjects") for note in trial.notes)
 
 

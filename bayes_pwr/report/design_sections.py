@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -39,5 +40,6 @@ def of_operating(table: pd.DataFrame) -> Iterator[Section]:
         )
     if "coverage" in table:
         known = part(r"coverage|percent_bias(_after_futility|_after_expected_success)?").dropna(subset="coverage")
-        known = known.rename(columns=lambda name: name.replace("percent_bias_after", "percent_after"))
-        yield of_frame("Coverage and percent bias of the last analysis", known)
+        section = of_frame("Coverage and percent bias of the last analysis", known)
+        header = [name.replace("percent bias after", "after").replace("expected ", "") for name in section.header]
+        yield replace(section, header=header)

@@ -56,15 +56,20 @@ class Description(Record):
                 problem = f"'{history.name}' has a record after follow-up in '{terminal.name}' ends"
                 problems[problem] = whom[np.argsort(order)]
         listed = (Disagreement(problem=what, subjects=tuple(map(str, ids[whom]))) for what, whom in problems.items())
-        rows = [_row(cohort, rule, arm) for rule in cohort.layers for arm in ("treatment", "control")]
+        arms = {
+            "treatment": cohort.treated,
+            "control": ~cohort.treated & cohort.randomised,
+            "external": ~cohort.randomised,
+        }
+        rows = [_row(cohort, rule, arm, whom) for rule in cohort.layers for arm, whom in arms.items() if whom.any()]
         follow_up = tuple(row for row in rows if isinstance(row, Followed))
         scores = tuple(row for row in rows if isinstance(row, Scored))
         return cls(follow_up=follow_up, scores=scores, disagreements=tuple(listed))
 
 
-def _row(cohort: Cohort, rule: Rule, arm: str) -> Range:
+def _row(cohort: Cohort, rule: Rule, arm: str, members: Bools) -> Range:
     history = cohort.histories[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
-    history = history.take(np.flatnonzero((cohort.treated == (arm == "treatment")) & ~np.isnan(history.value)))
+    history = history.take(np.flatnonzero(members & ~np.isnan(history.value)))
     ranged = history.exposure if isinstance(history, RecurrentEvents) else history.value
     least, median, most = (ranged.min(), np.median(ranged), ranged.max()) if len(ranged) else (np.nan,) * 3
     common: dict[str, Any] = {"layer": rule.name, "arm": arm, "least": least, "median": median, "most": most}

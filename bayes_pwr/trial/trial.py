@@ -216,7 +216,7 @@ class Trial(Remarked):
 
     @cached_property
     def description(self) -> Description:
-        return self._describe() if self.alone is self else self.alone.description
+        return self._describe()
 
     def replace(self, **changes: Any) -> "Trial":
         """The same data with some arguments changed, such as `horizon` or `covariates`."""
