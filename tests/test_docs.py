@@ -16,7 +16,7 @@ from bayes_pwr.working.base import WorkingModel
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` are long studies, or set up the environment that the tests run in.
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.M | re.S)
-SLOW = ("README.md", "simulation.md", "priors.md", "sensitivity.md")
+SLOW = ("README.md", "simulation.md", "priors.md", "sensitivity.md", "interim.md", "external-controls.md")
 REQUIRED = {"arms": {"column": "a", "treatment": 1, "control": 0}, "layers": []}
 
 

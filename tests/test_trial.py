@@ -57,6 +57,8 @@ WORDED = bp.TimeToEvent("death", time="t1", status="d1", event="dead")
         (small(id=list("abcdea")), {"id": "id"}, r"'id' has duplicate ids \('a'\) in rows 0, 5"),
         (small(x=[1, NAN, NAN, 4, NAN, NAN]), {"covariates": ["x"]}, "'x' is empty for 4 of 6.*rows 1, 2, 4, 5"),
         (small(x=[1, 2, "<0.3", 4, 5, 6]), {"covariates": ["x"]}, "'x'.*not numbers.*<0.3"),
+        (small(x=["(1.5)", 2, "(0.3)", "(4)", 5, "(6)"]), {"covariates": ["x"]}, r"'x'.*not numbers.*\(1\.5\)"),
+        (small(x=["1.5-", 2, "0.3-", "4-", 5, "6-"]), {"covariates": ["x"]}, r"'x'.*not numbers.*1\.5-"),
         (small(x=list("FMFMFf")), {"covariates": ["x"]}, "'x' spells one value as 'F', 'f' in row 5"),
         (
             small(x=[0, 1, 2, 3, 4, 5]),

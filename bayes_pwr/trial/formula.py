@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from itertools import combinations
@@ -20,6 +21,9 @@ from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.terms import ALIAS, expand, with_numeric_comparisons
 
 _MUCH_FILLED = 0.2
+
+# As spreadsheets and ledgers write -0.5: (0.5) or 0.5-.
+_ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 
 
 def model_columns(
@@ -204,6 +208,9 @@ def _values(column: Column) -> Any:
         distinct = set(column.codes())
         # Mostly numbers is a numeric column with stray text, such as '<0.3': no factor with many levels.
         numeric = sum(map(is_number, distinct))
+        signed = sum(_ACCOUNTING_NEGATIVE.fullmatch(code) is not None for code in distinct)
+        if numeric and len(distinct) > 4 and numeric + signed > 0.9 * len(distinct):
+            return column.numbers()
         if numeric == len(distinct) or (numeric > 4 and numeric > len(distinct) / 2):
             return column.numbers()
     # A file's factor with numbers for labels keeps their order, and the names that C() gives numbers.
