@@ -35,6 +35,7 @@ RETURNED = {
 # For the package's other modules, not for users.
 INTERNAL = {
     "adding",
+    "alone",
     "at_discount",
     "by_arm",
     "cohort_with",

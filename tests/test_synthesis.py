@@ -125,5 +125,9 @@ def test_saved_results_count_without_what_they_borrowed(run, tmp_path):
         "'first' has this trial's own data" in said and "horizon 0.8" in said and "'<b>' has its estimate far" in said
     )
     assert bp.load("out").to_dict() == found and "&lt;b&gt;" in (tmp_path / "out" / "report.html").read_text()
+    look = bp.interim(complete(2), final_size=400, **trials.QUICK)
+    assert "unfinished" in " ".join(
+        bp.fit(complete(2), prior=bp.WinRatioPrior.from_trials([look]), **trials.QUICK).warnings
+    )
     with pytest.raises(bp.InputError, match="same data"):
         bp.WinRatioPrior.from_trials([first, bp.classical(complete(1))])

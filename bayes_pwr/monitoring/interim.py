@@ -79,7 +79,7 @@ def interim(
     # The rule is for the final analysis, so the data so far get no verdict by it, unless no more will come.
     remarks = posterior.remarks.without("extrapolation")
     remarks = remarks if outlook.is_finished(0) else remarks.without("close_verdict")
-    remarks = remarks.plus([*_extrapolation(trial.cohort), *_remarks(look, outlook), *_passed(setting, enrolled)])
+    remarks = remarks.plus([*_extrapolation(trial.cohort), *_remarks(look, outlook), *_notes(trial, setting, outlook)])
     parts = {name: getattr(posterior.estimate, name) for name in posterior.estimate.model_fields_set}
     parts |= {"success": None, "remarks": remarks, "predictive_probability": predictions[-1], "interim": look}
     return announced(Interim.of(InterimEstimate(**parts), posterior.intervals.level, (), (trial, analysis)))
@@ -130,6 +130,8 @@ def _remarks(look: Look, outlook: Outlook) -> Iterator[str]:
             yield Caution("close_verdict", "The verdict is within two Monte Carlo errors of changing. Raise `draws`.")
 
 
-def _passed(setting: Setting, enrolled: int) -> Iterator[str]:
-    if passed := [size for size in setting.listed if size < enrolled]:
+def _notes(trial: Trial, setting: Setting, outlook: Outlook) -> Iterator[str]:
+    if outlook.schedule and trial.calendar and trial.calendar.cutoff is None:
+        yield f"With no `cutoff`, the look is at the latest record: {trial.calendar.in_words(outlook.schedule.now)}."
+    if passed := [size for size in setting.listed if size < sum(trial.n.values())]:
         yield f"Enrolment is already past the sizes {listing(passed)}."

@@ -76,15 +76,11 @@ class Outlook:
         cohort, hazards = self.cohort, np.zeros(len(self.cohort.histories))
         gone = np.zeros(len(cohort), dtype=bool)
         for e in self._timed:
-            lost, followed = (
-                self.lost[:, e] & cohort.status[e].censored,
-                np.minimum(self._seen[:, e], cohort.horizon_of(e)),
-            )
+            lost = self.lost[:, e] & cohort.status[e].censored
+            followed = np.minimum(self._seen[:, e], cohort.horizon_of(e))
             # A withdrawal is known at once. Other recent losses are not, so for them recent follow-up does not count.
-            for whom, at_risk in (
-                (self.withdrawn, followed),
-                (~self.withdrawn, np.clip(self._checked_until, 0, followed)),
-            ):
+            checked = np.clip(self._checked_until, 0, followed)
+            for whom, at_risk in ((self.withdrawn, followed), (~self.withdrawn, checked)):
                 if exposure := at_risk[cohort.randomised].sum():
                     hazards[e] += (lost & whom & cohort.randomised).sum() / exposure
             gone |= lost
@@ -154,9 +150,8 @@ class Outlook:
         seen = np.column_stack([np.maximum(status.seen_until, 0) for status in self.cohort.whole_status])
         for e, history in enumerate(self.cohort.histories):
             if isinstance(history, Measurement):
-                seen[:, e] = np.nan_to_num(np.r_[history.times(self.cohort.horizon), 0], posinf=0)[
-                    history.last_recorded
-                ]
+                times = np.nan_to_num(history.times(self.cohort.horizon), posinf=0)
+                seen[:, e] = np.r_[times, 0][history.last_recorded]
         return seen
 
     @cached_property

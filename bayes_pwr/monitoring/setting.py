@@ -1,6 +1,6 @@
 """What a plan says of the rest of a trial, checked against the trial so far."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +18,10 @@ def as_it_stands(trial: Trial, entry: str | None, cutoff: Moment | None) -> Tria
     """The trial at its look, if it is one that can have a look. Subgroups are left out."""
     cohort = cohort_of(trial)
     unusable = [f"`{key}`" for key in ("weights", "matched", "cluster") if key in cohort.weighing.keys]
-    unusable += (
-        ["`after_leaving`"] if any(one.assume != "ignorable" for one in trial.arguments["after_leaving"]) else []
-    )
-    unusable += ["the hce layout"] if cohort.worst_only else []
+    if any(one.assume != "ignorable" for one in trial.arguments["after_leaving"]):
+        unusable.append("`after_leaving`")
+    if cohort.worst_only:
+        unusable.append("the hce layout")
     if unusable:
         cause = "it cannot tell how that will apply to the subjects and withdrawals to come"
         raise UnsupportedError(f"An interim look cannot use {listing(unusable)}: {cause}. Give a plan without.")
@@ -29,7 +29,7 @@ def as_it_stands(trial: Trial, entry: str | None, cutoff: Moment | None) -> Tria
         raise UnsupportedError("An interim look needs an interval, which strata of one pair do not give. Merge them.")
     given = {"entry": entry or trial.arguments["entry"] or trial.arguments["origin"], "subgroups": ()}
     given |= {} if cutoff is None else {"cutoff": cutoff}
-    if not isinstance(trial.arguments["horizon"], float | int | None):
+    if isinstance(trial.arguments["horizon"], Mapping):
         raise InputError("A horizon at a quantile of follow-up would move from look to look. Give a number.")
     return trial.replace(**given) if any(trial.arguments[key] != value for key, value in given.items()) else trial
 

@@ -13,6 +13,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, InputError, quoted, require_number
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity, median_and_tails, normal_limits, require_level
+from bayes_pwr.results.look import InterimEstimate
 from bayes_pwr.results.posterior_estimate import EarlierTrial, PosteriorEstimate, Synthesis
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.shrinkage import Shrinkage
@@ -64,6 +65,9 @@ def remarks_on(synthesis: Synthesis, estimate: PosteriorEstimate) -> Iterator[Ca
             horizon = "no horizon" if one.horizon is None else f"the horizon {one.horizon:.5g}"
             words = f"The earlier '{one.name}' compared {quoted(one.layers)} with {horizon}, unlike this trial."
             yield Caution("unlike_trial", f"{words} A win ratio depends on both; let `heterogeneity` allow for that.")
+        if one.unfinished:
+            words = f"The earlier '{one.name}' is a look at an unfinished trial."
+            yield Caution("prior_counted_twice", f"{words} Remove it if this trial or another has its subjects.")
         if one.bad_fit:
             yield Caution("unlike_trial", f"The earlier '{one.name}' failed its sampler's checks. Fit it again.")
         if abs(math.log(one.lower * one.upper / one.estimate**2)) / 2 > _OFF_CENTRE * one.log_sd:
@@ -99,6 +103,7 @@ def _of_result(result: Result, name: str) -> EarlierTrial:
         name=name, **dict(ratio), level=intervals.level, data_hash=estimate.trial.data_hash,
         layers=tuple(layer.name for layer in estimate.layers), horizon=estimate.trial.horizon,
         bad_fit="bad_fit" in estimate.remarks.warning_codes,
+        unfinished=isinstance(estimate, InterimEstimate) or estimate.trial.cutoff is not None,
     )  # fmt: skip
 
 

@@ -90,6 +90,7 @@ class EarlierTrial(Record):
     layers: tuple[str, ...] = ()
     horizon: float | None = None
     bad_fit: bool = False
+    unfinished: bool = False
 
 
 class Synthesis(Record):

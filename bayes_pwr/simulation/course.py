@@ -19,7 +19,7 @@ from bayes_pwr.running import child_seed
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.trial.trial import Trial
 
-# The error of so few is small beside that of a look's own draws.
+# More would only sharpen a small part of the final variance, at a cost in every simulated look.
 _PILOTS = 1
 
 
@@ -70,11 +70,8 @@ class Course:
         """An `Ending` for each threshold."""
         trial, _ = self.design.generate(rng, rng.normal(*self.effects), self.drift)
         run = Run(self.design, trial, replace(self.settings, seed=int(rng.integers(2**31))))
-        endings, going, failed = (
-            np.empty((len(self.thresholds), len(Ending._fields))),
-            np.arange(len(self.thresholds)),
-            0,
-        )
+        endings = np.empty((len(self.thresholds), len(Ending._fields)))
+        going, failed = np.arange(len(self.thresholds)), 0
         for look, size in enumerate(self.looks.sizes(self.design), 1):
             try:
                 so_far, chances = run.look(size, np.array(self.thresholds)[going], self.looks.bounds)
@@ -86,9 +83,8 @@ class Course:
             verdicts, stop = self.looks.bounds.verdicts(*chances), {"look": look, "failed_looks": failed}
             endings[going[verdicts == FUTILITY]] = so_far._replace(probability=0, verdict=FUTILITY, **stop)
             if (verdicts == EXPECTED_SUCCESS).any():
-                endings[going[verdicts == EXPECTED_SUCCESS]] = run.final(size)._replace(
-                    verdict=EXPECTED_SUCCESS, **stop
-                )
+                final = run.final(size)
+                endings[going[verdicts == EXPECTED_SUCCESS]] = final._replace(verdict=EXPECTED_SUCCESS, **stop)
             if not len(going := going[verdicts == CONTINUE]):
                 return endings
         endings[going] = run.final(self.design.n)._replace(failed_looks=failed)
@@ -109,17 +105,14 @@ class Run:
         outlook = self.outlook(size)
         analysis = self._fit(outlook.cohort, child_seed(self.settings.seed, size))
         weighted, chances = analysis.weigh(), np.full((2, len(thresholds)), np.nan)
-        so_far, target = (
-            self._ending(analysis, weighted),
-            Target(self.settings.prior, self.settings.success.above, thresholds),
-        )
+        so_far = self._ending(analysis, weighted)
+        target = Target(self.settings.prior, self.settings.success.above, thresholds)
         # The present probability is the mean of the final one, so by Markov's inequality a low one rules out success.
         may_succeed = so_far.probability > (bounds.expected_success or np.inf) * thresholds.min()
         asked = np.array([may_succeed, bounds.futility is not None])
         newcomers = np.array([0, self.design.n - size])[asked].tolist()
-        for k, one in zip(
-            np.flatnonzero(asked), forecasts(analysis, weighted, outlook, newcomers, None, _PILOTS), strict=True
-        ):
+        found = forecasts(analysis, weighted, outlook, newcomers, None, _PILOTS)
+        for k, one in zip(np.flatnonzero(asked), found, strict=True):
             chances[k] = one.chances(target)
         return so_far._replace(size=size, duration=self._entry(size + 1)), chances
 

@@ -141,10 +141,9 @@ class Trial(Remarked):
         require_number("`subgroup_heterogeneity`", subgroup_heterogeneity, above=0)
         weighing.require_compatible(self.arguments)
         require_layout(self.arguments)
-        self.alone: Trial = self
-        if external is not None:
-            self.alone = self.replace(external=None)
-            self.alone.remarks = self.alone.remarks.plus(["Only the posterior uses the external controls."])
+        self._alone = None if external is None else self.replace(external=None)
+        if self._alone:
+            self._alone.remarks = self._alone.remarks.plus(["Only the posterior uses the external controls."])
         self._read()
 
     def _read(self) -> None:
@@ -166,10 +165,8 @@ class Trial(Remarked):
         if added:
             marked = np.arange(len(people)) >= len(people) - added
             of_subjects = dataclasses.replace(of_subjects, external=marked, discount=float(external.discount))
-        terms, by_subgroup = (
-            adjustment.read(people, arguments),
-            [] if added else read_subgroups(people, arguments, stratum),
-        )
+        terms = adjustment.read(people, arguments)
+        by_subgroup = [] if added else read_subgroups(people, arguments, stratum)
         hierarchy, reason = records.hierarchy(horizon), arguments["reason"]
         reasons = None if reason is None else Reasons.read(people.column(reason), arguments["administrative"])
         last_keys = [*of_subjects.arrays.values(), *terms.values.T, *(one.level for one in by_subgroup)]
@@ -192,6 +189,11 @@ class Trial(Remarked):
         of_files += remarks_of(outside.subjects) if outside else []
         of_cohort = [*remarks_on(self.cohort, self.stratum_names), *weighing.remarks_on(cohort, people, self.order)]
         self.remarks = Remarks.of([*of_files, *of_cohort])
+
+    @property
+    def alone(self) -> "Trial":
+        """Without its external controls."""
+        return self._alone or self
 
     @property
     def horizon(self) -> float | None:
