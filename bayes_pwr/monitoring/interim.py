@@ -58,9 +58,9 @@ def interim(
         raise UnsupportedError("An interim look completes the trial's own subjects. Use the default estimand.")
     outlook, sizes = setting.outlook(trial), setting.sizes(trial)
     _require_scores(outlook)
+    rule = posterior_options.pop("success", None) or SuccessRule()
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
-        rule = posterior_options.get("success") or SuccessRule()
-        posterior = fit(trial, **posterior_options | {"success": rule})
+        posterior = fit(trial, success=rule, **posterior_options)
     analysis, enrolled = posterior.source()[1], sizes[0]
     schedule = outlook.schedule
     target = Target(analysis.settings.prior, rule.above, np.array([rule.probability]))
