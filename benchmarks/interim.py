@@ -51,6 +51,8 @@ DESIGNS = {
         layers=[DEATH, COUNT, SCORE | {"missing": 0.15, "margin": 5}],
     ),
 }  # fmt: skip
+# The look comes at about 8 months, so the last third of the horizon is extrapolated.
+EARLY = DESIGNS["proportional"].replace(accrual=30)
 ENROLLED, BANDS = 240, (0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1)
 
 
@@ -107,20 +109,21 @@ class FromThePrior:
     design: bp.Design
     multiples: Floats
     logs: Floats
+    flexible: bool  # and with history
 
     @classmethod
-    def of(cls, design: bp.Design) -> "FromThePrior":
+    def of(cls, design: bp.Design, flexible: bool = False) -> "FromThePrior":
         multiples = np.linspace(-2, 3, 6)
-        return cls(design, multiples, np.log([design.population_win_ratio(multiple) for multiple in multiples]))
+        logs = np.log([design.population_win_ratio(multiple) for multiple in multiples])
+        return cls(design, multiples, logs, flexible)
 
     def look(self, rng: np.random.Generator, pilots: int) -> tuple[Run, Analysis, Outlook, list[Forecast]]:
         """As `interim` makes it, but for its checks: with the dates alone to say who is lost."""
         multiple = np.interp(rng.normal(np.log(MEDIAN), LOG_SD), self.logs, self.multiples)
         trial, seed = self.design.generate(rng, multiple * self.design.effects[:, 0])[0], int(rng.integers(2**31))
         assert trial.calendar is not None
-        settings = Settings(
-            assign(trial.cohort, None), "all", "conditional", PRIOR, RULE, STUDY_SAMPLING, seed, 1, False
-        )
+        models = assign(trial.cohort, bp.Flexible() if self.flexible else None)
+        settings = Settings(models, "all", "conditional", PRIOR, RULE, STUDY_SAMPLING, seed, 1, False, self.flexible)
         so_far = trial.replace(cutoff=float(np.sort(trial.calendar.entry)[ENROLLED - 1]))
         outlook = Setting(self.design.n, self.design.min_follow_up).outlook(so_far)
         analysis = replace(Analysis.fit(so_far.cohort, replace(settings, seed=seed + 1)), rerun=True)
@@ -150,9 +153,9 @@ class FromThePrior:
 FINISHED, LOOKS = 60, 8
 
 
-def reliability(name: str) -> pd.DataFrame:
-    values, rows = run(name, FromThePrior.of(DESIGNS[name]).predicted_and_met, 1000, 20), []
-    for size, (predicted, met) in zip((ENROLLED, DESIGNS[name].n), values.transpose(1, 2, 0), strict=True):
+def reliability(name: str, design: bp.Design, flexible: bool = False) -> pd.DataFrame:
+    values, rows = run(name, FromThePrior.of(design, flexible).predicted_and_met, 1000, 20), []
+    for size, (predicted, met) in zip((ENROLLED, design.n), values.transpose(1, 2, 0), strict=True):
         band = np.clip(np.searchsorted(BANDS, predicted, side="right"), 1, len(BANDS) - 1)
         groups = {f"{BANDS[k - 1]} to {BANDS[k]}": band == k for k in range(1, len(BANDS))} | {"all": band > 0}
         for label, inside in groups.items():
@@ -186,8 +189,10 @@ TWO_LOOKS = ITS_PLAN | {"sizes": [400], "looks": [0.6], "type_i_error": 0.025}
 COMPLETE = SEQUENTIAL.replace(dropout=0.0, accrual=None)
 STUDIES: dict[str, Callable[[], pd.DataFrame]] = {
     "theory": theory,
-    "proportional": partial(reliability, "proportional"),
-    "misspecified": partial(reliability, "misspecified"),
+    "proportional": partial(reliability, "proportional", DESIGNS["proportional"]),
+    "misspecified": partial(reliability, "misspecified", DESIGNS["misspecified"]),
+    "flexible": partial(reliability, "flexible", DESIGNS["misspecified"], flexible=True),
+    "early": partial(reliability, "early", EARLY),
     "approximation": approximation,
     "threshold": partial(timed, bp.search_design, "threshold", DESIGNS["proportional"], **TWO_LOOKS),
     "size": partial(timed, bp.search_design, "size", COMPLETE, sizes=[400], power=0.8, draws=250),
