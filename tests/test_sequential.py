@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_pwr as bp
+from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.search import least_threshold
 
 Z = stats.norm.ppf(0.975)
@@ -95,6 +96,19 @@ def test_the_command_resumes_and_ignores_the_workers(run):
         first["rows"][0]
     )
     assert "Chance of stopping at each look" in run(*arguments, "--checkpoint", "study/checkpoint").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "trials"),
+    [([], 1000), (["--power", 0.8], 2000), (["--power", 0.8, "--replicates", 1000], 1000), (["--replicates", 7], 7)],
+)
+def test_a_search_takes_more_trials_unless_told(flags, trials, run, monkeypatch):
+    def refuse(runner, *_):
+        raise bp.InputError(f"Asked for {runner.replicates} trials.")
+
+    monkeypatch.setattr(Runner, "run", refuse)
+    run("example", "sequential", ".")
+    assert f"Asked for {trials} trials." in run("simulate", "sequential.toml", *flags).err
 
 
 @pytest.mark.parametrize(

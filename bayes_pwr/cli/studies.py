@@ -6,7 +6,7 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument
+from typer import Argument, Context
 
 import bayes_pwr as bp
 from bayes_pwr.cli.delivery import numbers
@@ -23,6 +23,7 @@ _STUDY_FILES = ("study.csv", *_FIGURES.values())
 
 
 def simulate(
+    context: Context,
     design: Annotated[Path | None, Argument(help="A design file. Without one, the paper's trial is simulated.")] = None,
     missing: Annotated[str | None, flag("LIST", f"The paper's trial: shares missing. Default: {_PAPER_RATES}.")] = None,
     dropout: Annotated[str | None, flag("LIST", "The paper's trial: shares dropping out. Same default.")] = None,
@@ -38,7 +39,7 @@ def simulate(
         float | None, flag("SHARE", "Search for the design's threshold that holds this one-sided error, as 0.025.")
     ] = None,
     power: Annotated[float | None, flag("SHARE", "Search for the design's smallest size with this power.")] = None,
-    replicates: Annotated[int | None, flag("N", "Trials a scenario. Default: 1000, and 2000 in a search.")] = None,
+    replicates: Annotated[int, flag("N", "Trials a scenario. Without this flag, a search takes 2000.")] = 1000,
     bootstrap: Annotated[int, flag("B", "Resamples a trial, for the frequentist methods' coverage.")] = 0,
     draws: Annotated[int, flag("N", "Draws in each of two chains.")] = 500,
     seed: StudySeed = 1,
@@ -63,9 +64,11 @@ def simulate(
         "draws": draws, "seed": seed, "workers": workers, "scheduler": scheduler,
         "checkpoint": checkpoint or (out and out / "checkpoint"), "progress": not quiet,
     }  # fmt: skip
-    options |= {} if replicates is None else {"replicates": replicates}
     if (searches := type_i_error is not None or power is not None) and (design is None or methods):
         raise InputError("--type-i-error and --power need a design file, and no --methods.")
+    source = context.get_parameter_source("replicates")
+    if not searches or (source and source.name != "DEFAULT"):
+        options["replicates"] = replicates
     chosen: dict[str, Any] = {"methods": [name.strip() for name in methods.split(",")]} if methods else {}
     if design is None:
         grid = {"missing": missing or _PAPER_RATES, "dropout": dropout or _PAPER_RATES, "n": sizes or "150"}
