@@ -13,7 +13,7 @@ test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses $(WORKERS) --dist loadgroup -m 'not long'
 
 test-long: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --numprocesses $(WORKERS) -m long
+	$(BIN)/pytest -q --numprocesses $(WORKERS) --dist loadgroup -m long
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

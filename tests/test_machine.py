@@ -91,8 +91,9 @@ def test_a_path_that_cannot_be_examined_gives_one_message(run):
 
 @posix_only
 @pytest.mark.long
-def test_a_read_only_install_without_a_home_runs_every_method(tmp_path):
-    """Files stand where the caches' folders would go, which stops root too."""
+def test_a_read_only_install_without_a_home_runs_every_method(tmp_path, run):
+    """Files stand where the caches' folders would go, which stops root too. So all is compiled afresh, and must give
+    what the kept code gives."""
     site = tmp_path / "site"
     shutil.copytree(ROOT / "bayes_pwr", site / "bayes_pwr", ignore=shutil.ignore_patterns("__pycache__"))
     for package in site.rglob("__init__.py"):
@@ -102,11 +103,11 @@ def test_a_read_only_install_without_a_home_runs_every_method(tmp_path):
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "NUMBA_", "PYTENSOR", "MPL"))}
     environment = kept | {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(site), "TMPDIR": str(tmp_path / "scratch")}
     (tmp_path / "plan.toml").write_text(PLAN, encoding="utf-8")
-    outcome = command(
-        "compare", "plan.toml", "--bootstrap", 30, "--workers", 2, "--json", cwd=tmp_path, env=environment
-    )
+    comparison = "compare", "plan.toml", "--bootstrap", 30, "--json"
+    outcome = command(*comparison, "--workers", 2, cwd=tmp_path, env=environment)
     assert outcome.returncode == 0, outcome.stderr
     assert len(json.loads(outcome.stdout)["methods"]) == 6
+    assert json.loads(outcome.stdout) == run(*comparison, "--workers", 1).json
     outcome = command("analyze", "plan.toml", "--method", "classical", "--out", "out", cwd=tmp_path, env=environment)
     assert outcome.returncode == 0 and "atplotlib" not in outcome.stderr
     assert not list((tmp_path / "scratch").glob("bayes-pwr-*"))
