@@ -109,21 +109,20 @@ class FromThePrior:
     design: bp.Design
     multiples: Floats
     logs: Floats
-    flexible: bool  # and with history
 
     @classmethod
-    def of(cls, design: bp.Design, flexible: bool = False) -> "FromThePrior":
+    def of(cls, design: bp.Design) -> "FromThePrior":
         multiples = np.linspace(-2, 3, 6)
-        logs = np.log([design.population_win_ratio(multiple) for multiple in multiples])
-        return cls(design, multiples, logs, flexible)
+        return cls(design, multiples, np.log([design.population_win_ratio(multiple) for multiple in multiples]))
 
     def look(self, rng: np.random.Generator, pilots: int) -> tuple[Run, Analysis, Outlook, list[Forecast]]:
         """As `interim` makes it, but for its checks: with the dates alone to say who is lost."""
         multiple = np.interp(rng.normal(np.log(MEDIAN), LOG_SD), self.logs, self.multiples)
         trial, seed = self.design.generate(rng, multiple * self.design.effects[:, 0])[0], int(rng.integers(2**31))
         assert trial.calendar is not None
-        models = assign(trial.cohort, bp.Flexible() if self.flexible else None)
-        settings = Settings(models, "all", "conditional", PRIOR, RULE, STUDY_SAMPLING, seed, 1, False, self.flexible)
+        settings = Settings(
+            assign(trial.cohort, None), "all", "conditional", PRIOR, RULE, STUDY_SAMPLING, seed, 1, False
+        )
         so_far = trial.replace(cutoff=float(np.sort(trial.calendar.entry)[ENROLLED - 1]))
         outlook = Setting(self.design.n, self.design.min_follow_up).outlook(so_far)
         analysis = replace(Analysis.fit(so_far.cohort, replace(settings, seed=seed + 1)), rerun=True)
@@ -153,8 +152,8 @@ class FromThePrior:
 FINISHED, LOOKS = 60, 8
 
 
-def reliability(name: str, design: bp.Design, flexible: bool = False) -> pd.DataFrame:
-    values, rows = run(name, FromThePrior.of(design, flexible).predicted_and_met, 1000, 20), []
+def reliability(name: str, design: bp.Design) -> pd.DataFrame:
+    values, rows = run(name, FromThePrior.of(design).predicted_and_met, 1000, 20), []
     for size, (predicted, met) in zip((ENROLLED, design.n), values.transpose(1, 2, 0), strict=True):
         band = np.clip(np.searchsorted(BANDS, predicted, side="right"), 1, len(BANDS) - 1)
         groups = {f"{BANDS[k - 1]} to {BANDS[k]}": band == k for k in range(1, len(BANDS))} | {"all": band > 0}
@@ -191,7 +190,6 @@ STUDIES: dict[str, Callable[[], pd.DataFrame]] = {
     "theory": theory,
     "proportional": partial(reliability, "proportional", DESIGNS["proportional"]),
     "misspecified": partial(reliability, "misspecified", DESIGNS["misspecified"]),
-    "flexible": partial(reliability, "flexible", DESIGNS["misspecified"], flexible=True),
     "early": partial(reliability, "early", EARLY),
     "approximation": approximation,
     "threshold": partial(timed, bp.search_design, "threshold", DESIGNS["proportional"], **TWO_LOOKS),
