@@ -10,6 +10,8 @@ from trials import ADMISSION, DEATH, hf_action, pbc, random_frame, random_hierar
 
 import bayes_pwr as bp
 from bayes_pwr.frequentist.plugin import plugin_estimator
+from bayes_pwr.working.influence import influence
+from bayes_pwr.working.training import select_training
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 
@@ -49,6 +51,17 @@ def test_every_layers_error_in_every_stratum_is_the_jackknifes(case, fit_on):
         errors = np.sqrt(np.diag(theirs))
         np.testing.assert_allclose(np.sqrt(np.diag(ours)), errors, rtol=0.05)
         np.testing.assert_allclose(ours / np.outer(errors, errors), theirs / np.outer(errors, errors), atol=0.1)
+
+
+@pytest.mark.parametrize("model", [bp.Cox(), bp.Flexible()], ids=lambda model: model.name)
+def test_mixed_derivatives_that_a_family_calls_zero_are_so(model, monkeypatch):
+    """Score × inverse information × score, which is the same along any axes, against that with every derivative."""
+    trial = trial_of(random_frame(7, n=200, coarsened=0.5, decimals=2), [DEATH], covariates=["x"])
+    fit, around = model.maximise(select_training(trial.cohort, 0, "all")), type(model).around
+    quick = influence(fit).of_subjects
+    monkeypatch.setattr(type(model), "around", lambda self, fit: around(self, fit)._replace(separate=range(0)))
+    full = influence(fit).of_subjects
+    np.testing.assert_allclose(quick @ quick.T, full @ full.T, atol=1e-6)
 
 
 def test_a_rate_that_continues_past_an_arms_follow_up_carries_its_error():

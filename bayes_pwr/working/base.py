@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -102,6 +102,15 @@ class Fit:
         return {f"{effect}, {name}": beta[:, column] for column, name in enumerate(covariates.names)}
 
 
+class Around(NamedTuple):
+    """The parameters of a maximum-likelihood fit that the analytic interval varies."""
+
+    size: int
+    moved: Callable[[Floats], Fit]  # the fit with (draws, size) added to them
+    # Each of these scales its own part of the hazard, so the likelihood has no mixed derivative in two of them.
+    separate: range = range(0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class WorkingModel:
     """A family of models for one endpoint. Its fields are its options and priors."""
@@ -125,15 +134,14 @@ class WorkingModel:
         """A quick fit: the posterior's mode where a family has that, as it is always finite."""
         return self.maximise(training)
 
-    def around(self, fit: Fit) -> tuple[int, Callable[[Floats], Fit]]:
-        """How many parameters a maximum-likelihood fit has, and the fit with (draws, those) added to them."""
+    def around(self, fit: Fit) -> Around:
         ends = np.cumsum([values.size for values in fit.parameters.values()])
 
         def moved(steps: Floats) -> Fit:
             parts = zip(fit.parameters.items(), np.split(steps, ends[:-1], axis=1), strict=True)
             return replace(fit, parameters={k: at + by.reshape(-1, *at.shape[1:]) for (k, at), by in parts})
 
-        return int(ends[-1]), moved
+        return Around(int(ends[-1]), moved)
 
     def graph(self, training: Training) -> "Graph":
         raise UnsupportedError(

@@ -4,7 +4,6 @@ Efron's rule: the k-th of d tied events (k = 0, ..., d - 1) faces the risk set l
 It is the default of R's `coxph`; Efron (1977), JASA 72, 557-565.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -14,7 +13,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.histories import EventTime, Gap
 from bayes_pwr.pairs.curves import Baseline, HazardCurves
 from bayes_pwr.working import newton
-from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.base import Around, Fit, WorkingModel
 from bayes_pwr.working.training import Training
 
 _STRETCHES = 8
@@ -78,7 +77,7 @@ class Cox(WorkingModel):
         parameters = {"beta": beta[None], "heights": np.append(0.0, np.cumsum(jumps))[None]}
         return Fit(self, training, parameters, -negated_times[::-1], limiting)
 
-    def around(self, fit: Fit) -> tuple[int, Callable[[Floats], Fit]]:
+    def around(self, fit: Fit) -> Around:
         """The coefficients, and a factor on the jumps in each of some stretches of time. The win ratio depends
         smoothly on when a jump comes, so these few stand for all the jumps."""
         beta, times = fit.parameters["beta"], fit.support
@@ -91,7 +90,8 @@ class Cox(WorkingModel):
             heights = np.pad(np.cumsum(jumps, axis=1), ((0, 0), (1, 0)))
             return replace(fit, parameters={"beta": beta + steps[:, : beta.size], "heights": heights})
 
-        return beta.size + len(stretches), moved
+        size = beta.size + len(stretches)
+        return Around(size, moved, range(beta.size, size))
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         """Breslow's, in which the baseline's jumps are parameters."""

@@ -1,6 +1,6 @@
 """A piecewise hazard or event rate whose log baseline and whose treatment effect each follow a random walk."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +12,7 @@ from bayes_pwr.errors import listing
 from bayes_pwr.pairs.curves import Curves, HazardCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.arm_rates import ArmRates
-from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.base import Around, Fit, Parameters, WorkingModel
 from bayes_pwr.working.frailty import (
     FRAILTY_IN_WORDS,
     LEAST_LOG_FRAILTY,
@@ -118,7 +118,7 @@ class Flexible(WorkingModel):
         parameters = _parameters(point[None], rates, np.zeros(rates.pieces))
         return Fit(self, training, parameters, cuts * training.horizon, limiting)
 
-    def around(self, fit: Fit) -> tuple[int, Callable[[Floats], Fit]]:
+    def around(self, fit: Fit) -> Around:
         """The arm's coefficient stays 0, and a rate that continues another moves with it."""
         cell, beta = _fitted_cell(self._likelihood(fit.training)[1]), fit.parameters["beta"]
 
@@ -127,7 +127,7 @@ class Flexible(WorkingModel):
             coefficients = beta + np.pad(steps[:, len(cell) :], ((0, 0), (1, 0)))
             return replace(fit, parameters={"beta": coefficients, "log_rates": log_rates})
 
-        return len(cell) + beta.size - 1, moved
+        return Around(len(cell) + beta.size - 1, moved, range(len(cell)))
 
     def mode(self, training: Training) -> Fit:
         cuts, rates = self._likelihood(training)

@@ -25,7 +25,7 @@ class Influence(NamedTuple):
 @np.errstate(invalid="ignore")
 def influence(fit: Fit) -> Influence:
     """A parameter at infinity has differences of NaN, and is left out like any other that the data do not inform."""
-    size, moved = fit.model.around(fit)
+    size, moved, separate = fit.model.around(fit)
     here = _log_likelihoods(moved, np.zeros((1, size)))
     # A first, rough curvature gives each parameter a step that suits it.
     _, rough = _derivatives(moved, here, _STEP * np.eye(size))
@@ -33,11 +33,11 @@ def influence(fit: Fit) -> Influence:
     scores, diagonal = _derivatives(moved, here, np.diag(steps))
     informed = diagonal > _LEAST_INFORMATION
     moves, scores, diagonal, steps = np.diag(steps)[informed], scores[informed], diagonal[informed], steps[informed]
-    information = np.diag(diagonal)
-    for j in range(1, len(moves)):
-        of_sums = -_second_differences(moved, here, moves[:j] + moves[j])
-        across = (of_sums - diagonal[:j] * steps[:j] ** 2 - diagonal[j] * steps[j] ** 2) / (2 * steps[:j] * steps[j])
-        information[j, :j] = information[:j, j] = across
+    information, apart, alone = np.diag(diagonal), np.isin(np.flatnonzero(informed), separate), diagonal * steps**2
+    for j in np.flatnonzero(~apart):
+        if len(k := np.flatnonzero(apart | (np.arange(len(moves)) < j))):
+            of_sums = -_second_differences(moved, here, moves[k] + moves[j])
+            information[j, k] = information[k, j] = (of_sums - alone[k] - alone[j]) / (2 * steps[k] * steps[j])
     curvature, axes = np.linalg.eigh(information)
     kept = curvature > _LEAST_INFORMATION
     directions = (axes[:, kept] / np.sqrt(curvature[kept])).T
