@@ -1,6 +1,7 @@
 """Adjustment, matched pairs, clusters, weights and subgroups, on trials that no working model generated.
 
 python benchmarks/weighing.py [NAME ...]  writes benchmarks/results/weighing.csv, and can resume
+python benchmarks/weighing.py recheck  writes benchmarks/results/weighing_recheck.csv
 """
 
 import sys
@@ -181,6 +182,22 @@ def summary(name: str, values: Floats) -> list[dict[str, Any]]:
     return [{"trial": name} | row for row in rows]
 
 
+def classical_alone(kind: Kind, rng: np.random.Generator) -> Floats:
+    """The log estimate and its limits, and Wald's p-value in a trial with no effect."""
+    found, null = (bp.classical(kind.trial(one.frame(rng))) for one in (kind, replace(kind, effect=0)))
+    return np.array([*logs(found.intervals.win_ratio), null.tests()["p"].iloc[0]])
+
+
+def recheck() -> None:
+    """The classical method in ten times as many new trials, where 1,000 leave a miss in doubt."""
+    names, rows = ("adjusted_censored", "sites"), []
+    work = {key: partial(classical_alone, KINDS[name]) for key, name in enumerate(names)}
+    runner = Runner(10 * REPLICATES, 1, 2, None, HERE / "checkpoints" / "weighing_recheck", False)
+    for name, values in zip(names, runner.run(work, [KINDS[name] for name in names], 500).values(), strict=True):
+        rows.append({"trial": name, **measures(values, KINDS[name].truth()), "wald": np.mean(values[:, 3] <= 0.05)})
+    pd.DataFrame(rows).to_csv(HERE / "results" / "weighing_recheck.csv", index=False, float_format="%.4g")
+
+
 def main(names: list[str]) -> None:
     rows = []
     for name in names or KINDS:
@@ -196,4 +213,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    recheck() if sys.argv[1:] == ["recheck"] else main(sys.argv[1:])
