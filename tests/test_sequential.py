@@ -95,7 +95,9 @@ def test_the_command_resumes_and_ignores_the_workers(run):
     assert {"futility_2", "expected_success_1", "expected_size", "expected_duration", "percent_bias"} <= set(
         first["rows"][0]
     )
-    assert "Chance of stopping at each look" in run(*arguments, "--checkpoint", "study/checkpoint").out
+    assert all(row["percent_bias_after_futility"] is None for row in first["rows"])
+    stopping = run(*arguments, "--checkpoint", "study/checkpoint").out.split("Chance of stopping at each look")[1]
+    assert "±" in stopping.split("Coverage")[0]
 
 
 @pytest.mark.parametrize(

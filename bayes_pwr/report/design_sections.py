@@ -35,9 +35,7 @@ def of_operating(table: pd.DataFrame) -> Iterator[Section]:
         failed = int(table["failed_looks"].sum())
         lines = [f"{failed:,} looks could not be analysed, as when no score was due yet. Their trials went on."]
         stops = part(r"(futility|expected_success)_\d+")
-        yield of_frame(
-            "Chance of stopping at each look", stops.filter(regex="(?<!_mc_error)$"), lines if failed else []
-        )
+        yield of_frame("Chance of stopping at each look", stops, lines if failed else [])
     if "coverage" in table:
         known = part(r"coverage|percent_bias(_after_futility|_after_expected_success)?").dropna(subset="coverage")
         section = of_frame("Coverage and percent bias of the last analysis", known)

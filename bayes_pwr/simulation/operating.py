@@ -26,6 +26,8 @@ from bayes_pwr.working.sampler import Sampling
 
 MEASURES = ("type_i_error", "power", "assurance")
 _BATCH = 20
+# A mean of fewer trials has a Monte Carlo error that is itself mostly noise.
+_FEWEST_STOPS = 10
 
 
 def operating_characteristics(
@@ -190,7 +192,8 @@ def _accuracy(ends: pd.DataFrame, truth: float, by_verdict: bool) -> dict[str, f
     found = mean_with_error("coverage", ((ends["lower"] <= truth) & (truth <= ends["upper"])).to_numpy())
     parts = {f"_after_{VERDICTS[k]}": ends[ends["verdict"] == k] for k in (FUTILITY, EXPECTED_SUCCESS) if by_verdict}
     for suffix, part in {"": ends, **parts}.items():
-        mean, error = mean_with_error("", part["estimate"].to_numpy() - truth).values()
+        errors = part["estimate"].to_numpy() - truth
+        mean, error = mean_with_error("", errors[:0] if suffix and len(errors) < _FEWEST_STOPS else errors).values()
         found |= {
             f"percent_bias{suffix}": 100 * np.expm1(mean),
             f"percent_bias{suffix}_mc_error": 100 * np.exp(mean) * error,
