@@ -64,14 +64,15 @@ def run(name: str, work: Callable[[np.random.Generator], Floats], replicates: in
 
 
 def exact_for_a_binary_outcome(trial: bp.Trial, size: int) -> float:
-    """A beta-binomial sum over every finished trial, each with its exact posterior."""
+    """A beta-binomial sum over every finished trial, each with its exact posterior, of which 4,000 draws decide."""
     subjects, new = trial.arguments["subjects"], (size - len(trial.cohort)) // 2
     p, more, chances, finals = np.linspace(0, 1, 2001), np.arange(new + 1)[:, None], [], []
     for arm in ("treatment", "control"):
         no, yes = np.bincount(subjects["value_0"][subjects["arm"] == arm].astype(int))
         chances.append(stats.betabinom.pmf(more, new, yes, no))
         finals.append(stats.beta(yes + more, no + new - more))
-    return float((chances[0] * chances[1].T)[finals[0].pdf(p) @ finals[1].cdf(p).T / 2000 > 0.975].sum())
+    better = np.minimum(finals[0].pdf(p) @ finals[1].cdf(p).T / 2000, 1)
+    return float((chances[0] * chances[1].T * stats.binom.sf(3900, 4000, better)).sum())
 
 
 def against_theory(design: bp.Design, exact: bool, rng: np.random.Generator) -> Floats:

@@ -9,6 +9,7 @@ from scipy import stats
 import bayes_pwr as bp
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.monitoring.finished import analysed
+from bayes_pwr.monitoring.forecast import Target
 from bayes_pwr.monitoring.setting import Setting
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
@@ -72,6 +73,29 @@ def test_a_binary_outcome_against_the_beta_binomial_sum():
         final > 0.975
     ].sum()
     assert bp.interim(trial, final_size=360, allocation=0.75).predictive_probability == pytest.approx(exact, abs=0.03)
+
+
+@pytest.mark.parametrize("responders", [(55, 41), (58, 43), (54, 39), (49, 35), (62, 47)])
+def test_few_subjects_to_come_leave_endings_that_the_final_draws_decide(responders):
+    """Twelve an arm are to come. Each ending has an exact posterior, and over 3,900 of its 4,000 draws must agree."""
+    y = np.concatenate([np.repeat([1, 0], [yes, 108 - yes]) for yes in responders])
+    frame = pd.DataFrame({"arm": np.repeat([1, 0], 108), "y": y})
+    trial = trials.trial_of(frame, [bp.Binary("y", column="y", better="higher")])
+    p, more = np.linspace(0, 1, 2001), np.arange(13)[:, None]
+    treated, control = (stats.beta(yes + more, 120 - yes - more) for yes in responders)
+    met = stats.binom.sf(3900, 4000, np.minimum(treated.pdf(p) @ control.cdf(p).T / 2000, 1))
+    endings = np.outer(*(stats.betabinom.pmf(more, 12, yes, 108 - yes) for yes in responders))
+    assert bp.interim(trial, final_size=240).predictive_probability == pytest.approx((endings * met).sum(), abs=0.03)
+
+
+@pytest.mark.parametrize(("probability", "draws"), [(0.975, 4000), (0.9, 500), (0.99, 1000), (0.9999, 500)])
+def test_the_estimate_that_meets_a_rule_by_draws_is_an_order_statistic(probability, draws):
+    """The k-th least of n uniform draws is Beta(k, n + 1 - k), and it must lie above the rule's value."""
+    k = draws - np.floor(probability * draws + 1e-9)
+    z = -stats.norm.ppf(stats.beta.ppf((np.arange(2000) + 0.5) / 2000, k, draws + 1 - k))
+    least, variance = Target(None, 1.0, np.array([probability])).by_draws(np.array([0.2]), draws)
+    assert least.item() == pytest.approx(0.2 * z.mean(), abs=0.2 * z.std() / 4)
+    assert np.sqrt(variance.item()) == pytest.approx(0.2 * z.std(), rel=0.05)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -3,6 +3,7 @@
 The final analysis is taken to be normal on the log scale. Where it will see everything, its centre is the finished
 trial's own log win ratio. Otherwise the centre is that number's mean given what is seen, so the variance v of the
 unseen part widens the final posterior, and is taken from how far its centre can still move.
+Its verdict rests on as many draws as this look has, so an ending close to the rule can go either way.
 """
 
 from collections.abc import Sequence
@@ -45,6 +46,14 @@ class Target(NamedTuple):
             middle += np.where(met, -step, step)
         return np.array([np.interp(sd, grid, row) for row in middle])
 
+    def by_draws(self, sd: Floats, draws: float) -> tuple[Floats, Floats]:
+        """The same where so many draws decide, with its Monte Carlo variance: that of a sample quantile."""
+        # No rule is stricter than the most extreme draw, which lies at Blom's plotting position.
+        extreme = 0.625 / (draws + 0.25)
+        p = np.clip(self.probabilities, extreme, 1 - extreme)
+        variance = p * (1 - p) * 2 * np.pi * np.exp(ndtri(p) ** 2) / draws
+        return self._replace(probabilities=p).least_estimates(sd), np.outer(variance, sd**2)
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -70,10 +79,11 @@ class Forecast:
         every = self.found.estimate[self.found.usable & self._kept(without)]
         if len(every) and usable.any():
             unseen = self._unseen(without)
-            least = target.least_estimates(np.sqrt(trials.variance[usable] * (1 + unseen / self._variance)))
+            sd = np.sqrt(trials.variance[usable] * (1 + unseen / self._variance))
+            least, by_draws = target.by_draws(sd, self.weighted.effective_size)
             known = max(1 - unseen / every.var(), 0.0) if every.var() > 0 else 0.0
             ahead = every.mean() + known * (trials.estimate[usable] - every.mean()) - least
-            met[:, usable] = ndtr(ahead / np.sqrt(known * unseen)) if known * unseen > 0 else ahead > 0
+            met[:, usable] = ndtr(ahead / np.sqrt(known * unseen + by_draws))
         return met
 
     def mc_error(self, target: Target) -> Floats:

@@ -46,6 +46,8 @@ class Weighted:
     def repetition(self) -> float:
         """How many times each draw is in effect repeated, since every batch reuses the same parameters:
         1 if those hardly matter, and the number of batches if they alone fix the win ratio."""
+        if len(self.weights) == self.batch_size:
+            return 1.0
         log_ratio = np.where(self.weights > 0, self.log_ratio, 0)
         terms = self.weights * (log_ratio - self.weights @ log_ratio)
         shared = self.by_parameters(terms)
