@@ -6,10 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from test_command import plan
-from trials import ADMISSION, DEATH, hf_action, pbc, random_frame, random_hierarchy, trial_of
+from test_pairs import predictor_of, some_strata
+from trials import ADMISSION, DEATH, HORIZON, hf_action, pbc, random_frame, random_hierarchy, trial_of
 
 import bayes_pwr as bp
+from bayes_pwr.cohort.influence import centred
+from bayes_pwr.frequentist.analytic import covariance
+from bayes_pwr.frequentist.bootstrap import Point
 from bayes_pwr.frequentist.plugin import plugin_estimator
+from bayes_pwr.pairs import tiles
+from bayes_pwr.prediction.independent import IndependentPredictor
+from bayes_pwr.prediction.integration import integrate
 from bayes_pwr.working.influence import influence
 from bayes_pwr.working.training import select_training
 
@@ -51,6 +58,56 @@ def test_every_layers_error_in_every_stratum_is_the_jackknifes(case, fit_on):
         errors = np.sqrt(np.diag(theirs))
         np.testing.assert_allclose(np.sqrt(np.diag(ours)), errors, rtol=0.05)
         np.testing.assert_allclose(ours / np.outer(errors, errors), theirs / np.outer(errors, errors), atol=0.1)
+
+
+def literal_covariance(cohort, predictor):
+    """With no grid: every pair is integrated, and the estimate is repeated along each direction of each model."""
+    laws, weights = predictor.laws(cohort, 0), cohort.given_weights
+    own = np.hstack(tiles.by_subject(laws, cohort.layers, cohort.treated, weights, cohort.stratum))
+    total = centred(cohort, own) * (weights * cohort.pooling[cohort.stratum])[:, None]
+    here = np.concatenate(integrate(cohort, laws, weights).of(None))
+    for e, fit in predictor.fits.items():
+        nudged, step, of_subjects = influence(fit)
+        for direction, score in enumerate(of_subjects.T):
+            moved = [*laws[:e], IndependentPredictor({e: nudged}).laws(cohort, direction)[e], *laws[e + 1 :]]
+            scores = np.bincount(fit.subjects, score, len(cohort))[:, None]
+            total += (
+                centred(cohort, scores) * (np.concatenate(integrate(cohort, moved, weights).of(None)) - here) / step
+            )
+    return total.T @ total
+
+
+def assert_the_grid_loses_nothing(trial, model):
+    """To 1% of a standard error, a third of what the interval may differ from the bootstrap's."""
+    cohort, predictor = trial.cohort, predictor_of(trial, model)
+    ours = covariance(cohort, Point.of(predictor.expected(cohort), predictor.fits), 1).pooled
+    theirs = literal_covariance(cohort, predictor)
+    errors = np.sqrt(np.diag(theirs)) + 1e-6
+    np.testing.assert_allclose(ours / np.outer(errors, errors), theirs / np.outer(errors, errors), atol=0.02)
+
+
+@pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(10, 60))])
+def test_any_hierarchy_has_the_covariance_of_every_pair_integrated(seed):
+    """Scores are observed, or do not exist after death; a count would need a model that the interval refuses."""
+    rng = np.random.default_rng([seed, 2])
+    n, decimals = 600 if seed in (10, 11, 12) else rng.choice([30, 80, 200]), rng.choice([1, 2, 5])
+    frame, whole = (random_frame(seed, n, share, decimals) for share in (rng.choice([0.3, 0.6, 0.9]), 0))
+    measured = ["score", "grade", "response"]
+    frame[measured] = whole[measured].fillna(1).mask((frame["d1"] == 1) & (frame["t1"] <= HORIZON))
+    layers = [layer for layer in random_hierarchy(seed, margins=seed % 2 == 0) if not isinstance(layer, bp.Count)]
+    trial = trial_of(frame, layers, covariates=["x"], strata=some_strata(seed))
+    assert_the_grid_loses_nothing(trial, MODELS[seed % 5])
+
+
+@pytest.mark.parametrize("margin", [0, 0.05])
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
+def test_the_grid_follows_curves_that_fall_long_before_the_horizon(model, margin):
+    """Few events are seen, by 0.1, and the curves put the rest in the first twentieth of the horizon."""
+    rng = np.random.default_rng(1)
+    arm = np.arange(200) % 2
+    time, leaves = 0.3 * rng.weibull(1.5, 200) * (1 + arm / 2), rng.uniform(0, 0.1, 200)
+    frame = pd.DataFrame({"arm": arm, "t1": np.minimum(time, leaves), "d1": time <= leaves})
+    assert_the_grid_loses_nothing(trial_of(frame, [replace(DEATH, margin=margin)], horizon=20), model)
 
 
 @pytest.mark.parametrize("model", [bp.Cox(), bp.Flexible()], ids=lambda model: model.name)

@@ -13,7 +13,7 @@ import bayes_pwr as bp
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.crossed import crossed
 from bayes_pwr.cohort.observed import certain_tally
-from bayes_pwr.pairs import blocks, tiles
+from bayes_pwr.pairs import blocks, comparer, tiles
 from bayes_pwr.pairs.curves import HazardCurves, Law, ScoreCurves, SurvivalCurves
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.prediction.independent import IndependentModels
@@ -316,7 +316,7 @@ def test_tabulated_pairs_agree_with_quadrature_of_each_curve(seed, monkeypatch):
     cohort, predictor = trial.cohort, predictor_of(trial, model)
     arguments = cohort.layers, cohort.treated, cohort.given_weights, cohort.stratum
     tabulated = tiles.by_subject(predictor.laws(cohort, 0), *arguments)
-    monkeypatch.setattr(tiles, "tabulated", lambda *_: None)
+    monkeypatch.setattr(comparer, "tabulated", lambda *_: None)
     np.testing.assert_allclose(tabulated, tiles.by_subject(predictor.laws(cohort, 0), *arguments), atol=2e-8)
 
 

@@ -11,10 +11,9 @@ from bayes_pwr.cohort.histories import EventTime
 from bayes_pwr.cohort.influence import centred
 from bayes_pwr.errors import Caution, UnsupportedError, counted
 from bayes_pwr.frequentist.bootstrap import Point
-from bayes_pwr.pairs import tiles
-from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.pairs.subject_shares import subject_shares
 from bayes_pwr.prediction.independent import IndependentPredictor
-from bayes_pwr.prediction.integration import integrate, rule_without_curves
+from bayes_pwr.prediction.integration import rule_without_curves
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Covariance
 from bayes_pwr.running import map_threads
@@ -49,9 +48,10 @@ def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
     """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
     predictor, weights = IndependentPredictor(point.fits), cohort.given_weights
     laws = predictor.laws(cohort, 0)
-    own = np.hstack(tiles.by_subject(laws, cohort.layers, cohort.treated, weights, cohort.stratum))
+    own, unseen = subject_shares(laws, cohort.layers, cohort.treated, weights, cohort.stratum, cohort.n_strata)
     # A share that is 0 but for rounding has no variance.
-    own = centred(cohort, own * (_flat(point.tally) > 0)[cohort.stratum]) * weights[:, None]
+    counts = weights[:, None] * (np.hstack([point.tally.win, point.tally.loss]) > 0)[cohort.stratum]
+    own = centred(cohort, own) * counts
 
     models = dict(zip(point.fits, map_threads(influence, list(point.fits.values()), workers), strict=True))
     scores = [np.empty((len(cohort), 0))]
@@ -59,13 +59,18 @@ def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
         scores.append(np.zeros((len(cohort), model.of_subjects.shape[1])))
         scores[-1][point.fits[e].subjects] = model.of_subjects
 
-    def slope_along(move: tuple[int, int]) -> Floats:
-        e, direction = move
-        moved = [*laws[:e], IndependentPredictor({e: models[e].nudged}).laws(cohort, direction)[e], *laws[e + 1 :]]
-        return (_flat(integrate(cohort, moved, weights)) - _flat(point.tally))[..., None] / models[e].step
+    def slopes_of(e: int) -> Floats:
+        """(strata, shares, directions). Higher survival at an edge moves mass from the cell before to the next."""
+        (subjects, grid, shares), (nudged, step, _) = unseen[e], models[e]
+        gap, gain = predictor.gap(cohort, e, cohort.end[subjects]), np.diff(shares) * counts[subjects, :, None]
+        in_stratum = (cohort.stratum[subjects] == np.arange(cohort.n_strata)[:, None]).astype(float)
+        changes = np.empty((cohort.n_strata, own.shape[1], nudged.n_draws))
+        for d in range(nudged.n_draws):
+            rise = grid.rise(nudged.select(slice(d, d + 1)).curves(gap))
+            changes[..., d] = in_stratum @ (gain @ rise[..., None])[..., 0]
+        return changes / step
 
-    moves = [(e, direction) for e, model in models.items() for direction in range(model.of_subjects.shape[1])]
-    slopes = [np.empty((cohort.n_strata, own.shape[1], 0)), *map_threads(slope_along, moves, workers)]
+    slopes = [np.empty((cohort.n_strata, own.shape[1], 0)), *map_threads(slopes_of, list(models), workers)]
     slope, score = np.concatenate(slopes, axis=2), centred(cohort, np.hstack(scores))
 
     def by_stratum(left: Floats, right: Floats) -> Floats:
@@ -79,10 +84,6 @@ def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
     # The strata share their models, so the whole trial's covariance is not the sum of theirs.
     whole = own * cohort.pooling[cohort.stratum, None] + score @ np.tensordot(cohort.pooling, slope, 1).T
     return Covariance(None, np.empty(0), point.tally, within, whole.T @ whole)
-
-
-def _flat(tally: Tally) -> Floats:
-    return np.hstack([tally.win, tally.loss])
 
 
 def _cautions(cohort: Cohort) -> Iterator[Caution]:

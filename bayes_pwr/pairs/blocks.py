@@ -34,7 +34,7 @@ def propagate(
     for k, rule in enumerate(rules):
         if not len(entries.subject):
             break
-        by_block, entries, parent = _layer(entries, laws[rule.endpoint], rule, len(group_of))
+        by_block, entries, parent = compare_layer(entries, laws[rule.endpoint], rule, len(group_of))
         for side in range(2):
             shares[side, :, k] = np.bincount(group_of, by_block[side], n_groups)
         group_of = group_of[parent]
@@ -56,7 +56,8 @@ def propagate_labelled(
         entries, group_of = tied, group_of[parent]
 
 
-def _layer(entries: Entries, law: Law, rule: Rule, n_blocks: int) -> tuple[Floats, Entries, Ints]:
+def compare_layer(entries: Entries, law: Law, rule: Rule, n_blocks: int) -> tuple[Floats, Entries, Ints]:
+    """As `compare_known`, where some outcomes have curves or do not exist."""
     value = law.known[entries.subject]
     unseen = np.isnan(value)
     if not unseen.any():

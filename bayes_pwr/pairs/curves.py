@@ -5,7 +5,7 @@ Arrays are (draws, subjects). The plug-in has one draw.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, ClassVar
 
@@ -83,12 +83,20 @@ class HazardCurves:
 
     def survival(self, rows: Ints, time: Floats) -> Floats:
         """(rows, times), for the first draw."""
+
+        def hazards(baseline: Baseline) -> list[Floats]:
+            start, end, now = (baseline.cumulative(t)[:1] for t in (self.start[rows], self.end[rows], time))
+            return [start.T, end.T, now]
+
+        start, end, now = hazards(self.baseline.arms[0])
         if isinstance(self.baseline, ByArm):
-            each = (replace(self, baseline=arm).survival(rows, time) for arm in self.baseline.arms)
-            return np.where(self.baseline.treated[rows, None], *each)
-        start, end, now = (self.baseline.cumulative(t)[0] for t in (self.start[rows], self.end[rows], time))
-        exposure = np.clip(now, start[:, None], end[:, None]) - start[:, None]
-        return np.exp(exposure * -np.exp(self.log_rate[0, rows, None]))
+            treated, of_control = self.baseline.treated[rows, None], hazards(self.baseline.control)
+            start, end, now = (np.where(treated, *both) for both in zip((start, end, now), of_control, strict=True))
+        # In place, since fresh memory costs as much as the arithmetic.
+        exposure = np.clip(now, start, end)
+        exposure -= start
+        exposure *= -np.exp(self.log_rate[0, rows, None])
+        return np.exp(exposure, out=exposure)
 
 
 @dataclass(frozen=True)
@@ -283,7 +291,7 @@ class Law:
     known: Floats  # NaN unless known
     curve_of: Ints | None = None  # each subject's row in `curves`, or -1
     curves: Curves | None = None
-    # By the subjects' arms. The analytic interval meets one law many times while it moves another.
+    # By the subjects' arms. The analytic interval goes through a law's pairs more than once.
     tables: dict[bytes, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def select(self, rows: Ints) -> "Law":

@@ -96,9 +96,13 @@ class Cox(WorkingModel):
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         """Breslow's, in which the baseline's jumps are parameters."""
         history, heights, linear = fit.training.history, fit.parameters["heights"], fit.linear(fit.training.x[rows])
-        passed, event = np.searchsorted(fit.support, history.value[rows], side="right"), history.event[rows]
-        jump = np.maximum(heights[:, passed] - heights[:, passed - 1], 1e-300)
-        return event * (np.log(jump) + linear) - np.exp(linear) * heights[:, passed]
+        passed = np.searchsorted(fit.support, history.value[rows], side="right")
+        events = np.flatnonzero(history.event[rows])
+        logs = np.exp(linear)
+        logs *= (-heights).take(passed, axis=1)
+        log_jumps = np.log(np.maximum(np.diff(heights), 1e-300))
+        logs[:, events] += log_jumps.take(passed[events] - 1, axis=1) + linear.take(events, axis=1)
+        return logs
 
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         baseline = _Steps(fit.support, fit.parameters["heights"][0])
