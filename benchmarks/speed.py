@@ -114,13 +114,13 @@ def whole_commands(hf_action: str, scratch: Path) -> None:
 def analytic_intervals(hf_action: bp.Trial) -> None:
     trials = {"HF-ACTION": hf_action, "n = 10,000": simulated(10_000), "n = 2,000 with margins": simulated(2_000, 0.25)}
     for name, trial in trials.items():
-        for label, check in (("with", True), ("without", False)):
+        for label, workers in (("all workers", None), ("one worker", 1)):
             ratios = []
             for model in (bp.Weibull(), bp.Cox(), bp.Flexible()):
-                run = partial(bp.plugin, trial, model=model, robust_check=check)
-                analytic, point = seconds(partial(run, interval="analytic"), partial(run, bootstrap=0), repeats=3)
+                run = partial(bp.plugin, trial, model=model, robust_check=False, workers=workers)
+                analytic, point = seconds(partial(run, interval="analytic"), partial(run, bootstrap=0), repeats=9)
                 ratios.append(f"× {analytic / point:.1f} ({analytic:.2f} s)")
-            measure = f"Analytic interval against `bootstrap=0` {label} the robust check, {name}"
+            measure = f"Analytic interval against `bootstrap=0`, without the robust check, on {label}, {name}"
             row(f"{measure}: Weibull, Cox, flexible", ", ".join(ratios), "× 5")
 
 
