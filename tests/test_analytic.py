@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from test_command import plan
 from test_pairs import predictor_of, some_strata
+from test_rules import RULES
 from trials import ADMISSION, DEATH, HORIZON, hf_action, pbc, random_frame, random_hierarchy, trial_of
 
 import bayes_pwr as bp
@@ -144,6 +145,15 @@ def test_complete_data_give_the_u_statistic_interval(seed):
     ours, theirs = analytic(trial), bp.classical(trial)
     pd.testing.assert_frame_equal(ours.summary(), theirs.summary(), rtol=1e-6)
     pd.testing.assert_frame_equal(ours.layers(), theirs.layers(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("place", [1, 2])
+@pytest.mark.parametrize("key", RULES)
+def test_so_they_do_under_each_further_rule(key, place):
+    layers = [DEATH, bp.Ordinal("grade", column="grade", better="lower")]
+    layers.insert(place, RULES[key])
+    trial = trial_of(random_frame(1, n=80), layers)
+    pd.testing.assert_frame_equal(analytic(trial).layers(), bp.classical(trial).layers(), rtol=1e-6)
 
 
 @pytest.mark.long
