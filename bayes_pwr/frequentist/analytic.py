@@ -4,6 +4,7 @@ U-statistic, and through the working models that they help to fit."""
 from collections.abc import Iterator
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
@@ -45,6 +46,12 @@ def estimate_of(trial: Trial, point: Point, workers: int | None) -> Estimate:
 
 
 def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
+    # BLAS's own threads gain nothing on such narrow products, and on a busy machine they triple the time.
+    with threadpool_limits(1):
+        return _covariance(cohort, point, workers)
+
+
+def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
     """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
     predictor, weights = IndependentPredictor(point.fits), cohort.given_weights
     laws = predictor.laws(cohort, 0)

@@ -66,8 +66,9 @@ class Intensity:
             expected = np.exp(self.log_rates[:, arm, 0]) * (exit_**shape - entry**shape)
         log_rate = self.log_rates[:, arm, np.searchsorted(self.cuts * ON_THE_CUT, exit_)] + linear
         log_rate += np.log(shape / horizon) + (shape - 1) * np.log(np.maximum(exit_, 1e-300))
-        at_events = sum_runs((share * episodes.events[part] * log_rate).T, owner).T
-        mean = sum_runs((share * np.exp(linear) * expected).T, owner).T
+        at_events, mean = share * episodes.events[part] * log_rate, share * np.exp(linear) * expected
+        if len(owner) > len(subjects):
+            at_events, mean = sum_runs(at_events.T, owner).T, sum_runs(mean.T, owner).T
         if self.frailty is None:
             return (at_events - mean)[:, place]
         count, size = episodes.counts()[subjects], 1 / self.frailty[:, None]
