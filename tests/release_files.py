@@ -1,4 +1,4 @@
-"""What users saved with a release: results of the frequentist methods, and checkpoints.
+"""What users saved with a release: results of every method, and checkpoints.
 
 `python tests/release_files.py tests/data/saved_by/COMMIT`, with a release first on the path, records that release's.
 """
@@ -17,7 +17,10 @@ DESIGN = bp.Design(horizon=2, layers=[{"name": "death", "type": "time", "hazard"
 def results():
     trial = bp.read_plan(Path(__file__).parent / "data" / "small.toml").trial()
     stratified = trial.replace(strata=["sex"], covariates=["age"])
+    plan = bp.read_plan(Path(__file__).parent / "data" / "saved.toml")
     return {
+        "posterior": plan.sensitivity(plan.analyze()),
+        "interim": bp.interim(trial, final_size=60, futility=0.05, draws=50),
         "classical": bp.classical(stratified),
         "plugin": bp.plugin(stratified, bootstrap=20),
         "imputation": bp.imputation(trial, bootstrap=0),
