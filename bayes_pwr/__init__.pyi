@@ -25,6 +25,7 @@ from .sensitivity.leaving import vary_leaving as vary_leaving
 from .sensitivity.models import vary_models as vary_models
 from .sensitivity.predictive import predictive_check as predictive_check
 from .sensitivity.priors import vary_prior as vary_prior
+from .sensitivity.pseudo_subjects import vary_pseudo_subjects as vary_pseudo_subjects
 from .simulation.design import Design as Design
 from .simulation.operating import operating_characteristics as operating_characteristics
 from .simulation.paper import Scenario as Scenario

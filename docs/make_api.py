@@ -21,7 +21,8 @@ SECTIONS = {
     ),
     "Priors and success": "WinRatioPrior Prior SuccessRule",
     "Sensitivity": (
-        "vary_models predictive_check vary_prior vary_discount vary_coarsening vary_leaving vary_horizon vary_hierarchy"
+        "vary_models predictive_check vary_prior vary_pseudo_subjects vary_discount vary_coarsening vary_leaving "
+        "vary_horizon vary_hierarchy"
     ),
     "Simulation": "Scenario Design run_study operating_characteristics search_design",
     "Files": "read_table read_plan example",

@@ -1,6 +1,8 @@
 """The commands that simulate."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
 from itertools import product
 from pathlib import Path
@@ -11,7 +13,7 @@ from typer import Argument, Context
 import bayes_pwr as bp
 from bayes_pwr.cli.delivery import numbers
 from bayes_pwr.cli.options import Json, Out, Overwrite, Quiet, Scheduler, StudySeed, Workers, flag
-from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.errors import AnalysisWarning, InputError, require_choice
 from bayes_pwr.files import require_free, write_together
 
 if TYPE_CHECKING:
@@ -22,6 +24,17 @@ _FIGURES = {"bias": "bias.png", "mse": "mse.png", "methods": "methods.png", "ope
 _STUDY_FILES = ("study.csv", *_FIGURES.values())
 
 
+@contextmanager
+def _checkpoint_warnings() -> Iterator[None]:
+    """A study's table has no warnings of its own, so the one about its checkpoint is printed here."""
+    from bayes_pwr.report import terminal
+
+    with warnings.catch_warnings(record=True, action="always", category=AnalysisWarning) as raised:
+        yield
+    terminal.warn(str(one.message) for one in raised if getattr(one.message, "code", None) == "no_pseudo_subjects")
+
+
+@_checkpoint_warnings()
 def simulate(
     context: Context,
     design: Annotated[Path | None, Argument(help="A design file. Without one, the paper's trial is simulated.")] = None,
@@ -82,6 +95,7 @@ def simulate(
         arguments |= {"sizes": numbers("n", sizes, int)} if sizes else {}
         if methods:
             designs = [planned.replace(n=n) for n in arguments["sizes"]]
+            chosen["pseudo_subjects"] = arguments.get("pseudo_subjects")
             table = bp.run_study(designs, bootstrap=bootstrap, **chosen, **options).drop(columns="layers")
             if arguments["prior"]:
                 terminal.warn(["A study of methods uses a flat prior, not the design's."])

@@ -109,6 +109,11 @@ class EventTime(History):
         return np.where(self.event & ~np.isnan(self.value), self.value, np.inf)
 
     @property
+    def earliest(self) -> float:
+        """The first time at which an event can be recorded."""
+        return 0.0
+
+    @property
     def informative(self) -> Bools:
         return np.isfinite(self.event_time) | (self.value > 0)
 

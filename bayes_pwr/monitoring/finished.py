@@ -1,7 +1,7 @@
 """Finished trials in which every outcome is seen, and what the final analysis would find in each.
 
 Under the posterior, an arm is its completed subjects with their Dirichlet weights. So a newcomer is a copy of one of
-them, and a finished trial is those enrolled with a count for each.
+them, or of a pseudo-subject, and a finished trial is those enrolled with a count for each.
 """
 
 from dataclasses import replace
@@ -12,6 +12,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.pseudo_subjects import PseudoSubjects
 from bayes_pwr.pairs import pairwise
 from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import log, pooling_weights, ratio
@@ -45,11 +46,17 @@ def copies(cohort: Cohort, weights: Floats, by_cell: Ints, rng: np.random.Genera
     return drawn
 
 
-def analysed(completed: Completed, more: Ints) -> Found:
-    """The variance is that of the Bayesian bootstrap, to first order in its weights."""
-    counts = completed.cohort.counts + more
-    sizes = np.bincount(completed.cohort.cell, counts[0], 2 * completed.cohort.n_strata)
-    pooling = pooling_weights(sizes.reshape(-1, 2), completed.cohort.weighing.pooling)
+def analysed(completed: Completed, pseudo: PseudoSubjects, more: Ints) -> Found:
+    """`more` has the copies (draws, subjects and pseudo-subjects).
+
+    The variance is that of the Bayesian bootstrap, to first order in its weights.
+    """
+    completed = pseudo.join(completed)
+    cell, n_cells = completed.cohort.cell, 2 * completed.cohort.n_strata
+    counts = pseudo.counts + more
+    sizes = np.bincount(cell, counts[0], n_cells)
+    subjects = sizes - np.bincount(cell[len(pseudo.cohort) :], pseudo.concentrations, n_cells)
+    pooling = pooling_weights(subjects.reshape(-1, 2), completed.cohort.weighing.pooling)
     cohort = replace(completed.cohort, pooling=pooling)
     weights = cohort.balanced(counts / sizes[cohort.cell])
     win, loss = _wins_and_losses(cohort, completed, weights)

@@ -146,5 +146,6 @@ def _finish(
     completed, found = analysis.predictor.complete(analysis.cohort, draws, rng), []
     for by_cell in cells:
         own = stream(analysis.settings.seed, NEWCOMERS, int(by_cell.sum()), number, int(draws[0]))
-        found.append(analysed(completed, copies(analysis.cohort, weights, by_cell, own)))
+        more = copies(analysis.pseudo_subjects.joined, weights, by_cell, own)
+        found.append(analysed(completed, analysis.pseudo_subjects, more))
     return found

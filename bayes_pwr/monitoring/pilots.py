@@ -44,7 +44,9 @@ def pilot(analysis: Analysis, outlook: Outlook, by_cell: Ints, draw: int, rng: n
         grown = replace(grown, weighing=replace(grown.weighing, external=external))
     grown = replace(grown, pooling=grown.weighing.of_strata(grown.treated, grown.stratum))
     seen = seen_until(grown, [outcome[0, rows] for outcome in completed.outcomes], outlook.follow_up(donors, rng), rng)
-    (estimate,), (variance,) = analysed(completed, more)
+    # A pilot's newcomers need records to cut, so none is a copy of a pseudo-subject.
+    pseudo = analysis.pseudo_subjects
+    (estimate,), (variance,) = analysed(completed, pseudo, np.pad(more, ((0, 0), (0, len(pseudo.concentrations)))))
     return Pilot(seen, estimate, variance)
 
 

@@ -20,7 +20,7 @@ class _LooksTable(Table):
 class _DesignFile(DesignTable):
     sizes: list[int] | None = None
     success: SuccessTable = SuccessTable()
-    prior: PriorsTable | None = None
+    prior: PriorsTable = PriorsTable()
     model: str | None = None
     history: bool = False
     interim: _LooksTable = _LooksTable()
@@ -32,9 +32,9 @@ def read_design(path: Path) -> tuple[Design, dict[str, Any]]:
     content = read_toml(path)[1]
     table = parse(_DesignFile, content, path.name)
     design = Design(**{key: value for key, value in content.items() if key in DesignTable.model_fields})
-    prior = table.prior and table.prior.win_ratio.prior(path.parent)
     if table.model is not None:
         require_choice("model", table.model, list(FAMILIES))
-    analysis = {"prior": prior, "model": FAMILIES[table.model] if table.model else None, "history": table.history}
+    analysis = {"model": FAMILIES[table.model] if table.model else None, "history": table.history}
+    analysis |= table.prior.arguments(path.parent)
     more = {**dict(table.interim), "drift": table.drift}
     return design, more | {"sizes": table.sizes or [table.n], "success": table.success.rule(), **analysis}

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_pwr import limits
+from bayes_pwr.cohort.pseudo_subjects import require_concentration
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, require_choice, require_whole
 from bayes_pwr.plans.plan_files import PlanFiles
 from bayes_pwr.plans.plan_schema import PlanTable, QuantileTable, VariantTable
@@ -59,7 +60,7 @@ class Plan:
             "arm": table.arms.column, "layers": self._layers,
             "horizon": dict(table.horizon) if isinstance(table.horizon, QuantileTable) else table.horizon,
             "after_leaving": [entry.rule() for entry in table.after_leaving],
-            "prior": table.prior and table.prior.win_ratio.prior(path.parent),
+            **table.prior.arguments(path.parent),
             "success": table.success and table.success.rule(),
         }  # fmt: skip
         self._trial: Trial | None = None
@@ -216,6 +217,7 @@ class Plan:
             models,
             predictive,
             priors,
+            pseudo_subjects,
             variants,
         )
 
@@ -232,6 +234,7 @@ class Plan:
             "models": models.vary_models, "predictive": predictive.predictive_check, "priors": priors.vary_prior,
             "coarsening": coarsening.vary_coarsening, "leaving": leaving.vary_leaving, "horizon": horizon.vary_horizon,
             "hierarchy": hierarchy.vary_hierarchy, "discount": discount.vary_discount,
+            "pseudo_subjects": pseudo_subjects.vary_pseudo_subjects,
         }  # fmt: skip
         analyses, skipped = [], []
         for name in only or [kind for kind in KINDS if kind != "discount" or self._table.external]:
@@ -278,11 +281,15 @@ class Plan:
         assumptions = table.leaving and {one.name: [e.rule() for e in one.after_leaving] for one in table.leaving}
         for rules in (assumptions or {}).values():
             assuming(trial.cohort, trial.reasons, rules)
-        arguments = {"variants": variants, "priors": priors, "historical": historical, "assumptions": assumptions}
+        arguments: dict[str, Any] = {"variants": variants, "priors": priors, "historical": historical}
+        arguments["assumptions"] = assumptions
         if table.hierarchy.model_fields_set:
             other_hierarchies(trial, **dict(table.hierarchy))
         for discount in table.discounts or ():
             require_discount(discount)
+        for concentration in table.pseudo_subjects or ():
+            require_concentration(concentration)
+        arguments["concentrations"] = table.pseudo_subjects
         return arguments | {"horizons": table.horizons, "discounts": table.discounts} | dict(table.hierarchy)
 
     def _variant(self, trial: Trial, variant: VariantTable) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from pydantic import create_model
 
+from bayes_pwr.cohort.pseudo_subjects import require_concentration
 from bayes_pwr.errors import InputError, quoted, require_choice, suggestion
 from bayes_pwr.files import portable
 from bayes_pwr.pairs.statistics import POOLINGS
@@ -247,7 +248,16 @@ class WinRatioPriorTable(Table):
 
 
 class PriorsTable(Table):
-    win_ratio: WinRatioPriorTable
+    win_ratio: WinRatioPriorTable | None = None
+    pseudo_subjects: float | None = None
+
+    def arguments(self, folder: Path) -> dict[str, Any]:
+        """The arguments `prior` and, if it is stated, `pseudo_subjects`."""
+        arguments: dict[str, Any] = {"prior": self.win_ratio and self.win_ratio.prior(folder)}
+        if self.pseudo_subjects is not None:
+            require_concentration(self.pseudo_subjects)
+            arguments["pseudo_subjects"] = self.pseudo_subjects
+        return arguments
 
 
 class SuccessTable(Table):
@@ -306,6 +316,7 @@ class SensitivityTable(Table):
     leaving: list[LeavingTable] | None = None
     horizons: list[float] | None = None
     discounts: list[float] | None = None
+    pseudo_subjects: list[float] | None = None
     hierarchy: HierarchyTable = HierarchyTable()
 
 
@@ -336,7 +347,7 @@ class PlanTable(Table):
     estimand: Literal["conditional", "standardised"] = "conditional"
     seed: int = 1
     unsettled: list[str] = []
-    prior: PriorsTable | None = None
+    prior: PriorsTable = PriorsTable()
     success: SuccessTable | None = None
     external: ExternalTable | None = None
     interim: InterimTable = InterimTable()

@@ -9,6 +9,8 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION, PseudoSubjects, require_concentration
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior import convergence
@@ -31,7 +33,7 @@ from bayes_pwr.working.training import FIT_ON, require_history_settings
 
 # Each use of randomness has a stream of its own.
 MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS, WIDENING, SUBGROUPS = range(10)
-EXTERNAL, NEWCOMERS, PILOTS = range(10, 13)
+EXTERNAL, NEWCOMERS, PILOTS, PSEUDO_SUBJECTS = range(10, 14)
 T = TypeVar("T")
 
 
@@ -49,8 +51,10 @@ class Settings:
     workers: int | None
     progress: bool
     history: bool = field(default=False, repr=False)
+    pseudo_subjects: float = field(default=DEFAULT_CONCENTRATION, repr=False)
 
     def __post_init__(self) -> None:
+        require_concentration(self.pseudo_subjects)
         require_choice("fit_on", self.fit_on, FIT_ON)
         require_choice("estimand", self.estimand, list(ESTIMANDS))
         require_history_settings(self.fit_on, self.history)
@@ -105,7 +109,7 @@ class Analysis:
         return analysis._widened() if cohort.weighing.cluster is not None and predictor.fits else analysis
 
     def _widened(self) -> "Analysis":
-        quiet = replace(self.settings, progress=False)
+        quiet = replace(self.settings, progress=False, pseudo_subjects=0.0)
         weighted, unweighted = (tally.log_win_ratio for tally in replace(self, settings=quiet).draw(self.thinned, 0))
         model = replace(quiet, models=tuple(map(with_a_plug_in, quiet.models))).outcome_model
         seed = child_seed(quiet.seed, WIDENING)
@@ -145,6 +149,12 @@ class Analysis:
         return self.estimand.population(self.cohort)
 
     @cached_property
+    def pseudo_subjects(self) -> PseudoSubjects:
+        """None for the standardised estimand, in which the models' own priors allow for every outcome."""
+        concentration = self.settings.pseudo_subjects if self.estimand.keeps_observed else 0.0
+        return PseudoSubjects.of(self.population, concentration)
+
+    @cached_property
     def thinned(self) -> Ints:
         """The draws at which the earlier steps are also tallied on their own."""
         total = self.settings.sampling.total
@@ -153,6 +163,12 @@ class Analysis:
     def assuming(self, cohort: Cohort) -> "Analysis":
         """The same draws of the parameters, with other assumptions on the unseen outcomes."""
         return replace(self, cohort=cohort, settings=replace(self.settings, progress=False), rerun=True)
+
+    def with_pseudo_subjects(self, concentration: float) -> "Analysis":
+        """The same completed trials, with pseudo-subjects that count for another amount."""
+        if concentration == self.settings.pseudo_subjects:
+            return self
+        return replace(self, settings=replace(self.settings, progress=False, pseudo_subjects=concentration), rerun=True)
 
     def weigh(self) -> Weighted:
         """The posterior, under the prior of the settings."""
@@ -178,14 +194,20 @@ class Analysis:
     def in_parts(
         self, work: Callable[[Ints, Floats, np.random.Generator], T], draws: Ints, number: int, label: str | None
     ) -> Iterator[T]:
-        """The work's results on a batch, a few draws at a time, given their subjects' weights and random stream."""
+        """The work's results on a batch, a few draws at a time, given their weights and random stream.
+
+        The weights are of the subjects and then of the `pseudo_subjects`, who must join whatever is tallied.
+        """
         size = max(1, SUBJECT_DRAWS_AT_ONCE // len(self.cohort))
         starts = range(0, len(draws), size)
+        pseudo_subjects = self.pseudo_subjects
 
         def part(start: int) -> T:
             rng, own = stream(self.settings.seed, DRAWS, number, start), draws[start : start + size]
             # Weights come first in the stream, so that they stay put when an assumption changes.
-            return work(own, self.estimand.weights(self.population, len(own), rng, np.fmax(self.widening, 1)), rng)
+            weights = self.estimand.weights(self.population, len(own), rng, np.fmax(self.widening, 1))
+            weights = pseudo_subjects.share_out(weights, stream(self.settings.seed, PSEUDO_SUBJECTS, number, start))
+            return work(own, weights, rng)
 
         # Integrating spends its time in the interpreter, where threads only get in each other's way.
         workers = self.settings.workers if self.estimand.keeps_observed else 1
@@ -193,5 +215,7 @@ class Analysis:
 
     def _draw(self, first: bool, draws: Ints, weights: Floats, rng: np.random.Generator) -> tuple[Tally, Tally]:
         completed = self.estimand.complete(self.predictor, self.population, draws, rng)
-        tally, split = completed.tally(weights), np.isin(draws, self.thinned) & (first and not self.rerun)
+        compared = self.pseudo_subjects.join(completed) if isinstance(completed, Completed) else completed
+        tally = compared.tally(weights)
+        split = np.isin(draws, self.thinned) & (first and not self.rerun)
         return tally, completed.select(split).tally() if split.any() else tally.select(slice(0))

@@ -2,6 +2,7 @@
 
 from bayes_pwr.caches import notice
 from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION
 from bayes_pwr.errors import announced
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.decomposition import working_model_draws
@@ -25,6 +26,7 @@ def fit(
     fit_on: str = "all",
     history: bool = False,
     prior: WinRatioPrior | None = None,
+    pseudo_subjects: float = DEFAULT_CONCENTRATION,
     estimand: str = "conditional",
     success: SuccessRule | None = None,
     draws: int = Sampling.draws,
@@ -45,6 +47,8 @@ def fit(
         fit_on: Fit lower layers on "all" subjects, or on those who "reached" them.
         history: Let each time and count layer depend on the events so far in the others.
         prior: A prior on the win ratio; flat on its logarithm by default.
+        pseudo_subjects: What each pseudo-subject counts for, where a subject counts for 1. They allow for outcomes
+            that an arm has not shown; 0 leaves them out.
         estimand: "conditional" keeps observed outcomes; "standardised" uses the models alone.
         success: A prespecified rule to give a verdict on.
         draws, chains, tune: Draws and tuning steps are per chain.
@@ -54,17 +58,22 @@ def fit(
     notice.show(progress)
     require_level(level)
     models, sampling = assign(cohort_of(trial), model), Sampling(draws, chains, tune)
-    settings = Settings(models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history)
+    settings = Settings(
+        models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history, pseudo_subjects
+    )
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()
     estimate = with_external(with_further(summarise(trial, analysis), trial, analysis), trial, analysis)
     return announced(Posterior.of(estimate, level, (), (trial, analysis)))
 
 
 def posterior_in_brief(
-    trial: Trial, *, model: Models, fit_on: str, history: bool, estimand: str, seed: int, **sampling: int
-) -> Brief:
+    trial: Trial, *, model: Models, fit_on: str, history: bool, estimand: str, seed: int, pseudo_subjects: float,
+    **sampling: int,
+) -> Brief:  # fmt: skip
     models = assign(trial.cohort, model)
-    settings = Settings(models, fit_on, estimand, None, None, Sampling(**sampling), seed, 1, False, history)
+    settings = Settings(
+        models, fit_on, estimand, None, None, Sampling(**sampling), seed, 1, False, history, pseudo_subjects
+    )
     analysis = Analysis.fit(trial.cohort, settings)
     estimate, lower, upper = median_and_limits(analysis.batch().log_win_ratio, DEFAULT_LEVEL)
     brief = Brief(estimate, lower, upper, flagged=any(fit.divergences for fit in analysis.fits.values()))

@@ -54,9 +54,11 @@ class Posterior(Result):
         return pd.DataFrame(map(dict, self.estimate.diagnostics.parts)).set_index("part")
 
     def priors(self) -> pd.DataFrame:
-        """The working models' priors, in words."""
+        """The working models' priors, and then the pseudo-subjects, in words."""
         models = self.estimate.working_models
         rows = [(used.layer, used.model, *prior) for used in models for prior in used.priors.items()]
+        if self.estimate.pseudo_subjects:
+            rows.append(("all", "subject weights", "pseudo-subjects", self.estimate.pseudo_subjects.in_words))
         return pd.DataFrame(rows, columns=["layer", "model", "parameter", "prior"])
 
     def borrowing(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from bayes_pwr.further import LogRatio, with_adjustment, with_subgroups
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.posterior.analysis import SUBGROUPS, Analysis, Settings
 from bayes_pwr.posterior.diagnostics import diagnose
+from bayes_pwr.posterior.sparse_layers import pseudo_subjects_used, where_they_matter
 from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.running import child_seed
@@ -41,6 +42,7 @@ def of_subgroup(settings: Settings, subgroup: Cohort, key: int) -> LogRatio:
     analysis = replace(Analysis.fit(subgroup, own), rerun=True).mixed_well()
     remarks = model_remarks(subgroup, analysis.fits)
     sparse = [one for one in remarks if isinstance(one, Caution) and one.code == "sparse_data"]
+    sparse += where_they_matter([pseudo_subjects_used(analysis).overall])
     return LogRatio.of_draws(analysis.batch().log_win_ratio)._replace(warnings=(*diagnose(analysis)[1], *sparse))
 
 

@@ -9,14 +9,14 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, counted
 from bayes_pwr.modelled import with_checks
 from bayes_pwr.pairs.statistics import finite_sd, quantiles
-from bayes_pwr.posterior import decomposition, reweighting, synthesis
+from bayes_pwr.posterior import decomposition, reweighting, sparse_layers, synthesis
 from bayes_pwr.posterior.analysis import ROBUSTNESS, Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.records import Remarks
 from bayes_pwr.results.effects import effects_of
-from bayes_pwr.results.estimate import Estimate, ModelUsed
+from bayes_pwr.results.estimate import Estimate, ModelUsed, nothing_decided
 from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.posterior_estimate import Contribution, PosteriorEstimate, Verdict
 from bayes_pwr.results.wording import CONSERVATIVE
@@ -31,6 +31,9 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     settings, fits, weighted = analysis.settings, analysis.fits, analysis.weigh()
     effects, effect_logs = effects_of(fits.values())
     evidence = _evidence(analysis, weighted, effect_logs)
+    if analysis.pseudo_subjects.per_arm and np.isnan(analysis.unweighted().log_win_ratio).all():
+        # The pseudo-subjects alone would give an answer, and hide what is usually a fault in the plan.
+        raise nothing_decided(trial.reading.remarks)
     common = Estimate.of(trial, "bayes", evidence, "equal-tailed credible", analysis.estimand.keeps_observed)
     diagnostics, bad_fits = diagnose(analysis)
     win, loss = evidence.draws.of()
@@ -56,8 +59,10 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
         success=verdict,
         variance=tuple(decomposition.variance_split(analysis, evidence.step_one)),
         prior=reweighting.describe(settings.prior, weighted, analysis.cohort.worth) if settings.prior else None,
+        pseudo_subjects=sparse_layers.pseudo_subjects_used(analysis),
     )
     arguments = {"seed": settings.seed, "fit_on": settings.fit_on, "estimand": settings.estimand}
+    arguments["pseudo_subjects"] = float(settings.pseudo_subjects)
     estimate = estimate.adding(_remarks(estimate, analysis), arguments | asdict(settings.sampling))
     seed, flat = child_seed(settings.seed, ROBUSTNESS), analysis.batch().log_win_ratio
     check = RobustCheck(settings.models, settings.fit_on, settings.history, seed, analysis.estimand)
@@ -86,6 +91,8 @@ def _remarks(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]:
         words = "The success rule's verdict is within two Monte Carlo errors of changing. Raise `draws`."
         yield Caution("close_verdict", words)
     yield from model_remarks(cohort, analysis.fits)
+    if estimate.pseudo_subjects:
+        yield from sparse_layers.where_they_matter(estimate.pseudo_subjects.layers)
     if np.isnan(analysis.widening):
         words = "The working models take subjects to be independent, and too few resamples of the clusters could be"
         yield Caution("few_clusters", f"{words} fitted to correct that. Intervals may be too narrow.")

@@ -17,9 +17,10 @@ from bayes_pwr.trial.overview import when
 
 TITLES = {
     "models": "Working models", "priors": "Prior", "discount": "External controls", "coarsening": "Unseen outcomes",
-    "leaving": "After leaving", "horizon": "Horizon", "hierarchy": "Hierarchy",
+    "leaving": "After leaving", "horizon": "Horizon", "hierarchy": "Hierarchy", "pseudo_subjects": "Pseudo-subjects",
 }  # fmt: skip
 _PHRASES = {"models": "the models", "priors": "the prior", "leaving": "the assumption", "hierarchy": "the hierarchy"}
+_AMOUNTS = {"horizon": "a horizon of", "pseudo_subjects": "pseudo-subjects that count for"}
 
 
 class Row(NamedTuple):
@@ -46,6 +47,7 @@ def rows_of(result: Result, analysis: Sensitivity) -> Iterator[Row]:
         for row in table.to_dict("records"):
             name = next(iter(row.values()))
             named = {"horizon": lambda time: when(time, analysis.time_unit), "discount": "discount {:g}".format}
+            named["pseudo_subjects"] = "{:g} of a subject each".format
             yield _row(named.get(analysis.kind, str)(name), row)
         return
     for layer, grid in table.dropna(subset="estimate").groupby("layer", sort=False):
@@ -63,7 +65,8 @@ def _row(name: str, row: dict[Any, Any]) -> Row:
 def _others(result: Result, analysis: Sensitivity) -> pd.DataFrame:
     """Its table without the main analysis, and with whether each row `changes` the verdict."""
     table, trial = analysis.table, result.estimate.trial
-    own = {"horizon": trial.horizon, "discount": trial.external and trial.external.discount}
+    own: dict[str, Any] = {"horizon": trial.horizon, "discount": trial.external and trial.external.discount}
+    own["pseudo_subjects"] = result.estimate.settings.get("pseudo_subjects")
     same = [own.get(analysis.kind, MAIN)]
     if analysis.kind == "priors" and not (table["prior"] == MAIN).any():
         same.append("flat")
@@ -105,11 +108,10 @@ def _causes(result: Result, analysis: Sensitivity) -> Iterator[str]:
             yield f"the discount of the external controls, at {discount:.2f}"
         return
     if names := [row.label for row in rows_of(result, analysis) if row.changes]:
-        yield (
-            f"a horizon of {listing(names, 3)}"
-            if analysis.kind == "horizon"
-            else f"{_PHRASES[analysis.kind]} {quoted(names, 3)}"
-        )
+        if analysis.kind in _AMOUNTS:
+            yield f"{_AMOUNTS[analysis.kind]} {listing(names, 3)}"
+        else:
+            yield f"{_PHRASES[analysis.kind]} {quoted(names, 3)}"
     if "tipping" in analysis.tables and not isnan(weight := analysis.tables["tipping"]["weight"][0]):
         yield f"the weight on the earlier trial, at {weight:.2f}"
 

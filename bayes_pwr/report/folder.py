@@ -14,7 +14,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report.canvas import render, undrawable
 from bayes_pwr.report.page import FIGURES, page, parts_of
 from bayes_pwr.report.spreadsheet import to_csv
-from bayes_pwr.results.result import Result
+from bayes_pwr.results.result import Result, as_printed
 from bayes_pwr.results.sensitivity import KINDS, Sensitivity
 from bayes_pwr.saved import FILE_NAME, to_netcdf
 from bayes_pwr.trial.layers import as_names
@@ -49,6 +49,8 @@ _OF_SENSITIVITY = (
     "tipping",
     "assumptions",
     "hierarchies",
+    "concentrations",
+    "layers",
 )
 # Every name that a result can take in its folder. Other files there are never touched.
 NAMES = (
@@ -83,8 +85,9 @@ def save(
     require_free(directory, NAMES, overwrite)
     result = result.adding(analyses=analyses)
     contents = {f"tables/{name}.csv": to_csv(table) for name, table in _tables(result).items() if len(table)}
-    parts = parts_of(result)
-    contents["report.html"] = page(result, parts).encode()
+    printed = as_printed(result)
+    parts = parts_of(printed)
+    contents["report.html"] = page(printed, parts).encode()
     drawn = {name: figure for blocks in parts.values() for block in blocks for name, figure in block.figures.items()}
     contents |= {f"figures/{name}.{kind}": render(drawn[name], kind, _PRINT_DPI) for name in drawn for kind in figures}
     if set(figures) - {"svg"} and (lacking := set().union(*map(undrawable, drawn.values()))):

@@ -9,10 +9,11 @@ from bayes_pwr.methods import TITLES
 from bayes_pwr.report.section import Section, with_unit
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity, in_words
 from bayes_pwr.results.sensitivity import Sensitivity
-from bayes_pwr.results.wording import figure, with_interval
+from bayes_pwr.results.wording import figure, percent, with_interval
 
 _WORDS = ("layer", "variant", "arm", "prior", "n", "measure", "assumption", "hierarchy")
 _SMALL_GRID = 12
+_FAVOURS = "probability_favours_treatment"
 
 
 def of_frame(title: str, table: pd.DataFrame, lines: Sequence[str] = (), level: float = DEFAULT_LEVEL) -> Section:
@@ -66,6 +67,9 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
             yield of_frame("Leave-one-out comparison and stacking weights", loo)
     elif analysis.kind in ("priors", "discount", "horizon", "leaving", "hierarchy"):
         yield verdicts({"priors": "prior", "leaving": "assumption after leaving"}.get(analysis.kind, analysis.kind))
+    elif analysis.kind == "pseudo_subjects":
+        yield verdicts("pseudo-subjects")
+        yield _layers_by_concentration(analysis)
     elif analysis.kind == "coarsening":
         yield from _of_departures(analysis, label)
     else:
@@ -74,6 +78,18 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
         gaps = curves.assign(largest_gap=(curves["observed"] - curves["predicted"]).abs(), share_outside_band=~inside)
         summary = gaps.groupby(["layer", "arm"], sort=False).agg({"largest_gap": "max", "share_outside_band": "mean"})
         yield of_frame("Posterior predictive check of the working models", summary.reset_index())
+
+
+def _layers_by_concentration(analysis: Sensitivity) -> Section:
+    rows = []
+    for layer, table in analysis.tables["layers"].groupby("layer", sort=False):
+        for row in table.to_dict("records"):
+            net_benefit = with_interval(
+                Quantity(estimate=row["net_benefit"], lower=row["lower"], upper=row["upper"]), 3
+            )
+            rows.append([str(layer), f"{row['concentration']:g}", net_benefit, percent(row[_FAVOURS])])
+    header = ["layer", "concentration", f"net benefit ({in_words(analysis.level)})", "P(favours treatment)"]
+    return Section("Each layer with more or fewer pseudo-subjects", header, rows)
 
 
 def _of_departures(analysis: Sensitivity, label: str) -> Iterator[Section]:

@@ -106,8 +106,8 @@ def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
             figures["sensitivity_priors"] = plot(analysis, "weights")
     if section.rows or section.lines or figures:
         yield Block(section, figures)
-    if kind == "models":
-        yield from (Block(loo, {}) for loo in sections[1:])
+    if kind in ("models", "pseudo_subjects"):
+        yield from (Block(further, {}) for further in sections[1:])
 
 
 def page(result: Result, parts: dict[str, list[Block]]) -> str:

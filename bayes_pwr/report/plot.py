@@ -12,7 +12,7 @@ from bayes_pwr.methods import TITLES, Comparison
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report import arm_plots, forests, look_plots, result_plots, sensitivity_plots, study_plots
 from bayes_pwr.report.canvas import canvas, forest
-from bayes_pwr.results.result import Result
+from bayes_pwr.results.result import Result, as_printed
 from bayes_pwr.results.sensitivity import Sensitivity
 
 
@@ -28,7 +28,7 @@ def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | 
     kinds = kinds_of(subject)
     kind = kind or next(iter(kinds))
     require_choice("This plot's kind", kind, list(kinds))
-    return kinds[kind](subject)
+    return kinds[kind](as_printed(subject) if isinstance(subject, Result) else subject)
 
 
 def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
@@ -55,5 +55,6 @@ def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
 
 def _comparison(comparison: Comparison) -> Figure:
     figure, (ax,) = canvas(height=1.1 + 0.38 * len(comparison))
-    forest(ax, [TITLES[name] for name in comparison], comparison.summary(), "Win ratio")
+    ratios = pd.DataFrame(dict(as_printed(result).intervals.win_ratio) for result in comparison.values())
+    forest(ax, [TITLES[name] for name in comparison], ratios, "Win ratio")
     return figure

@@ -27,7 +27,7 @@ def win_ratio(result: Result) -> Figure:
     """The posterior against its priors; or the bootstrap distribution; or the estimate and its interval."""
     evidence, found = result.estimate.evidence, result.intervals.win_ratio
     draws = _finite(evidence.log_win_ratio)
-    if len(draws) < 20 or np.ptp(draws) < 1e-9:
+    if len(draws) < 20 or np.ptp(draws) < 1e-9 or np.isnan(found.lower):
         figure, (ax,) = canvas(height=1.4)
         forest(ax, [TITLES[result.method]], result.summary().loc[["win_ratio"]], "Win ratio")
         return figure

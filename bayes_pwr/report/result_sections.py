@@ -13,7 +13,7 @@ from bayes_pwr.report.look_sections import of_external, of_look, of_synthesis
 from bayes_pwr.report.section import Section, of_trial
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import Borrowing
-from bayes_pwr.results.result import Result
+from bayes_pwr.results.result import Result, as_printed
 from bayes_pwr.results.wording import assumption, figure, percent, robust_estimate, verdict, with_interval
 
 _LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of subjects"}
@@ -58,7 +58,7 @@ def of_result(result: Result) -> Iterator[tuple[str, Section]]:
 def of_comparison(comparison: Comparison) -> Section:
     rows = []
     for name, result in comparison.items():
-        ratio = result.intervals.win_ratio
+        ratio = as_printed(result).intervals.win_ratio
         rows.append([TITLES[name], result.estimate.interval or "-", with_interval(ratio), figure(ratio.log_sd, 3)])
     header = ["Method", "Interval", f"Win ratio ({in_words(result.intervals.level)})", "SD of log"]
     return Section("All methods", header, rows, list(comparison.refused.values()), text_columns=2)
@@ -182,6 +182,8 @@ def _model_priors(posterior: Posterior) -> Section:
         for prior in used.priors.items():
             users.setdefault(prior, []).append(used.layer)
     lines = [] if posterior.estimate.prior else ["The prior on the log win ratio is flat."]
+    if pseudo_subjects := posterior.estimate.pseudo_subjects:
+        lines.append(f"Pseudo-subjects: {pseudo_subjects.in_words}.")
     if induced := posterior.intervals.induced_prior:
         lines.append(f"The working models' priors imply a win ratio of {with_interval(induced)}.")
     rows = [[", ".join(names), *prior] for prior, names in users.items()]

@@ -7,7 +7,7 @@ from bayes_pwr.errors import counted
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report import answer, frame_sections, result_sections, terminal
 from bayes_pwr.report.section import Section, headline, notes_section
-from bayes_pwr.results.result import Result
+from bayes_pwr.results.result import Result, as_printed
 from bayes_pwr.results.wording import of_look
 
 # What `--show` takes, and the sections that each name stands for.
@@ -32,6 +32,7 @@ def _sections(result: Result) -> list[tuple[str, Section]]:
 
 
 def show_in_full(result: Result) -> None:
+    result = as_printed(result)
     terminal.say(headline(result.estimate.trial))
     for _, section in _sections(result):
         terminal.show(section)
@@ -44,6 +45,7 @@ def show_in_full(result: Result) -> None:
 
 def show_briefly(result: Result, groups: Sequence[str] = ()) -> None:
     """The answer and the warnings; then the named groups of sections, or else what fits on one screen."""
+    result = as_printed(result)
     first, *rest = answer.answer(result)
     terminal.say(first, "bold")
     for line in rest:

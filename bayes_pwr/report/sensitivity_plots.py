@@ -32,6 +32,13 @@ def leaving(analysis: Sensitivity) -> Figure:
 hierarchy = leaving
 
 
+def pseudo_subjects(analysis: Sensitivity) -> Figure:
+    table = analysis.table
+    figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
+    forest(ax, [f"Pseudo-subjects of {one:g}" for one in table["concentration"]], table, "Win ratio")
+    return figure
+
+
 def priors(analysis: Sensitivity) -> Figure:
     table = analysis.table
     tips, height = len(analysis.tables.get("weights", ())) > 0, 1.1 + 0.38 * len(table)

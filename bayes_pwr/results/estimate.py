@@ -14,7 +14,8 @@ from bayes_pwr.errors import Caution, InputError
 from bayes_pwr.pairs.statistics import by_layer, log, overall
 from bayes_pwr.records import ByName, Number, Record, Remarks, strict
 from bayes_pwr.results.effects import Effect
-from bayes_pwr.results.evidence import Evidence
+from bayes_pwr.results.evidence import Draws, Evidence
+from bayes_pwr.results.findings import FewEvents, has_no_width, no_width_warning, without_empty_intervals
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity, benefit_of
 from bayes_pwr.results.subgroups import Interaction, Subgroup, at_level
 from bayes_pwr.trial.by_arm import ByArm
@@ -118,7 +119,7 @@ class Estimate(Record):
     layers: tuple[DeclaredLayer, ...]
     strata: tuple[Stratum, ...]
     versions: ByName[str]
-    settings: ByName[bool | int | str]  # the arguments that rerun it
+    settings: ByName[bool | int | float | str]  # the arguments that rerun it
     bootstrap: Resamples | None = None
     working_models: tuple[ModelUsed, ...] = ()
     effects: tuple[Effect, ...] = ()
@@ -129,6 +130,7 @@ class Estimate(Record):
     interactions: tuple[Interaction, ...] = ()
     by_arm: ByArm | None = None
     plan: PlanUsed | None = None
+    few_events: FewEvents | None = None  # of a frequentist interval
     evidence: InstanceOf[Evidence] = Field(exclude=True)
     from_subjects: bool = Field(default=True, exclude=True)  # intervals rest on how subjects vary, not on models alone
 
@@ -145,11 +147,27 @@ class Estimate(Record):
             Stratum(name=name, n=Sizes(treatment=int(treated), control=int(control)), weight=weight)
             for name, (treated, control), weight in zip(trial.stratum_names, sizes, cohort.pooling, strict=False)
         )
-        return cls(
+        estimate = cls(
             format_version=FORMAT_VERSION, method=method, trial=reading.trial, interval=interval, strata=strata,
             remarks=remarks.plus(_if_degenerate(evidence, remarks)), layers=reading.hierarchy, versions=_versions(),
             settings={}, evidence=evidence, from_subjects=from_subjects, by_arm=trial.alone.by_arm,
         )  # fmt: skip
+        return estimate._with_doubts(trial) if interval else estimate
+
+    def _with_doubts(self, trial: Trial) -> Self:
+        """With warnings of the intervals that are no findings."""
+        few_events = None if isinstance(self.evidence, Draws) else FewEvents.of(trial)
+        empty = has_no_width(self.evidence.limits(by_layer, None, DEFAULT_LEVEL)["net_benefit"])
+        empty_layers = [layer.name for layer, is_empty in zip(self.layers, empty, strict=True) if is_empty]
+        estimate = self.adding([no_width_warning(empty_layers)]) if empty_layers else self
+        return estimate.adding([few_events.warning], few_events=few_events) if few_events else estimate
+
+    def findings(self, intervals: Intervals) -> Intervals:
+        """The intervals as they are printed and plotted: without those that rest on a handful of events."""
+        if self.few_events is None:
+            return intervals
+        subgroups = [f"{one.column} = {one.value}" for one in self.subgroups]
+        return self.few_events.withheld_from(intervals, [stratum.name for stratum in self.strata], subgroups)
 
     def adding(self, remarks: Iterable[str] = (), settings: Mapping[str, Any] | None = None, **parts: Any) -> Self:
         settings = {**self.settings, **strict(settings or {})}
@@ -178,6 +196,8 @@ class Estimate(Record):
 
     def _quantities(self, stratum: int | None, level: float, shown: np.ndarray) -> dict[str, Any]:
         totals, parts = (self.evidence.limits(statistics, stratum, level) for statistics in (overall, by_layer))
+        if not isinstance(self.evidence, Draws):
+            totals, parts = without_empty_intervals(totals), without_empty_intervals(parts)
         layers = tuple(
             LayerQuantities(name=layer.name, **{name: Quantity.of(part[:, k] * shown) for name, part in parts.items()})
             for k, layer in enumerate(self.layers)
@@ -185,11 +205,16 @@ class Estimate(Record):
         return {"layers": layers, **{name: Quantity.of(values * shown) for name, values in totals.items()}}
 
 
+def nothing_decided(remarks: Remarks) -> InputError:
+    """The refusal of a trial in which every pair ties, with the trial's warnings as hints."""
+    hints = remarks.warnings or ["Check the event codes, the margins and the horizon."]
+    return InputError(" ".join(["No pair of subjects is decided in any layer, so the win ratio is 0/0.", *hints]))
+
+
 def _if_degenerate(evidence: Evidence, remarks: Remarks) -> Iterable[Caution]:
     ratio = evidence.limits(overall, None, DEFAULT_LEVEL)["win_ratio"][0]
     if np.isnan(ratio):
-        hints = remarks.warnings or ["Check the event codes, the margins and the horizon."]
-        raise InputError(" ".join(["No pair of subjects is decided in any layer, so the win ratio is 0/0.", *hints]))
+        raise nothing_decided(remarks)
     if np.isinf(log(ratio)):
         words = f"Treatment {'loses' if ratio else 'wins'} no pair, so the win ratio is {ratio:g}"
         remedy = "Report the net benefit or the win odds."

@@ -123,6 +123,31 @@ class ExternalComparison(Record):
     covariates: tuple[Difference, ...]
 
 
+class PseudoShare(Record):
+    """The shares of the wins, and of the losses, that lie in pairs with a pseudo-subject."""
+
+    layer: str | None  # None for all layers together
+    win: Number
+    loss: Number
+
+
+class PseudoSubjectsUsed(Record):
+    """The pseudo-subjects of a posterior: what each counts for, how many an arm has, and what they supply."""
+
+    concentration: float
+    per_arm: int
+    overall: PseudoShare | None = None
+    layers: tuple[PseudoShare, ...] = ()
+
+    @property
+    def in_words(self) -> str:
+        """As a prior, in words fit for a protocol."""
+        if not self.per_arm:
+            return "none"
+        each = f"each counting for {self.concentration:g} of a subject"
+        return f"{self.per_arm} in each arm, {each}: one typical, and one at each other extreme of a layer"
+
+
 class PosteriorEstimate(Estimate):
     layers: tuple[Contribution, ...]
     diagnostics: Diagnostics
@@ -131,4 +156,5 @@ class PosteriorEstimate(Estimate):
     variance: tuple[VarianceShare, ...]
     prior: Borrowing | None
     external_comparison: ExternalComparison | None = None
+    pseudo_subjects: PseudoSubjectsUsed | None = None  # None in a result of an earlier version
     evidence: InstanceOf[Draws] = Field(exclude=True)

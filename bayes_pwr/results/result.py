@@ -11,7 +11,7 @@ from bayes_pwr.errors import Caution, announced
 from bayes_pwr.records import Remarked, strict
 from bayes_pwr.results import wording
 from bayes_pwr.results.effects import Effect
-from bayes_pwr.results.estimate import Estimate
+from bayes_pwr.results.estimate import Estimate, PValue
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, PER_LAYER, TOTALS, Intervals, benefit_of, in_words, require_level
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.trial.leaving import ReasonCount
@@ -58,7 +58,7 @@ class Result(Remarked):
 
     @property
     def interpretation(self) -> str:
-        return wording.interpretation(self.estimate, self.intervals)
+        return wording.interpretation(self.estimate, self.estimate.findings(self.intervals))
 
     @property
     def sensitivity(self) -> dict[str, Sensitivity]:
@@ -144,12 +144,23 @@ class Result(Remarked):
         return replace(self, estimate=self.estimate.adding(remarks, **parts), analyses=tuple(by_kind.values()))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} ({self.method}): win ratio {wording.with_interval(self.intervals.win_ratio)}>"
+        win_ratio = wording.with_interval(as_printed(self).intervals.win_ratio)
+        return f"<{type(self).__name__} ({self.method}): win ratio {win_ratio}>"
 
     def _repr_html_(self) -> str:
         lines = [self.interpretation, *wording.robust_estimate(self.estimate)]
         lines += [f"Warning: {warning}" for warning in self.warnings]
-        return wording.paragraphs(lines) + self.summary().to_html(float_format="{:.3f}".format)
+        return wording.paragraphs(lines) + as_printed(self).summary().to_html(float_format="{:.3f}".format)
+
+
+def as_printed(result: Result) -> Result:
+    """For a screen, a page or a plot: without the intervals, and Wald's test, that rest on a handful of events."""
+    estimate = result.estimate
+    if estimate.few_events is None:
+        return result
+    if estimate.few_events.overall and estimate.tests:
+        estimate = estimate.replace(tests=estimate.tests.replace(wald=PValue(statistic=nan, p=nan)))
+    return replace(result, estimate=estimate, intervals=estimate.findings(result.intervals))
 
 
 def _rows(source: object, names: tuple[str, ...]) -> list[dict[str, Any]]:

@@ -11,7 +11,9 @@ from bayes_pwr.records import Json, Remarked, Remarks, strict
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.wording import paragraphs
 
-KINDS = ("models", "predictive", "priors", "discount", "coarsening", "leaving", "horizon", "hierarchy")
+KINDS = (
+    "models", "predictive", "priors", "pseudo_subjects", "discount", "coarsening", "leaving", "horizon", "hierarchy",
+)  # fmt: skip
 MAIN = "main analysis"
 
 

@@ -71,7 +71,8 @@ def _tallies(
     analysis: Analysis, cohorts: Sequence[Cohort], draws: Ints, weights: Floats, rng: np.random.Generator
 ) -> list[Tally]:
     outcomes = analysis.predictor.complete(analysis.cohort, draws, rng).outcomes
-    return [Completed(cohort, outcomes).tally(weights).pooled() for cohort in cohorts]
+    joined = (analysis.pseudo_subjects.join(Completed(cohort, outcomes)) for cohort in cohorts)
+    return [completed.tally(weights).pooled() for completed in joined]
 
 
 def _notes(analysis: Analysis, variants: Mapping[str, Rules]) -> Iterator[str]:

@@ -63,7 +63,9 @@ class ShiftGrid:
             return [outcome[:, self._arms[arm]] if everybody else outcome for outcome in completed.outcomes]
 
         treatment, control = ([version(arm, by) for by in shifts] for arm, shifts in enumerate(self._shifts))
-        return crossed(main, self._affected, treatment, control, weights)
+        joined = self._analysis.pseudo_subjects.join(main)
+        varying = np.pad(self._affected, (0, len(joined.cohort) - len(self._affected)))
+        return crossed(joined, varying, treatment, control, weights)
 
 
 def _keeps_step(analysis: Analysis, e: int) -> bool:

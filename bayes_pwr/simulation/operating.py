@@ -36,6 +36,7 @@ def operating_characteristics(
     sizes: Sequence[int],
     success: SuccessRule | None = None,
     prior: WinRatioPrior | None = None,
+    pseudo_subjects: float | None = None,
     model: Models = None,
     history: bool = False,
     looks: Sequence[float] = (),
@@ -57,12 +58,15 @@ def operating_characteristics(
     analysed counts as no success, and in the column `failed`. `flagged` counts fits with divergences.
 
     Args:
+        pseudo_subjects: As for `fit`. By default it is 0.5, or 0 for a checkpoint that was begun without them.
         looks: The numbers enrolled at each interim look, or their shares of the size.
         futility, expected_success: The looks' bounds, as for `interim`.
         drift: How much worse a design's external controls fare than its own, as multiples of its treatment's effects.
     """
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
-    plan = Operating.of(design, runner, draws, success, prior, model, history, looks, futility, expected_success, drift)
+    plan = Operating.of(
+        design, runner, draws, success, prior, model, history, looks, futility, expected_success, drift, pseudo_subjects
+    )
     return plan.table(sizes, MEASURES)
 
 
@@ -85,6 +89,7 @@ class Operating:
         cls, design: Design, runner: Runner, draws: int = STUDY_SAMPLING.draws, success: SuccessRule | None = None,
         prior: WinRatioPrior | None = None, model: Models = None, history: bool = False, looks: Sequence[float] = (),
         futility: float | None = None, expected_success: float | None = None, drift: Sequence[float] = (),
+        pseudo_subjects: float | None = None,
     ) -> Self:  # fmt: skip
         for value in drift:
             require_number("Each `drift`", value)
@@ -92,7 +97,10 @@ class Operating:
             raise InputError("`drift` needs a design with `external` controls, and with effects to be a multiple of.")
         sampling, rule = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune), success or SuccessRule()
         models = assign(design.simulate().cohort, model)
-        settings = Settings(models, "all", "conditional", prior, rule, sampling, runner.seed, 1, False, history)
+        runner = runner.with_pseudo_subjects(pseudo_subjects)
+        settings = Settings(
+            models, "all", "conditional", prior, rule, sampling, runner.seed, 1, False, history, runner.pseudo_subjects
+        )
         drifts = tuple(sorted({0.0, *map(float, drift)}))
         return cls(design, settings, Looks(tuple(looks), Bounds(futility, expected_success)), drifts, runner)
 

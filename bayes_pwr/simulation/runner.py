@@ -4,15 +4,16 @@ import io
 import json
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.errors import AnalysisWarning, InputError, require_whole
+from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION, require_concentration
+from bayes_pwr.errors import AnalysisWarning, Caution, InputError, require_whole
 from bayes_pwr.files import file_errors, write_atomically
 from bayes_pwr.running import check_settings, map_processes, stream, track
 from bayes_pwr.version import __version__
@@ -21,7 +22,8 @@ from bayes_pwr.version import __version__
 Replicate = Callable[[np.random.Generator], Floats]
 _Task = tuple[int, Replicate, range]
 # Their batches hold today's numbers, but for the `corrected` cells, which go by other file names.
-_RESUMABLE_VERSIONS = ("0.1.0",)
+_RESUMABLE_VERSIONS = ("0.1.0", "0.2.0")
+_CLAIM = "study.json"
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,33 @@ class Runner:
     checkpoint: str | Path | None
     progress: bool
     corrected: Collection[int] = ()
+    pseudo_subjects: float = 0.0  # of the study's posteriors, if it has any
 
     def __post_init__(self) -> None:
         require_whole("replicates", self.replicates, 2, 10_000_000)
         check_settings(self.seed, self.workers)
+
+    def with_pseudo_subjects(self, concentration: float | None) -> Self:
+        """None is the default, unless the checkpoint was begun without pseudo-subjects: it then goes on without."""
+        if concentration is None and self._was_begun_without_pseudo_subjects():
+            words = (
+                f"The checkpoint in {self.checkpoint} has posteriors without pseudo-subjects, and so goes on without."
+            )
+            remedy = "They are too sure in small trials. Choose an empty folder to run the study with them."
+            warnings.warn(AnalysisWarning(Caution("no_pseudo_subjects", f"{words} {remedy}")), stacklevel=3)
+            concentration = 0.0
+        concentration = DEFAULT_CONCENTRATION if concentration is None else concentration
+        require_concentration(concentration)
+        return replace(self, pseudo_subjects=float(concentration))
+
+    def _was_begun_without_pseudo_subjects(self) -> bool:
+        if self.checkpoint is None:
+            return False
+        folder = Path(self.checkpoint)
+        with file_errors("use", folder):
+            # A search keeps each of its stages in a folder of its own.
+            claims = [*folder.glob(_CLAIM), *folder.glob(f"search-*/{_CLAIM}"), *folder.glob(f"power-*/{_CLAIM}")]
+            return any(b"pseudo_subjects" not in claim.read_bytes() for claim in claims)
 
     def run(self, cells: Mapping[int, Replicate], settings: object, batch: int) -> dict[int, Floats]:
         """Each cell's replicates, stacked. A replicate depends on the seed, its cell's key and its number only.
@@ -47,7 +72,7 @@ class Runner:
         tasks = [(key, work, span) for key, work in cells.items() for span in spans]
         if self.checkpoint is not None:
             with file_errors("use", Path(self.checkpoint)):
-                self._claim_checkpoint(Path(self.checkpoint) / "study.json", settings)
+                self._claim_checkpoint(Path(self.checkpoint) / _CLAIM, settings)
         done = {number: saved for number, task in enumerate(tasks) if (saved := self._restore(task)) is not None}
         waiting = [number for number in range(len(tasks)) if number not in done]
         finished = self._dispatch([tasks[number] for number in waiting])
@@ -83,14 +108,18 @@ class Runner:
             return None
 
     def _claim_checkpoint(self, path: Path, settings: object) -> None:
-        study = {"seed": int(self.seed), "settings": repr(settings)}
+        study: dict[str, object] = {"seed": int(self.seed), "settings": repr(settings)}
+        if self.pseudo_subjects:
+            study["pseudo_subjects"] = self.pseudo_subjects
         identity, *earlier = (json.dumps({"version": v, **study}) for v in (__version__, *_RESUMABLE_VERSIONS))
         if not path.exists():
             if any(path.parent.glob("*.npy")):
                 raise InputError(f"{path.parent} holds .npy files of unknown origin. Choose an empty folder.")
             write_atomically(path, identity.encode())
         elif path.read_text(encoding="utf-8", errors="replace") not in (identity, *earlier):
-            problem = f"{path.parent} holds the checkpoint of a study with another seed, version or methods"
+            problem = (
+                f"{path.parent} holds the checkpoint of a study with another seed, version, methods or pseudo-subjects"
+            )
             raise InputError(f"{problem}. Rerun that study's command, or choose another folder.")
 
 

@@ -40,6 +40,7 @@ def run_study(
     methods: Sequence[str] = FREQUENTIST,
     replicates: int = 1000,
     bootstrap: int = 0,
+    pseudo_subjects: float | None = None,
     draws: int = STUDY_SAMPLING.draws,
     seed: int = 1,
     workers: int | None = None,
@@ -52,6 +53,7 @@ def run_study(
     A method is its name with options joined by underscores, such as "plugin_cox" or
     "bayes_piecewise_reached". Bias and error are against each trial's oracle ratio; coverage is of the
     population ratio. A `checkpoint` folder lets an interrupted study resume; `scheduler` is a Dask address.
+    `pseudo_subjects` is as for `fit`; by default it is 0.5, or 0 for a checkpoint that was begun without them.
     """
     require_whole("bootstrap", bootstrap, 0)
     sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)
@@ -64,7 +66,10 @@ def run_study(
     affected = any(analyst.method in ("classical", "ipcw") for analyst in analysts)
     corrected = {key for key, cell in cells.items() if affected and isinstance(cell, Design)}
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress, corrected)
-    results = runner.run({key: partial(_replicate, cell, analysts) for key, cell in cells.items()}, analysts, batch)
+    if any(analyst.method == "bayes" for analyst in analysts):
+        runner = runner.with_pseudo_subjects(pseudo_subjects)
+    work = {key: partial(_replicate, cell, analysts, runner.pseudo_subjects) for key, cell in cells.items()}
+    results = runner.run(work, analysts, batch)
     rows = []
     for key, scenario in cells.items():
         truth, oracle = scenario.population_win_ratio(), results[key][:, 0]
@@ -100,9 +105,9 @@ class _Analyst:
     def options(self) -> list[str]:
         return self.name.split("_")[1:]
 
-    def __call__(self, trial: Trial, seed: int) -> Brief:
+    def __call__(self, trial: Trial, seed: int, pseudo_subjects: float) -> Brief:
         options: dict[str, Any] = {"model": None, "fit_on": "all", "history": False, "estimand": "conditional"}
-        options |= {"bootstrap": self.bootstrap, "seed": seed}
+        options |= {"bootstrap": self.bootstrap, "seed": seed, "pseudo_subjects": pseudo_subjects}
         for word in self.options:
             options |= _OPTIONS.get(word, {})
         if "interaction" in self.options:
@@ -112,13 +117,15 @@ class _Analyst:
         return method.brief(trial, **taken_by(method.run, options | asdict(self.sampling)))
 
 
-def _replicate(scenario: Generator, analysts: Sequence[_Analyst], rng: np.random.Generator) -> Floats:
+def _replicate(
+    scenario: Generator, analysts: Sequence[_Analyst], pseudo_subjects: float, rng: np.random.Generator
+) -> Floats:
     """The trial's oracle ratio, then each analyst's brief."""
     trial, oracle = scenario.generate(rng)
     seed, values = int(rng.integers(2**31)), [oracle]
     for analyst in analysts:
         try:
-            values += analyst(trial, seed)
+            values += analyst(trial, seed, pseudo_subjects)
         except UnsupportedError:
             raise
         except (InputError, np.linalg.LinAlgError):

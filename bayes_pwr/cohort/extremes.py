@@ -1,0 +1,92 @@
+"""The outcomes of the pseudo-subjects: a typical one, and one at each other extreme of each endpoint."""
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement, RecurrentEvents
+from bayes_pwr.pairs.rule import Rule
+
+# A score this far from a responder threshold, relative to its size, is on one side of it beyond round-off.
+_CLEAR_OF_A_THRESHOLD = 1e-6
+
+
+def pseudo_outcomes(cohort: Cohort) -> Floats:
+    """(endpoints, pseudo-subjects). The first is typical in every endpoint, and each other in all but one."""
+    endpoints = range(len(cohort.histories))
+    typical = np.array([_typical(cohort, e) for e in endpoints])
+    typical = _with_first_events(cohort, typical, changed=None)
+    subjects = [typical]
+    for e in endpoints:
+        for extreme in _extremes(cohort, e):
+            if extreme != typical[e]:
+                outcomes = typical.copy()
+                outcomes[e] = extreme
+                subjects.append(_with_first_events(cohort, outcomes, changed=e))
+    # A count and its first event can describe one subject twice.
+    distinct = dict.fromkeys(map(tuple, subjects))
+    return np.array(list(distinct)).T
+
+
+def _typical(cohort: Cohort, e: int) -> float:
+    """No event, since pairs reach the lower layers by having none; otherwise the median of both arms together."""
+    if isinstance(cohort.histories[e], EventTime):
+        return np.inf
+    return _median(_recorded(cohort, e), otherwise=0.0)
+
+
+def _extremes(cohort: Cohort, e: int) -> list[float]:
+    history = cohort.histories[e]
+    rules = [rule for rule in cohort.layers if rule.endpoint == e]
+    if isinstance(history, EventTime):
+        return [history.earliest, np.inf]
+    recorded = _recorded(cohort, e)
+    if isinstance(history, RecurrentEvents):
+        one_event = 1 / cohort.horizon_of(e) if history.as_rate else 1.0
+        least_that_decides = max(one_event, *(rule.margin for rule in rules))
+        return [0.0, float(recorded.max(initial=least_that_decides))]
+    assert isinstance(history, Measurement)
+    if history.levels and history.baseline is None:
+        return [history.levels[0], history.levels[-1]]
+    possible = np.concatenate([recorded, *map(_either_side_of_threshold, rules)])
+    return [float(possible.min()), float(possible.max())] if len(possible) else []
+
+
+def _either_side_of_threshold(rule: Rule) -> Floats:
+    """A response and a failure are both possible, even if only one of them was seen."""
+    if rule.responder is None:
+        return np.empty(0)
+    step = _CLEAR_OF_A_THRESHOLD * max(abs(rule.responder), 1.0)
+    return np.array([rule.responder - step, rule.responder + step])
+
+
+def _recorded(cohort: Cohort, e: int) -> Floats:
+    """The outcomes that are known, and the counts so far of those who were censored."""
+    history, status = cohort.histories[e], cohort.status[e]
+    values = status.known
+    if isinstance(history, RecurrentEvents) and not history.as_rate:
+        values = history.up_to(cohort.horizon_of(e)).value
+    return values[np.isfinite(values)]
+
+
+def _median(values: Floats, otherwise: float) -> float:
+    """The lower middle value, which is one that occurs."""
+    return float(np.quantile(values, 0.5, method="lower")) if len(values) else otherwise
+
+
+def _with_first_events(cohort: Cohort, outcomes: Floats, changed: int | None) -> Floats:
+    """A count is above 0 exactly when its first event has a time. The endpoint that was `changed` stands."""
+    outcomes = outcomes.copy()
+    for first, history in enumerate(cohort.histories):
+        if not isinstance(history, FirstEvent):
+            continue
+        count = history.partner
+        if changed == first:
+            counts = _recorded(cohort, count)
+            with_events = _median(counts[counts > 0], otherwise=_extremes(cohort, count)[1])
+            outcomes[count] = (outcomes[count] or with_events) if np.isfinite(outcomes[first]) else 0.0
+        elif outcomes[count] > 0:
+            outcomes[first] = _median(_recorded(cohort, first), otherwise=history.earliest)
+        else:
+            outcomes[first] = np.inf
+    return outcomes

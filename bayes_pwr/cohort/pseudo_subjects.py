@@ -1,0 +1,138 @@
+"""Pseudo-subjects, which give each arm some chance of outcomes that it has not shown.
+
+The Bayesian bootstrap weighs the subjects who were seen, so an arm without deaths could never have one. Both arms
+therefore get the same few pseudo-subjects, each worth a fraction of a subject. For one binary outcome and a
+concentration of 1/2, this is Jeffreys's prior.
+
+A Dirichlet splits into the shares of its groups and independent Dirichlets within them. So the real subjects are
+weighed as the trial's design requires, and only then make room for the pseudo-subjects.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.completed import Completed
+from bayes_pwr.cohort.extremes import pseudo_outcomes
+from bayes_pwr.cohort.weighing import Weighing
+from bayes_pwr.errors import InputError, require_number
+
+DEFAULT_CONCENTRATION = 0.5
+_MOST_CONCENTRATION = 10
+
+
+def require_concentration(concentration: float) -> None:
+    """Refuse a value of `pseudo_subjects` that is negative, or so large that it is surely a mistake."""
+    require_number("`pseudo_subjects`", concentration)
+    if not 0 <= concentration <= _MOST_CONCENTRATION:
+        meaning = f"It is what each pseudo-subject counts for: {DEFAULT_CONCENTRATION} by default, and 0 for none."
+        raise InputError(f"`pseudo_subjects` must be from 0 to {_MOST_CONCENTRATION}, not {concentration}. {meaning}")
+
+
+@dataclass(frozen=True)
+class PseudoSubjects:
+    """The rows that follow a cohort's own in a posterior draw. Each pseudo-subject has one in every arm and stratum."""
+
+    cohort: Cohort
+    per_arm: int
+    outcomes: Floats  # (endpoints, rows)
+    concentrations: Floats  # (rows,), where a subject has 1
+    joined: Cohort  # the subjects and then the rows. It has no histories, and serves only to tally
+
+    @classmethod
+    def of(cls, cohort: Cohort, concentration: float) -> Self:
+        """A concentration of 0 gives no rows."""
+        if not concentration:
+            return cls(cohort, 0, np.empty((len(cohort.histories), 0)), np.empty(0), cohort)
+        outcomes = pseudo_outcomes(cohort)
+        per_arm = outcomes.shape[1]
+        if cohort.weighing.matched:
+            which, cell = _in_pairs(per_arm, cohort.n_strata)
+            pooling = np.r_[cohort.pooling, np.ones(len(cell) // 2)]
+        else:
+            which, cell = _in_each_stratum(per_arm, cohort.pooling)
+            pooling = cohort.pooling
+        # Over all strata, a pseudo-subject has the concentration once.
+        concentrations = concentration * pooling[cell // 2]
+        return cls(cohort, per_arm, outcomes[:, which], concentrations, _joined(cohort, cell, pooling))
+
+    @property
+    def counts(self) -> Floats:
+        """What each subject, and then each row, counts for."""
+        return np.r_[self.cohort.counts, self.concentrations]
+
+    def join(self, completed: Completed) -> Completed:
+        """The completed trial with the rows' outcomes after its subjects'. It keeps its own layers."""
+        if not self.per_arm:
+            return completed
+        draws = len(completed.outcomes[0])
+        pairs = zip(completed.outcomes, self.outcomes, strict=True)
+        outcomes = [np.hstack([real, np.tile(pseudo, (draws, 1))]) for real, pseudo in pairs]
+        same_layers = completed.cohort.layers == self.joined.layers
+        return Completed(self.joined if same_layers else replace(self.joined, layers=completed.cohort.layers), outcomes)
+
+    def share_out(self, weights: Floats, rng: np.random.Generator) -> Floats:
+        """(draws, subjects and rows), from the weights (draws, subjects) that the subjects have among themselves."""
+        if not self.per_arm:
+            return weights
+        if self.cohort.weighing.matched:
+            return self._share_out_between_sets(weights, rng)
+        cohort, draws = self.cohort, len(weights)
+        of_cells = rng.standard_gamma(_effective_sizes(cohort), (draws, 2 * cohort.n_strata))
+        # A small discount's draw can underflow, and may be all that an arm of a stratum has.
+        of_subjects = weights * np.maximum(of_cells, 1e-100)[:, cohort.cell]
+        of_rows = rng.standard_gamma(self.concentrations, (draws, len(self.concentrations)))
+        return self.joined.scaled(np.hstack([of_subjects, of_rows]))
+
+    def _share_out_between_sets(self, weights: Floats, rng: np.random.Generator) -> Floats:
+        """A matched set's weight goes with its treated subjects."""
+        draws, treated = len(weights), self.joined.treated[len(self.cohort) :]
+        effective_sets = 1 / (self.cohort.pooling**2).sum()
+        shares = rng.dirichlet(np.r_[effective_sets, self.concentrations[treated]], draws)
+        of_subjects = weights * np.where(self.cohort.treated, shares[:, :1], 1.0)
+        of_rows = np.ones((draws, len(treated)))
+        of_rows[:, treated] = shares[:, 1:]
+        return np.hstack([of_subjects, of_rows])
+
+
+def _in_each_stratum(per_arm: int, pooling: Floats) -> tuple[Ints, Ints]:
+    """Each row's pseudo-subject, and its arm and stratum as a `Cohort.cell`."""
+    cells = np.flatnonzero(np.repeat(pooling > 0, 2))
+    return np.tile(np.arange(per_arm), len(cells)), np.repeat(cells, per_arm)
+
+
+def _in_pairs(per_arm: int, n_sets: int) -> tuple[Ints, Ints]:
+    """The same for matched sets. Each extreme is matched with the typical pseudo-subject, once in either arm."""
+    typical = 0
+    pairs = [(typical, typical)]
+    for extreme in range(1, per_arm):
+        pairs += [(extreme, typical), (typical, extreme)]
+    return np.ravel(pairs), 2 * n_sets + np.arange(2 * len(pairs))
+
+
+def _joined(cohort: Cohort, cell: Ints, pooling: Floats) -> Cohort:
+    adjust = cohort.weighing.adjust
+    if adjust is not None:
+        # At the mean of the covariates, a row tilts neither arm.
+        adjust = np.vstack([adjust, np.tile(adjust.mean(axis=0), (len(cell), 1))])
+    return Cohort(
+        treated=np.r_[cohort.treated, cell % 2 == 0],
+        stratum=np.r_[cohort.stratum, cell // 2],
+        pooling=pooling,
+        horizon=cohort.horizon,
+        histories=(),
+        layers=cohort.layers,
+        weighing=Weighing(cohort.weighing.pooling, matched=cohort.weighing.matched, adjust=adjust),
+    )
+
+
+def _effective_sizes(cohort: Cohort) -> Floats:
+    """The subjects in each arm of each stratum: external controls at their discount, and with `weights`, Kish's."""
+    cells = 2 * cohort.n_strata
+    if cohort.weighing.weights is None:
+        return np.bincount(cohort.cell, cohort.counts, cells).astype(float)
+    squares = np.bincount(cohort.cell, cohort.given_weights**2, cells)
+    return np.divide(1, squares, out=np.zeros(cells), where=squares > 0)

@@ -1,0 +1,57 @@
+"""The answer, and each layer's, when the pseudo-subjects count for more or less."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION, require_concentration
+from bayes_pwr.errors import Caution, UnsupportedError, announced
+from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.posterior.reweighting import ConflictError, Weighted
+from bayes_pwr.results.intervals import median_and_limits
+from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.running import track
+from bayes_pwr.sensitivity.main_analysis import MainAnalysis
+
+_DEFAULTS = (0.0, DEFAULT_CONCENTRATION, 1.0)
+_OF_LAYERS = ["concentration", "layer", "net_benefit", "lower", "upper", "probability_favours_treatment"]
+
+
+def vary_pseudo_subjects(posterior: Posterior, concentrations: Sequence[float] | None = None) -> Sensitivity:
+    """The posterior with each of these values of `pseudo_subjects`, and with its own. By default they are 0, 0.5 and 1.
+
+    No model is sampled again. The tables are "concentrations", for the win ratio, and "layers", for each layer's net
+    benefit and the probability that it favours treatment.
+    """
+    main = MainAnalysis(posterior)
+    analysis = main.analysis
+    if not analysis.estimand.keeps_observed:
+        raise UnsupportedError("The standardised estimand has no pseudo-subjects. The default estimand has.")
+    concentrations = _DEFAULTS if concentrations is None else concentrations
+    for concentration in concentrations:
+        require_concentration(concentration)
+    grid = sorted({float(one) for one in (*concentrations, analysis.settings.pseudo_subjects)})
+
+    rows, layers, remarks = [], list[tuple[Any, ...]](), list[str]()
+    for concentration in track(grid, len(grid), analysis.settings.label("Other pseudo-subjects")):
+        label = {"concentration": concentration}
+        try:
+            weighted = analysis.with_pseudo_subjects(concentration).weigh()
+        except ConflictError as error:
+            rows.append(label | main.row(None))
+            remarks.append(Caution("rerun_refused", f"Pseudo-subjects of {concentration:g}: {error}"))
+            continue
+        rows.append(label | main.row(weighted))
+        layers += [(concentration, *row) for row in _by_layer(main, weighted)]
+    if 0 in grid:
+        remarks.append("With no pseudo-subjects, a layer that has few events gets an interval that is too narrow.")
+    tables = {"concentrations": pd.DataFrame(rows), "layers": pd.DataFrame(layers, columns=_OF_LAYERS)}
+    return announced(main.result("pseudo_subjects", tables, remarks))
+
+
+def _by_layer(main: MainAnalysis, weighted: Weighted) -> Iterator[tuple[Any, ...]]:
+    win, loss = weighted.tally.select(weighted.resample()).of()
+    for k, rule in enumerate(main.analysis.cohort.layers):
+        net_benefit = win[:, k] - loss[:, k]
+        yield rule.name, *median_and_limits(net_benefit, main.level), float((net_benefit > 0).mean())
