@@ -10,7 +10,7 @@ trials, and the table keeps both runs.
 import sys
 import zlib
 from dataclasses import asdict, dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -99,7 +99,6 @@ class Cell:
         return _truth(replace(self, treated=_PAIRS_FOR_THE_TRUTH, controls=_PAIRS_FOR_THE_TRUTH, design=matched))
 
 
-@cache
 def _truth(cell: Cell) -> Floats:
     frame = cell.frame(np.random.default_rng(0))
     outcomes = [frame["time"], frame["score"]] if cell.layers == "death, score" else [frame[cell.layers]]
