@@ -11,7 +11,15 @@ from bayes_pwr.arrays import Bools, Floats, Ints, single_precision
 from bayes_pwr.cohort.afterwards import Afterwards
 from bayes_pwr.cohort.balance import tilted
 from bayes_pwr.cohort.clusters import Clusters, draw_within
-from bayes_pwr.cohort.histories import FirstEvent, History, Measurement, RecurrentEvents, Status, TerminalEvent
+from bayes_pwr.cohort.histories import (
+    EventTime,
+    FirstEvent,
+    History,
+    Measurement,
+    RecurrentEvents,
+    Status,
+    TerminalEvent,
+)
 from bayes_pwr.cohort.weighing import Weighing, sums_within
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.pairs.rule import Rule
@@ -71,7 +79,8 @@ class Cohort:
             return status.missing & (history.last_recorded < history.compared)
         if not (isinstance(history, RecurrentEvents) and history.times is None):
             status = self.whole_status[endpoint]
-        return status.censored | status.missing
+        unseen = status.censored | status.missing
+        return unseen & ~history.undated if isinstance(history, EventTime) else unseen
 
     def higher_wins(self, endpoint: int) -> bool:
         return next(rule.higher_wins for rule in self.layers if rule.endpoint == endpoint)
@@ -251,6 +260,14 @@ class Cohort:
     def modelled(self) -> list[int]:
         """The endpoints that need a working model."""
         return [e for e, status in enumerate(self.status) if len(status.coarsened) and self.follows(e) is None]
+
+    @property
+    def coarsely_timed(self) -> list[int]:
+        """The endpoints whose unseen times must be drawn, to be put on a schedule or within a window."""
+        histories = enumerate(self.histories)
+        return [
+            e for e, one in histories if isinstance(one, EventTime) and one.is_coarse and len(self.status[e].coarsened)
+        ]
 
     def endpoint_of(self, layer: str) -> int:
         endpoints = {rule.name: rule.endpoint for rule in self.layers}

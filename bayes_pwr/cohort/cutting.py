@@ -26,7 +26,8 @@ def runs_past(history: History, on_study: Floats, horizon: float) -> Bools:
     if isinstance(history, Measurement):
         return (~np.isnan(history.series) & ~_by(history.times(horizon), on_study[:, None])).sum(axis=1) > 0
     if isinstance(history, EventTime):
-        return np.isfinite(history.event_time) & ~_by(history.event_time, on_study)
+        recorded = history.value if history.actual is None else history.actual
+        return np.isfinite(history.event_time) & ~_by(recorded, on_study)
     assert isinstance(history, RecurrentEvents)
     if history.times is None:
         return (history.value > 0) & ~_by(history.exposure, on_study)
@@ -47,9 +48,10 @@ def seen_until(cohort: Cohort, outcomes: Sequence[Floats], until: Floats, rng: n
         if isinstance(history, Measurement):
             whole = _with_scores(history, outcomes[e], unseen)
         elif isinstance(history, EventTime):
-            event = np.isfinite(outcomes[e])
+            event, unseen = np.isfinite(outcomes[e]), unseen & ~history.undated
             value = np.where(unseen, np.where(event, outcomes[e], np.fmax(end, history.value)), history.value)
-            whole = replace(history, value=value, event=np.where(unseen, event, history.event))
+            actual = None if history.actual is None else np.where(unseen, value, history.actual)
+            whole = replace(history, value=value, event=np.where(unseen, event, history.event), actual=actual)
         else:
             assert isinstance(history, RecurrentEvents)
             first = np.full(len(cohort), np.inf) if history.partner is None else outcomes[history.partner]
@@ -72,15 +74,24 @@ def _cut(history: History, until: Floats, horizon: float) -> History:
         return replace(history, value=value, recorded=None if history.recorded is None else series)
     absent = np.isnan(history.value) | (until == UNRECORDED)
     if isinstance(history, EventTime):
-        whole = _by(history.value, until)
-        value = np.where(absent, np.nan, np.where(whole, history.value, until))
-        return replace(history, value=value, event=history.event & whole)
+        return _cut_times(history, until, absent)
     assert isinstance(history, RecurrentEvents)
     exposure, value, times = np.where(_by(history.exposure, until), history.exposure, until), history.value, None
     if history.times is not None:
         times = np.where(_by(history.times, until[:, None]), history.times, np.inf)
         value, exposure = np.isfinite(times).sum(axis=1), np.fmax(exposure, np.nan_to_num(times, posinf=0).max(axis=1))
     return replace(history, value=np.where(absent, np.nan, value), exposure=np.maximum(exposure, 0), times=times)
+
+
+def _cut_times(history: EventTime, until: Floats, absent: Bools) -> EventTime:
+    recorded = history.value if history.actual is None else history.actual
+    whole, followed = _by(recorded, until), until
+    if history.last_free is not None or history.actual is not None:
+        # An event that was found later may already have happened.
+        followed = np.where(history.event, np.minimum(until, history.window_start), until)
+    value = np.where(absent, np.nan, np.where(whole, history.value, followed))
+    actual = None if history.actual is None else np.where(whole, recorded, value)
+    return replace(history, value=value, event=history.event & whole, actual=actual)
 
 
 def _with_scores(history: Measurement, outcome: Floats, unseen: Bools) -> Measurement:

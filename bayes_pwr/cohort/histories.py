@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.schedule import Schedule
 
 _BEYOND_ANY_COUNT, _BEYOND_ANY_SCORE = 1e12, 1e200
 
@@ -21,11 +22,17 @@ class Status:
     censored: Bools
     missing: Bools
     seen_until: Floats  # follow-up so far; -1 where missing
+    found_by: Floats | None = None  # where an event is known only to lie in a window that ends by the horizon, its end
 
     @classmethod
     def of(cls, outcome: Floats, followed: Floats, censored: Bools, missing: Bools) -> Self:
         known = np.where(censored | missing, np.nan, outcome)
         return cls(known, censored & ~missing, missing, np.where(missing | np.isnan(followed), -1.0, followed))
+
+    @property
+    def latest(self) -> Floats:
+        """The known outcome, or else the latest that an undated event can be. NaN where there is neither."""
+        return self.known if self.found_by is None else np.fmin(self.known, self.found_by)
 
     @cached_property
     def coarsened(self) -> Ints:
@@ -70,6 +77,14 @@ class History(ABC):
         """What a terminal event at `stop` leaves of drawn outcomes."""
         return drawn
 
+    def as_recorded(self, drawn: Floats, end: Floats) -> Floats:
+        """Drawn outcomes as the trial would have recorded them, in follow-up to `end`."""
+        return drawn
+
+    def for_fitting(self) -> Self:
+        """With the follow-up that a working model can learn from."""
+        return self
+
     def given(self, gap: Gap, partner: Floats) -> Gap:
         """What is still open once the partner's outcomes are drawn."""
         return gap
@@ -102,6 +117,9 @@ class EventTime(History):
     """`value` is the time of the event, or else of the last contact."""
 
     event: Bools
+    schedule: Schedule | None = None  # None if an event can be recorded at any time
+    last_free: Floats | None = None  # when a subject was last seen to be free of their event; NaN if it is not given
+    actual: Floats | None = None  # the recorded times, where `value` has moved them to the schedule
 
     @property
     def event_time(self) -> Floats:
@@ -111,7 +129,50 @@ class EventTime(History):
     @property
     def earliest(self) -> float:
         """The first time at which an event can be recorded."""
-        return 0.0
+        return 0.0 if self.schedule is None else self.schedule.assessments[0]
+
+    @cached_property
+    def window_start(self) -> Floats:
+        """An event lies after this time, and no later than `value`. It is `value` itself for an exact time, or none."""
+        start = self.value if self.schedule is None else self.schedule.last_before(self.value)
+        if self.last_free is not None:
+            start = np.fmin(start, self.last_free if self.schedule is None else self.schedule.last_by(self.last_free))
+        return np.where(self.event, start, self.value)
+
+    @property
+    def in_window(self) -> Bools:
+        """Whose event has no exact time."""
+        return self.window_start < self.value
+
+    @cached_property
+    def undated(self) -> Bools:
+        """Whose event has an unknown time even as the trial records times: with a schedule, after a missed visit."""
+        return self.window_start < (self.value if self.schedule is None else self.schedule.last_before(self.value))
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it has a schedule, or events in windows."""
+        return self.schedule is not None or bool(self.in_window.any())
+
+    def has_event_by(self, time: float) -> Bools:
+        """Whose event was found by then."""
+        return np.isfinite(self.event_time) & (self.event_time <= time)
+
+    def for_fitting(self) -> Self:
+        """Follow-up without an event shows nothing past its last assessment."""
+        if self.schedule is None:
+            return self
+        return replace(self, value=np.where(self.event, self.value, self.schedule.last_by(self.value)))
+
+    def as_recorded(self, drawn: Floats, end: Floats) -> Floats:
+        if self.schedule is None:
+            return drawn
+        found_at = self.schedule.next_from(drawn)
+        return np.where(found_at > end, np.inf, found_at)
+
+    def blank(self) -> Self:
+        """Nothing recorded is compared, so no time need be put on a schedule."""
+        return replace(super().blank(), schedule=None, last_free=None, actual=None)
 
     @property
     def informative(self) -> Bools:
@@ -120,7 +181,13 @@ class EventTime(History):
     def status(self, stop: Floats, horizon: float) -> Status:
         time = np.where(self.event_time > horizon, np.inf, self.event_time)
         censored = np.isinf(time) & (self.value < np.minimum(stop, horizon))
-        return Status.of(np.where(np.isnan(self.value), np.nan, time), self.value, censored, self.missing)
+        outcome = np.where(np.isnan(self.value), np.nan, time)
+        if self.last_free is None:
+            return Status.of(outcome, self.value, censored, self.missing)
+        undated = self.undated & (self.window_start < horizon)
+        followed = np.where(undated, self.window_start, self.value)
+        status = Status.of(outcome, followed, censored | undated, self.missing)
+        return replace(status, found_by=np.where(undated & np.isfinite(time), time, np.nan))
 
     def until(self, drawn: Floats, stop: Floats) -> Floats:
         return np.where(drawn > np.minimum(stop, self.horizon), np.inf, drawn)
@@ -138,6 +205,12 @@ class FirstEvent(EventTime):
     """The first of its partner's recurrent events."""
 
     partner: int
+
+    def as_recorded(self, drawn: Floats, end: Floats) -> Floats:
+        """The count has the event, so it is never dated past the end."""
+        if self.schedule is None:
+            return drawn
+        return np.where(drawn <= end, np.minimum(self.schedule.next_from(drawn), end), drawn)
 
     def given(self, gap: Gap, partner: Floats) -> Gap:
         return replace(gap, events=partner)

@@ -46,7 +46,7 @@ class Scorer(NamedTuple):
             else:
                 if_censored = rule.floor_if_censored(status.seen_until)
                 floor[k] = np.where(status.censored, if_censored, rule.floor(status.known))
-                bar[k] = rule.bar(status.known)
+                bar[k] = rule.bar(status.latest)
         return cls(pairwise.Side(floor, bar, followed, counted_by, times), counts)
 
     def shares(self, own: Ints, others: Ints) -> Floats:
@@ -87,9 +87,10 @@ def certain_tally(cohort: Cohort) -> Tally:
             if isinstance(history, RecurrentEvents):
                 so_far = history.until(so_far, cohort.stop)
             least, most = np.fmax(so_far, 0), np.full(len(cohort), np.inf)
+            most = most if status.found_by is None else np.fmin(most, status.found_by)
             sure_floor = np.where(open_, least, status.known)
         # Each layer is followed by a hidden one, which removes every pair that it might have decided.
         floors += [rule.floor(sure_floor), rule.floor(np.where(open_, most, status.known))]
-        bars += [rule.bar(status.known), rule.bar(np.where(open_, least, status.known))]
+        bars += [rule.bar(status.latest), rule.bar(np.where(open_, least, status.known))]
     scorer = Scorer(pairwise.Side(np.array(floors), np.array(bars)))
     return scorer.tally(cohort, cohort.point_weights, slice(None, None, 2))

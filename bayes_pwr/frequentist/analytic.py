@@ -8,13 +8,14 @@ from threadpoolctl import threadpool_limits
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.histories import EventTime, History
 from bayes_pwr.cohort.influence import centred
 from bayes_pwr.errors import Caution, UnsupportedError, counted
 from bayes_pwr.frequentist.bootstrap import Point
+from bayes_pwr.pairs.curves import HazardCurves, Law
 from bayes_pwr.pairs.subject_shares import subject_shares
 from bayes_pwr.prediction.independent import IndependentPredictor
-from bayes_pwr.prediction.integration import rule_without_curves
+from bayes_pwr.prediction.integration import obstacle, rule_without_curves
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Covariance
 from bayes_pwr.running import map_threads
@@ -32,9 +33,12 @@ def require_time_models(cohort: Cohort, history: bool) -> None:
         if not isinstance(cohort.histories[e], EventTime)
     ]
     causes += ["`history`"] * history + ["`after_leaving`"] * bool(cohort.afterwards)
+    for one in cohort.histories:
+        if isinstance(one, EventTime) and one.undated.any():
+            causes.append(f"the events of layer '{one.name}' that lie in an interval")
     for key in cohort.weighing.keys:
         raise UnsupportedError(f"The analytic interval does not cover `{key}`. Use the bootstrap interval.")
-    if cause := rule_without_curves(cohort):
+    if cause := rule_without_curves(cohort) or (cohort.coarsely_timed and obstacle(cohort)):
         raise UnsupportedError(f"The analytic interval cannot be used, as {cause}. Use the bootstrap interval.")
     if causes and cohort.modelled:
         raise UnsupportedError(f"The analytic interval does not cover {causes[0]}. Use the bootstrap interval.")
@@ -54,7 +58,7 @@ def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
 def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
     """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
     predictor, weights = IndependentPredictor(point.fits), cohort.given_weights
-    laws = predictor.laws(cohort, 0)
+    laws = [_at_midpoints(law, one) for law, one in zip(predictor.laws(cohort, 0), cohort.histories, strict=True)]
     own, unseen = subject_shares(laws, cohort.layers, cohort.treated, weights, cohort.stratum, cohort.n_strata)
     # A share that is 0 but for rounding has no variance.
     counts = weights[:, None] * (np.hstack([point.tally.win, point.tally.loss]) > 0)[cohort.stratum]
@@ -93,7 +97,19 @@ def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance
     return Covariance(None, np.empty(0), point.tally, within, whole.T @ whole)
 
 
-def _cautions(cohort: Cohort) -> Iterator[Caution]:
+def _at_midpoints(law: Law, history: History) -> Law:
+    """Against a curve in continuous time, an event at the middle of its stretch splits their ties evenly."""
+    if law.curves is None or not isinstance(history, EventTime) or history.schedule is None:
+        return law
+    if isinstance(law.curves, HazardCurves) and law.curves.baseline.stepwise:
+        return law
+    middle = (history.window_start + history.value) / 2
+    return Law(np.where(np.isfinite(law.known), middle, law.known), law.curve_of, law.curves)
+
+
+def _cautions(cohort: Cohort) -> Iterator[str]:
+    if cohort.coarsely_timed:
+        yield "The analytic interval takes a drawn event to fall anywhere in its stretch, which is an approximation."
     if cohort.modelled:
         has_event = np.any([np.isfinite(cohort.status[e].known) for e in cohort.modelled], axis=0)
         if (fewest := min(int(has_event[cohort.treated == arm].sum()) for arm in (True, False))) < _FEW_EVENTS:

@@ -61,9 +61,10 @@ def imputation_estimator(cohort: Cohort, model: Models, fit_on: str, times: int 
 def _point(models: IndependentModels, imputations: int, cohort: Cohort, rng: np.random.Generator) -> Point:
     predictor = models.fit(cohort, [e for e in cohort.modelled if e > 0], maximum_likelihood)
     followed, drawn = np.where(cohort.status[0].censored, cohort.status[0].seen_until, cohort.end), {}
-    for e, fit in predictor.fits.items():
-        gap = predictor.gap(cohort, e, followed[cohort.status[e].coarsened])
-        drawn[e] = fit.select(np.zeros(imputations, dtype=int)).curves(gap).draw(rng)
+    for e in predictor.fits:
+        end = followed[cohort.status[e].coarsened]
+        times = predictor.draw(cohort, e, np.zeros(imputations, dtype=int), predictor.gap(cohort, e, end), rng)
+        drawn[e] = cohort.histories[e].as_recorded(times, end)
     points = []
     for m in range(imputations if drawn else 1):
         filled = {e: _filled(cohort, e, times[m], followed) for e, times in drawn.items()}

@@ -47,6 +47,8 @@ def require_time_layers(cohort: Cohort, method: str) -> None:
     for history in cohort.histories:
         if not isinstance(history, EventTime):
             raise cannot(method, f"do the {history.kind} layer '{history.name}'", _OTHERS)
+        if history.undated.any():
+            raise cannot(method, f"do the events of layer '{history.name}' that lie in an interval", _OTHERS)
     for rule in cohort.layers:
         for key in cohort.special_keys(rule):
             raise cannot(method, f"do the `{key}` of layer '{rule.name}'", _OTHERS)

@@ -17,7 +17,7 @@ from bayes_pwr.prediction import integration
 from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.point import quickest
-from bayes_pwr.prediction.predictor import OutcomeModel, maximum_likelihood
+from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
@@ -28,7 +28,7 @@ from bayes_pwr.trial.trial import Trial, randomised
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.families import Models, assign
 from bayes_pwr.working.series import is_series
-from bayes_pwr.working.training import FIT_ON
+from bayes_pwr.working.training import FIT_ON, require_history_settings
 
 INTERVALS = ("bootstrap", "analytic")
 _COMPLETIONS, _COMPLETIONS_OF_A_RESAMPLE = 1000, 20
@@ -52,9 +52,9 @@ def plugin(
 
     `bootstrap=0` gives the estimate alone. `interval="analytic"` takes the interval from the influence function
     instead, where only time layers need a model. The other arguments are as for `fit`. With `history`, visits,
-    flexible scores, `after_leaving` or a rule other than a margin, the unseen outcomes are averaged over by
-    simulation. `robust_check=False` leaves out the check against more general models, which is most of the time
-    taken without a bootstrap.
+    flexible scores, times on a schedule, `after_leaving` or a rule other than a margin, the unseen outcomes are
+    averaged over by simulation. `robust_check=False` leaves out the check against more general models, which is most
+    of the time taken without a bootstrap.
     """
     notice.show(progress)
     trial = randomised(trial)
@@ -89,20 +89,30 @@ def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, 
     models = assign(cohort, model)
     integration.require_horizon(cohort, "plugin")
     require_choice("fit_on", fit_on, FIT_ON)
+    require_history_settings(fit_on, history)
     simulates = _simulates(cohort, models, history)
     if not simulates and (cause := integration.obstacle(cohort)):
         raise cannot("plugin", f"do this exactly: {cause}")
-    return partial(_point, outcome_model(models, fit_on, history, 0), completions if simulates else 0)
+    return partial(_point, models, fit_on, history, completions if simulates else 0)
 
 
 def _simulates(cohort: Cohort, models: Sequence[WorkingModel], history: bool) -> bool:
-    if history or cohort.afterwards or integration.rule_without_curves(cohort):
+    if history or cohort.afterwards or cohort.coarsely_timed or integration.rule_without_curves(cohort):
         return True
     return any(is_series(cohort.histories[e], models[e]) for e in cohort.modelled)
 
 
-def _point(model: OutcomeModel, completions: int, cohort: Cohort, rng: np.random.Generator) -> Point:
-    predictor = model.fit(cohort, cohort.modelled, maximum_likelihood)
+def _point(
+    models: Sequence[WorkingModel],
+    fit_on: str,
+    history: bool,
+    completions: int,
+    cohort: Cohort,
+    rng: np.random.Generator,
+) -> Point:
+    # A stream of its own, so that the completions' draws do not depend on whether EM is needed.
+    seed_of_em = int(rng.spawn(1)[0].integers(2**31))
+    predictor = outcome_model(models, fit_on, history, seed_of_em).fit(cohort, cohort.modelled, maximum_likelihood)
     if completions:
         return Point.of(quickest(predictor, cohort, completions, rng).tally, predictor.fits)
     return Point.of(predictor.expected(cohort), predictor.fits)

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.cutting import UNRECORDED
-from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.cohort.histories import EventTime, Measurement
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,12 @@ class Outlook:
 
     @cached_property
     def unseen(self) -> Bools:
-        return np.column_stack([status.censored | status.missing for status in self.cohort.status])
+        """An event that was found, though not dated, counts as seen: no more will be learnt of it."""
+        unseen = np.column_stack([status.censored | status.missing for status in self.cohort.status])
+        for e, history in enumerate(self.cohort.histories):
+            if isinstance(history, EventTime):
+                unseen[:, e] &= ~history.undated
+        return unseen
 
     @cached_property
     def on_study(self) -> Floats:
@@ -63,7 +68,7 @@ class Outlook:
         censored = np.column_stack([status.censored for status in self.cohort.status])
         # Vital status may still be traced after a withdrawal, which shows in its being followed for longer.
         left_at = np.where(censored, self._seen, np.inf).min(axis=1, keepdims=True)
-        overdue = self._seen < self._checked_until[:, None]
+        overdue = self._next_record < self._checked_until[:, None]
         lost[:, timed] = (self.unseen & (overdue | (self.withdrawn[:, None] & (self._seen <= left_at))))[:, timed]
         gone_at = np.where(lost & censored, self._seen, np.inf).min(axis=1)
         for e, due in self._due.items():
@@ -153,6 +158,16 @@ class Outlook:
                 times = np.nan_to_num(history.times(self.cohort.horizon), posinf=0)
                 seen[:, e] = np.r_[times, 0][history.last_recorded]
         return seen
+
+    @cached_property
+    def _next_record(self) -> Floats:
+        """The soonest that a record can be brought up to date: at once, or at the layer's next assessment."""
+        soonest = self._seen.copy()
+        for e, history in enumerate(self.cohort.histories):
+            if isinstance(history, EventTime) and history.schedule:
+                next_assessment = history.schedule.next_from(np.nextafter(soonest[:, e], np.inf))
+                soonest[:, e] = np.minimum(next_assessment, self.cohort.horizon)
+        return soonest
 
     @cached_property
     def _checked_until(self) -> Floats:

@@ -75,11 +75,15 @@ class HazardCurves:
     def __post_init__(self) -> None:
         object.__setattr__(self, "log_rate", np.clip(self.log_rate, -_LOG_RATE_LIMIT, _LOG_RATE_LIMIT))
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        wait = rng.standard_exponential(self.log_rate.shape) * np.exp(-self.log_rate)
+    def draw(self, rng: np.random.Generator, certain: Bools | None = None) -> Floats:
+        """The subjects who are `certain` are known to have an event by `end`."""
+        fall, passed = rng.standard_exponential(self.log_rate.shape), self.baseline.cumulative(self.start)
+        if certain is not None:
+            by_the_end = (self.baseline.cumulative(self.end) - passed) * np.exp(self.log_rate)
+            fall = np.where(certain, _truncated(fall, by_the_end), fall)
         with np.errstate(over="ignore"):
-            time = self.baseline.inverse(self.baseline.cumulative(self.start) + wait)
-        return _within(time, self.start, self.end)
+            time = self.baseline.inverse(passed + fall * np.exp(-self.log_rate))
+        return _within(time, self.start, self.end, certain)
 
     def survival(self, rows: Ints, time: Floats) -> Floats:
         """(rows, times), for the first draw."""
@@ -110,18 +114,21 @@ class SurvivalCurves:
     log_survival: Callable[[Floats, Floats], Floats]  # of x, and positive times (draws, subjects)
     n_draws: int
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        """By bisection."""
+    def draw(self, rng: np.random.Generator, certain: Bools | None = None) -> Floats:
+        """By bisection. `certain` is as for `HazardCurves`."""
         shape = (self.n_draws, len(self.start))
         low, high = np.broadcast_to(np.maximum(self.start, 0), shape), np.broadcast_to(self.end, shape)
-        fall = rng.standard_exponential(shape) * np.exp(-self.shift)
-        target = self.log_survival(self.x, np.maximum(low, _TINY)) - fall
-        fails = self.log_survival(self.x, np.maximum(high, _TINY)) <= target
+        at_start, at_end = (self.log_survival(self.x, np.maximum(time, _TINY)) for time in (low, high))
+        fall = rng.standard_exponential(shape)
+        if certain is not None:
+            fall = np.where(certain, _truncated(fall, (at_start - at_end) * np.exp(self.shift)), fall)
+        target = at_start - fall * np.exp(-self.shift)
+        fails = at_end <= target
         for _ in range(40):
             middle = np.maximum((low + high) / 2, _TINY)
             passed = self.log_survival(self.x, middle) <= target
             low, high = np.where(passed, low, middle), np.where(passed, middle, high)
-        return _within(np.where(fails, (low + high) / 2, np.inf), self.start, self.end)
+        return _within(np.where(fails, (low + high) / 2, np.inf), self.start, self.end, certain)
 
     def survival(self, rows: Ints, time: Floats) -> Floats:
         """(rows, times), for a single draw, along whose axis the times are passed."""
@@ -185,8 +192,15 @@ class FirstOfEvents:
         return np.where(self.count > 0, time, np.inf)
 
 
-def _within(time: Floats, start: Floats, end: Floats) -> Floats:
+def _truncated(exponential: Floats, most: Floats) -> Floats:
+    """Standard exponential draws, as draws given that they are below `most`."""
+    return -np.log1p(-np.expm1(-exponential) * np.expm1(-np.maximum(most, 0)))
+
+
+def _within(time: Floats, start: Floats, end: Floats, certain: Bools | None = None) -> Floats:
     time = np.maximum(time, np.nextafter(np.maximum(start, 0), np.inf))
+    if certain is not None:
+        time = np.where(certain, np.fmin(time, end), time)
     return np.where(time <= end, time, np.inf)
 
 

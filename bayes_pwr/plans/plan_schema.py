@@ -130,6 +130,8 @@ class LayerTable(Table):
     terminal: bool = False
     paramcd: Code | None = None
     first_of: str | None = None
+    assessed_at: float | list[float] | None = None
+    last_event_free: str | None = None
     column: str | None = None
     times: list[str] | str | None = None
     exposure: str | None = None

@@ -70,6 +70,9 @@ def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
     if at_zero and not isinstance(fit.model, Cox):
         when = f"at {cohort.span(training.zero_time)}, half the smallest positive time"
         yield f"{layer}: {counted(at_zero, 'event')} at time 0 entered the working model {when}, and was compared at 0."
+    if isinstance(fit.model, CustomModel) and isinstance(history, EventTime) and history.in_window.any():
+        words = "a custom model takes exact times, so each event entered it at the middle of its interval."
+        yield Caution("midpoint_fit", f"{layer}: {words} Compare with the flexible model, which fits the intervals.")
     if isinstance(fit.model, Piecewise) and (unused := (fit.model.cuts or ())[len(fit.support) :]):
         yield f"{layer}: the cuts at {listing(map(cohort.span, unused))} lie past all follow-up and are unused."
     if fit.model.name == Flexible.name and isinstance(history, RecurrentEvents) and history.times is None:

@@ -15,13 +15,13 @@ from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.independent import IndependentModels, IndependentPredictor
 from bayes_pwr.prediction.joint_training import JointTraining
-from bayes_pwr.prediction.predictor import Fitter, Models, OutcomeModel, Predictor
+from bayes_pwr.prediction.predictor import Fitter, Models, Predictor
 from bayes_pwr.prediction.walker import Walker
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.training import require_history_settings
 
 
-def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> OutcomeModel:
+def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> "HistoryModels | IndependentModels":
     require_history_settings(fit_on, history)
     return HistoryModels(models, seed) if history else IndependentModels(models, fit_on, seed)
 
@@ -30,18 +30,21 @@ def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> Outc
 class HistoryModels:
     models: Models
     seed: int
-    drawn_from: Mapping[int, Fit] | None = None  # as for `JointTraining`
+    # As for `JointTraining`.
+    drawn_from: Mapping[int, Fit] | None = None
+    further_rounds: int = 0
 
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> Predictor:
         """One layer's unseen part can depend on any other, so all are fitted, however well they were seen."""
         scores = [e for e, history in enumerate(training.histories) if isinstance(history, Measurement)]
         if not endpoints or len(scores) == len(training.histories) == 1:
-            return IndependentModels(self.models, "all", self.seed).fit(training, endpoints, fitter)
+            alone = IndependentModels(self.models, "all", self.seed, self.drawn_from, self.further_rounds)
+            return alone.fit(training, endpoints, fitter)
         if training.worst_only:
             cause = "a subject's worst outcome hides the ones that came before it"
             raise UnsupportedError(f"The hce layout cannot use `history`: {cause}. Leave it out, or give all events.")
         joint = JointTraining(training, self.models, scores, True, self.drawn_from)
-        return HistoryPredictor(joint.fits(fitter(dict(sorted(joint.tasks(self.seed).items())))))
+        return HistoryPredictor(joint.fits(fitter(dict(sorted(joint.tasks(self.seed, self.further_rounds).items())))))
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,15 @@ class HistoryPredictor:
     _last_walker: deque[Walker] = field(default_factory=partial(deque, maxlen=1), init=False, repr=False)
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
+        (walker,) = self.walkers(cohort)
+        return IndependentPredictor(self.fits).complete(cohort, draws, rng, walker.outcomes(draws, rng))
+
+    def walkers(self, cohort: Cohort) -> list[Walker]:
         walker = self._last_walker[0] if self._last_walker else None
         if walker is None or walker.cohort is not cohort:
             rows = np.unique(np.concatenate([status.coarsened for status in cohort.status]))
             self._last_walker.append(walker := Walker(cohort, self.fits, rows))
-        return IndependentPredictor(self.fits).complete(cohort, draws, rng, walker.outcomes(draws, rng))
+        return [walker]
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         raise UnsupportedError("With `history`, outcomes have no curves of their own. The default estimand needs none.")

@@ -12,6 +12,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
 from bayes_pwr.cohort.followed import Followed, Visit, processes
 from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
+from bayes_pwr.cohort.schedule import Schedule
 from bayes_pwr.prediction.walk import Walks
 from bayes_pwr.working import newton
 from bayes_pwr.working.episodes import Episodes, Source
@@ -50,6 +51,8 @@ class Transition:
         """The subjects whose history is unknown for part of their follow-up."""
         followed, p = self.followed, self.p
         undated = np.isnan(followed.times[:, p]).any(axis=1) & bool(self.terms or self.scores)
+        # A window's likelihood needs no date.
+        undated &= np.isinf(followed.found_by[:, p])
         unsure_from = followed.unsure_from[:, list(self.terms)].min(axis=1, initial=np.inf)
         return (np.minimum(unsure_from, self._first_missed_visit) < followed.until[:, p]) | (
             undated & followed.conditioned
@@ -82,8 +85,13 @@ class Transition:
         tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         sources = [Source(times[:, q, : len(table) - 1], table) for q, table in tables.items()]
         sources += [self._latest(scores, places) for places in self.scores.values()]
+        if isinstance(history, EventTime) and history.schedule:
+            # The chance of being found at an assessment depends on the history just before it, for the whole stretch.
+            sources = [one._replace(times=_from_their_stretch(one.times, history.schedule)) for one in sources]
         importance = self._importance * self.plain.weights
         episodes = Episodes.split(self.plain.x, owner, own, end[owner], importance, sources)
+        if isinstance(history, EventTime):
+            episodes = episodes.with_windows(np.where(history.in_window, history.window_start, np.inf))
 
         names, base = [name for terms in self.terms.values() for name in terms], history.covariates
         names += [score_term(self.cohort.histories[e].name) for e in self.scores]
@@ -154,11 +162,17 @@ def at_the_median(scores: Floats, ranks: Sequence[Ranks]) -> Floats:
     return np.where(np.isnan(scores), [one.values[np.abs(one.scores).argmin()] for one in ranks], scores)
 
 
+def _from_their_stretch(times: Floats, schedule: Schedule) -> Floats:
+    return np.where(np.isfinite(times), schedule.last_by(times), times)
+
+
 def _up_to_horizon(training: Training) -> Training:
     history = training.history
-    if not isinstance(history, EventTime):
+    # A window that spans the horizon cannot be cut there, and so nobody's follow-up can without bias.
+    if not isinstance(history, EventTime) or history.undated.any():
         return training
-    value, event = np.minimum(history.value, training.horizon), history.event_time <= training.horizon
+    end = training.horizon if history.schedule is None else float(history.schedule.last_by(np.array(training.horizon)))
+    value, event = np.minimum(history.value, end), history.event_time <= end
     return replace(training, history=replace(history, value=value, event=event))
 
 

@@ -9,9 +9,9 @@ from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.afterwards import JUMP_TO_REFERENCE, WORST
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.histories import Gap
+from bayes_pwr.cohort.histories import EventTime, Gap
 from bayes_pwr.pairs import blocks
-from bayes_pwr.pairs.curves import CountCurves, Curves, FirstOfEvents, Law
+from bayes_pwr.pairs.curves import CountCurves, Curves, FirstOfEvents, HazardCurves, Law, SurvivalCurves
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
 from bayes_pwr.prediction.joint_training import JointTraining
@@ -27,14 +27,22 @@ class IndependentModels:
     models: Models
     fit_on: str
     seed: int = 0  # for drawing the gaps between visits
+    # As for `JointTraining`.
+    drawn_from: Mapping[int, Fit] | None = None
+    further_rounds: int = 0
 
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> "IndependentPredictor":
         series = [e for e in endpoints if is_series(training.histories[e], self.models[e])]
         tasks = {e: (self.models[e], select_training(training, e, self.fit_on)) for e in endpoints if e not in series}
-        joint = [JointTraining(training, self.models, [e], history=False) for e in series]
-        parts = fitter(tasks | {key: task for one in joint for key, task in one.tasks(self.seed).items()})
+        joint = [JointTraining(training, self.models, [e], False, self._drawn_from(e)) for e in series]
+        for one in joint:
+            tasks |= one.tasks(self.seed, self.further_rounds)
+        parts = fitter(tasks)
         whole = {e: fit for one in joint for e, fit in one.fits(parts).items()}
         return IndependentPredictor({e: whole.get(e, parts[e]) for e in endpoints})
+
+    def _drawn_from(self, e: int) -> Mapping[int, Fit] | None:
+        return {e: self.drawn_from[e]} if self.drawn_from and e in self.drawn_from else None
 
 
 @dataclass(frozen=True)
@@ -52,24 +60,30 @@ class IndependentPredictor:
         for stage in ([e for e in unseen if e in cohort.terminal], [e for e in unseen if e not in cohort.terminal]):
             for e in stage:
                 rows, history = unseen[e], cohort.histories[e]
+                end = np.minimum(stop[..., rows], cohort.horizon_of(e))
                 if drawn is not None:
                     outcomes[e][:, rows] = drawn[e]
                 elif isinstance(self.fits.get(e), SeriesFit):
                     outcomes[e][:, rows] = Walker(cohort, {e: self.fits[e]}, rows).outcomes(draws, rng)[e]
                 else:
-                    gap = self.gap(cohort, e, np.minimum(stop[..., rows], cohort.horizon_of(e)))
+                    gap = self.gap(cohort, e, end)
                     if (partner := cohort.higher_partner(e)) is not None:
                         gap = history.given(gap, outcomes[partner][:, rows])
-                    outcomes[e][:, rows] = self._curves(cohort, e, draws, gap).draw(rng)
+                    outcomes[e][:, rows] = self.draw(cohort, e, draws, gap, rng)
                 # A walk has already ended in a terminal event, as soon as its other records allow.
                 worst = rows[cohort.assumed.assumed[rows, e] == WORST]
                 if len(worst) and (drawn is None or e not in cohort.terminal):
                     outcomes[e][:, worst] = history.worst(cohort.status[e], cohort.higher_wins(e))[worst]
+                outcomes[e][:, rows] = history.as_recorded(outcomes[e][:, rows], end)
             for e in cohort.terminal.keys() & stage:
                 stop = np.minimum(stop, outcomes[e])
         for e, rows in unseen.items():
             outcomes[e][:, rows] = cohort.histories[e].until(outcomes[e][:, rows], stop[..., rows])
         return Completed(cohort, outcomes)
+
+    def walkers(self, cohort: Cohort) -> list[Walker]:
+        series = {e: fit for e, fit in self.fits.items() if isinstance(fit, SeriesFit)}
+        return [Walker(cohort, {e: fit}, cohort.status[e].coarsened) for e, fit in series.items()]
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         weights = cohort.point_weights if weights is None else weights
@@ -80,7 +94,7 @@ class IndependentPredictor:
 
     def has_curves(self, cohort: Cohort) -> bool:
         walked = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
-        return not (walked or cohort.afterwards or integration.obstacle(cohort))
+        return not (walked or cohort.afterwards or cohort.coarsely_timed or integration.obstacle(cohort))
 
     def is_quick(self, cohort: Cohort) -> bool:
         # Curves are compared a stratum at a time, which is slow for hundreds of matched sets.
@@ -92,6 +106,19 @@ class IndependentPredictor:
         history, status, rows = cohort.histories[e], cohort.status[e], cohort.status[e].coarsened
         x, shift = self._x(cohort, e, _as_treated(cohort, e)), cohort.assumed.shift[rows, e]
         return Gap(x, status.seen_until[rows], end, np.nan_to_num(history.value[rows]), shift)
+
+    def draw(self, cohort: Cohort, e: int, draws: Ints, gap: Gap, rng: np.random.Generator) -> Floats:
+        """(draws, coarsened subjects): one endpoint's unseen outcomes. A time is not yet put on any schedule."""
+        history, rows = cohort.histories[e], cohort.status[e].coarsened
+        if not (isinstance(history, EventTime) and history.is_coarse and e in self.fits):
+            return self._curves(cohort, e, draws, gap).draw(rng)
+        undated = history.undated[rows]
+        # An event since the last assessment would be found only at the next.
+        start = gap.start if history.schedule is None else history.schedule.last_by(gap.start)
+        gap = replace(gap, start=start, end=np.where(undated, history.value[rows], gap.end))
+        curves = self._curves(cohort, e, draws, gap)
+        assert isinstance(curves, HazardCurves | SurvivalCurves)
+        return curves.draw(rng, undated if undated.any() else None)
 
     def laws(self, cohort: Cohort, draw: int) -> list[Law]:
         laws = [Law(status.known) for status in cohort.status]

@@ -33,6 +33,12 @@ def part_key(endpoint: int, part: int) -> int:
     return endpoint + limits.LAYERS * part
 
 
+def _rounds_needed(share_drawn: float) -> int:
+    """A round leaves about the drawn share of the distance to the solution."""
+    share = np.clip(share_drawn, 1e-3, 1 - 1e-3)
+    return min(int(np.ceil(np.log(_LEFT_OF_THE_START) / np.log(share))), _MOST_ROUNDS)
+
+
 class JointTraining:
     def __init__(
         self, cohort: Cohort, models: Models, scores: Sequence[int], history: bool,
@@ -59,7 +65,8 @@ class JointTraining:
                 problem = f"Layer '{measurement(cohort, e).name}' is modelled visit by visit, each given the last"
                 raise InputError(f"{problem}, so a prior on one effect has no meaning. Use a prior on the win ratio.")
 
-    def tasks(self, seed: int) -> Tasks:
+    def tasks(self, seed: int, further_rounds: int = 0) -> Tasks:
+        """What each part is to be fitted on. `further_rounds` of EM follow the draw from `drawn_from`."""
         every_visit = [one for each in self.visits.values() for one in each]
         incomplete = [e for e, one in self.transitions.items() if one.drawn.any()]
         incomplete += [e for e, each in self.visits.items() if any(one.drawn.any() for one in each)]
@@ -67,19 +74,19 @@ class JointTraining:
             return self._tasks(self.models, None)
         rng, rows, draws = stream(seed), np.flatnonzero(self.seen.conditioned), np.zeros(_COPIES, dtype=int)
 
-        def drawn(fits: Mapping[int, Fit], endpoints: Collection[int]) -> Tasks:
+        def drawn(fits: Mapping[int, Fit], endpoints: Collection[int]) -> dict[int, tuple[WorkingModel, Training]]:
             walks = Walker(self.cohort, fits, rows, self.seen).run(draws, rng, kept=self.seen.times.shape[2])
             return self._tasks(endpoints, walks)
 
         if self.drawn_from:
-            return drawn(self.drawn_from, self.models)
-        # A round leaves about this share of the distance to the solution.
-        shares = [one.share_drawn for one in self.transitions.values()] + [one.drawn.mean() for one in every_visit]
-        share = np.clip(max(shares), 1e-3, 1 - 1e-3)
-        rounds = min(int(np.ceil(np.log(_LEFT_OF_THE_START) / np.log(share))), _MOST_ROUNDS)
-        tasks = {e: (self.models[e], one.plain) for e, one in self.transitions.items()} | self._tasks(self.visits, None)
+            tasks, rounds = drawn(self.drawn_from, self.models), further_rounds
+        else:
+            tasks = {e: (self.models[e], one.plain) for e, one in self.transitions.items()}
+            tasks |= self._tasks(self.visits, None)
+            shares = [one.share_drawn for one in self.transitions.values()] + [one.drawn.mean() for one in every_visit]
+            rounds = 1 + _rounds_needed(max(shares))
         parts: dict[int, Fit] = {}
-        for number in range(rounds + 1):
+        for number in range(rounds):
             changed = list(self.models) if number < 2 else incomplete
             for key, (model, training) in tasks.items():
                 if key % limits.LAYERS in changed:

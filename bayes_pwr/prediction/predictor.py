@@ -1,7 +1,7 @@
 """The interface between working models and the estimators."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.working.base import Fit, WorkingModel
 from bayes_pwr.working.training import Training
+
+if TYPE_CHECKING:
+    from bayes_pwr.prediction.walker import Walker
 
 SUBJECT_DRAWS_AT_ONCE = 40_000
 
@@ -26,6 +29,9 @@ class Predictor(Protocol):
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
         """The cohort with its unseen part drawn, once for each of these draws of the parameters."""
+
+    def walkers(self, cohort: Cohort) -> "list[Walker]":
+        """What walks the cohort's unseen part forward in time, where anything does."""
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         """(strata, layers): the mean tally of all completions at one draw, where the predictor `has_curves`."""

@@ -76,7 +76,12 @@ class RobustCheck:
         tally, if it is at hand."""
         rng, completions = stream(self.seed), int(np.clip(400_000 // len(cohort), 32, 400))
         general = self._general(cohort).fit(cohort, cohort.modelled, posterior_modes)
-        planned = self._planned(cohort, completions, rng, general) if integrated is None else Averaged(integrated)
+        own = None
+        if integrated is None:
+            own = self._planned(cohort, general)
+            planned = self._estimate(own, cohort, completions, rng)
+        else:
+            planned = Averaged(integrated)
         robust = quickest(general, cohort, completions, rng)
         custom = any(isinstance(model, CustomModel) for model in self.models)
         start, end = log_estimate if custom else _log(planned), _log(robust)
@@ -84,14 +89,13 @@ class RobustCheck:
         if not (np.isfinite([start, end]).all() and abs(end - start) > _TOO_SMALL * error):
             return Finding(start, end, np.nan, ())
         enough_sd = abs(end - start) / (1.0 if self._effect_changes(cohort) else ndtri(1 - _FALSE_ALARMS / 2))
-        chance_sd = self._chance_sd(cohort, general, enough_sd, planned.noise + robust.noise)
+        chance_sd = self._chance_sd(cohort, general, own, enough_sd, planned.noise + robust.noise)
         if not chance_sd < enough_sd:
             return Finding(start, end, chance_sd, ())
         by_history = 0.0
         if not self.history:
-            alone = IndependentModels(self._general(cohort).models, self.fit_on).fit(
-                cohort, cohort.modelled, posterior_modes
-            )
+            without_history = IndependentModels(self._general(cohort).models, self.fit_on, self.seed)
+            alone = without_history.fit(cohort, cohort.modelled, posterior_modes)
             by_history = end - _log(quickest(alone, cohort, completions, rng))
         shares = {"flexible": 1 - by_history / (end - start), "history": by_history / (end - start)}
         return Finding(start, end, chance_sd, tuple(cause for cause, share in shares.items() if share > 0.25))
@@ -105,7 +109,9 @@ class RobustCheck:
         statistic, freedom = np.sum([(0, 0), *tests], axis=0)
         return bool(freedom and chdtrc(freedom, statistic) < _CLEARLY_CHANGING)
 
-    def _chance_sd(self, cohort: Cohort, general: Predictor, limit: float, noise: float) -> float:
+    def _chance_sd(
+        self, cohort: Cohort, general: Predictor, own: Predictor | None, limit: float, noise: float
+    ) -> float:
         """By the bootstrap. A large trial's are smaller than itself, and scaled."""
         share, found, sd = min(1.0, _MOST_RESAMPLED_SUBJECTS / len(cohort)), [], np.nan
         for first, last in zip((0, *_RESAMPLES), _RESAMPLES, strict=False):
@@ -113,7 +119,9 @@ class RobustCheck:
                 rng = stream(self.seed, number)
                 with suppress(InputError, np.linalg.LinAlgError):
                     resample = cohort.resample(rng, share)
-                    planned = self._planned(resample, _COMPLETIONS_OF_A_RESAMPLE, rng, general)
+                    planned = self._estimate(
+                        self._planned(resample, general, own), resample, _COMPLETIONS_OF_A_RESAMPLE, rng
+                    )
                     refit = self._general(resample, general.fits).fit(resample, resample.modelled, posterior_modes)
                     robust = quickest(refit, resample, _COMPLETIONS_OF_A_RESAMPLE, rng)
                     pair = _log(robust) - _log(planned), robust.noise + planned.noise
@@ -125,13 +133,16 @@ class RobustCheck:
                 break
         return float(sd)
 
-    def _planned(self, cohort: Cohort, completions: int, rng: np.random.Generator, general: Predictor) -> Averaged:
+    def _planned(self, cohort: Cohort, general: Predictor, own: Predictor | None = None) -> Predictor:
+        """Unseen histories are drawn from a fit at hand: the general one, or the planned models' of the whole trial."""
         models = list(map(with_a_plug_in, self.models))
-        model = (
-            HistoryModels(models, self.seed, general.fits) if self.history else IndependentModels(models, self.fit_on)
-        )
-        population = self.estimand.population(cohort)
-        return quickest(model.fit(cohort, population.modelled, maximum_likelihood), population, completions, rng)
+        model: HistoryModels | IndependentModels = HistoryModels(models, self.seed, general.fits)
+        if not self.history:
+            model = IndependentModels(models, self.fit_on, self.seed, own.fits if own else None)
+        return model.fit(cohort, self.estimand.population(cohort).modelled, maximum_likelihood)
+
+    def _estimate(self, planned: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
+        return quickest(planned, self.estimand.population(cohort), completions, rng)
 
     def _general(self, cohort: Cohort, drawn_from: Mapping[int, Fit] | None = None) -> HistoryModels:
         models = [Flexible().for_kind(one.kind) for one in cohort.histories]

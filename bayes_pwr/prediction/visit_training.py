@@ -13,12 +13,15 @@ from bayes_pwr.errors import InputError
 from bayes_pwr.prediction.history_training import at_the_median, evenly_dated, history_terms, with_copies
 from bayes_pwr.prediction.walk import Walks
 from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.ranks import Ranks
+from bayes_pwr.working.normal_scores import FlexibleScore
+from bayes_pwr.working.ranks import BENDS, Ranks
 from bayes_pwr.working.series import Step
 from bayes_pwr.working.training import Training, discounts_of, estimable
 
 # A visit past the compared one is used only with this many values in each arm.
 _FEWEST_AT_A_LATER_VISIT = 20
+# A regression bends only with this many values in each arm, and not in a covariate that takes only a few.
+_FEWEST_FOR_BENDS, _FEW_VALUES = 20, 3
 
 
 def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visit]:
@@ -35,9 +38,30 @@ def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visi
 def baseline_terms(cohort: Cohort, step: Step, model: WorkingModel, rows: Ints, treated: Bools | bool) -> Floats:
     layer = measurement(cohort, step.visit.endpoint)
     x = layer.covariates.take(rows).matrix(np.broadcast_to(treated, len(rows)))
-    if step.baseline is None or layer.baseline is None:
-        return x
-    return np.column_stack([x, step.baseline.coded(layer.baseline[rows], model.on_ranks)])
+    columns = [x]
+    if step.baseline is not None and layer.baseline is not None:
+        columns.append(step.baseline.coded(layer.baseline[rows], model.on_ranks))
+        columns += [step.baseline.bends(layer.baseline[rows])] if step.bent_baseline else []
+    for column, ranks in step.bent_covariates:
+        columns += [ranks.coded(x[:, column]), ranks.bends(x[:, column])]
+    return np.column_stack(columns)
+
+
+def _with_bends(step: Step, layer: Measurement, earlier: Sequence[Ranks]) -> Step:
+    """Bends in the baseline and in the last visit, if they or this visit have a bound; and in any covariate that has
+    one like this visit, as a baseline among the covariates would. `earlier` are the ranks of the step's `scores`."""
+    bounded = any(step.ranks.bounds)
+    own = [pair for pair in zip(step.scores, earlier, strict=True) if pair[0].endpoint == step.visit.endpoint]
+    if own and (bounded or any(own[-1][1].bounds)):
+        step = step._replace(bent_by=own[-1][0])
+    if step.baseline and (bounded or any(step.baseline.bounds)):
+        step = step._replace(bent_baseline=True)
+    if not bounded:
+        return step
+    covariates = layer.covariates
+    ranked = [(int(column), Ranks.of(covariates.values[:, column])) for column in np.flatnonzero(~covariates.by_arm)]
+    bent = tuple((column, ranks) for column, ranks in ranked if any(ranks.bounds) and len(ranks.values) > _FEW_VALUES)
+    return step._replace(bent_covariates=bent)
 
 
 def ranks_at(cohort: Cohort, visit: Visit, values: Floats) -> Ranks:
@@ -69,6 +93,9 @@ class VisitTraining:
         events = {processes(cohort)[q]: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         baseline = None if self.layer.baseline is None else Ranks.of(self.layer.baseline)
         self.step = Step(visit, ranks[k], baseline, tuple(visits[j] for j in self.earlier), events)
+        fewest = np.bincount(cohort.treated[self.rows], minlength=2).min()
+        if isinstance(model, FlexibleScore) and fewest >= _FEWEST_FOR_BENDS:
+            self.step = _with_bends(self.step, self.layer, [ranks[j] for j in self.earlier])
         # Only what was recorded can show a term's effect; drawn values would merely repeat the model.
         self._shown: dict[str, list[int]] = {}
         self.without_draws = self.trainings()
@@ -87,6 +114,9 @@ class VisitTraining:
         for q, table in zip(self.terms, step.events.values(), strict=True):
             so_far = (times[:, q] <= min(step.visit.time, self.cohort.horizon)).sum(axis=1)
             columns.append(table[np.minimum(so_far, len(table) - 1)])
+        if step.bent_by:
+            j = self.earlier[step.scores.index(step.bent_by)]
+            columns.append(self.ranks[j].bends(scores[:, j]))
         x, shares, rows = np.column_stack(columns), 1 / np.bincount(owner)[owner], rows[owner]
         name = self.layer.name + (f", at {step.visit.time:g}" if self.layer.has_visits else "")
         if not self.model.by_arm:
@@ -94,14 +124,20 @@ class VisitTraining:
         arms = {"treatment": self.cohort.treated[rows], "control": ~self.cohort.treated[rows]}
         return [self._training(f"{name}, {arm} arm", x[own], rows[own], shares[own]) for arm, own in arms.items()]
 
+    def _name_of(self, visit: Visit) -> str:
+        layer = measurement(self.cohort, visit.endpoint)
+        return layer.name + (f" at {visit.time:g}" if layer.has_visits else "")
+
     def _training(self, name: str, x: Floats, rows: Ints, shares: Floats) -> Training[Measurement]:
         base, shown = self.layer.covariates, self._shown.get(name, list(range(x.shape[1])))
         kept = [shown[column] for column in estimable(x[:, shown])]
         added = ["baseline, per SD"] if self.step.baseline else []
-        for time, e, _ in self.step.scores:
-            other = measurement(self.cohort, e)
-            added.append(other.name + (f" at {time:g}" if other.has_visits else "") + ", per SD")
+        added += [f"baseline, {bend}" for bend in BENDS if self.step.bent_baseline]
+        for column, _ in self.step.bent_covariates:
+            added += [f"{base.names[column]}, {term}" for term in ("per SD of its normal score", *BENDS)]
+        added += [f"{self._name_of(visit)}, per SD" for visit in self.step.scores]
         added += [term for terms in self.terms.values() for term in terms]
+        added += [f"{self._name_of(self.step.bent_by)}, {bend}" for bend in BENDS] if self.step.bent_by else []
         spare = (0, len(added))
         names, scales = (*base.names, *added), np.pad(base.scales, spare, constant_values=1)
         covariates = Covariates(x, names, scales, np.pad(base.by_arm, spare)).only(kept)

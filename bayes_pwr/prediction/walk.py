@@ -1,10 +1,16 @@
 """Each subject run forward in time, all layers together, given all that was seen of them.
 
-Where something was seen after something else was missed, a walk is accepted with probability equal to the likelihood
-of what was seen, over an upper bound on it. That is exact. If none is accepted, one of the rejected walks is resampled.
+Where something was seen after something else was missed, a walk must be drawn given it. There are three ways.
+
+- Gaps between the visits of one normal score have a closed form, and one walk is exact.
+- Gaps before several recorded visits of other scores are proposed by that closed form. One of the proposed walks is
+  then resampled by its importance weight.
+- Otherwise a walk is accepted with probability equal to the likelihood of what was seen, over an upper bound on it.
+  That is exact. If none is accepted, one of the rejected walks is resampled.
+
+Resampling is not exact, so each walk reports how uneven its weights were.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +18,18 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.caches.kernels import kernel
 from bayes_pwr.cohort.followed import Followed
-from bayes_pwr.working.latent import LOGISTIC, NORMAL
+from bayes_pwr.prediction.gap_guide import Guide, guide_for, propose
+from bayes_pwr.prediction.walk_visit import MEANS, RANK, VALUE, Scores, bisect, take_visit
 
-_MOST_TRIES = 200
+REJECTION, GUIDED, CLOSED_FORM = range(3)
+
+
+class Effort(NamedTuple):
+    """How long a walk that is not exact goes on."""
+
+    most_tries: int = 200
+    fewest_guided: int = 6
+    unevenness: float = 0.01  # guided tries stop once their weights are no more uneven than this
 
 
 class Rates(NamedTuple):
@@ -35,48 +50,26 @@ class Rates(NamedTuple):
     terminal: Bools  # (processes,), like the next
     counted_until: Floats  # later events are history for the others, but not in the total
     horizon: float
-
-
-class Scores(NamedTuple):
-    """A `Latent` for each draw, visit and arm, with the visits' `Ranks`. Ragged tables are laid end to end."""
-
-    time: Floats  # (visits,), like the next three
-    layer: Ints
-    centre: Floats
-    spread: Floats
-    values: Floats
-    normal_scores: Floats
-    first_value: Ints  # (visits + 1,)
-    arm: Ints  # (subjects, visits), like the next two: the arm whose model is used
-    jumps: Bools  # earlier visits count by their distance from the treatment arm's mean
-    shift: Floats  # of what is reported; later visits and events follow the unshifted value
-    noise: Floats  # (visits,)
-    static: Floats  # (draws, subjects, visits, arms): the intercept, the covariates and the baseline
-    slopes: Floats  # (draws, visits, arms, earlier visits)
-    by_events: Floats  # (draws, visits, arms, processes, events so far)
-    scale: Floats  # (draws, visits, arms)
-    cuts: Floats
-    first_cut: Ints  # (draws, visits, arms)
-    levels: Floats
-    first_level: Ints  # (visits, arms), like the next
-    n_levels: Ints  # 0 where the latent variable is the score
+    edges: Floats  # (processes, most): each `Schedule.edges`, padded with infinity
+    assessed: Bools  # (processes,): it has a schedule, and its cumulative rate rises only at the assessments
 
 
 class Walks(NamedTuple):
     total: Floats  # (draws, subjects, processes)
     times: Floats  # (draws, subjects, processes, kept): the first events, padded with infinity
     scores: Floats  # (draws, subjects, visits); NaN after a terminal event
-
-
-# The rows of a walk's table of visits: the value, its normal score, its term in the layer's own later visits, and
-# the means of that term in the treatment and in the control arm.
-_VALUE, _RANK, _TERM, _MEANS = range(4)
+    # (draws, subjects): NaN for an exact walk. Otherwise the squared coefficient of variation of the weights that it
+    # was resampled by, over their number. The bias of resampling, in SDs of what is drawn, is of this order.
+    unevenness: Floats
 
 
 @kernel(error_model="numpy")
-def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random.Generator) -> Walks:
+def walk(
+    seen: Followed, model: Rates, scores: Scores, way: Ints, effort: Effort, kept: int, rng: np.random.Generator
+) -> Walks:
+    """`way` says how each subject is drawn given what was seen later. Each process keeps `kept` event times."""
     (n_draws, n_subjects, n, _), n_visits = model.risk.shape, len(scores.time)
-    all_scores, past = np.full((n_draws, n_subjects, n_visits), np.nan), np.zeros((_MEANS + 2, n_visits))
+    all_scores, past = np.full((n_draws, n_subjects, n_visits), np.nan), np.zeros((MEANS + 2, n_visits))
     # The latest normal score of each layer at its least and most, and what these do to each process's rate.
     latest, by_scores = np.zeros((2, model.per_score.shape[2])), np.ones((2, n))
     totals, all_times = np.zeros((n_draws, n_subjects, n)), np.full((n_draws, n_subjects, n, kept), np.inf)
@@ -85,8 +78,20 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
     so_far, counted, times = np.zeros(n, np.int64), np.zeros(n, np.int64), np.empty((n, kept))
     next_seen, risk, frailty = np.empty(n), np.empty(n), np.empty(n)
     clock, mean_seen, mean_beyond = np.empty(n), np.empty(n), np.empty(n)
+    # When each process's next unseen event is due, and those due at this assessment that have yet to be entered.
+    due, waiting = np.empty(n), np.zeros(n, np.bool_)
+    unevenness, noises = np.full((n_draws, n_subjects), np.nan), np.empty(n_visits)
+    guide, edges = Guide(np.empty(0, np.int64), np.empty(0), np.empty((0, 0))), model.edges
+
+    def next_assessment(p: int, time: float) -> float:
+        return edges[p, bisect(edges[p], 0, edges.shape[1] - 1, time)]
+
+    def assessment_before(p: int, time: float) -> float:
+        return edges[p, max(bisect(edges[p], 0, edges.shape[1] - 1, time) - 1, 0)]
 
     def cumulative(d: int, p: int, arm: int, time: float) -> float:
+        if model.assessed[p]:
+            time = assessment_before(p, np.nextafter(time, np.inf))
         at, k = (time / horizon) if shape[d, p] == 1 else (time / horizon) ** shape[d, p], 0
         while k + 1 < starts.shape[1] and starts[p, k + 1] < at:
             k += 1
@@ -98,28 +103,58 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
             k += 1
         return horizon * (starts[p, k] + (target - reached[d, p, arm, k]) / rates[d, p, arm, k]) ** (1 / shape[d, p])
 
-    def next_date(s: int, p: int, now: float, bounding: bool) -> float:
-        """Of the next event that was seen. Those without a date fall uniformly, as their rate is constant."""
+    def as_found(p: int, time: float, after: float, by: float) -> float:
+        """A drawn time, kept within its limits against round-off, and then put on any schedule."""
+        time = min(max(time, np.nextafter(after, np.inf)), by)
+        return min(next_assessment(p, time), by) if model.assessed[p] else time
+
+    def next_date(d: int, s: int, p: int, now: float, bounding: bool) -> float:
+        """Of the next event that was seen. One without a date is proposed in proportion to the baseline rate."""
         left = seen.total[s, p] - so_far[p]
         date = seen.times[s, p, so_far[p]] if left > 0 else np.inf
-        if np.isnan(date):
-            date = np.inf if bounding else now + (seen.until[s, p] - now) * (1 - rng.random() ** (1 / left))
+        if np.isnan(date) and bounding:
+            date = np.inf
+        elif np.isnan(date) and np.isfinite(seen.found_by[s, p]):
+            opens, closes, arm = seen.unsure_from[s, p], seen.found_by[s, p], model.arm[s, p, 0]
+            low, high = cumulative(d, p, arm, opens), cumulative(d, p, arm, closes)
+            date = as_found(p, inverse(d, p, arm, high - rng.random() * (high - low)), opens, closes)
+        elif np.isnan(date):
+            # A count of totals has a constant rate.
+            date = now + (seen.until[s, p] - now) * (1 - rng.random() ** (1 / left))
         return date
+
+    def log_chance_of_event(d: int, s: int, p: int, time: float, bounding: bool) -> float:
+        """What history adds to the log rate of a seen event; if bounding, the most that it could."""
+        total = np.log(by_scores[1, p])
+        for q in range(n):
+            state, unsure = min(so_far[q], last_state), bounding and time > seen.unsure_from[s, q]
+            total += np.log(model.most[d, p, q, state] if unsure else model.ratio[d, p, q, state])
+        if model.assessed[p]:
+            # Found at an assessment with hazard h, it has the chance 1 - exp(-h), where an exact time has h exp(-h).
+            arm = model.arm[s, p, 0]
+            hazard = risk[p] * (cumulative(d, p, arm, time) - cumulative(d, p, arm, assessment_before(p, time)))
+            total += hazard + np.log(-np.expm1(-hazard) / hazard) if hazard > 0 else 0.0
+        return total
 
     for d in range(n_draws):
         for s in range(n_subjects):
             conditioned = seen.conditioned[s]
-            log_bound, log_rejected = 0.0, -np.inf
-            # The first pass draws nothing, and finds the bound.
-            for attempt in range(-1 if conditioned else 0, _MOST_TRIES):
-                bounding, now, log_likelihood = attempt < 0, 0.0, 0.0
+            guided = way[s] != REJECTION
+            if guided:
+                guide = guide_for(seen, scores, d, s)
+            noises[:] = np.nan
+            log_bound, log_weights, log_squared_weights = 0.0, -np.inf, -np.inf
+            # For rejection, a first pass draws nothing and finds the bound.
+            for attempt in range(-1 if conditioned and not guided else 0, effort.most_tries):
+                bounding, now = attempt < 0, 0.0
+                log_likelihood = propose(guide, noises, rng) if guided else 0.0
                 visit, most_by_scores = 0, 0.0
                 for layer in range(latest.shape[1]):
                     latest[0, layer], latest[1, layer] = 0.0, 0.0
                 for p in range(n):
                     so_far[p], frailty[p], clock[p], mean_seen[p], mean_beyond[p] = 0, -1.0, 0.0, 0.0, 0.0
-                    next_seen[p], by_scores[0, p], by_scores[1, p] = next_date(s, p, now, bounding), 1.0, 1.0
-                    counted[p] = 0
+                    next_seen[p], by_scores[0, p], by_scores[1, p] = next_date(d, s, p, now, bounding), 1.0, 1.0
+                    counted[p], waiting[p] = 0, False
                     for k in range(kept):
                         times[p, k] = np.inf
                 while True:
@@ -138,6 +173,10 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
 
                     # An unseen event may come first.
                     for p in range(n):
+                        if waiting[p]:
+                            then, event, drawn = now, p, True
+                    for p in range(n):
+                        due[p] = now if waiting[p] else np.inf
                         recurrent = model.frailty[d, p] > 0
                         phase = int(now >= seen.unseen_from[s, p])
                         arm = model.arm[s, p, phase]
@@ -147,6 +186,9 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                         for q in range(n):
                             state, unsure = min(so_far[q], last_state), bounding and now >= seen.unsure_from[s, q]
                             risk[p] *= model.least[d, p, q, state] if unsure else model.ratio[d, p, q, state]
+                        if bounding and now >= seen.unsure_from[s, p] and np.isfinite(seen.found_by[s, p]):
+                            # Its undated event may come at once.
+                            risk[p] = 0.0
                         if bounding or now < seen.unseen_from[s, p] or not risk[p] or now >= then:
                             continue
                         if model.departure[s, p] == np.inf:
@@ -159,31 +201,37 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                         if so_far[p] < last_state:
                             target = clock[p] + rng.standard_exponential() / risk[p]
                             if target < cumulative(d, p, arm, then):
-                                time = max(inverse(d, p, arm, target), np.nextafter(now, np.inf))
-                                then, event, drawn = min(time, then), p, True
+                                due[p] = as_found(p, inverse(d, p, arm, target), now, then)
+                                then, event, drawn = due[p], p, True
+                    # One assessment can find several events. A terminal one is entered last.
+                    for p in range(n):
+                        waiting[p] = drawn and due[p] == then
+                        if waiting[p] and model.terminal[event]:
+                            event = p
+                    if drawn:
+                        waiting[event] = False
 
                     for p in range(n):
                         arm = model.arm[s, p, int(now >= seen.unseen_from[s, p])]
                         before, clock[p] = clock[p], cumulative(d, p, arm, then)
                         if now < seen.unseen_from[s, p]:
                             mean_seen[p] += risk[p] * (clock[p] - before)
+                            if conditioned and model.assessed[p] and now < then == next_seen[p]:
+                                # Before anything else that the same assessment finds.
+                                log_likelihood += log_chance_of_event(d, s, p, then, bounding)
                         elif so_far[p] >= last_state and now < model.counted_until[p]:
                             # Further events change nothing else, so they are drawn all at once.
                             until = model.counted_until[p]
                             after = clock[p] if then <= until else cumulative(d, p, arm, until)
                             mean_beyond[p] += risk[p] * (after - before)
                     if event >= 0:
-                        if conditioned and not drawn:
-                            log_likelihood += np.log(by_scores[1, event])
-                            for q in range(n):
-                                state, unsure = min(so_far[q], last_state), bounding and then > seen.unsure_from[s, q]
-                                table = model.most if unsure else model.ratio
-                                log_likelihood += np.log(table[d, event, q, state])
+                        if conditioned and not drawn and not model.assessed[event]:
+                            log_likelihood += log_chance_of_event(d, s, event, then, bounding)
                         if so_far[event] < kept:
                             times[event, so_far[event]] = then
                         so_far[event] += 1
                         counted[event] += then <= model.counted_until[event]
-                        next_seen[event] = next_date(s, event, then, bounding)
+                        next_seen[event] = next_date(d, s, event, then, bounding)
                     now = then
                     while event < 0 and visit < n_visits and scores.time[visit] <= now:
                         layer, value = scores.layer[visit], seen.scores[s, visit]
@@ -192,8 +240,10 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                             latest[1, layer] = scores.normal_scores[scores.first_value[visit + 1] - 1]
                         else:
                             weighed = seen.informs[s, visit] and not bounding
-                            log_likelihood += _visit(scores, d, s, visit, value, weighed, so_far, past, rng)
-                            latest[0, layer], latest[1, layer] = past[_RANK, visit], past[_RANK, visit]
+                            log_likelihood += take_visit(
+                                scores, d, s, visit, value, weighed, so_far, past, noises[visit], rng
+                            )
+                            latest[0, layer], latest[1, layer] = past[RANK, visit], past[RANK, visit]
                         for p in range(n):
                             least, most = 0.0, 0.0
                             for other in range(latest.shape[1]):
@@ -209,6 +259,10 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                 accepted = keep = not conditioned
                 if conditioned:
                     for p in range(n):
+                        if np.isfinite(seen.found_by[s, p]) and np.isfinite(next_seen[p]):
+                            # The undated event falls after the horizon, where history stands still.
+                            mean_seen[p] += risk[p] * (cumulative(d, p, model.arm[s, p, 0], next_seen[p]) - clock[p])
+                            log_likelihood += log_chance_of_event(d, s, p, next_seen[p], False)
                         variance, total = model.frailty[d, p], seen.total[s, p]
                         mixed = (total + 1 / variance) * np.log1p(variance * mean_seen[p]) if variance else mean_seen[p]
                         log_likelihood -= mixed
@@ -218,12 +272,22 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                     if bounding:
                         log_bound = log_likelihood
                         continue
-                    log_chance = log_likelihood - log_bound
-                    accepted = keep = log_chance >= -rng.standard_exponential()
+                    log_weight = log_likelihood - log_bound
+                    accepted = keep = way[s] == CLOSED_FORM or (
+                        not guided and log_weight >= -rng.standard_exponential()
+                    )
+                    unevenness[d, s] = np.nan
                     if not accepted:
-                        log_odds = log_chance - np.log(-np.expm1(log_chance))
-                        log_rejected = np.logaddexp(log_rejected, log_odds)
-                        keep = not attempt or log_odds - log_rejected >= -rng.standard_exponential()
+                        if not guided:
+                            # Rejected walks lack the likely ones, which weighing by the odds puts back.
+                            log_weight -= np.log(-np.expm1(log_weight))
+                        log_weights = np.logaddexp(log_weights, log_weight)
+                        log_squared_weights = np.logaddexp(log_squared_weights, 2 * log_weight)
+                        keep = not attempt or log_weight - log_weights >= -rng.standard_exponential()
+                        squared_shares = np.exp(log_squared_weights - 2 * log_weights) if log_weights > -np.inf else 1.0
+                        unevenness[d, s] = max(squared_shares - 1 / (attempt + 1), 0.0)
+                        enough_tries = guided and attempt + 1 >= effort.fewest_guided
+                        accepted = enough_tries and unevenness[d, s] <= effort.unevenness
                 if keep:
                     for p in range(n):
                         beyond = rng.poisson(min(mean_beyond[p], 1e12)) if mean_beyond[p] > 0 else 0
@@ -231,90 +295,7 @@ def walk(seen: Followed, model: Rates, scores: Scores, kept: int, rng: np.random
                         for k in range(kept):
                             all_times[d, s, p, k] = times[p, k]
                     for k in range(n_visits):
-                        all_scores[d, s, k] = past[_VALUE, k] if k < visit else np.nan
+                        all_scores[d, s, k] = past[VALUE, k] if k < visit else np.nan
                 if accepted:
                     break
-    return Walks(totals, all_times, all_scores)
-
-
-@kernel(error_model="numpy")
-def _visit(
-    model: Scores, d: int, s: int, k: int, value: float, weighed: bool, so_far: Ints, past: Floats,
-    rng: np.random.Generator,
-) -> float:  # fmt: skip
-    """Fill in visit k of `past`, drawing a `value` of NaN. If `weighed`, return its log-likelihood less the most
-    that this could be."""
-    arm, noise, cuts, log_chance, unseen = model.arm[s, k], model.noise[k], model.cuts, 0.0, np.isnan(value)
-    scale, first, size = model.scale[d, k, arm], model.first_cut[d, k, arm], model.n_levels[k, arm]
-    first_level, last_value = model.first_level[k, arm], model.first_value[k + 1] - 1
-
-    def location(side: int, at_means: bool) -> float:
-        total = model.static[d, s, k, side]
-        for q in range(len(so_far)):
-            total += model.by_events[d, k, side, q, min(so_far[q], model.by_events.shape[4] - 1)]
-        for j in range(k):
-            term = past[_RANK, j]
-            if model.layer[j] == model.layer[k]:
-                term = past[_MEANS + side, j] if at_means else past[_TERM, j]
-                if model.jumps[s, k] and not model.jumps[s, j] and not at_means:
-                    term += past[_MEANS + 1, j] - past[_MEANS, j]
-            total += model.slopes[d, k, side, j] * term
-        return total
-
-    def normal_score(of: float) -> float:
-        return model.normal_scores[_bisect(model.values, model.first_value[k], last_value, of)]
-
-    reported, shift = value, model.shift[s, k]
-    centre = location(arm, False) if unseen or weighed else 0.0
-    if unseen:
-        if noise == LOGISTIC:
-            latent = centre + rng.logistic(0.0, 1.0)
-        else:
-            latent = centre + scale * (rng.standard_normal() if noise == NORMAL else rng.standard_t(noise))
-        value, reported = latent, latent + shift
-        if size:
-            value = model.levels[first_level + _bisect(cuts, first, first + size - 1, latent) - first]
-            reported = min(max(value + shift, model.levels[first_level]), model.levels[first_level + size - 1])
-            if noise == LOGISTIC:
-                reported = model.levels[first_level + _bisect(cuts, first, first + size - 1, latent + shift) - first]
-    elif weighed and size:
-        level = _bisect(model.levels, first_level, first_level + size - 1, value) - first_level
-        low = (cuts[first + level - 1] - centre) / scale if level else -np.inf
-        high = (cuts[first + level] - centre) / scale if level < size - 1 else np.inf
-        reach = (high - low) / 2
-        mass = _below(noise, high) - _below(noise, low) if high < -low else _below(noise, -low) - _below(noise, -high)
-        log_chance = np.log(max(mass, 1e-300) / max(_below(noise, reach) - _below(noise, -reach), 1e-300))
-    elif weighed:
-        square = ((value - centre) / scale) ** 2
-        log_chance = -square / 2 if noise == NORMAL else -(noise + 1) / 2 * np.log1p(square / noise)
-    past[_VALUE, k], past[_RANK, k] = reported, normal_score(value)
-    past[_TERM, k] = past[_RANK, k] if size else (value - model.centre[k]) / model.spread[k]
-
-    jumps_later = False
-    for later in range(k + 1, len(model.time)):
-        jumps_later |= model.jumps[s, later] and model.layer[later] == model.layer[k]
-    for side in range(2 if jumps_later and not model.jumps[s, k] else 0):
-        mean = location(side, True)
-        if noise == LOGISTIC:
-            centre, mean, below = mean, 0.0, 0.0
-            for level in range(model.n_levels[k, side]):
-                last = level == model.n_levels[k, side] - 1
-                up_to = 1.0 if last else _below(noise, cuts[model.first_cut[d, k, side] + level] - centre)
-                mean += (up_to - below) * normal_score(model.levels[model.first_level[k, side] + level])
-                below = up_to
-        past[_MEANS + side, k] = mean if size else (mean - model.centre[k]) / model.spread[k]
-    return min(log_chance, 0.0)
-
-
-@kernel()
-def _bisect(table: Floats, low: int, high: int, value: float) -> int:
-    """The first place from `low` whose entry is at least the value, or else `high`."""
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if table[middle] < value else (low, middle)
-    return low
-
-
-@kernel(error_model="numpy")
-def _below(noise: float, z: float) -> float:
-    return 1 / (1 + np.exp(-z)) if noise == LOGISTIC else math.erfc(-z / np.sqrt(2)) / 2
+    return Walks(totals, all_times, all_scores, unevenness)

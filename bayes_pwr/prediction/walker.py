@@ -4,17 +4,24 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.afterwards import COPY_REFERENCE, JUMP_TO_REFERENCE, WORST
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.followed import Followed, Visit, measurement, processes
+from bayes_pwr.cohort.histories import EventTime
 from bayes_pwr.prediction.visit_training import baseline_terms
-from bayes_pwr.prediction.walk import Rates, Scores, Walks, walk
+from bayes_pwr.prediction.walk import CLOSED_FORM, GUIDED, REJECTION, Effort, Rates, Walks, walk
+from bayes_pwr.prediction.walk_visit import Scores
 from bayes_pwr.working.base import Fit
+from bayes_pwr.working.latent import NORMAL
+from bayes_pwr.working.ranks import BENDS
 from bayes_pwr.working.series import SeriesFit, Step
 
 # Products of several rates stay finite, also in the limit of a separated fit.
 _LOG_LIMIT = 60.0
+# Each recorded visit after a gap rejects a third of the walks or more. From this many, a guide is quicker.
+_VISITS_THAT_NEED_A_GUIDE = 3
+_USUAL_EFFORT = Effort()
 
 
 def visits_of(fits: Mapping[int, Fit]) -> list[Visit]:
@@ -34,11 +41,21 @@ class Walker:
         as_control = np.stack([self.assumed.assumed == COPY_REFERENCE, self.assumed.as_control], axis=-1)
         self.as_treated = self.treated[:, None, None] & ~as_control
 
-    def run(self, draws: Ints, rng: np.random.Generator, kept: int = 1) -> Walks:
+    def run(self, draws: Ints, rng: np.random.Generator, kept: int = 1, effort: Effort = _USUAL_EFFORT) -> Walks:
         tables = [table for e in self.endpoints for table in self.fits[e].training.terms.values()]
         tables += [table for fit in self.series.values() for step in fit.steps for table in step.events.values()]
         states = max(map(len, tables), default=2)
-        return walk(self.seen, self._rates(draws, states), self._scores(draws, states), kept, rng)
+        rates, scores = self._rates(draws, states), self._scores(draws, states)
+        return walk(self.seen, rates, scores, self._ways(scores), effort, kept, rng)
+
+    def _ways(self, scores: Scores) -> Ints:
+        """How each subject is drawn given what was seen later."""
+        after_a_gap = (self.seen.informs & (np.cumsum(np.isnan(self.seen.scores), axis=1) > 0)).sum(axis=1)
+        if (scores.noise != NORMAL).any():
+            return np.full(len(self.rows), REJECTION)
+        if not self.endpoints and len(self.series) == 1 and not scores.n_levels.any():
+            return np.where(after_a_gap > 0, CLOSED_FORM, REJECTION)
+        return np.where(after_a_gap >= _VISITS_THAT_NEED_A_GUIDE, GUIDED, REJECTION)
 
     def outcomes(self, draws: Ints, rng: np.random.Generator) -> dict[int, Floats]:
         """By endpoint, (draws, its coarsened subjects). A first event is read from its count's."""
@@ -89,8 +106,17 @@ class Walker:
         return Rates(
             starts, rates, reached, shape, frailty, risk, departure, ratio, least, most,
             np.clip(per_score, -_LOG_LIMIT / 4, _LOG_LIMIT / 4), arm, terminal, counted_until,
-            float(self.cohort.horizon),
+            float(self.cohort.horizon), *self._schedules(),
         )  # fmt: skip
+
+    def _schedules(self) -> tuple[Floats, Bools]:
+        histories = [self.cohort.histories[e] for e in self.endpoints]
+        schedules = [one.schedule if isinstance(one, EventTime) else None for one in histories]
+        edges = np.full((len(schedules), max((len(one.edges) for one in schedules if one), default=2)), np.inf)
+        for p, schedule in enumerate(schedules):
+            if schedule:
+                edges[p, : len(schedule.edges)] = schedule.edges
+        return edges, np.array([one is not None for one in schedules], dtype=bool)
 
     def _by_events(self, beta: Floats, terms: Mapping[int, Floats], states: int) -> Floats:
         """(draws, processes, events so far): what each process's events add to a linear predictor."""
@@ -109,6 +135,7 @@ class Walker:
         by_events, scale = np.zeros((d, size, 2, len(self.endpoints), states)), np.ones((d, size, 2))
         first_cut, (first_level, n_levels) = np.zeros((d, size, 2), np.int64), np.zeros((2, size, 2), np.int64)
         noise, cuts, levels = np.zeros(size), [np.empty(0)], [np.empty(0)]
+        by_bends = np.zeros((d, size, 2, len(BENDS)))
         for k, step in enumerate(steps):
             fit, number = placed[step.visit]
             for arm in range(2):
@@ -118,9 +145,9 @@ class Walker:
                     member.model.latent(member),
                 )
                 ends = np.cumsum([x.shape[1], len(step.scores), sum(table.shape[1] for table in step.events.values())])
-                beta = np.zeros((d, ends[-1]))
+                beta = np.zeros((d, ends[-1] + len(BENDS)))
                 beta[:, member.training.columns] = member.parameters["beta"]
-                of_baseline, of_scores, of_events = np.split(beta, ends[:-1], axis=1)
+                of_baseline, of_scores, of_events, by_bends[:, k, arm] = np.split(beta, ends, axis=1)
                 static[:, :, k, arm] = latent.intercept[:, None] + of_baseline @ x.T
                 slopes[:, k, arm, [self.visits.index(visit) for visit in step.scores]] = of_scores
                 by_events[:, k, arm] = self._by_events(of_events, step.events, states)
@@ -130,9 +157,11 @@ class Walker:
                     first_level[k, arm], n_levels[k, arm] = sum(map(len, levels)), len(latent.levels)
                     cuts.append(latent.cuts.ravel())
                     levels.append(latent.levels)
+        bends = np.vstack([np.empty((0, len(BENDS))), *(step.ranks.bends(step.ranks.values) for step in steps)])
+        bent_by = np.array([self.visits.index(step.bent_by) if step.bent_by else -1 for step in steps], dtype=np.int64)
         return Scores(
             *self._of_visits(steps), *self._of_subjects(), noise, static, slopes, by_events, scale,
-            np.concatenate(cuts), first_cut, np.concatenate(levels), first_level, n_levels,
+            np.concatenate(cuts), first_cut, np.concatenate(levels), first_level, n_levels, bends, by_bends, bent_by,
         )  # fmt: skip
 
     def _of_visits(self, steps: Sequence[Step]) -> tuple[Floats, Ints, Floats, Floats, Floats, Floats, Ints]:

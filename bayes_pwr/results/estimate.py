@@ -62,6 +62,14 @@ class Robustness(Record):
     causes: tuple[str, ...]
 
 
+class Approximations(Record):
+    """The checks of resampled walks, and of stochastic EM. A step that was not needed has none."""
+
+    resampled_share: Number = np.nan
+    resampling_unevenness: Number = np.nan
+    em_log_change: Number = np.nan
+
+
 class Resamples(Record):
     replicates: int
     separated: int
@@ -124,6 +132,7 @@ class Estimate(Record):
     working_models: tuple[ModelUsed, ...] = ()
     effects: tuple[Effect, ...] = ()
     robust_check: Robustness | None = None
+    approximations: Approximations | None = None
     tests: Tests | None = None
     adjustment: Adjustment | None = None
     subgroups: tuple[Subgroup, ...] = ()

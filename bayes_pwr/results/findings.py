@@ -33,7 +33,7 @@ class FewEvents(Record):
         """None if there is no such part."""
         cohort = trial.cohort
         by_layer = informative_subjects(cohort)
-        in_any_layer = by_layer.any(axis=0)
+        in_any_layer = by_layer.sum(axis=0) > 0
         layers = [rule.name for rule, own in zip(cohort.layers, by_layer, strict=True) if own.sum() < HANDFUL]
         by_stratum = np.bincount(cohort.stratum, in_any_layer)
         strata = [name for name, count in zip(trial.stratum_names, by_stratum, strict=False) if count < HANDFUL]

@@ -20,12 +20,22 @@ def cumulative_rates(fit: Fit, treated: bool, grid: Floats, rng: np.random.Gener
     spent = time_in_pieces(exit_, grid[:-1]) - time_in_pieces(episodes.entry[own], grid[:-1])
     at_risk = spent / np.diff(grid, prepend=0)  # (episodes, steps)
     step = np.searchsorted(grid[:-1] * ON_THE_CUT, exit_)
-    observed, simulated = np.bincount(step, weight * episodes.events[own], len(grid)), []
+    observed, simulated = np.bincount(step, weight * episodes.events[own], len(grid)).astype(float), []
+    risk_x = episodes.x[episodes.stay[own]]
+    if (windows := episodes.windows) is not None:
+        # As in a life table, a subject is at risk for half of the window that holds their event.
+        rows = np.flatnonzero((windows.x[:, 0] > 0) == treated)
+        inside = time_in_pieces(windows.exit[rows], grid[:-1]) - time_in_pieces(windows.entry[rows], grid[:-1])
+        inside, of_rows = inside / np.diff(grid, prepend=0), windows.weight[windows.window[rows]]
+        whole = np.bincount(windows.window, windows.exit - windows.entry)[windows.window[rows]]
+        observed = observed + (of_rows / whole) @ (inside * np.diff(grid, prepend=0))
+        at_risk, weight = np.vstack([at_risk, -inside / 2]), np.r_[weight, of_rows]
+        risk_x = np.vstack([risk_x, windows.x[rows]])
     intensity, count = fit.intensity, episodes.counts()
     for draw in range(fit.n_draws):
         reached = time_in_pieces((grid / horizon) ** intensity.shape[draw], intensity.cuts)
         baseline = np.diff(reached @ np.exp(intensity.log_rates[draw, int(not treated)]), prepend=0)
-        risk = np.exp(episodes.x @ fit.parameters["beta"][draw])[episodes.stay[own]]
+        risk = np.exp(risk_x @ fit.parameters["beta"][draw])
         if intensity.frailty is not None:
             size, mean = 1 / intensity.frailty[draw], episodes.share[own] * risk * (at_risk @ baseline)
             risk *= (rng.standard_gamma(size + count) / (size + np.bincount(owner, mean, len(count))))[owner]

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_pwr.arrays import Bools
-from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.cohort.histories import EventTime, Measurement
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted, require_choice, require_number
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.posterior import Posterior
@@ -102,6 +102,8 @@ def _reasons(main: MainAnalysis, reasons: Code | Sequence[Code] | None) -> tuple
 def _affected(main: MainAnalysis, e: int, applies_to: str, labels: tuple[str, ...] | None) -> Bools:
     cohort, status = main.analysis.cohort, main.analysis.cohort.status[e]
     unseen = (status.censored & (applies_to != "missing")) | (status.missing & (applies_to != "censored"))
+    if isinstance(history := cohort.histories[e], EventTime):
+        unseen &= ~history.undated
     if labels is None or main.trial.reasons is None:
         return unseen
     return unseen & cohort.open_ended(e) & main.trial.reasons.among(labels)

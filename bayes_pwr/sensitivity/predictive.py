@@ -57,8 +57,8 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
 def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
     history = fit.training.history.take(np.flatnonzero(rows))
     if isinstance(history, EventTime):
-        event = history.event
-        grid = curve_points(_steps(fit.training.horizon), history.value, history.value[event])
+        history, event = _with_dates(history), history.event
+        grid = curve_points(_at_assessments(history, fit.training.horizon), history.value, history.value[event])
     else:
         event, grid = np.ones(rows.sum(), dtype=bool), _values(history.value, fit.training.history.value)
     draws = (fit.select(slice(d, d + 1)) for d in range(fit.n_draws))
@@ -82,12 +82,12 @@ def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.r
 def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
     history, horizon = fit.training.history.take(np.flatnonzero(rows)), fit.training.horizon
     if isinstance(history, EventTime):
-        grid = curve_points(_steps(horizon), history.value, history.value[history.event])
+        grid = curve_points(_at_assessments(history, horizon), history.value, history.value[history.event])
     else:
         dates = np.empty(0) if history.times is None else history.times[np.isfinite(history.times)]
         grid = curve_points(_steps(horizon), history.exposure, dates)
-    shown = np.searchsorted(_steps(horizon), grid)
-    sums = cumulative_rates(fit, bool(fit.training.x[rows][0, 0] > 0), _steps(horizon), rng)
+    shown = np.searchsorted(steps := np.union1d(_steps(horizon), grid), grid)
+    sums = cumulative_rates(fit, bool(fit.training.x[rows][0, 0] > 0), steps, rng)
     observed, curves = (part[..., shown] for part in sums)
     if isinstance(history, EventTime):
         return history.kind, grid, np.exp(-observed), np.exp(-curves)
@@ -96,6 +96,20 @@ def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Cu
 
 def _steps(horizon: float) -> Floats:
     return np.linspace(0, horizon, _POINTS + 1)[1:]
+
+
+def _at_assessments(history: EventTime, horizon: float) -> Floats:
+    """The times at which an observed curve can be set against a model's: with a schedule, only its own."""
+    if history.schedule is None or history.schedule.assessments[0] > horizon:
+        return _steps(horizon)
+    times = np.unique(history.schedule.last_by(_steps(horizon)))
+    return times[times > 0]
+
+
+def _with_dates(history: EventTime) -> EventTime:
+    """For Kaplan and Meier's curve, an undated event is put at the middle of its window."""
+    middle = history.as_recorded((history.window_start + history.value) / 2, history.value)
+    return replace(history, value=np.where(history.undated, middle, history.value), last_free=None)
 
 
 def _values(own: Floats, both_arms: Floats) -> Floats:

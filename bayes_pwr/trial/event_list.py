@@ -60,6 +60,9 @@ class EventList(Wide):
         source = ("events", as_event_code(layer.event))
         return from_events(layer, source, owner, self.time[rows], self.followed, status, self.subjects)
 
+    def _own_rows(self, layer: TimeToEvent) -> Bools | None:
+        return self.events.get(layer.name)
+
     def check_follow_up(self, horizon: float) -> None:
         """A list of events alone would censor each subject at their last event, and lose those with none."""
         self._note_unused_codes()

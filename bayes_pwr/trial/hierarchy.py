@@ -13,6 +13,7 @@ from bayes_pwr.cohort.covariates import Covariates
 from bayes_pwr.cohort.histories import EventTime, FirstEvent, History, Measurement, RecurrentEvents, TerminalEvent
 from bayes_pwr.errors import InputError, counted, require_number, suggestion
 from bayes_pwr.pairs.rule import Rule
+from bayes_pwr.trial.assessments import on_its_schedule
 from bayes_pwr.trial.layers import Continuous, Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.repeats import require_a_fair_repeat
@@ -50,6 +51,7 @@ class Hierarchy:
         for t in np.flatnonzero(self.terminal) if last_visits else ():
             name, last_visit = self.endpoints[t].name, np.max(last_visits, axis=0)
             self.recorded[t] = alive_at_visits(name, self.recorded[t], last_visit, subjects)
+        self._place_on_schedules()
 
     def history(self, e: int, order: Ints, covariates: Covariates) -> History:
         layer, record = self.endpoints[e], self.recorded[e]
@@ -65,9 +67,12 @@ class Hierarchy:
             return as_measurement(record.series, order, self.subjects, **common, levels=record.levels)
         if record.event is None:
             return Measurement(**common, levels=record.levels)
+        common |= {"event": record.event[order], "schedule": record.schedule}
+        common["last_free"] = None if record.last_free is None else record.last_free[order]
+        common["actual"] = None if record.actual is None else record.actual[order]
         if (count := self.first_of[e]) is not None:
-            return FirstEvent(**common, event=record.event[order], partner=count)
-        return (TerminalEvent if self.terminal[e] else EventTime)(**common, event=record.event[order])
+            return FirstEvent(**common, partner=count)
+        return (TerminalEvent if self.terminal[e] else EventTime)(**common)
 
     def rules(self) -> Iterator[Rule]:
         for rule in self.layers:
@@ -105,7 +110,7 @@ class Hierarchy:
                 self.recorded[e] = replace(record, series=series)
             elif isinstance(layer, Continuous):
                 self.recorded[e] = replace(record, value=equalise([record.value])[0])
-            fields = ("value",) if isinstance(layer, TimeToEvent) else ("exposure", "history")
+            fields = ("value", "last_free") if isinstance(layer, TimeToEvent) else ("exposure", "history")
             times += [(e, field) for field in fields if getattr(record, field) is not None]
         anchor = float(horizon) if isinstance(horizon, Real) else np.inf
         visited = {e: record.series for e, record in enumerate(self.recorded) if record.series}
@@ -145,6 +150,24 @@ class Hierarchy:
                     words = f"follow-up recorded beyond '{ending}' was ended there for {counted(count, 'subject')}"
                     self.subjects.notes.append(f"Layer '{name}': {words}.")
                     self.subjects.disagree(beyond, f"Follow-up in '{name}' runs past '{ending}'")
+
+    def _place_on_schedules(self) -> None:
+        """Terminal events come first, as they end the others' follow-up."""
+        stop = np.full(len(self.subjects), np.inf)
+        for e in sorted(range(len(self.endpoints)), key=lambda e: not self.terminal[e]):
+            layer, record = self.endpoints[e], self.recorded[e]
+            if not isinstance(layer, TimeToEvent):
+                continue
+            self.recorded[e] = placed = on_its_schedule(layer, record, self.horizon, stop, self.subjects)
+            moved = placed.actual is not None
+            if self.first_of[e] is not None and (moved or placed.last_free is not None):
+                problem = f"Layer '{layer.name}' is the first event of a count, whose events have exact times"
+                raise InputError(f"{problem}. Remove its `assessed_at` and `last_event_free`.")
+            if self.terminal[e] and moved:
+                problem = f"Layer '{layer.name}' is terminal, and has events between the times of `assessed_at`"
+                raise InputError(f"{problem}. Its dates end the other layers, and cannot be moved. Leave that key out.")
+            if self.terminal[e]:
+                stop = np.minimum(stop, placed.event_time)
 
     def _horizon_of(self, e: int) -> float:
         """A terminal event is needed up to the plan's horizon, as it ends the other layers."""

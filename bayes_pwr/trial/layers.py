@@ -58,6 +58,10 @@ class TimeToEvent(Layer):
     `event` is the status value that marks this layer's event, or a list of them. With the trial's `follow_up` and no
     `status`, an empty `time` is no event. Nothing happens after a `terminal` event. `first_of` names the count layer
     whose first event this is; an event list needs no such hint.
+
+    `assessed_at` lists the times at which the event is looked for, or is the time between them. By default any such
+    schedule is found in the data, and an empty list says that times are exact. `last_event_free` is the column of the
+    last time at which a subject was seen to be free of their event, which then lies between that and `time`.
     """
 
     kind: ClassVar[str] = "time"
@@ -70,6 +74,20 @@ class TimeToEvent(Layer):
     better: str = "later"
     paramcd: Code | None = None
     first_of: str | None = None
+    assessed_at: float | Sequence[float] | None = None
+    last_event_free: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        layer = f"Layer '{self.name}'"
+        if is_list_like(self.assessed_at):
+            times: Any = self.assessed_at
+            object.__setattr__(self, "assessed_at", _assessment_times(layer, list(times)))
+        elif self.assessed_at is not None:
+            require_number(f"{layer}: `assessed_at`, a list of times or the time between them,", self.assessed_at, 0)
+        if self.terminal and self.last_event_free is not None:
+            cause = "A terminal event ends the other layers, so it needs a time"
+            raise InputError(f"{layer} is terminal, and takes no `last_event_free`. {cause}: give the likeliest.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,6 +201,15 @@ class Binary(Ordinal):
             raise InputError(f"Layer '{self.name}' is binary and can have no {key}. Remove it.")
         if self.levels is not None and len(self.levels) != 2:
             raise InputError(f"Layer '{self.name}' is binary: give two levels, the lower first.")
+
+
+def _assessment_times(layer: str, times: list[float]) -> tuple[float, ...]:
+    """Without a baseline assessment at 0, which finds no event."""
+    times = times[1:] if len(times) > 1 and times[0] == 0 else times
+    limits.require_within("times in `assessed_at`", len(times), limits.ASSESSMENTS, "Give the time between them.")
+    for previous, time in zip((0, *times), times, strict=False):
+        require_number(f"{layer}: each time in `assessed_at`, which must increase,", time, above=previous)
+    return tuple(map(float, times))
 
 
 def one_or_more(what: str, codes: Any) -> Codes:

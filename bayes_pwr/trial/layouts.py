@@ -9,6 +9,7 @@ import numpy as np
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.trial import hce
 from bayes_pwr.trial.adtte import OUTCOME_COLUMNS, Adtte
+from bayes_pwr.trial.assessments import with_last_event_free
 from bayes_pwr.trial.cells import as_codes, find_name
 from bayes_pwr.trial.event_list import EventList
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
@@ -60,7 +61,8 @@ def require_layout(arguments: Arguments) -> None:
 def outcome_columns(arguments: Arguments, subjects: Subjects) -> set[str]:
     """The columns that are not known at baseline, under the data's own names."""
     layers = arguments["layers"]
-    names = [getattr(layer, key, None) for layer in layers for key in ("time", "status", "column", "exposure")]
+    keys = ("time", "status", "column", "exposure", "last_event_free")
+    names = [getattr(layer, key, None) for layer in layers for key in keys]
     names += [name for layer in layers if isinstance(layer, Count) for name in layer.times or ()]
     names += [arguments[key] for key in (*_COLUMNS["long"], "reason", "follow_up") if isinstance(arguments[key], str)]
     wide = (layer for layer in layers if isinstance(layer, Measured) and layer.paramcd is None)
@@ -82,6 +84,8 @@ def read_records(arguments: Arguments, subjects: Subjects) -> Records:
     for layer in layers:
         assert isinstance(layer, TimeToEvent | Count | Measured)
         record = read_measured(layer, layout, file) if isinstance(layer, Measured) else layout.read(layer)
+        if isinstance(layer, TimeToEvent) and layer.last_event_free is not None:
+            record = with_last_event_free(layer, record, layout.last_event_free(layer), subjects)
         recorded.append(replace(record, applies=layout.applies(layer)))
     _require_follow_up(layers, recorded, subjects)
     return Records(subjects, layers, recorded, (layout,))

@@ -72,6 +72,9 @@ class Long(Wide):
         if self.subjects.follow_up is not None and self.all_events and all(self.all_events):
             warn_of_absent_subjects(self.subjects)
 
+    def _own_rows(self, layer: TimeToEvent) -> Bools | None:
+        return None if layer.paramcd is None else self.parameters.matches(layer.paramcd, "paramcd")
+
     def _may_recur(self, layer: TimeToEvent | Count) -> bool:
         return not getattr(layer, "terminal", False)
 

@@ -75,7 +75,7 @@ def _question_shared_subjects(own: Records, outside: Records) -> None:
 
 def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
     changes: dict[str, Any] = {}
-    for field in ("value", "event", "exposure", "history", "applies"):
+    for field in ("value", "event", "exposure", "history", "applies", "last_free"):
         one, other = getattr(own, field), getattr(outside, field)
         if one is not None and other is not None:
             changes[field] = _stacked(one, other)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.schedule import Schedule
 
 
 class Series(NamedTuple):
@@ -36,6 +37,10 @@ class Recorded:
     series: Series | None = None
     responder: float | None = None  # the layer's, on the scale of the values
     applies: Bools | None = None  # as in `History`
+    # As in `EventTime`.
+    schedule: Schedule | None = None
+    last_free: Floats | None = None
+    actual: Floats | None = None
 
     @property
     def event_time(self) -> Floats:

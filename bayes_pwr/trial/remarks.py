@@ -9,6 +9,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime, History, Measurement
 from bayes_pwr.errors import Caution, counted, quoted
 from bayes_pwr.pairs.rule import Rule
+from bayes_pwr.trial.timing_remarks import timing_remarks
 
 FEW_SUBJECTS = 10
 _FEW_EVENTS = 10
@@ -29,6 +30,8 @@ def remarks_on(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[str]:
             whom = f"{counted(kept, 'subject')} with a terminal event by the horizon"
             yield f"Layer '{history.name}' has a value for {whom}; those values are used as recorded."
         yield from _of_vital_status(cohort, e)
+        if isinstance(history, EventTime) and len(cohort.status[e].coarsened):
+            yield from timing_remarks(cohort, history)
     for layer in cohort.layers:
         if layer.margin > layer.horizon:
             words = f"Layer '{layer.name}' has a margin longer than the horizon, so it decides no pair."
@@ -62,7 +65,10 @@ def possibly_dead(cohort: Cohort, e: int) -> Iterator[tuple[History, Bools]]:
         if isinstance(history, Measurement):
             whom = ~np.isnan(history.value) & np.isinf(cohort.stop) & np.isfinite(lost_at) & (not history.has_visits)
         else:
-            whom = np.minimum(cohort.status[e].seen_until, cohort.horizon_of(e)) > lost_at
+            seen_until = cohort.status[e].seen_until
+            if isinstance(history, EventTime) and history.actual is not None:
+                seen_until = np.fmin(seen_until, history.actual)
+            whom = np.minimum(seen_until, cohort.horizon_of(e)) > lost_at
         if whom.any():
             yield terminal, whom
 
@@ -92,8 +98,7 @@ def _of_events(cohort: Cohort, e: int) -> Iterator[Caution]:
     horizon, status = cohort.horizon_of(e), cohort.status[e]
     history = cohort.histories[e].up_to(horizon)
     layer = f"Layer '{history.name}'"
-    in_time = np.isfinite(status.known) & (status.known <= cohort.compared_until(e))
-    events = in_time if isinstance(history, EventTime) else history.value > 0
+    events = history.has_event_by(cohort.compared_until(e)) if isinstance(history, EventTime) else history.value > 0
     arms = {"the treatment arm": cohort.treated, "the control arm": ~cohort.treated}
     if without := [name for name, members in arms.items() if not events[members].any()]:
         where = "either arm" if len(without) == 2 else without[0]
@@ -102,7 +107,7 @@ def _of_events(cohort: Cohort, e: int) -> Iterator[Caution]:
         words = f"layer '{history.name}' has events in only {counted(int(events.sum()), 'subject')} by the horizon."
         effect = "Its results rest on those few and on any priors, and its intervals are rough."
         yield Caution("sparse_data", f"Sparse data: {words} {effect}")
-    longest = status.seen_until.max()
+    longest = max(status.seen_until.max(), np.nanmax(history.value) if isinstance(history, EventTime) else -1)
     if len(status.coarsened) and longest < horizon < np.inf:
         words = f"the horizon {cohort.span(horizon)} is past all follow-up (longest {cohort.span(longest)})."
         effect = "Beyond that, working models are pure extrapolation and other methods see nothing."

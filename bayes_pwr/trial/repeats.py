@@ -29,6 +29,9 @@ def require_a_fair_repeat(
         raise InputError(f"{twice}, so the later needs the same direction and a smaller margin, or another rule.")
     if layer.covariates is not None and layer.covariates != first.covariates:
         raise InputError(f"{twice} and share one working model. Give covariates on the first only.")
+    for key in ("assessed_at", "last_event_free"):
+        if getattr(layer, key, None) not in (None, getattr(first, key, None)):
+            raise InputError(f"{twice}, which was recorded in one way. Give `{key}` on the first only.")
     if isinstance(layer, TimeToEvent) and layer.terminal and not getattr(first, "terminal", False):
         raise InputError(f"{twice}. Mark the first as terminal too.")
 

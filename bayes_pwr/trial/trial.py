@@ -281,7 +281,12 @@ class Trial(Remarked):
         terms = [tuple(default if layer.covariates is None else layer.covariates) for layer in hierarchy.endpoints]
         raw = {t: model_columns(hierarchy.subjects, t, self.arguments["arm"]) for t in dict.fromkeys(terms)}
         # Subjects go in an order set by their data, so that a seed's draws ignore the order of rows.
-        keys = [a for r in hierarchy.recorded for a in (r.value, r.event, r.exposure) if a is not None]
+        keys = [
+            a
+            for r in hierarchy.recorded
+            for a in (r.value, r.event, r.exposure, r.last_free, r.actual)
+            if a is not None
+        ]
         keys += [column for values, _, _ in raw.values() for column in values.T]
         keys += [column for r in hierarchy.recorded if r.history is not None for column in r.history.T]
         for series in (r.series for r in hierarchy.recorded if r.series):

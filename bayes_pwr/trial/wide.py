@@ -5,7 +5,7 @@ import numpy as np
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError
-from bayes_pwr.trial.cells import Column, as_event_code
+from bayes_pwr.trial.cells import Column, as_event_code, column_of
 from bayes_pwr.trial.events import events_in, from_events, question_absent_status, require_times
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
@@ -26,6 +26,20 @@ class Wide:
     def scores(self, layer: Measured) -> Column:
         """A cell for each subject, of a score or a grade that has a `paramcd` and no visits."""
         raise InputError(f'Layer \'{layer.name}\' has a `paramcd`, which needs `visits`, or layout = "long" or "hce".')
+
+    def last_event_free(self, layer: TimeToEvent) -> Floats:
+        """Each subject's time in the layer's column of that name. Of several rows, the first event's is the least."""
+        assert layer.last_event_free is not None
+        subjects, own_rows = self.subjects, self._own_rows(layer)
+        if own_rows is None or subjects.in_baseline(layer.last_event_free):
+            return subjects.times(subjects.column(layer.last_event_free))
+        owner, least = subjects.owner[own_rows], np.full(len(subjects), np.nan)
+        np.fmin.at(least, owner, subjects.times(column_of(subjects.rows[own_rows], layer.last_event_free), owner))
+        return least
+
+    def _own_rows(self, layer: TimeToEvent) -> Bools | None:
+        """The rows of the file that are this layer's, unless it reads columns with one cell a subject."""
+        return None
 
     def applies(self, layer: Layer) -> Bools | None:
         """Who can have an outcome in this layer, if not everybody."""

@@ -11,6 +11,7 @@ from bayes_pwr.working import newton
 from bayes_pwr.working.episodes import Episodes, sum_runs
 from bayes_pwr.working.frailty import mixture
 from bayes_pwr.working.intensity import ON_THE_CUT, time_in_pieces
+from bayes_pwr.working.windows import Windows, WindowTerm
 
 
 class ArmRates:
@@ -24,10 +25,20 @@ class ArmRates:
         self._by_cell = np.hstack([self.exposure * self.treated[:, None], self.exposure * ~self.treated[:, None]])
         events = episodes.events * episodes.weight
         cell = np.searchsorted(cuts * ON_THE_CUT, exit_) + self.pieces * ~self.treated[episodes.stay]
-        self.cell_events = np.bincount(cell, events, 2 * self.pieces)
+        self.cell_events: Floats = np.bincount(cell, events, 2 * self.pieces).astype(float)
         self.cell_exposure = self.importance[self.subject] @ self._by_cell
         # The log rates at the events sum to this times the point.
         self.sufficient = np.r_[self.cell_events, episodes.by_stay(events) @ self.x]
+        self.windows = windows = episodes.windows
+        if windows is not None:
+            # (rows of the windows, pieces)
+            self.window_exposure = time_in_pieces(windows.exit / horizon, cuts)
+            self.window_exposure -= time_in_pieces(windows.entry / horizon, cuts)
+            treated = windows.x[:, :1] > 0
+            self._window_cells = np.hstack([self.window_exposure * treated, self.window_exposure * ~treated])
+            # Roughly, for starting points and to see which cells have any.
+            width = np.bincount(windows.window, self.window_exposure.sum(axis=1))
+            self.cell_events = self.cell_events + (windows.weight / width)[windows.window] @ self._window_cells
 
     @property
     def size(self) -> int:
@@ -41,21 +52,34 @@ class ArmRates:
         at_events = self.sufficient @ point[:linear]
         if not self.recurrent:
             weight = self.importance[self.subject]
-            return at_events - weight @ mean, self.sufficient - weight @ slopes, self._curvature(slopes, weight)
+            value, gradient = at_events - weight @ mean, self.sufficient - weight @ slopes
+            information = self._curvature(slopes, weight, self.x)
+            if self.windows is None:
+                return value, gradient, information
+            of_windows = self._in_windows(self.windows, point)
+            return value + of_windows[0], gradient + of_windows[1], information + of_windows[2]
         frailty, total, total_slopes = np.exp(point[-1]), sum_runs(mean, self.subject), sum_runs(slopes, self.subject)
         inflation = 1 + frailty * total
         weight = self.importance * (1 + frailty * self.count) / inflation
-        block = self._curvature(slopes, weight[self.subject])
+        block = self._curvature(slopes, weight[self.subject], self.x)
         block -= newton.weighted_square(total_slopes, weight * frailty / inflation)
         edge = (self.importance * frailty * (self.count - total) / inflation**2) @ total_slopes
         mixed = mixture(self.count, total, frailty, self.importance)
         gradient = np.r_[self.sufficient - weight @ total_slopes, mixed.slope]
         return at_events + mixed.value, gradient, newton.bordered(block, edge, mixed.curvature)
 
-    def _curvature(self, slopes: Floats, weight: Floats) -> Floats:
-        """The Hessian of the stays' weighted means."""
+    def _in_windows(self, windows: Windows, point: Floats) -> tuple[float, Floats, Floats]:
+        cells, x = 2 * self.pieces, windows.x[:, 1:]
+        by_cell = self._window_cells * np.exp(point[:cells]) * np.exp(x @ point[cells:])[:, None]
+        hazard = by_cell.sum(axis=1)
+        slopes = np.hstack([by_cell, hazard[:, None] * x])
+        term = WindowTerm.of(windows.window, windows.weight, hazard, slopes)
+        return term.value, term.pull @ slopes, term.information - self._curvature(slopes, term.pull, x)
+
+    def _curvature(self, slopes: Floats, weight: Floats, x: Floats) -> Floats:
+        """The Hessian of some rows' weighted means."""
         cells = 2 * self.pieces
-        with_x = slopes.T @ (self.x * weight[:, None])
+        with_x = slopes.T @ (x * weight[:, None])
         return np.block([[np.diag(weight @ slopes[:, :cells]), with_x[:cells]], [with_x.T]])
 
     def along(self, origin: Floats, axes: Floats) -> newton.Objective:

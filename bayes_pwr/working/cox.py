@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.histories import EventTime, Gap
+from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.curves import Baseline, HazardCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Around, Fit, WorkingModel
@@ -39,6 +40,9 @@ class Cox(WorkingModel):
     name: ClassVar[str] = "cox"
 
     def maximise(self, training: Training[EventTime]) -> Fit:
+        if training.history.undated.any():
+            cause = f"the events of layer '{training.history.name}' that lie in an interval have no order"
+            raise UnsupportedError(f"The cox model cannot be fitted, as {cause}. The flexible model can.")
         # Latest first, and at one time the censored before the events, so that a risk set is a prefix.
         order = np.lexsort([training.history.event, -training.history.value])
         ones_and_x, events = training.x_with_intercept[order], np.flatnonzero(training.history.event[order])

@@ -1,12 +1,13 @@
 """Follow-up split wherever a subject has an event or their history changes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.working.windows import Windows
 
 
 class Source(NamedTuple):
@@ -29,12 +30,14 @@ class Episodes:
     events: Floats  # at the exit; or, where only a total is known, at some time before it
     share: Floats  # a subject whose history is drawn comes in copies, whose shares sum to 1
     importance: Floats  # (subjects,): how many subjects each stands for
+    copy: Ints  # (episodes,): which copy of which subject
+    windows: Windows | None = None  # the events that have no exact time. `events` is then without them
 
     @classmethod
     def whole(cls, x: Floats, end: Floats, events: Floats | Bools, importance: Floats) -> Self:
         """One episode a subject."""
         each, ones = np.arange(len(x)), np.ones(len(x))
-        return cls(x, each, each, np.zeros(len(x)), end, events.astype(float), ones, importance)
+        return cls(x, each, each, np.zeros(len(x)), end, events.astype(float), ones, importance, each)
 
     @classmethod
     def split(
@@ -62,7 +65,27 @@ class Episodes:
         terms = [source.terms[state[first]] for state, source in zip(states, sources, strict=True)]
         events, share = (label == own_event)[kept].astype(float), 1 / np.bincount(owner)[owner[copy]]
         entry, exit_, events, share = (part[by_stay] for part in (entry[kept], exit_[kept], events, share))
-        return cls(np.hstack([x[subject], *terms]), subject, stay[by_stay], entry, exit_, events, share, importance)
+        x = np.hstack([x[subject], *terms])
+        return cls(x, subject, stay[by_stay], entry, exit_, events, share, importance, copy[by_stay])
+
+    def with_windows(self, start: Floats) -> Self:
+        """Each subject's event lies between their `start` and their last exit, unless that start is infinite."""
+        own_start = start[self.owner]
+        rows = np.flatnonzero(self.exit > own_start)
+        if not len(rows):
+            return self
+        rows = rows[np.argsort(self.copy[rows], kind="stable")]
+        _, first, window = np.unique(self.copy[rows], return_index=True, return_inverse=True)
+        windows = Windows(
+            x=self.x[self.stay[rows]],
+            entry=np.maximum(self.entry[rows], own_start[rows]),
+            exit=self.exit[rows],
+            window=window,
+            subject=self.owner[rows[first]],
+            share=self.share[rows[first]],
+            weight=self.weight[rows[first]],
+        )
+        return replace(self, events=np.where(np.isfinite(own_start), 0.0, self.events), windows=windows)
 
     @property
     def owner(self) -> Ints:

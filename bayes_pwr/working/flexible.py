@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints, single_precision
-from bayes_pwr.cohort.histories import Gap, RecurrentEvents
+from bayes_pwr.cohort.histories import EventTime, Gap, RecurrentEvents
 from bayes_pwr.errors import listing
 from bayes_pwr.pairs.curves import Curves, HazardCurves
 from bayes_pwr.working import newton
@@ -29,12 +29,14 @@ from bayes_pwr.working.piecewise import checked_cuts, with_cuts
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 from bayes_pwr.working.weibull import DEFAULT_LOG_HAZARD, describe_level
+from bayes_pwr.working.windows import window_log_likelihood, with_window_rows
 
 # In horizons: short early, and none wide. Event quantiles would leave one wide piece where most is unseen.
 _CUTS = np.array([1, 2, 4, 8, 12, 16, 20, 24, 28, 32, 48]) / 32
 # Shorter steps shrink the effect toward a constant, and bring back the bias of proportional hazards.
 _STEP_SD = 1.0
 _LOG_OF_NOTHING = -300.0
+_SEPARATED = 10.0  # a log hazard ratio beyond this is on its way to infinity
 
 
 class _Prior(NamedTuple):
@@ -114,6 +116,8 @@ class Flexible(WorkingModel):
             axes = np.eye(rates.size)[:, free]
             u, limiting = newton.maximise(rates.along(origin, axes), np.zeros(free.sum()))
             point = origin + axes @ u
+            # Nor is it where a window's event is best put in its other cells, or everybody at risk has an event.
+            limiting &= rates.windows is None or bool(np.abs(point[cells:]).max(initial=0) > _SEPARATED)
         point[:cells] = point[_fitted_cell(rates)]
         parameters = _parameters(point[None], rates, np.zeros(rates.pieces))
         return Fit(self, training, parameters, cuts * training.horizon, limiting)
@@ -175,6 +179,13 @@ class Flexible(WorkingModel):
             fixed["beyond"] = pad(beyond, padded_size(len(beyond), 128))
         else:
             stays["exposure"] *= rates.importance[rates.subject, None]
+        if (windows := rates.windows) is not None:
+            in_windows: dict[str, Any] = {
+                "x": pad(windows.x[:, 1:], width),
+                "exposure": pad(rates.window_exposure, pieces),
+            }
+            in_windows["treated"] = 1.0 * (windows.x[:, 0] > 0)
+            stays = with_window_rows(stays, in_windows, windows.window, windows.weight)
 
         def parameters(draws: Parameters) -> Parameters:
             return _parameters(origin + draws["z"][:, : rates.size] @ axes.T, rates, _shares(cuts))
@@ -196,7 +207,7 @@ class Flexible(WorkingModel):
     def _likelihood(self, training: Training) -> tuple[Floats, ArmRates]:
         """With the cuts, in horizons. A piece that nobody enters is left out, and totals show no time course."""
         history, episodes = training.history, training.episodes
-        cuts = _CUTS if self.cuts is None else np.array(self.cuts, dtype=float) / training.horizon
+        cuts = _default_cuts(training) if self.cuts is None else np.array(self.cuts, dtype=float) / training.horizon
         recurrent = isinstance(history, RecurrentEvents)
         cuts = cuts[:0] if recurrent and history.times is None else cuts
         cuts = cuts[cuts * ON_THE_CUT < episodes.exit.max() / training.horizon]
@@ -238,6 +249,17 @@ class FlexibleRate(Flexible):
     kinds: ClassVar[tuple[str, ...]] = ("count",)
     effect: ClassVar[str] = "rate_ratio"
     _unused: ClassVar[tuple[str, ...]] = ("hazard_ratio", "median_survival")
+
+
+def _default_cuts(training: Training) -> Floats:
+    """In horizons. A schedule shows nothing of the time within a stretch, so its cuts are at assessments."""
+    history = training.history
+    if not isinstance(history, EventTime) or history.schedule is None:
+        return _CUTS
+    assessments = np.array(history.schedule.assessments) / training.horizon
+    nearest = assessments[np.abs(assessments[:, None] - _CUTS).argmin(axis=0)]
+    by_the_horizon = assessments[assessments <= 1]
+    return np.union1d(nearest, by_the_horizon) if len(by_the_horizon) < len(_CUTS) else np.unique(nearest)
 
 
 def _shares(cuts: Floats) -> Floats:
@@ -282,6 +304,8 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     risk = pm.math.exp(point[2 * pieces : 2 * pieces + width] @ data["x"])
     mean = risk * (data["treated"] * treatment + (1 - data["treated"]) * control)
     at_events = (data["sufficient"] * point).sum()
+    if "window" in data:
+        return at_events - (data["ordinary"] * mean).sum() + window_log_likelihood(pm, data, mean)
     if "beyond" not in data:
         return at_events - mean.sum()
     total, frailty = pm.math.zeros_like(mean)[data["subject"].astype("int64")].inc(mean), pm.math.exp(point[-1])

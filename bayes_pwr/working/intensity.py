@@ -8,6 +8,7 @@ from scipy.special import gammaln
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.pairs.curves import Baseline, ByArm
 from bayes_pwr.working.episodes import Episodes, sum_runs
+from bayes_pwr.working.windows import Windows, log_odds_of_an_event
 
 # An event on a cut stays in the earlier piece, whatever a change of unit does to the last digit.
 ON_THE_CUT = 1 + 1e-9
@@ -59,16 +60,14 @@ class Intensity:
         x, owner, share = episodes.x[episodes.stay[part]], episodes.owner[part], episodes.share[part]
         entry, exit_, arm = episodes.entry[part] / horizon, episodes.exit[part] / horizon, (x[:, 0] < 0).astype(int)
         linear, shape = beta @ x.T, self.shape[:, None]
-        if len(self.cuts):
-            exposure = time_in_pieces(exit_, self.cuts) - time_in_pieces(entry, self.cuts)
-            expected = np.where(arm, *(np.exp(self.log_rates[:, a]) @ exposure.T for a in (1, 0)))
-        else:
-            expected = np.exp(self.log_rates[:, arm, 0]) * (exit_**shape - entry**shape)
+        expected = self._between(entry, exit_, arm)
         log_rate = self.log_rates[:, arm, np.searchsorted(self.cuts * ON_THE_CUT, exit_)] + linear
         log_rate += np.log(shape / horizon) + (shape - 1) * np.log(np.maximum(exit_, 1e-300))
         at_events, mean = share * episodes.events[part] * log_rate, share * np.exp(linear) * expected
         if len(owner) > len(subjects):
             at_events, mean = sum_runs(at_events.T, owner).T, sum_runs(mean.T, owner).T
+        if episodes.windows is not None:
+            at_events = at_events + self._in_windows(beta, episodes.windows, subjects, horizon)
         if self.frailty is None:
             return (at_events - mean)[:, place]
         count, size = episodes.counts()[subjects], 1 / self.frailty[:, None]
@@ -76,3 +75,23 @@ class Intensity:
         # Relative to events that fall uniformly, so that it is on the scale of a model of the totals.
         followed = horizon * sum_runs(share * (exit_ - entry), owner)
         return (at_events + mixture + count * np.log(followed) - gammaln(count + 1))[:, place]
+
+    def _between(self, entry: Floats, exit_: Floats, arm: Ints) -> Floats:
+        """(draws, spans): the baseline's rise over each span of time, which is in horizons. Arm 0 is treatment."""
+        if len(self.cuts):
+            exposure = time_in_pieces(exit_, self.cuts) - time_in_pieces(entry, self.cuts)
+            return np.where(arm, *(np.exp(self.log_rates[:, a]) @ exposure.T for a in (1, 0)))
+        shape = self.shape[:, None]
+        return np.exp(self.log_rates[:, arm, 0]) * (exit_**shape - entry**shape)
+
+    def _in_windows(self, beta: Floats, windows: Windows, subjects: Ints, horizon: float) -> Floats:
+        """(draws, subjects): what their events in windows add."""
+        added = np.zeros((len(subjects), len(beta)))
+        rows = np.flatnonzero(np.isin(windows.subject[windows.window], subjects))
+        if len(rows):
+            x, own = windows.x[rows], np.unique(windows.window[rows])
+            baseline = self._between(windows.entry[rows] / horizon, windows.exit[rows] / horizon, 1 * (x[:, 0] < 0))
+            hazard = sum_runs((np.exp(beta @ x.T) * baseline).T, windows.window[rows])
+            each = windows.share[own, None] * log_odds_of_an_event(hazard)
+            np.add.at(added, np.searchsorted(subjects, windows.subject[own]), each)
+        return added.T

@@ -16,6 +16,7 @@ from bayes_pwr.pairs.curves import SurvivalCurves
 from bayes_pwr.working import newton
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal
+from bayes_pwr.working.normal_scores import log_normal_mass
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 
@@ -27,6 +28,7 @@ DEFAULT_LOG_SIGMA = (0.0, 0.75)
 VANISHING_SIGMA = 1e-5
 # Added to a log median, this leaves no chance of an event at any time that a trial can have.
 NEVER = 1e4
+_AS_GOOD_AS_ZERO = 1e-30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +56,11 @@ class LogNormal(WorkingModel):
             no_events = {"intercept": np.array([np.inf]), "beta": np.zeros((1, n_columns)), "sigma": np.ones(1)}
             return Fit(self, training, no_events, limiting=True)
 
-        objective = partial(_objective, training.x_with_intercept, log_time, event, training.weights)
+        design, weight, in_window = training.x_with_intercept, training.weights, training.history.in_window
+        objective = partial(_objective, design[~in_window], log_time[~in_window], event[~in_window], weight[~in_window])
+        if in_window.any():
+            ends = np.array([_log_window_start(training), log_time])[:, in_window]
+            objective = partial(_with_windows, objective, design[in_window], ends, weight[in_window])
         point, limiting = newton.maximise(objective, np.append(np.zeros(1 + n_columns), 1.0))
         sigma = 1 / point[-1]
         intercept, beta = point[0] * sigma, point[1:-1] * sigma
@@ -93,6 +99,11 @@ class LogNormal(WorkingModel):
         crude_log_median = np.log(np.log(2) * np.exp(log_time).sum() / (event.sum() + 0.5))
         subjects = {"centred_log_time": log_time - crude_log_median, "event": event.astype(float)}
         subjects |= {"share": training.weights} if training.is_weighted else {}
+        if training.history.in_window.any():
+            in_window = training.history.in_window
+            # Elsewhere any earlier time keeps the unused term finite.
+            start = np.where(in_window, _log_window_start(training), log_time - 1)
+            subjects |= {"in_window": 1.0 * in_window, "centred_log_start": start - crude_log_median}
         fixed = {
             "median_arm": median_arm,
             "median_mean": median_mean - crude_log_median,
@@ -114,7 +125,12 @@ class LogNormal(WorkingModel):
         time = fit.training.positive_time[rows]
         z = _residual(fit, fit.training.x[rows], time)
         log_density = -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * fit.parameters["sigma"][:, None] * time)
-        return np.where(event[rows], log_density, special.log_ndtr(-z))
+        exact, in_window = np.where(event[rows], log_density, special.log_ndtr(-z)), fit.training.history.in_window
+        if not in_window.any():
+            return exact
+        start = fit.training.horizon * np.exp(_log_window_start(fit.training)[rows])
+        z_start = np.where(in_window[rows], _residual(fit, fit.training.x[rows], start), z - 1)
+        return np.where(in_window[rows], log_normal_mass((z + z_start) / 2, (z - z_start) / 2), exact)
 
     def reported(self, fit: Fit) -> dict[str, Floats]:
         control_log_median = fit.parameters["intercept"] + CONTROL_ARM * fit.parameters["beta"][:, 0]
@@ -129,6 +145,11 @@ def _outcomes(training: Training) -> tuple[Floats, np.ndarray]:
     """Each subject's log time, and whether it is an event's."""
     assert isinstance(training.history, EventTime)
     return np.log(training.positive_time / training.horizon), training.history.event
+
+
+def _log_window_start(training: Training) -> Floats:
+    """A window that opens at time 0 gets a time so early that no event comes before it."""
+    return np.log(np.maximum(training.history.window_start / training.horizon, _AS_GOOD_AS_ZERO))
 
 
 def _residual(fit: Fit, x: Floats, time: Floats) -> Floats:
@@ -170,6 +191,25 @@ def _objective(
     return log_likelihood, gradient, information
 
 
+def _with_windows(
+    of_the_rest: newton.Objective, design: Floats, log_ends: Floats, weight: Floats, point: Floats
+) -> tuple[float, Floats, Floats]:
+    """Adds the events that lie between two times, whose logs are (2, events). Each has the chance Φ(z₁) − Φ(z₀)."""
+    value, gradient, information = of_the_rest(point)
+    if point[-1] <= 0:
+        return value, gradient, information
+    z_slopes = [np.column_stack([-design, log_time]) for log_time in log_ends]
+    z_start, z_end = (slopes @ point for slopes in z_slopes)
+    log_chance = log_normal_mass((z_end + z_start) / 2, (z_end - z_start) / 2)
+    score = np.zeros(z_slopes[0].shape)
+    for sign, z, slopes in zip((-1, 1), (z_start, z_end), z_slopes, strict=True):
+        density = sign * np.exp(-(z**2 + np.log(2 * np.pi)) / 2 - log_chance)
+        score += density[:, None] * slopes
+        information = information + newton.weighted_square(slopes, weight * density * z)
+    information = information + newton.weighted_square(score, weight)
+    return value + float(weight @ log_chance), gradient + weight @ score, information
+
+
 def _declare(pm: Any, data: Any, shapes: Shapes) -> Any:
     beta, linear = coefficients(pm, data, shapes)
     centred_log_median = normal(pm, "centred_log_median", data["median_mean"], data["median_sd"])
@@ -180,4 +220,9 @@ def _declare(pm: Any, data: Any, shapes: Shapes) -> Any:
     # PyMC's normal log CDF goes through erfcx, so it and its gradient hold in the far tail.
     log_survival = pm.logcdf(pm.Normal.dist(), -z)
     each = data["event"] * log_density + (1 - data["event"]) * log_survival
+    if "in_window" in data:
+        z_start = (data["centred_log_start"] - intercept - linear) / pm.math.exp(log_sigma)
+        at_start = pm.logcdf(pm.Normal.dist(), -z_start)
+        log_chance = at_start + pm.math.log(1 - pm.math.exp(log_survival - at_start) + 1e-300)
+        each += data["in_window"] * (log_chance - log_density)
     return pm.math.sum(data["share"] * each if "share" in data else each)

@@ -61,7 +61,7 @@ class FlexibleScore(WorkingModel):
         """Of the value's interval, so it compares with no density."""
         middle, half = (part[rows] for part in _intervals(fit.training))
         location, scale = fit.parameters["level"][:, None] + fit.linear(fit.training.x[rows]), fit.parameters["scale"]
-        return _log_mass((middle - location) / scale[:, None], half / scale[:, None])
+        return log_normal_mass((middle - location) / scale[:, None], half / scale[:, None])
 
     def reported(self, fit: Fit) -> Parameters:
         return fit.coefficients() | {"mean normal score": fit.parameters["level"], "scale": fit.parameters["scale"]}
@@ -73,7 +73,7 @@ class FlexibleScore(WorkingModel):
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             scale = np.exp(point[-1])
             centre, reach = (middle - design @ point[:-1]) / scale, half / scale
-            log_mass, ends = _log_mass(centre, reach), np.stack([centre - reach, centre + reach])
+            log_mass, ends = log_normal_mass(centre, reach), np.stack([centre - reach, centre + reach])
             density = np.exp(-(ends**2 + np.log(2 * np.pi)) / 2 - log_mass)
             # The k-th is z^k φ(z) between the interval's ends, over its probability.
             m0, m1, m2, m3 = (np.diff(density * ends**k, axis=0)[0] for k in range(4))
@@ -95,8 +95,8 @@ def _intervals(training: Training[Measurement]) -> tuple[Floats, Floats]:
     return (edges[place] + edges[place + 1]) / 2, (edges[place + 1] - edges[place]) / 2
 
 
-def _log_mass(centre: Floats, reach: Floats) -> Floats:
-    """A standard normal's, taken in the lower tail, where nothing cancels."""
+def log_normal_mass(centre: Floats, reach: Floats) -> Floats:
+    """The log of a standard normal's mass within `reach` of `centre`. In the lower tail, nothing cancels."""
     high, low = log_ndtr(reach - np.abs(centre)), log_ndtr(-reach - np.abs(centre))
     return high + np.log(-np.expm1(low - high))
 

@@ -11,12 +11,14 @@ from bayes_pwr.cohort.histories import EventTime, Gap
 from bayes_pwr.errors import InputError, listing, require_number
 from bayes_pwr.pairs.curves import HazardCurves
 from bayes_pwr.working import newton
+from bayes_pwr.working.arm_rates import ArmRates
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal, pad, padded_size
 from bayes_pwr.working.intensity import Intensity, Ramps, time_in_pieces
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
 from bayes_pwr.working.weibull import DEFAULT_LOG_HAZARD, describe_level
+from bayes_pwr.working.windows import window_log_likelihood, with_window_rows
 
 _EVENTS_PER_PIECE = 10
 _MOST_DEFAULT_PIECES = 8
@@ -34,7 +36,11 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     level = normal(pm, "level", mean, data["sd"])
     log_rates = pm.Deterministic("relative_log_rates", level + data["basis"] @ steps)
     hazard = pm.math.exp(linear) * (pm.math.exp(log_rates) @ data["expected"])
-    return (data["events"] * log_rates).sum() + (data["event"] * linear - hazard).sum()
+    at_events = (data["events"] * log_rates).sum()
+    if "window" in data:
+        ordinary = (data["event"] * linear - data["ordinary"] * hazard).sum()
+        return at_events + ordinary + window_log_likelihood(pm, data, hazard)
+    return at_events + (data["event"] * linear - hazard).sum()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +74,8 @@ class Piecewise(WorkingModel):
 
     def maximise(self, training: Training[EventTime]) -> Fit:
         cuts, exposure, events, crude = self._pieces(training)
+        if training.episodes.windows is not None:
+            return self._maximise_with_windows(training, cuts, crude)
         # A piece with no events has the limiting rate 0 and tells nothing of the coefficients.
         live = events > 0
         x, log_rates = training.episodes.x, np.full(len(events), -np.inf)
@@ -88,13 +96,31 @@ class Piecewise(WorkingModel):
         parameters = {"beta": beta[None], "log_rates": np.maximum(log_rates, crude - 300)[None]}
         return Fit(self, training, parameters, cuts, limiting or not live.all())
 
+    def _maximise_with_windows(self, training: Training[EventTime], cuts: Floats, crude: float) -> Fit:
+        """The rates then have no closed form. They are those of `ArmRates`, held in one ratio between the arms."""
+        rates = ArmRates(training.episodes, cuts / training.horizon, training.horizon, recurrent=False)
+        pieces, columns = rates.pieces, training.x.shape[1]
+        live = rates.cell_events.reshape(2, pieces).sum(axis=0) > 0
+        own_rate, nothing = np.eye(pieces)[:, live], np.zeros((pieces, columns - 1))
+        arms = [np.hstack([own_rate, np.full((pieces, 1), side), nothing]) for side in (0.5, -0.5)]
+        axes = np.vstack([*arms, np.eye(live.sum() + columns)[live.sum() + 1 :]])
+        start = np.where(live, crude, crude - 300)
+        origin = np.r_[np.tile(start + np.log(training.horizon), 2), np.zeros(columns - 1)]
+        point, limiting = newton.maximise(rates.along(origin, axes), np.zeros(axes.shape[1]))
+        log_rates, beta = start + own_rate @ point[:-columns], point[-columns:]
+        return Fit(self, training, {"beta": beta[None], "log_rates": log_rates[None]}, cuts, limiting or not live.all())
+
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         baseline = Ramps(fit.support, np.exp(fit.parameters["log_rates"]))
         return HazardCurves(gap.start, gap.end, fit.linear(gap.x) + gap.shift, baseline)
 
     def graph(self, training: Training[EventTime]) -> Regression:
         cuts, exposure, events, crude = self._pieces(training)
-        size, weights = padded_size(len(events)), events + 0.5
+        size, windows = padded_size(len(events)), training.episodes.windows
+        weights = events + 0.5
+        if windows is not None:
+            ends = np.maximum.reduceat(windows.exit, np.unique(windows.window, return_index=True)[1])
+            weights += np.bincount(np.searchsorted(cuts, ends), windows.weight, len(events))
         # The walk's steps are rotated to be independent under both the prior and, roughly, the data.
         walk = np.tril(np.ones((len(events), len(cuts))), -1)
         walk -= weights @ walk / weights.sum()
@@ -108,6 +134,10 @@ class Piecewise(WorkingModel):
             mean, per_effect = np.log(np.log(2)) - log_median - crude, 0.5
         subjects = {"x": training.episodes.x, "event": _events_by_stay(training)}
         subjects["expected"] = pad(exposure * np.exp(crude), size)
+        if windows is not None:
+            spent = time_in_pieces(windows.exit, cuts) - time_in_pieces(windows.entry, cuts)
+            in_windows = {"x": windows.x, "expected": pad(spent * np.exp(crude), size)}
+            subjects = with_window_rows(subjects, in_windows, windows.window, windows.weight)
         fixed = {"events": pad(events, size), "basis": pad(basis, size, both_axes=True)}
         fixed |= {"information": pad(information, size), "average": pad(share @ basis, size)}
         level = {"mean": mean, "per_effect": per_effect, "sd": sd}
@@ -122,7 +152,7 @@ class Piecewise(WorkingModel):
         return Regression(self, training, _declare, subjects, fixed | level, priors, parameters, cuts)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        if fit.training.split is not None:
+        if fit.training.split is not None or fit.training.episodes.windows is not None:
             return fit.episode_log_likelihood(rows)
         time, log_rates = fit.training.positive_time[rows], fit.parameters["log_rates"]
         linear = fit.linear(fit.training.x[rows])
@@ -151,7 +181,8 @@ class Piecewise(WorkingModel):
             float
         )
         spent = time_in_pieces(episodes.exit, cuts) - time_in_pieces(episodes.entry, cuts)
-        return cuts, episodes.by_stay(spent * weight[:, None]), events, float(np.log((events.sum() + 0.5) / time.sum()))
+        all_events = events.sum() + (0 if episodes.windows is None else episodes.windows.weight.sum())
+        return cuts, episodes.by_stay(spent * weight[:, None]), events, float(np.log((all_events + 0.5) / time.sum()))
 
 
 def _events_by_stay(training: Training) -> Floats:

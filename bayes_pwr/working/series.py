@@ -16,13 +16,18 @@ from bayes_pwr.working.training import Training
 
 
 class Step(NamedTuple):
-    """One visit's regression. Its terms are the covariates, the baseline, the `scores` and then the `events`."""
+    """One visit's regression. Its terms are the covariates, the baseline, their bends, the `scores`, the `events`, and
+    last the bends of the visit that it is `bent_by`."""
 
     visit: Visit
     ranks: Ranks
     baseline: Ranks | None
     scores: tuple[Visit, ...]  # the layer's own earlier visits, and each other layer's latest
     events: dict[int, Floats]  # by endpoint, its terms after each number of events
+    # A flexible score near a floor or a ceiling is no straight line in what it was before.
+    bent_baseline: bool = False
+    bent_covariates: tuple[tuple[int, Ranks], ...] = ()  # by column
+    bent_by: Visit | None = None
 
 
 def is_series(history: History, model: WorkingModel) -> bool:

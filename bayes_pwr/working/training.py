@@ -43,6 +43,12 @@ class Training(Generic[H]):
         return self.shares is not None or self.discounts is not None
 
     @property
+    def has_copies(self) -> bool:
+        """Whether some subjects come in copies, with drawn histories."""
+        shares = self.shares if self.split is None else self.split.share
+        return shares is not None and bool((shares < 1).any())
+
+    @property
     def weights(self) -> Floats:
         """The power of each row's likelihood."""
         shares = np.ones(len(self.x)) if self.shares is None else self.shares
@@ -55,7 +61,8 @@ class Training(Generic[H]):
         if self.split is not None:
             return self.split
         if isinstance(history, EventTime):
-            return Episodes.whole(self.x, self.positive_time, history.event, self.weights)
+            whole = Episodes.whole(self.x, self.positive_time, history.event, self.weights)
+            return whole.with_windows(np.where(history.in_window, history.window_start, np.inf))
         assert isinstance(history, RecurrentEvents)
         if history.times is None:
             return Episodes.whole(self.x, history.exposure, history.value, self.weights)
@@ -84,12 +91,13 @@ def reached(cohort: Cohort, endpoint: int) -> Bools:
         higher = cohort.histories[rule.endpoint]
         # A count's own first event is no reason to leave its events out.
         if isinstance(higher, EventTime) and higher.partner != endpoint:
-            eligible &= ~np.isfinite(cohort.status_of(rule).known)
+            eligible &= ~higher.has_event_by(rule.horizon)
     return eligible
 
 
 def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bool = False) -> Training:
     history = cohort.histories[endpoint].up_to(cohort.horizon if with_history else cohort.horizon_of(endpoint))
+    history = history.for_fitting()
     arms = {" in the treatment arm": cohort.treated, " in the control arm": ~cohort.treated}
     used, narrow = history.informative, history.informative & reached(cohort, endpoint)
     restricted, widened = endpoint > 0 and fit_on == "reached", False

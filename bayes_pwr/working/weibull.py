@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients
 from bayes_pwr.working.intensity import Intensity
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
+from bayes_pwr.working.windows import Windows, WindowTerm, window_log_likelihood, with_window_rows
 
 # The default prior's centre for the log of the cumulative hazard at the horizon.
 DEFAULT_LOG_HAZARD = -1.0
@@ -49,6 +50,8 @@ class Weibull(WorkingModel):
         unit, crude, rows = _scaled(training)
         design = np.column_stack([np.ones(len(rows["x"])), rows["x"], rows["log_time"]])
         events, event_sum = rows["event"].sum(), rows["event"] @ design
+        windows = training.episodes.windows
+        in_windows = None if windows is None else _WindowEnds.of(windows, unit)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             hazard, shape = rows["weight"] * np.exp(design @ point), point[-1]
@@ -56,17 +59,26 @@ class Weibull(WorkingModel):
             gradient, information = event_sum - hazard @ design, newton.weighted_square(design, hazard)
             gradient[-1] += events / shape - excess
             information[-1, -1] += events / shape**2 + (excess > 0)
-            return event_sum @ point + events * np.log(shape) - hazard.sum() - excess**2 / 2, gradient, information
+            value = event_sum @ point + events * np.log(shape) - hazard.sum() - excess**2 / 2
+            if in_windows is None:
+                return value, gradient, information
+            added = in_windows.log_likelihood(point)
+            return value + added[0], gradient + added[1], information + added[2]
 
-        point, limiting = np.r_[crude if events else -np.inf, np.zeros(training.x.shape[1]), 1.0], True
-        if events:
+        has_events = training.history.event.any()
+        point, limiting = np.r_[crude if has_events else -np.inf, np.zeros(training.x.shape[1]), 1.0], True
+        if has_events:
             point, limiting = newton.maximise(objective, point)
         parameters = {"intercept": point[:1], "beta": point[None, 1:-1], "shape": point[-1:]}
         return Fit(self, training, parameters, np.array([unit]), limiting or bool(point[-1] > _STEEPEST))
 
     def graph(self, training: Training[EventTime]) -> Regression:
         unit, crude, rows = _scaled(training)
-        if training.split is None and not training.is_weighted:
+        if (windows := training.episodes.windows) is not None:
+            ends = _WindowEnds.of(windows, unit)
+            of_ends = {"x": ends.x, "log_time": ends.log_time, "in_window": ends.sign}
+            rows = with_window_rows(rows, of_ends, ends.window, windows.weight)
+        elif training.split is None and not training.is_weighted:
             del rows["weight"]
         # The prior is on the hazard at the horizon, or on the control arm's median; the level's follows from it.
         mean, per_shape = DEFAULT_LOG_HAZARD - crude, -np.log(training.horizon / unit)
@@ -88,7 +100,7 @@ class Weibull(WorkingModel):
         return Regression(self, training, _declare, rows, fixed, priors, parameters, np.array([unit]))
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        if fit.training.split is not None:
+        if fit.training.split is not None or fit.training.episodes.windows is not None:
             return fit.episode_log_likelihood(rows)
         time, shape = fit.training.positive_time[rows], fit.parameters["shape"][:, None]
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
@@ -108,7 +120,39 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     level = normal(pm, "level", mean, data["sd"] + data["sd_per_shape"] * shape)
     log_hazard = data["crude"] + level + linear + shape * data["log_time"]
     hazard = data["weight"] * pm.math.exp(log_hazard) if "weight" in data else pm.math.exp(log_hazard)
-    return (data["event"] * (log_hazard + log_shape) - hazard).sum()
+    log_likelihood = (data["event"] * (log_hazard + log_shape) - hazard).sum()
+    if "window" in data:
+        return log_likelihood + window_log_likelihood(pm, data, pm.math.exp(log_hazard))
+    return log_likelihood
+
+
+class _WindowEnds(NamedTuple):
+    """As for an episode, a window's hazard is that up to each row's exit, less that up to its entry."""
+
+    x: Floats
+    log_time: Floats
+    sign: Floats
+    window: Ints
+    weight: Floats  # (windows,)
+
+    @classmethod
+    def of(cls, windows: Windows, unit: float) -> "_WindowEnds":
+        late = windows.entry > 0
+        return cls(
+            x=np.vstack([windows.x, windows.x[late]]),
+            log_time=np.log(np.r_[windows.exit, windows.entry[late]] / unit),
+            sign=np.r_[np.ones(len(late)), -np.ones(late.sum())],
+            window=np.r_[windows.window, windows.window[late]],
+            weight=windows.weight,
+        )
+
+    def log_likelihood(self, point: Floats) -> tuple[float, Floats, Floats]:
+        """With its gradient and minus its Hessian, at the intercept, the coefficients and the shape."""
+        design = np.column_stack([np.ones(len(self.x)), self.x, self.log_time])
+        hazard = self.sign * np.exp(design @ point)
+        term = WindowTerm.of(self.window, self.weight, hazard, hazard[:, None] * design)
+        pulled = term.pull * hazard
+        return term.value, pulled @ design, term.information - newton.weighted_square(design, pulled)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,86 @@
+"""Finding, in the recorded times of a layer's events, the schedule or the unit that they were recorded on."""
+
+import numpy as np
+from scipy.special import bdtrc
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.schedule import Schedule
+
+# Ignoring a schedule biases the win ratio by about the chance that two events tie, times the difference between the
+# arms' unseen shares. Below this chance, times are taken as exact.
+_TIES_THAT_MATTER = 0.02
+_FEWEST_REPEATS = 3
+_MOST_MULTIPLES = 5000
+_ROUND_OFF = 1e-7
+# A pile of events that is less likely than this, had any time since the last pile been possible, marks an assessment.
+_TOO_UNLIKELY = 0.001
+
+
+def find_schedule(events: Floats, followed: Floats, horizon: float) -> Schedule | None:
+    """None if the times may be taken as exact. `followed` has every recorded time of the layer, censored or not."""
+    events = np.sort(events[events > 0])
+    if not _ties_matter(events[events <= horizon]):
+        return None
+    times, counts = np.unique(events, return_counts=True)
+    repeated = counts > 1
+    mostly_repeated = counts[repeated].sum() > len(events) / 2
+    anchors = times[repeated] if mostly_repeated else times
+    unit = _common_unit(anchors)
+    if unit is None and not mostly_repeated:
+        return None
+    assessments = anchors if unit is None else _multiples_in_use(anchors, unit, events)
+    assessments = continued(assessments, max(events[-1], horizon if np.isfinite(horizon) else 0.0))
+    return Schedule(tuple(as_recorded(assessments, np.r_[followed, horizon]).tolist()), stated=False)
+
+
+def continued(assessments: Floats, until: float) -> Floats:
+    """With more at the spacing of the last two, up to a time."""
+    step = float(np.diff(assessments, prepend=0)[-1])
+    more = int(np.clip((until - assessments[-1]) / step + _ROUND_OFF, 0, _MOST_MULTIPLES))
+    return np.r_[assessments, assessments[-1] + step * np.arange(1, more + 1)]
+
+
+def as_recorded(assessments: Floats, recorded: Floats) -> Floats:
+    """Each becomes any recorded time that it equals but for round-off, so that a drawn event ties with a seen one."""
+    recorded = np.unique(recorded[np.isfinite(recorded)])
+    if not len(recorded):
+        return assessments
+    place = np.minimum(np.searchsorted(recorded, assessments * (1 - _ROUND_OFF)), len(recorded) - 1)
+    same = np.abs(recorded[place] - assessments) <= _ROUND_OFF * assessments
+    return np.where(same, recorded[place], assessments)
+
+
+def _ties_matter(events: Floats) -> bool:
+    counts = np.unique(events, return_counts=True)[1]
+    if len(events) - len(counts) < _FEWEST_REPEATS:
+        return False
+    return bool(counts @ (counts - 1) >= _TIES_THAT_MATTER * len(events) * (len(events) - 1))
+
+
+def _common_unit(times: Floats) -> float | None:
+    """The largest of which all are multiples, by Euclid's algorithm; None if it is too small to be a unit."""
+    least = times[-1] / _MOST_MULTIPLES
+    unit = float(times[0])
+    for time in times[1:]:
+        larger = float(time)
+        while (remainder := abs(larger - unit * round(larger / unit))) > least / 100:
+            larger, unit = unit, remainder
+            if unit < least:
+                return None
+    # Remainders gather round-off, which the largest time sheds.
+    return float(times[-1] / round(times[-1] / unit))
+
+
+def _multiples_in_use(anchors: Floats, unit: float, events: Floats) -> Floats:
+    """The anchors, and the multiples between them that may well lack events by chance."""
+    in_use, previous = [], 0.0
+    for anchor in anchors:
+        multiples = round((anchor - previous) / unit)
+        since_previous = int(((events > previous) & (events <= anchor)).sum())
+        at_anchor = int((events == anchor).sum())
+        chance_of_the_pile = multiples * bdtrc(at_anchor - 1, since_previous, 1 / max(multiples, 1))
+        if chance_of_the_pile > _TOO_UNLIKELY:
+            in_use += [previous + unit * k for k in range(1, multiples)]
+        in_use.append(anchor)
+        previous = anchor
+    return np.array(in_use)
