@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from numba import njit
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, cpu, serialize
 
 from bayes_pwr.caches import notice, store
 from bayes_pwr.caches.fingerprint import fingerprint
@@ -16,7 +16,11 @@ from bayes_pwr.caches.fingerprint import fingerprint
 _OF_A_LATER_NUMBA = AttributeError, TypeError
 
 
-def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def kernel(allocates: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A kernel that never `allocates` need not count references to its arguments, which can be most of its time."""
+    if not allocates and hasattr(cpu.CPUTargetOptions, "_nrt"):
+        options["_nrt"] = False
+
     def compiled(function: Callable[..., Any]) -> Any:
         dispatcher = njit(nogil=True, **options)(function)
         dispatcher._cache = _Kept(function)

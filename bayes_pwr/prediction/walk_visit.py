@@ -43,7 +43,7 @@ class Scores(NamedTuple):
 VALUE, RANK, TERM, MEANS = range(4)
 
 
-@kernel(error_model="numpy")
+@kernel(error_model="numpy", allocates=False)
 def take_visit(
     model: Scores, d: int, s: int, k: int, value: float, weighed: bool, so_far: Ints, past: Floats,
     chosen_noise: float, rng: np.random.Generator,
