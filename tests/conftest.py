@@ -9,6 +9,7 @@ import bayes_pwr as bp
 from bayes_pwr.caches import notice
 from bayes_pwr.cli.main import main
 from bayes_pwr.prediction.robustness import RobustCheck
+from bayes_pwr.trial import assessments
 
 # As the command does: frequent collection slows every compilation by a fifth.
 gc.set_threshold(500_000)
@@ -34,6 +35,12 @@ def pytest_collection_modifyitems(items):
 def without_robust_check(monkeypatch):
     """It changes no estimate, and is most of the time that a small analysis takes."""
     monkeypatch.setattr(RobustCheck, "applies", lambda *_: False)
+
+
+@pytest.fixture
+def exact_times(monkeypatch):
+    """For tests of continuous curves on heavily tied times, as if every time layer had `assessed_at = []`."""
+    monkeypatch.setattr(assessments, "find_schedule", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

@@ -41,6 +41,9 @@ def write_plan(folder, horizon, data, treatment, layers, rng):
         "arms": {"column": "arm", "treatment": treatment, "control": "C"},
         "layers": layers,
     }
+    # Half of the trials take their times as rounded up to one decimal, and half as exact.
+    assessed_at = 0.1 if rng.random() < 0.5 else []
+    plan["layers"] = [layer | {"assessed_at": assessed_at} if layer["type"] == "time" else layer for layer in layers]
     (folder / "plan.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in plan.items()))
     return folder / "plan.toml"
 

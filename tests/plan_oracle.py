@@ -55,7 +55,7 @@ class Study:
     def __init__(self, path):
         plan = tomllib.loads(path.read_text())
         self.horizon, self.layers, data = plan.get("horizon", math.inf), plan["layers"], plan["data"]
-        self.fit_on = plan["fit_on"]
+        self.fit_on, self.compares_records = plan["fit_on"], True
         # An outcome goes by the name of the first layer that compares it.
         self.outcomes, self.outcome_of, names = {}, {}, {}
         for layer in self.layers:
@@ -338,7 +338,7 @@ class Study:
         nothing = dict.fromkeys(self.outcomes, Seen(math.nan))
         everyone = object.__new__(Study)
         twice = [Subject(arm, s.stratum, s.x, nothing) for s in self.subjects for arm in (True, False)]
-        vars(everyone).update(vars(self), subjects=twice, sample=self.sample)
+        vars(everyone).update(vars(self), subjects=twice, sample=self.sample, compares_records=False)
         return everyone.completed(models, draws, rng, stop_at_drawn=False)
 
     def imputed(self, models, draws, rng):
@@ -369,7 +369,13 @@ class Study:
     def draw_time(self, subject, name, model, draws, rng):
         rate = np.exp(model["log cumulative hazard at the horizon"] + self.predictor(subject.treated, subject.x, model))
         so_far = (self.seen_until(subject, name) / self.horizon) ** model["shape"]
-        return self.horizon * (so_far + rng.exponential(size=draws) / rate) ** (1 / model["shape"])
+        time = self.horizon * (so_far + rng.exponential(size=draws) / rate) ** (1 / model["shape"])
+        return self.as_recorded(name, time)
+
+    def as_recorded(self, name, time):
+        """Rounded up to the next assessment, unless no recorded time is compared."""
+        step = self.outcomes[name]["assessed_at"]
+        return np.round(np.ceil(time / step) * step, 9) if step and self.compares_records else time
 
     def draw_count(self, subject, name, model, values, end, rng):
         start, so_far = self.seen_until(subject, name), np.nan_to_num(subject.seen[name].value)
@@ -385,7 +391,7 @@ class Study:
         values[name] = so_far + more
         if is_open and not first_is_higher:
             earliest = start + (end - start) * rng.beta(1, np.maximum(more, 1))
-            values[first] = np.where(more > 0, earliest, np.inf)
+            values[first] = np.where(more > 0, self.as_recorded(first, earliest), np.inf)
 
     def draw_score(self, subject, name, model, end, rng):
         centre = self.predictor(subject.treated, subject.x, model)
@@ -444,7 +450,12 @@ class Study:
             centre, own = self.predictor(treated, x, model), list(model.values())[2:]
             if kind == "time":
                 log_hazard = own[0] + centre + own[1] * np.log(time)
-                return np.sum(value * (log_hazard + np.log(own[1] / time)) - np.exp(log_hazard))
+                each = value * (log_hazard + np.log(own[1] / time)) - np.exp(log_hazard)
+                if step := self.outcomes[name]["assessed_at"]:
+                    before = np.exp(own[0] + centre) * (np.maximum(followed - step, 0) / self.horizon) ** own[1]
+                    in_stretch = np.log(np.exp(-before) - np.exp(-np.exp(log_hazard)))
+                    each = np.where((value == 1) & (followed > 0), in_stretch, each)
+                return each.sum()
             if kind == "count":
                 mean = np.exp(own[0] + centre) * time
                 return stats.nbinom.logpmf(value, 1 / own[1], 1 / (1 + own[1] * mean)).sum()

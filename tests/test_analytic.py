@@ -21,6 +21,8 @@ from bayes_pwr.prediction.integration import integrate
 from bayes_pwr.working.influence import influence
 from bayes_pwr.working.training import select_training
 
+pytestmark = pytest.mark.usefixtures("exact_times")
+
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 
 MODELS = [bp.Weibull(), bp.Cox(), bp.Piecewise(cuts=[0.25, 0.55]), bp.Flexible(cuts=[0.25, 0.55]), bp.LogNormal()]

@@ -160,7 +160,7 @@ def unweighted_shares(posterior):
 def test_posterior(case):
     study, plan, rng = case
     normal = {name: bp.Normal() for name, layer in study.outcomes.items() if "model" in layer}
-    options = {"model": normal, "fit_on": study.fit_on, "draws": 250, "tune": 200}
+    options = {"model": normal, "fit_on": study.fit_on, "draws": 250, "tune": 200, "pseudo_subjects": 0}
     if posterior := run(study, "bayes", lambda: bp.fit(plan.trial(), **options)):
         simulated = study.completed(sampled_models(posterior, slice(None)), DRAWS, rng, stop_at_drawn=True)
         # The split into observed and modelled is made on a quarter of the draws, without weights.

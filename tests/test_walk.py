@@ -15,6 +15,8 @@ from bayes_pwr.prediction.walker import Walker
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.families import assign
 
+pytestmark = pytest.mark.usefixtures("exact_times")
+
 HORIZON, DRAWS = 10.0, 40_000
 nan = np.nan
 

@@ -14,10 +14,17 @@ from bayes_pwr.monitoring.outlook import Outlook
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.monitoring.setting import Setting, as_it_stands
 from bayes_pwr.posterior.bayes import fit
+from bayes_pwr.posterior.sparse_layers import where_they_matter
 from bayes_pwr.results.look import VERDICTS, Bounds, InterimEstimate, Look, Loss, Prediction, Progress
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.trial.calendar import Moment
 from bayes_pwr.trial.trial import Trial
+
+_ROUGH_PREDICTION = Caution(
+    "rough_prediction",
+    "A prediction takes the final log win ratio to be normal. With as few events as there are so far, that can "
+    "understate the chance of success by several points, so read a futility verdict with care.",
+)
 
 
 def interim(
@@ -80,6 +87,8 @@ def interim(
     remarks = posterior.remarks.without("extrapolation")
     remarks = remarks if outlook.is_finished(0) else remarks.without("close_verdict")
     remarks = remarks.plus([*_extrapolation(trial.cohort), *_remarks(look, outlook), *_notes(trial, setting, outlook)])
+    if (used := posterior.estimate.pseudo_subjects) and any(where_they_matter([used.overall])):
+        remarks = remarks.plus([_ROUGH_PREDICTION])
     parts = {name: getattr(posterior.estimate, name) for name in posterior.estimate.model_fields_set}
     parts |= {"success": None, "remarks": remarks, "predictive_probability": predictions[-1], "interim": look}
     return announced(Interim.of(InterimEstimate(**parts), posterior.intervals.level, (), (trial, analysis)))

@@ -11,7 +11,7 @@ from bayes_pwr.cohort.schedule import Schedule
 from bayes_pwr.errors import InputError, counted
 from bayes_pwr.trial.layers import TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
-from bayes_pwr.trial.schedule_search import as_recorded, continued, find_schedule
+from bayes_pwr.trial.schedule_search import Clock, continued, find_schedule
 from bayes_pwr.trial.subjects import Subjects
 
 # An event further than this share of a stretch from every assessment is doubtfully of any.
@@ -34,14 +34,14 @@ def with_last_event_free(layer: TimeToEvent, record: Recorded, last_free: Floats
     return replace(record, last_free=np.where(has_event, np.minimum(last_free, event_time), np.nan))
 
 
-def on_its_schedule(layer: TimeToEvent, record: Recorded, horizon: float, stop: Floats, subjects: Subjects) -> Recorded:
+def on_its_schedule(layer: TimeToEvent, record: Recorded, clock: Clock, stop: Floats, subjects: Subjects) -> Recorded:
     """With the plan's schedule, or else any that the data show. `stop` is the time of each terminal event."""
     events = record.event_time[np.isfinite(record.event_time)]
     if layer.assessed_at is None:
-        return replace(record, schedule=find_schedule(events, record.value, horizon))
+        return replace(record, schedule=find_schedule(events, clock))
     if layer.assessed_at == ():
         return record
-    schedule = _stated(layer, events, record.value, horizon)
+    schedule = _stated(layer, events, clock)
     if np.isin(events, schedule.edges).all():
         return replace(record, schedule=schedule)
     _question_the_schedule(layer, record, schedule, subjects)
@@ -50,9 +50,9 @@ def on_its_schedule(layer: TimeToEvent, record: Recorded, horizon: float, stop: 
     return _at_nearest_assessments(record, schedule, stop)
 
 
-def _stated(layer: TimeToEvent, events: Floats, followed: Floats, horizon: float) -> Schedule:
+def _stated(layer: TimeToEvent, events: Floats, clock: Clock) -> Schedule:
     """A list goes on at its last spacing for as long as events were found."""
-    last_event = events.max(initial=0)
+    last_event, horizon = events.max(initial=0), clock.horizon
     if isinstance(layer.assessed_at, Real):
         step = float(layer.assessed_at)
         listed, until = np.array([step]), max(last_event + step / 2, horizon if np.isfinite(horizon) else 0)
@@ -63,7 +63,7 @@ def _stated(layer: TimeToEvent, events: Floats, followed: Floats, horizon: float
     if listed[0] > horizon:
         problem = f"Layer '{layer.name}' is first assessed at {listed[0]:g}, after the horizon {horizon:g}"
         raise InputError(f"{problem}. Give `assessed_at` in the horizon's unit.")
-    return Schedule(tuple(as_recorded(continued(listed, until), np.r_[followed, horizon]).tolist()), stated=True)
+    return clock.schedule(continued(listed, until), stated=True)
 
 
 def _at_nearest_assessments(record: Recorded, schedule: Schedule, stop: Floats) -> Recorded:

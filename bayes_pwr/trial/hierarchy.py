@@ -18,6 +18,7 @@ from bayes_pwr.trial.layers import Continuous, Count, Layer, Measured, TimeToEve
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.repeats import require_a_fair_repeat
 from bayes_pwr.trial.round_off import equalise
+from bayes_pwr.trial.schedule_search import Clock
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.visit_checks import alive_at_visits, as_measurement, check_against_terminal
 
@@ -154,11 +155,14 @@ class Hierarchy:
     def _place_on_schedules(self) -> None:
         """Terminal events come first, as they end the others' follow-up."""
         stop = np.full(len(self.subjects), np.inf)
+        times = [record.value for record in self.recorded if record.event is not None]
+        visits = [record.series.times for record in self.recorded if record.series]
+        clock = Clock(self.horizon, np.concatenate([*times, *visits, [rule.horizon for rule in self.layers]]))
         for e in sorted(range(len(self.endpoints)), key=lambda e: not self.terminal[e]):
             layer, record = self.endpoints[e], self.recorded[e]
             if not isinstance(layer, TimeToEvent):
                 continue
-            self.recorded[e] = placed = on_its_schedule(layer, record, self.horizon, stop, self.subjects)
+            self.recorded[e] = placed = on_its_schedule(layer, record, clock, stop, self.subjects)
             moved = placed.actual is not None
             if self.first_of[e] is not None and (moved or placed.last_free is not None):
                 problem = f"Layer '{layer.name}' is the first event of a count, whose events have exact times"

@@ -1,5 +1,7 @@
 """Finding, in the recorded times of a layer's events, the schedule or the unit that they were recorded on."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import bdtrc
 
@@ -16,9 +18,25 @@ _ROUND_OFF = 1e-7
 _TOO_UNLIKELY = 0.001
 
 
-def find_schedule(events: Floats, followed: Floats, horizon: float) -> Schedule | None:
-    """None if the times may be taken as exact. `followed` has every recorded time of the layer, censored or not."""
-    events = np.sort(events[events > 0])
+class Clock(NamedTuple):
+    """The horizon, and every other time that the trial's layers record or name."""
+
+    horizon: float
+    times: Floats
+
+    def schedule(self, assessments: Floats, stated: bool) -> Schedule:
+        """Each assessment becomes any of these times that it equals but for round-off, so that they tie."""
+        assessments = np.array([float(f"{time:.12g}") for time in assessments])
+        known = np.unique(np.r_[0, self.times, self.horizon])
+        known = known[np.isfinite(known)]
+        place = np.minimum(np.searchsorted(known, assessments * (1 - _ROUND_OFF)), len(known) - 1)
+        same = np.abs(known[place] - assessments) <= _ROUND_OFF * assessments
+        return Schedule(tuple(np.unique(np.where(same, known[place], assessments)).tolist()), stated)
+
+
+def find_schedule(events: Floats, clock: Clock) -> Schedule | None:
+    """From the times of a layer's events. None if they may be taken as exact."""
+    events, horizon = np.sort(events[events > 0]), clock.horizon
     if not _ties_matter(events[events <= horizon]):
         return None
     times, counts = np.unique(events, return_counts=True)
@@ -30,7 +48,7 @@ def find_schedule(events: Floats, followed: Floats, horizon: float) -> Schedule 
         return None
     assessments = anchors if unit is None else _multiples_in_use(anchors, unit, events)
     assessments = continued(assessments, max(events[-1], horizon if np.isfinite(horizon) else 0.0))
-    return Schedule(tuple(as_recorded(assessments, np.r_[followed, horizon]).tolist()), stated=False)
+    return clock.schedule(assessments, stated=False)
 
 
 def continued(assessments: Floats, until: float) -> Floats:
@@ -38,16 +56,6 @@ def continued(assessments: Floats, until: float) -> Floats:
     step = float(np.diff(assessments, prepend=0)[-1])
     more = int(np.clip((until - assessments[-1]) / step + _ROUND_OFF, 0, _MOST_MULTIPLES))
     return np.r_[assessments, assessments[-1] + step * np.arange(1, more + 1)]
-
-
-def as_recorded(assessments: Floats, recorded: Floats) -> Floats:
-    """Each becomes any recorded time that it equals but for round-off, so that a drawn event ties with a seen one."""
-    recorded = np.unique(recorded[np.isfinite(recorded)])
-    if not len(recorded):
-        return assessments
-    place = np.minimum(np.searchsorted(recorded, assessments * (1 - _ROUND_OFF)), len(recorded) - 1)
-    same = np.abs(recorded[place] - assessments) <= _ROUND_OFF * assessments
-    return np.where(same, recorded[place], assessments)
 
 
 def _ties_matter(events: Floats) -> bool:
