@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from hard_trials import HardTrial
+from hard_trials import EFFECTS, HardTrial
 from recording_trials import ASSESSED, BOUNDED, MANY_VISITS, AssessedTrial, ManyVisitsTrial
+from score_trials import NAMES, ScoreTrial
 
 import bayes_pwr as bp
 from bayes_pwr.arrays import Floats
@@ -67,9 +68,8 @@ def plug_in_errors(generator: Any, rng: np.random.Generator) -> Floats:
     return np.array([*logs, np.log(bp.classical(trial).win_ratio)]) - np.log(whole)
 
 
-def plug_in() -> pd.DataFrame:
-    """The plug-in's bias on every trial."""
-    generators = [*ASSESSED, *BOUNDED, *MANY_VISITS]
+def plug_in(*generators: Any) -> pd.DataFrame:
+    """The plug-in's bias on these trials."""
     found = run("recording_plug_in", {one.name: partial(plug_in_errors, one) for one in generators})
     rows = []
     for generator in generators:
@@ -78,6 +78,20 @@ def plug_in() -> pd.DataFrame:
                 row = generator.describe() | {"analysis": analysis, "failed": int(np.isnan(errors).sum())}
                 rows.append(row | percent("percent_bias", errors[~np.isnan(errors)]))
     return pd.DataFrame(rows)
+
+
+def hard_trial_errors(generator: Any, rng: np.random.Generator) -> Floats:
+    """The error in the log win ratio of the plug-in under flexible models with history."""
+    trial, whole = generator.generate(rng)
+    point = plugin_estimator(trial.cohort, bp.Flexible(), "all", True, COMPLETIONS)(trial.cohort, rng)
+    return np.array([point.log_win_ratio - np.log(whole)])
+
+
+def hard_trials() -> pd.DataFrame:
+    """That bias on the trials in which simple models are wrong."""
+    generators = [*map(HardTrial, (*EFFECTS, "traced")), *map(ScoreTrial, NAMES)]
+    found = run("hard_plug_in", {one.name: partial(hard_trial_errors, one) for one in generators})
+    return pd.DataFrame(one.describe() | percent("percent_bias", found[one.name][:, 0]) for one in generators)
 
 
 def posterior_limits(generator: Any, rng: np.random.Generator) -> Floats:
@@ -89,9 +103,8 @@ def posterior_limits(generator: Any, rng: np.random.Generator) -> Floats:
     return np.array([brief.estimate, brief.lower, brief.upper, np.log(whole), brief.flagged])
 
 
-def posterior(*names: str) -> pd.DataFrame:
+def posterior(*generators: Any) -> pd.DataFrame:
     """The posterior's bias and coverage on these trials."""
-    generators = [one for one in (*ASSESSED, *BOUNDED, *MANY_VISITS) if one.name in names]
     found = run("recording_posterior", {one.name: partial(posterior_limits, one) for one in generators})
     rows = []
     for generator in generators:
@@ -111,7 +124,7 @@ def at_the_mode(cohort: Cohort, model: Any, history: bool, seed: int) -> Predict
 def resampling_error(generator: ManyVisitsTrial, rng: np.random.Generator) -> Floats:
     """The share of walks that are resampled, their unevenness, and what that does to the log win ratio.
 
-    The standard is 200 guided tries, or 5,000 by rejection, where resampling has a thirtieth of the error.
+    The standard is 200 guided tries, or 5,000 by rejection, which leave a twenty-fifth of the error or less.
     """
     cohort = generator.generate(rng)[0].cohort
     (walker,) = at_the_mode(cohort, bp.Flexible(), False, int(rng.integers(2**31))).walkers(cohort)
@@ -168,10 +181,11 @@ def stochastic_em() -> pd.DataFrame:
 
 
 STUDIES = {
-    "recording_plug_in": plug_in,
-    "recording_posterior_times": partial(posterior, *(one.name for one in ASSESSED)),
-    "recording_posterior_scores": partial(posterior, *(one.name for one in BOUNDED)),
-    "recording_posterior_visits": partial(posterior, *(one.name for one in MANY_VISITS)),
+    "recording_plug_in": partial(plug_in, *ASSESSED, *BOUNDED),
+    "recording_posterior": partial(posterior, ASSESSED[0], BOUNDED[0]),
+    "recording_posterior_variants": partial(posterior, *ASSESSED[1:], *BOUNDED[1:]),
+    "many_visits_plug_in": partial(plug_in, *MANY_VISITS),
+    "hard_plug_in": hard_trials,
     "resampling": resampling,
     "stochastic_em": stochastic_em,
 }

@@ -1,15 +1,21 @@
 """How often the robust check warns, and the masked `myeloid` trial. Each writes benchmarks/results/NAME.csv.
 
-python benchmarks/robust.py [warnings] [myeloid]
+python benchmarks/robust.py [warnings] [warnings_scores] [warnings_recording] [myeloid]
 """
 
 import sys
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from hard_trials import HardTrial, masked_after_relapse, myeloid
+from hard_trials import EFFECTS, HardTrial, masked_after_relapse, myeloid
+from recording_trials import ASSESSED, BOUNDED
+from score_trials import NAMES, ScoreTrial
 
 import bayes_pwr as bp
 from bayes_pwr.arrays import Floats
@@ -17,23 +23,36 @@ from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.study import mean_with_error
 
 HERE = Path(__file__).parent
-WARNED = ("proportional", "waning", "delayed", "surgery", "leave_after_admission")
+SIZE = 2000
+WARNED = {
+    "warnings": [HardTrial(name, SIZE) for name in (*EFFECTS, "traced")],
+    "warnings_scores": [ScoreTrial(name, SIZE) for name in NAMES],
+    "warnings_recording": [replace(one, n=SIZE) for one in (ASSESSED[0], BOUNDED[0])],
+}
 ANALYSES = ("flexible, history", "weibull", "classical")
 
 
-def causes_named(name: str, rng: np.random.Generator) -> Floats:
-    check = bp.plugin(HardTrial(name).trials(2000, rng)[0], bootstrap=0).estimate.robust_check
+def checked(generator: Any, rng: np.random.Generator) -> Floats:
+    """What the check of the default models names; and their error, and the general models', in the log win ratio."""
+    trial, whole = generator.generate(rng)
+    check = bp.plugin(trial, bootstrap=0, seed=int(rng.integers(2**31))).estimate.robust_check
     assert check is not None
-    return np.array([bool(check.causes), "flexible" in check.causes, "history" in check.causes], dtype=float)
+    errors = np.log([check.planned_win_ratio, check.win_ratio]) - np.log(whole)
+    return np.array([bool(check.causes), "flexible" in check.causes, "history" in check.causes, *errors], dtype=float)
 
 
-def warnings() -> pd.DataFrame:
-    runner = Runner(200, 1, 2, None, HERE / "checkpoints" / "warnings", True)
-    found = runner.run({key: partial(causes_named, name) for key, name in enumerate(WARNED)}, WARNED, 20)
+def warnings(name: str, generators: Sequence[Any]) -> pd.DataFrame:
+    """How often the check warns, and whether the models that it then recommends are the nearer to the truth."""
+    runner = Runner(200, 1, 2, None, HERE / "checkpoints" / name, True)
+    work = {zlib.crc32(one.name.encode()): partial(checked, one) for one in generators}
     rows = []
-    for name, values in zip(WARNED, found.values(), strict=True):
-        shares = {"names_flexible": values[:, 1].mean(), "names_history": values[:, 2].mean()}
-        rows.append({"trial": name, "replicates": len(values)} | mean_with_error("warns", values[:, 0]) | shares)
+    for generator, values in zip(generators, runner.run(work, name, 10).values(), strict=True):
+        warned, flexible, history, planned, general = values.T
+        row = generator.describe() | {"replicates": len(values)} | mean_with_error("warns", warned)
+        row |= {"names_flexible": flexible.mean(), "names_history": history.mean()}
+        row |= mean_with_error("planned_percent_bias", 100 * np.expm1(planned))
+        row |= mean_with_error("general_percent_bias", 100 * np.expm1(general))
+        rows.append(row | {"points_to_the_nearer": int((warned * (np.abs(general) < np.abs(planned))).sum())})
     return pd.DataFrame(rows)
 
 
@@ -61,6 +80,6 @@ def masking() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    studies = {"warnings": warnings, "myeloid": masking}
+    studies = {name: partial(warnings, name, trials) for name, trials in WARNED.items()} | {"myeloid": partial(masking)}
     for study in sys.argv[1:] or studies:
         studies[study]().to_csv(HERE / "results" / f"{study}.csv", index=False, float_format="%.5g")

@@ -100,7 +100,7 @@ STUDIES: dict[str, dict[str, Any]] = {
         f"recipe_{name}": {
             "scenarios": [RecipeTrial(name)],
             "methods": ["bayes" if name == "kidney" else "bayes_flexible_history", "classical"],
-            "replicates": 200,
+            "replicates": 1000 if name == "rates" else 200,
         }
         for name in RECIPES
     },

@@ -21,9 +21,7 @@ from bayes_pwr.prediction.integration import integrate
 from bayes_pwr.working.influence import influence
 from bayes_pwr.working.training import select_training
 
-pytestmark = pytest.mark.usefixtures("exact_times")
-
-pytestmark = pytest.mark.usefixtures("without_robust_check")
+pytestmark = pytest.mark.usefixtures("without_robust_check", "exact_times")
 
 MODELS = [bp.Weibull(), bp.Cox(), bp.Piecewise(cuts=[0.25, 0.55]), bp.Flexible(cuts=[0.25, 0.55]), bp.LogNormal()]
 
@@ -37,7 +35,7 @@ def jackknife_covariances(cohort, estimator):
     differences are centred in their arm and stratum. Its own factor (n - 1) / n becomes ((n - 1) / n)², as the
     bootstrap's and the influence function's variance of a mean is (n - 1) / n of the jackknife's."""
     everybody = np.arange(len(cohort))
-    tallies = [estimator(cohort.take(np.delete(everybody, i)), None).tally for i in everybody]
+    tallies = [estimator(cohort.take(np.delete(everybody, i)), np.random.default_rng(i)).tally for i in everybody]
     for stratum in (*range(cohort.n_strata), None):
         values = pd.DataFrame([np.concatenate(tally.of(stratum)) for tally in tallies])
         centred = (values - values.groupby(cohort.cell).transform("mean")).to_numpy()
@@ -173,7 +171,7 @@ def test_a_layer_without_events_in_one_arm_or_both_adds_no_variance_of_its_own(m
     none = frame.assign(t2=frame["t1"], d2=0)
     assert analytic(trial_of(none), model=model).estimate.log_sd == pytest.approx(alone, rel=1e-4)
     one_arm = analytic(trial_of(frame.where(frame["arm"] == 0, none)), model=model)
-    assert one_arm.layers().loc["admission", "loss"].tolist() == [0, 0, 0]
+    np.testing.assert_equal(one_arm.layers().loc["admission", "loss"].tolist(), [0, np.nan, np.nan])
     assert 0.5 * alone < one_arm.estimate.log_sd < 1.5 * alone
 
 

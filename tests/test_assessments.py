@@ -12,6 +12,7 @@ from trials import QUICK, shares, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.frequentist.plugin import plugin_estimator
+from bayes_pwr.monitoring.setting import Setting
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.trial.schedule_search import Clock, find_schedule
@@ -329,7 +330,7 @@ def test_a_walk_on_a_schedule_follows_bayes_rule(record):
 
 @pytest.mark.parametrize("record", [(11, 1, 9, 1, 2), (12, 0, 9, 1, 2), (15, 0, 15, 1, 6)])
 def test_a_walk_dates_an_event_within_its_interval_given_what_followed(record):
-    followed, died, closes, _, opens = record
+    followed, _, closes, _, opens = record
 
     def density(time):
         return np.exp(-FINDING * time) * survives(min(followed, 12), time)
@@ -364,9 +365,29 @@ def test_the_flexible_plug_in_is_unbiased_on_a_large_trial(generator):
     assert point.log_win_ratio == pytest.approx(np.log(whole), abs=0.05)
 
 
-def test_a_subject_who_awaits_their_next_assessment_is_not_lost():
-    from bayes_pwr.monitoring.setting import Setting
+@pytest.mark.parametrize("history", [False, True])
+@pytest.mark.parametrize("generator", [ASSESSED[7], ASSESSED[8]], ids=lambda one: one.name)
+def test_the_unit_of_time_and_the_order_of_rows_change_nothing(generator, history):
+    frame = generator.frame(200, np.random.default_rng(1))[0]
+    trial, other = generator.trial(frame), frame.sample(frac=1, random_state=1)
+    other[other.select_dtypes(float).columns] *= 30.4375
+    options = {"model": bp.Flexible(), "history": history, "bootstrap": 0, "robust_check": False}
+    found = bp.plugin(trial.replace(frame=other, horizon=12 * 30.4375), **options)
+    np.testing.assert_allclose(shares(found), shares(bp.plugin(trial, **options)), atol=1e-6)
 
+
+@pytest.mark.parametrize("model", [bp.Weibull(), bp.Flexible(), bp.Cox()])
+@pytest.mark.parametrize("generator", [ASSESSED[0], ASSESSED[8]], ids=lambda one: one.name)
+@pytest.mark.long
+def test_the_analytic_interval_is_near_the_bootstraps(generator, model):
+    trial = generator.generate(np.random.default_rng(1))[0]
+    analytic = bp.plugin(trial, model=model, interval="analytic", robust_check=False)
+    resampled = bp.plugin(trial, model=model, bootstrap=600, robust_check=False, workers=1)
+    assert analytic.win_ratio == resampled.win_ratio
+    assert analytic.estimate.log_sd == pytest.approx(resampled.estimate.log_sd, rel=0.12)
+
+
+def test_a_subject_who_awaits_their_next_assessment_is_not_lost():
     frame = pd.DataFrame({"arm": [1, 0] * 3, "time": [4, 4, 4, 4, 8, 12], "found": [0, 0, 1, 1, 1, 0]})
     frame["entry"] = [12.5, 8, 0, 0, 0, 0]
     trial = trial_of(frame, [progression(assessed_at=4)], horizon=12, entry="entry", cutoff=20)

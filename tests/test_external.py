@@ -68,7 +68,7 @@ def responses(treated, control, external):
 @pytest.mark.parametrize("discount", [1e-6, 0.3])
 def test_a_binary_outcome_has_the_power_priors_beta_posterior(discount):
     own, outside = responses((30, 20), (22, 28), (20, 80))
-    posterior = bp.fit(borrowing(own, outside, discount, RESPONSE), draws=5000)
+    posterior = bp.fit(borrowing(own, outside, discount, RESPONSE), draws=5000, pseudo_subjects=0)
     rng = np.random.default_rng(1)
     treated, control, external = (
         rng.beta(*n, 200_000) for n in ((30, 20), (22 + 20 * discount, 28 + 80 * discount), (20, 80))

@@ -53,7 +53,7 @@ def test_resampling_keeps_arms_and_strata():
     result = bp.classical(
         trial_of(frame, [bp.Continuous("y", column="y", better="higher")], strata=["s"]), bootstrap=50
     )
-    assert result.summary().loc["win_ratio"].tolist() == pytest.approx([0.5] * 3)  # weights 1/2 and 1
+    assert np.exp(result.estimate.evidence.log_win_ratio) == pytest.approx([0.5] * 50)  # weights 1/2 and 1
 
 
 def test_every_comparator_is_classical_on_complete_data():

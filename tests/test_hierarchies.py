@@ -30,7 +30,7 @@ def test_each_row_is_the_analysis_with_that_hierarchy(seed, monkeypatch):
     expected = [layers, changed(death, margin=0.3), changed(SCORE, margin=0), changed(SCORE, margin=1.25)]
     # A margin past the horizon leaves death out, but lets it end the other layers.
     expected += [changed(death, margin=9) if k is death else [one for one in layers if one is not k] for k in layers]
-    posterior = bp.fit(trial_of(frame, layers, strata="site"), draws=20)
+    posterior = bp.fit(trial_of(frame, layers, strata="site"), draws=20, pseudo_subjects=0)
     table = bp.vary_hierarchy(posterior, margins={"death": [0.3], "score": [0, 1.25]}, orders=[names[::-1]]).table
     ratios = [bp.classical(trial_of(frame, own, strata="site")).win_ratio for own in [*expected, layers[::-1]]]
     assert table["estimate"].tolist() == pytest.approx(ratios)

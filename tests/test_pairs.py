@@ -22,9 +22,7 @@ from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.working.families import assign
 from bayes_pwr.working.intensity import Ramps
 
-pytestmark = pytest.mark.usefixtures("exact_times")
-
-pytestmark = pytest.mark.usefixtures("without_robust_check")
+pytestmark = pytest.mark.usefixtures("without_robust_check", "exact_times")
 
 
 def point(trial, **options):

@@ -48,7 +48,12 @@ def test_a_posterior_comes_back_whole(saved, mixed_posterior):
 
 @pytest.mark.parametrize(
     "method",
-    [bp.classical, lambda trial: bp.plugin(trial, bootstrap=0), lambda t: bp.ipcw(t, bootstrap=30), bp.fit],
+    [
+        bp.classical,
+        lambda trial: bp.plugin(trial, bootstrap=0),
+        lambda t: bp.ipcw(t, bootstrap=30),
+        lambda t: bp.fit(t, pseudo_subjects=0),
+    ],
 )
 def test_an_infinite_result_is_saved_and_restored(method, tmp_path):
     result = method(trial_of(pd.DataFrame({"arm": [1, 0] * 3, "t1": [2, 0.5] * 3, "d1": 1}), [DEATH]))

@@ -60,7 +60,7 @@ def test_biases_match_an_independent_run():
 def test_a_study_runs_the_shipped_posterior():
     trial = bp.Scenario(missing=0.2, dropout=0.2).simulate()
     posterior = bp.fit(trial, seed=5, **vars(STUDY_SAMPLING))
-    values = _Analyst("bayes", 0, STUDY_SAMPLING)(trial, 5)
+    values = _Analyst("bayes", 0, STUDY_SAMPLING)(trial, 5, 0.5)
     np.testing.assert_allclose(np.exp(values[:3]), posterior.summary().loc["win_ratio"], rtol=1e-5)
 
 

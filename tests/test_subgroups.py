@@ -68,7 +68,9 @@ def test_a_subgroups_unseen_outcomes_follow_its_own_effect():
     assert (np.abs(np.log(table["shrunk_estimate"])) < np.abs(np.log(table["estimate"]))).all()
 
 
-@pytest.mark.parametrize("method", [bp.classical, lambda t: bp.plugin(t, bootstrap=20), lambda t: bp.fit(t, draws=100)])
+@pytest.mark.parametrize(
+    "method", [bp.classical, lambda t: bp.plugin(t, bootstrap=20), lambda t: bp.fit(t, draws=100, pseudo_subjects=0)]
+)
 def test_awkward_subgroups_are_shown_and_warned_of(method, tmp_path):
     frame = random_frame(1, 120).assign(group=["a", "a", "b", "b", "a", "b"] * 20)
     frame.loc[[1, 3], "group"], frame.loc[[6, 8], "group"] = "treated only", None

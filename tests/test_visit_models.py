@@ -196,13 +196,17 @@ def test_a_flexible_score_has_the_interval_likelihood():
     def deviance(point):
         return -interval_log_likelihood(training, point[0], point[1:-1], point[-1])
 
-    best = optimize.minimize(deviance, [0, 0, 0.3, 0.3, 0.7], bounds=[(-0.7, 0.7)] * 4 + [(0.4, 1)], tol=1e-12)
+    width = training.x.shape[1]
+    start, bounds = [0] * (1 + width) + [0.8], [(-0.9, 0.9)] * (1 + width) + [(0.4, 1)]
+    best = optimize.minimize(deviance, start, jac="3-point", bounds=bounds, tol=1e-14)
     np.testing.assert_allclose(found, best.x, atol=1e-4)
     assert fit.log_likelihood(np.arange(len(training.x)))[0] @ training.weights == pytest.approx(-deviance(found))
     likelihood = (model := fit.model.graph(training).build(compat.pymc())).potentials[0]
     at = model.compile_fn(model.replace_rvs_by_values([likelihood])[0], inputs=model.value_vars, mode="FAST_COMPILE")
-    points = [found, found + 0.05, found - [0.1, 0, 0.1, 0, 0.05]]
-    graph = [at({"level": p[0], "beta": np.r_[p[1:-1], np.ones(5)], "log_scale": np.log(p[-1])}) for p in points]
+    points = [found, found + 0.05, found - np.r_[0.1, 0, 0.1, np.zeros(width - 2), 0.05]]
+    graph = [
+        at({"level": p[0], "beta": np.r_[p[1:-1], np.ones(8 - width)], "log_scale": np.log(p[-1])}) for p in points
+    ]
     # The graph takes a density for a narrow interval's probability.
     np.testing.assert_allclose(np.diff(graph), -np.diff([deviance(point) for point in points]), rtol=0.03)
 

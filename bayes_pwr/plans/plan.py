@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_pwr import limits
-from bayes_pwr.cohort.pseudo_subjects import require_concentration
+from bayes_pwr.cohort.concentration import require_concentration
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, require_choice, require_whole
 from bayes_pwr.plans.plan_files import PlanFiles
 from bayes_pwr.plans.plan_schema import PlanTable, QuantileTable, VariantTable

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import create_model
 
-from bayes_pwr.cohort.pseudo_subjects import require_concentration
+from bayes_pwr.cohort.concentration import require_concentration
 from bayes_pwr.errors import InputError, quoted, require_choice, suggestion
 from bayes_pwr.files import portable
 from bayes_pwr.pairs.statistics import POOLINGS

@@ -10,7 +10,8 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION, PseudoSubjects, require_concentration
+from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION, require_concentration
+from bayes_pwr.cohort.pseudo_subjects import PseudoSubjects
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior import convergence

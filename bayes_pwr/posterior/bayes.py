@@ -1,8 +1,8 @@
 """The Bayesian estimator."""
 
 from bayes_pwr.caches import notice
+from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION
 from bayes_pwr.cohort.histories import EventTime
-from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION
 from bayes_pwr.errors import announced
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.decomposition import working_model_draws

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION, require_concentration
+from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION, require_concentration
 from bayes_pwr.errors import Caution, UnsupportedError, announced
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError, Weighted

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.cohort.pseudo_subjects import DEFAULT_CONCENTRATION, require_concentration
+from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION, require_concentration
 from bayes_pwr.errors import AnalysisWarning, Caution, InputError, require_whole
 from bayes_pwr.files import file_errors, write_atomically
 from bayes_pwr.running import check_settings, map_processes, stream, track

@@ -1,0 +1,103 @@
+"""Gaps between many visits against normal theory and exact rejection; and the checks of what is not exact."""
+
+import numpy as np
+import pytest
+from hard_trials import HardTrial
+from recording_trials import BoundedTrial, ManyVisitsTrial
+from scipy import stats
+
+import bayes_pwr as bp
+from bayes_pwr.prediction import joint_training, walker
+from bayes_pwr.prediction.approximations import Resampling
+from bayes_pwr.prediction.history import outcome_model
+from bayes_pwr.prediction.predictor import maximum_likelihood, posterior_modes
+from bayes_pwr.prediction.walk import Effort
+from bayes_pwr.working.families import assign
+
+pytestmark = pytest.mark.usefixtures("without_robust_check")
+DRAWS = 4000
+
+
+def with_gaps(generator, missed):
+    """The first subject alone misses these visits, and is returned as a cohort of one."""
+    frame = generator.frame(generator.n, np.random.default_rng(1))[0].dropna().reset_index(drop=True)
+    frame.loc[0, [f"y{k}" for k in missed]] = np.nan
+    trial = generator.trial(frame)
+    return frame, trial, trial.cohort.take(np.flatnonzero(trial.order == 0))
+
+
+@pytest.mark.parametrize("missed", [(2, 3, 5, 8, 9, 12), (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12)])
+def test_normal_gaps_are_drawn_exactly(missed):
+    frame, trial, subject = with_gaps(ManyVisitsTrial("", n=20_000, skipped=0), missed)
+    predictor = outcome_model([bp.Normal()], "all", False, 1).fit(trial.cohort, [0], maximum_likelihood)
+    walks = predictor.walkers(subject)[0].run(np.zeros(DRAWS, dtype=int), np.random.default_rng(1))
+    assert np.isnan(walks.unevenness).all()
+
+    # With so many others, the fit is the multivariate normal of the complete subjects, with the arm as a term.
+    mean, covariance = frame[1:].mean().to_numpy(), frame[1:].cov().to_numpy()
+    values, seen = frame.iloc[0].to_numpy(), frame.iloc[0].notna().to_numpy()
+    slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, ~seen)])
+    centre = mean[~seen] + (values - mean)[seen] @ slopes
+    spread = covariance[np.ix_(~seen, ~seen)] - covariance[np.ix_(~seen, seen)] @ slopes
+    drawn = walks.scores[:, 0, np.array(missed) - 1]
+    distances = np.einsum("di,ij,dj->d", drawn - centre, np.linalg.inv(spread), drawn - centre)
+    assert stats.kstest(distances, stats.chi2(len(missed)).cdf).pvalue > 0.001
+    np.testing.assert_array_less(np.abs(drawn.mean(axis=0) - centre), 4 * np.sqrt(np.diag(spread) / DRAWS))
+
+
+@pytest.mark.parametrize("ceiling", [False, True])
+def test_guided_flexible_gaps_agree_with_exact_rejection(ceiling, monkeypatch):
+    missed = (1, 3, 6)
+    _, trial, subject = with_gaps(ManyVisitsTrial("", n=1000, visits=6, skipped=0, ceiling=ceiling), missed)
+    predictor = outcome_model(assign(trial.cohort, bp.Flexible()), "all", False, 1).fit(
+        trial.cohort, [0], posterior_modes
+    )
+    (one,), draws = predictor.walkers(subject), np.zeros(DRAWS, dtype=int)
+    guided = one.run(draws, np.random.default_rng(1))
+    monkeypatch.setattr(walker, "_VISITS_THAT_NEED_A_GUIDE", 99)
+    exact = one.run(draws, np.random.default_rng(2), effort=Effort(most_tries=10**6))
+    assert np.isnan(exact.unevenness).all() and (guided.unevenness <= 0.05).all()
+    for k in missed:
+        assert stats.ks_2samp(guided.scores[:, 0, k - 1], exact.scores[:, 0, k - 1]).pvalue > 0.001
+
+
+def test_resampling_is_reported():
+    trial = ManyVisitsTrial("", n=120, visits=5, ceiling=True).generate(np.random.default_rng(1))[0]
+    flexible = bp.plugin(trial, model=bp.Flexible(), bootstrap=0)
+    assert 0 < flexible.to_dict()["approximations"]["resampled_share"] < 1
+    assert any("picked by importance weights" in note for note in flexible.notes)
+    assert "resampled_share" not in bp.plugin(trial, bootstrap=0).to_dict()["approximations"]
+    (warning,) = Resampling(share=0.5, unevenness=0.2).remarks()
+    assert warning.code == "rough_resampling"
+
+
+def test_the_plug_ins_seed_reaches_stochastic_em():
+    trial = HardTrial("traced", 200).generate(np.random.default_rng(1))[0]
+    first, again, other = (bp.plugin(trial, history=True, bootstrap=0, seed=seed).effects() for seed in (1, 1, 2))
+    assert first.equals(again) and not first.equals(other)
+
+
+def test_em_that_stops_too_soon_is_a_warning(monkeypatch):
+    """The last visit follows an earlier one that the treated mostly miss when it is low, given the baseline."""
+    generator = ManyVisitsTrial("", n=6000, visits=3, skipped=0)
+    frame = generator.frame(generator.n, rng := np.random.default_rng(1))[0]
+    frame["y2"] = frame["y2"].mask(rng.random(generator.n) < 0.85 * frame["y3"].notna())
+    frame["y3"] = frame["y3"].mask((frame["arm"] == 1) & (frame["y2"] < 75))
+    trial = generator.trial(frame)
+    settled = bp.plugin(trial, bootstrap=0)
+    assert any("It has settled" in note for note in settled.notes) and not settled.warnings
+    monkeypatch.setattr(joint_training, "_rounds_needed", lambda _: 0)
+    assert [warning.code for warning in bp.plugin(trial, bootstrap=0).warnings] == ["em_unsettled"]
+
+
+def test_a_flexible_score_bends_only_near_a_bound():
+    def terms(trial):
+        return bp.plugin(trial, model=bp.Flexible(), bootstrap=0).estimate.working_models[0].covariates
+
+    generator = BoundedTrial("")
+    frame = generator.frame(300, rng := np.random.default_rng(1))[0]
+    assert terms(generator.trial(frame)) == tuple(
+        f"baseline, {term}" for term in ("per SD", "in its top third", "in its bottom third", "at its ceiling")
+    )
+    unbounded = frame + np.column_stack([np.zeros(300), rng.random((300, 2))])
+    assert terms(generator.trial(unbounded)) == ("baseline, per SD",)
