@@ -78,7 +78,7 @@ def test_the_plug_ins_seed_reaches_stochastic_em():
 
 
 def test_em_that_stops_too_soon_is_a_warning(monkeypatch):
-    """The last visit follows an earlier one that the treated mostly miss when it is low, given the baseline."""
+    """Few have both of the last two visits, and the treated mostly leave after a recorded second one."""
     generator = ManyVisitsTrial("", n=6000, visits=3, skipped=0)
     frame = generator.frame(generator.n, rng := np.random.default_rng(1))[0]
     frame["y2"] = frame["y2"].mask(rng.random(generator.n) < 0.85 * frame["y3"].notna())

@@ -11,6 +11,7 @@ from scipy import integrate, optimize, stats
 from trials import QUICK, shares, trial_of
 
 import bayes_pwr as bp
+from bayes_pwr.cohort.extremes import pseudo_outcomes
 from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.monitoring.setting import Setting
 from bayes_pwr.prediction.history import HistoryModels
@@ -385,6 +386,14 @@ def test_the_analytic_interval_is_near_the_bootstraps(generator, model):
     resampled = bp.plugin(trial, model=model, bootstrap=600, robust_check=False, workers=1)
     assert analytic.win_ratio == resampled.win_ratio
     assert analytic.estimate.log_sd == pytest.approx(resampled.estimate.log_sd, rel=0.12)
+
+
+def test_a_horizon_before_the_first_assessment_leaves_the_layer_idle():
+    generator = replace(ASSESSED[6], stated=True)
+    trial = generator.generate(np.random.default_rng(1))[0].replace(horizon=3)
+    found = shares(bp.plugin(trial, history=True, bootstrap=0, robust_check=False))
+    assert found[:, 0].all() and not found[:, 1].any()
+    assert np.isinf(pseudo_outcomes(trial.cohort)[1]).all()
 
 
 def test_a_subject_who_awaits_their_next_assessment_is_not_lost():

@@ -39,7 +39,7 @@ def _extremes(cohort: Cohort, e: int) -> list[float]:
     history = cohort.histories[e]
     rules = [rule for rule in cohort.layers if rule.endpoint == e]
     if isinstance(history, EventTime):
-        return [history.earliest, np.inf]
+        return [history.earliest, np.inf] if history.earliest <= cohort.horizon_of(e) else [np.inf]
     recorded = _recorded(cohort, e)
     if isinstance(history, RecurrentEvents):
         one_event = 1 / cohort.horizon_of(e) if history.as_rate else 1.0

@@ -18,7 +18,7 @@ from bayes_pwr.working.base import WorkingModel
 _WALKS_OF_EACH_SUBJECT = 20
 # The bias of resampling is of the order of its unevenness, in SDs of what is drawn.
 _TOO_UNEVEN = 0.05
-_FURTHER_ROUNDS = 8
+_FURTHER_ROUNDS, _COMPLETIONS = 8, 100
 # In standard errors of the log win ratio.
 _TOO_MUCH_DRIFT = 0.25
 _OF_WALKS, _OF_EM, _OF_COMPLETIONS = range(3)
@@ -76,10 +76,9 @@ class Drift(NamedTuple):
         further = replace(model, drawn_from=modes, further_rounds=_FURTHER_ROUNDS).fit(
             cohort, endpoints, posterior_modes
         )
-        completions = int(np.clip(100_000 // len(cohort), 16, 200))
         before, after = (
             simulated(
-                predictor.with_fits({**predictor.fits, **fits}), cohort, completions, stream(seed, _OF_COMPLETIONS)
+                predictor.with_fits({**predictor.fits, **fits}), cohort, _COMPLETIONS, stream(seed, _OF_COMPLETIONS)
             )
             for fits in (modes, further.fits)
         )
@@ -92,6 +91,7 @@ class Drift(NamedTuple):
         """A note, or a warning if EM has not settled."""
         words = "Some models are fitted on drawn histories, by stochastic EM."
         moved = f"{_FURTHER_ROUNDS} more rounds move the win ratio by {np.expm1(self.change):+.1%}"
+        moved += f", or {abs(self.change) / max(self.standard_error, 1e-12):.2f} of a standard error"
         if abs(self.change) > _TOO_MUCH_DRIFT * self.standard_error + 2 * self.noise_sd:
             remedy = "The data say little of those histories. Compare other seeds, and the analysis without them."
             yield Caution("em_unsettled", f"{words} It has not settled: {moved}. {remedy}")

@@ -172,6 +172,9 @@ def _up_to_horizon(training: Training) -> Training:
     if not isinstance(history, EventTime) or history.undated.any():
         return training
     end = training.horizon if history.schedule is None else float(history.schedule.last_by(np.array(training.horizon)))
+    if end == 0:
+        # No assessment comes by the horizon, so no event can be drawn, and any fit will do.
+        return training
     value, event = np.minimum(history.value, end), history.event_time <= end
     return replace(training, history=replace(history, value=value, event=event))
 

@@ -60,8 +60,8 @@ def _stated(layer: TimeToEvent, events: Floats, clock: Clock) -> Schedule:
     else:
         listed = np.array(layer.assessed_at, dtype=float)
         until = last_event + np.diff(listed, prepend=0)[-1] / 2
-    if listed[0] > horizon:
-        problem = f"Layer '{layer.name}' is first assessed at {listed[0]:g}, after the horizon {horizon:g}"
+    if listed[0] > max(horizon, 2 * last_event):
+        problem = f"Layer '{layer.name}' is first assessed at {listed[0]:g}, after the horizon and all its events"
         raise InputError(f"{problem}. Give `assessed_at` in the horizon's unit.")
     return clock.schedule(continued(listed, until), stated=True)
 
