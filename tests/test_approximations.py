@@ -96,8 +96,7 @@ def test_a_flexible_score_bends_only_near_a_bound():
 
     generator = BoundedTrial("")
     frame = generator.frame(300, rng := np.random.default_rng(1))[0]
-    assert terms(generator.trial(frame)) == tuple(
-        f"baseline, {term}" for term in ("per SD", "in its top third", "in its bottom third", "at its ceiling")
-    )
+    assert terms(generator.trial(frame)) == ("baseline, per SD", "baseline, bend")
+    assert terms(BoundedTrial("", as_change=False).trial(frame)) == ("y0, per SD", "y0, bend")
     unbounded = frame + np.column_stack([np.zeros(300), rng.random((300, 2))])
     assert terms(generator.trial(unbounded)) == ("baseline, per SD",)

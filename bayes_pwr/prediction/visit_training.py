@@ -13,8 +13,9 @@ from bayes_pwr.errors import InputError
 from bayes_pwr.prediction.history_training import at_the_median, evenly_dated, history_terms, with_copies
 from bayes_pwr.prediction.walk import Walks
 from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working.bends import bounds, fit_bends
 from bayes_pwr.working.normal_scores import FlexibleScore
-from bayes_pwr.working.ranks import BENDS, Ranks
+from bayes_pwr.working.ranks import Ranks
 from bayes_pwr.working.series import Step
 from bayes_pwr.working.training import Training, discounts_of, estimable
 
@@ -38,30 +39,21 @@ def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visi
 def baseline_terms(cohort: Cohort, step: Step, model: WorkingModel, rows: Ints, treated: Bools | bool) -> Floats:
     layer = measurement(cohort, step.visit.endpoint)
     x = layer.covariates.take(rows).matrix(np.broadcast_to(treated, len(rows)))
-    columns = [x]
+    baseline, bends = [], []
     if step.baseline is not None and layer.baseline is not None:
-        columns.append(step.baseline.coded(layer.baseline[rows], model.on_ranks))
-        columns += [step.baseline.bends(layer.baseline[rows])] if step.bent_baseline else []
-    for column, ranks in step.bent_covariates:
-        columns += [ranks.coded(x[:, column]), ranks.bends(x[:, column])]
-    return np.column_stack(columns)
+        baseline = [step.baseline.coded(layer.baseline[rows], model.on_ranks)]
+        bends = [step.baseline_bend.at(layer.baseline[rows])] if step.baseline_bend else []
+    for column, bend in step.covariate_bends:
+        bends.append(bend.at(x[:, column]))
+        x[:, column] = bend.ranks.coded(x[:, column])
+    return np.column_stack([x, *baseline, *bends])
 
 
-def _with_bends(step: Step, layer: Measurement, earlier: Sequence[Ranks]) -> Step:
-    """Bends in the baseline and in the last visit, if they or this visit have a bound; and in any covariate that has
-    one like this visit, as a baseline among the covariates would. `earlier` are the ranks of the step's `scores`."""
-    bounded = any(step.ranks.bounds)
-    own = [pair for pair in zip(step.scores, earlier, strict=True) if pair[0].endpoint == step.visit.endpoint]
-    if own and (bounded or any(own[-1][1].bounds)):
-        step = step._replace(bent_by=own[-1][0])
-    if step.baseline and (bounded or any(step.baseline.bounds)):
-        step = step._replace(bent_baseline=True)
-    if not bounded:
-        return step
+def _covariates_with_a_bound(layer: Measurement) -> dict[int, Ranks]:
+    """By column. A baseline that is listed as a covariate is among them."""
     covariates = layer.covariates
-    ranked = [(int(column), Ranks.of(covariates.values[:, column])) for column in np.flatnonzero(~covariates.by_arm)]
-    bent = tuple((column, ranks) for column, ranks in ranked if any(ranks.bounds) and len(ranks.values) > _FEW_VALUES)
-    return step._replace(bent_covariates=bent)
+    ranked = {int(column): Ranks.of(covariates.values[:, column]) for column in np.flatnonzero(~covariates.by_arm)}
+    return {column: ranks for column, ranks in ranked.items() if any(bounds(ranks)) and len(ranks.values) > _FEW_VALUES}
 
 
 def ranks_at(cohort: Cohort, visit: Visit, values: Floats) -> Ranks:
@@ -93,16 +85,25 @@ class VisitTraining:
         events = {processes(cohort)[q]: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         baseline = None if self.layer.baseline is None else Ranks.of(self.layer.baseline)
         self.step = Step(visit, ranks[k], baseline, tuple(visits[j] for j in self.earlier), events)
-        fewest = np.bincount(cohort.treated[self.rows], minlength=2).min()
-        if isinstance(model, FlexibleScore) and fewest >= _FEWEST_FOR_BENDS:
-            self.step = _with_bends(self.step, self.layer, [ranks[j] for j in self.earlier])
-        # Only what was recorded can show a term's effect; drawn values would merely repeat the model.
         self._shown: dict[str, list[int]] = {}
+        if isinstance(model, FlexibleScore):
+            self.step = self._with_bends()
+        # Only what was recorded can show a term's effect; drawn values would merely repeat the model.
         self.without_draws = self.trainings()
         self._shown = {one.history.name: one.columns for one in self.without_draws}
 
     def trainings(self, walks: Walks | None = None) -> list[Training[Measurement]]:
         """One, or one for each arm. Until there are `walks`, unseen scores are at the median."""
+        x, owner = self._design(walks)
+        shares, rows = 1 / np.bincount(owner)[owner], self.rows[owner]
+        name = self.layer.name + (f", at {self.step.visit.time:g}" if self.layer.has_visits else "")
+        if not self.model.by_arm:
+            return [self._training(name, x, rows, shares)]
+        arms = {"treatment": self.cohort.treated[rows], "control": ~self.cohort.treated[rows]}
+        return [self._training(f"{name}, {arm} arm", x[own], rows[own], shares[own]) for arm, own in arms.items()]
+
+    def _design(self, walks: Walks | None) -> tuple[Floats, Ints]:
+        """The step's terms for each copy of each subject, and the copy's place among the subjects."""
         seen, step, rows, followed = self.seen, self.step, self.rows, self.seen.take(self.rows)
         owner, times, scores = np.arange(len(rows)), evenly_dated(followed), at_the_median(followed.scores, self.ranks)
         if walks is not None and self.drawn.any():
@@ -114,15 +115,40 @@ class VisitTraining:
         for q, table in zip(self.terms, step.events.values(), strict=True):
             so_far = (times[:, q] <= min(step.visit.time, self.cohort.horizon)).sum(axis=1)
             columns.append(table[np.minimum(so_far, len(table) - 1)])
-        if step.bent_by:
-            j = self.earlier[step.scores.index(step.bent_by)]
-            columns.append(self.ranks[j].bends(scores[:, j]))
-        x, shares, rows = np.column_stack(columns), 1 / np.bincount(owner)[owner], rows[owner]
-        name = self.layer.name + (f", at {step.visit.time:g}" if self.layer.has_visits else "")
-        if not self.model.by_arm:
-            return [self._training(name, x, rows, shares)]
-        arms = {"treatment": self.cohort.treated[rows], "control": ~self.cohort.treated[rows]}
-        return [self._training(f"{name}, {arm} arm", x[own], rows[own], shares[own]) for arm, own in arms.items()]
+        if step.visit_bend:
+            visit, bend = step.visit_bend
+            columns.append(bend.at(scores[:, self.earlier[step.scores.index(visit)]]))
+        return np.column_stack(columns), owner
+
+    def _with_bends(self) -> Step:
+        """The step with a bend in the baseline and in the latest visit, if they or this visit have a bound; and in
+        each covariate that has one, if this visit has."""
+        step, layer, bounded = self.step, self.layer, any(bounds(self.step.ranks))
+        # By what each is of: its ranks, and its value for each subject.
+        sources: dict[object, tuple[Ranks, Floats]] = {}
+        if step.baseline and layer.baseline is not None and (bounded or any(bounds(step.baseline))):
+            sources["baseline"] = step.baseline, layer.baseline[self.rows]
+        own = [pair for pair in zip(self.earlier, step.scores, strict=True) if pair[1].endpoint == step.visit.endpoint]
+        if own and (bounded or any(bounds(self.ranks[own[-1][0]]))):
+            sources["visit"] = self.ranks[own[-1][0]], self.seen.scores[self.rows, own[-1][0]]
+        covariates = _covariates_with_a_bound(layer) if bounded else {}
+        sources |= {column: (ranks, layer.covariates.values[self.rows, column]) for column, ranks in covariates.items()}
+
+        recorded = np.all([np.ones(len(self.rows)), *(~np.isnan(values) for _, values in sources.values())], axis=0)
+        rows = self.rows[recorded]
+        if not sources or np.bincount(self.cohort.treated[rows], minlength=2).min() < _FEWEST_FOR_BENDS:
+            return step
+        x = self._design(None)[0][recorded]
+        for column, ranks in covariates.items():
+            x[:, column] = ranks.coded(x[:, column])
+        straight = self._training(layer.name, x, rows, np.ones(len(rows)))
+        found = fit_bends(straight, [(ranks, values[recorded]) for ranks, values in sources.values()])
+        bends = dict(zip(sources, found, strict=True))
+        return step._replace(
+            baseline_bend=bends.get("baseline"),
+            covariate_bends=tuple((column, bends[column]) for column in covariates),
+            visit_bend=(own[-1][1], bends["visit"]) if "visit" in bends else None,
+        )
 
     def _name_of(self, visit: Visit) -> str:
         layer = measurement(self.cohort, visit.endpoint)
@@ -132,15 +158,16 @@ class VisitTraining:
         base, shown = self.layer.covariates, self._shown.get(name, list(range(x.shape[1])))
         kept = [shown[column] for column in estimable(x[:, shown])]
         added = ["baseline, per SD"] if self.step.baseline else []
-        added += [f"baseline, {bend}" for bend in BENDS if self.step.bent_baseline]
-        for column, _ in self.step.bent_covariates:
-            added += [f"{base.names[column]}, {term}" for term in ("per SD of its normal score", *BENDS)]
+        added += ["baseline, bend"] if self.step.baseline_bend else []
+        added += [f"{base.names[column]}, bend" for column, _ in self.step.covariate_bends]
         added += [f"{self._name_of(visit)}, per SD" for visit in self.step.scores]
         added += [term for terms in self.terms.values() for term in terms]
-        added += [f"{self._name_of(self.step.bent_by)}, {bend}" for bend in BENDS] if self.step.bent_by else []
+        added += [f"{self._name_of(self.step.visit_bend[0])}, bend"] if self.step.visit_bend else []
         spare = (0, len(added))
-        names, scales = (*base.names, *added), np.pad(base.scales, spare, constant_values=1)
-        covariates = Covariates(x, names, scales, np.pad(base.by_arm, spare)).only(kept)
+        names, scales = [*base.names, *added], np.pad(base.scales, spare, constant_values=1)
+        for column, _ in self.step.covariate_bends:
+            names[column], scales[column] = f"{base.names[column]}, per SD", 1.0
+        covariates = Covariates(x, tuple(names), scales, np.pad(base.by_arm, spare)).only(kept)
         # Within an arm, the arm and its interactions are redundant by design.
         expected = np.flatnonzero(~(base.by_arm & self.model.by_arm))
         dropped = tuple(base.names[column] for column in expected if column not in kept)

@@ -33,8 +33,8 @@ class Scores(NamedTuple):
     levels: Floats
     first_level: Ints  # (visits, arms), like the next
     n_levels: Ints  # 0 where the latent variable is the score
-    bends: Floats  # (values, terms): each value's `Ranks.bends`
-    by_bends: Floats  # (draws, visits, arms, terms): their coefficients, for the visit that this one is `bent_by`
+    by_bends: Floats  # (draws, visits, arms): the coefficient on the bend in the visit that this one is `bent_by`
+    bends: Floats  # that term, for each of the `values`
     bent_by: Ints  # (visits,); -1 if none
 
 
@@ -126,10 +126,7 @@ def bend(model: Scores, d: int, k: int, side: int, normal_score: float) -> float
     """What the visit that k is `bent_by` adds to a straight line, at its first value with at least this score."""
     j = model.bent_by[k]
     place = bisect(model.normal_scores, model.first_value[j], model.first_value[j + 1] - 1, normal_score)
-    total = 0.0
-    for term in range(model.bends.shape[1]):
-        total += model.by_bends[d, k, side, term] * model.bends[place, term]
-    return total
+    return model.by_bends[d, k, side] * model.bends[place]
 
 
 @kernel()

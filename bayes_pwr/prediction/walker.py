@@ -14,7 +14,6 @@ from bayes_pwr.prediction.walk import CLOSED_FORM, GUIDED, REJECTION, Effort, Ra
 from bayes_pwr.prediction.walk_visit import Scores
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.latent import NORMAL
-from bayes_pwr.working.ranks import BENDS
 from bayes_pwr.working.series import SeriesFit, Step
 
 # Products of several rates stay finite, also in the limit of a separated fit.
@@ -135,7 +134,7 @@ class Walker:
         by_events, scale = np.zeros((d, size, 2, len(self.endpoints), states)), np.ones((d, size, 2))
         first_cut, (first_level, n_levels) = np.zeros((d, size, 2), np.int64), np.zeros((2, size, 2), np.int64)
         noise, cuts, levels = np.zeros(size), [np.empty(0)], [np.empty(0)]
-        by_bends = np.zeros((d, size, 2, len(BENDS)))
+        by_bends = np.zeros((d, size, 2))
         for k, step in enumerate(steps):
             fit, number = placed[step.visit]
             for arm in range(2):
@@ -145,9 +144,10 @@ class Walker:
                     member.model.latent(member),
                 )
                 ends = np.cumsum([x.shape[1], len(step.scores), sum(table.shape[1] for table in step.events.values())])
-                beta = np.zeros((d, ends[-1] + len(BENDS)))
+                beta = np.zeros((d, ends[-1] + 1))
                 beta[:, member.training.columns] = member.parameters["beta"]
-                of_baseline, of_scores, of_events, by_bends[:, k, arm] = np.split(beta, ends, axis=1)
+                of_baseline, of_scores, of_events, of_bend = np.split(beta, ends, axis=1)
+                by_bends[:, k, arm] = of_bend[:, 0]
                 static[:, :, k, arm] = latent.intercept[:, None] + of_baseline @ x.T
                 slopes[:, k, arm, [self.visits.index(visit) for visit in step.scores]] = of_scores
                 by_events[:, k, arm] = self._by_events(of_events, step.events, states)
@@ -157,12 +157,18 @@ class Walker:
                     first_level[k, arm], n_levels[k, arm] = sum(map(len, levels)), len(latent.levels)
                     cuts.append(latent.cuts.ravel())
                     levels.append(latent.levels)
-        bends = np.vstack([np.empty((0, len(BENDS))), *(step.ranks.bends(step.ranks.values) for step in steps)])
-        bent_by = np.array([self.visits.index(step.bent_by) if step.bent_by else -1 for step in steps], dtype=np.int64)
         return Scores(
             *self._of_visits(steps), *self._of_subjects(), noise, static, slopes, by_events, scale,
-            np.concatenate(cuts), first_cut, np.concatenate(levels), first_level, n_levels, bends, by_bends, bent_by,
+            np.concatenate(cuts), first_cut, np.concatenate(levels), first_level, n_levels,
+            by_bends, *self._bends(steps),
         )  # fmt: skip
+
+    def _bends(self, steps: Sequence[Step]) -> tuple[Floats, Ints]:
+        """Each visit's values as the next visit's bend has them; and the visit that each is bent by, or -1."""
+        bends = dict(step.visit_bend for step in steps if step.visit_bend)
+        terms = [bends[step.visit].terms if step.visit in bends else np.zeros(len(step.ranks.values)) for step in steps]
+        bent_by = [self.visits.index(step.visit_bend[0]) if step.visit_bend else -1 for step in steps]
+        return np.concatenate([np.empty(0), *terms]), np.array(bent_by, dtype=np.int64)
 
     def _of_visits(self, steps: Sequence[Step]) -> tuple[Floats, Ints, Floats, Floats, Floats, Floats, Ints]:
         time = np.array([min(visit.time, self.cohort.horizon) for visit in self.visits], dtype=float)

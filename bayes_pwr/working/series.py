@@ -10,6 +10,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.followed import Visit
 from bayes_pwr.cohort.histories import History, Measurement
 from bayes_pwr.working.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working.bends import Bend
 from bayes_pwr.working.graph import DEFAULT_SD
 from bayes_pwr.working.ranks import Ranks
 from bayes_pwr.working.training import Training
@@ -17,7 +18,7 @@ from bayes_pwr.working.training import Training
 
 class Step(NamedTuple):
     """One visit's regression. Its terms are the covariates, the baseline, their bends, the `scores`, the `events`, and
-    last the bends of the visit that it is `bent_by`."""
+    last the bend in the layer's latest visit."""
 
     visit: Visit
     ranks: Ranks
@@ -25,9 +26,9 @@ class Step(NamedTuple):
     scores: tuple[Visit, ...]  # the layer's own earlier visits, and each other layer's latest
     events: dict[int, Floats]  # by endpoint, its terms after each number of events
     # A flexible score near a floor or a ceiling is no straight line in what it was before.
-    bent_baseline: bool = False
-    bent_covariates: tuple[tuple[int, Ranks], ...] = ()  # by column
-    bent_by: Visit | None = None
+    baseline_bend: Bend | None = None
+    covariate_bends: tuple[tuple[int, Bend], ...] = ()  # by column, which then holds its normal score
+    visit_bend: tuple[Visit, Bend] | None = None
 
 
 def is_series(history: History, model: WorkingModel) -> bool:
