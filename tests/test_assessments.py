@@ -67,9 +67,16 @@ def assert_share(happened, probability):
 )
 def test_a_schedule_is_found(events, horizon, expected):
     events = np.array(events, dtype=float)
-    schedule = find_schedule(events, Clock(horizon, events))
+    schedule = find_schedule(events, events, Clock(horizon, events))
     assert schedule.assessments == pytest.approx(list(expected))
     assert np.isin(events[events != 5.1], schedule.assessments).all()
+
+
+@pytest.mark.parametrize(("survivors", "last"), [(2, 24), (200, 12)])
+def test_a_schedule_goes_on_past_the_last_event_unless_that_would_have_found_more(survivors, last):
+    events = np.repeat([4.0, 8, 12], 10)
+    followed = np.r_[events, np.full(survivors, 24.0)]
+    assert find_schedule(events, followed, Clock(12, followed)).assessments[-1] == last
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -77,7 +84,7 @@ def test_exact_times_and_days_in_a_long_trial_have_none(seed):
     rng = np.random.default_rng(seed)
     events = rng.uniform(0, 730, rng.choice([5, 30, 300]))
     for times in (events, np.ceil(events)):
-        assert find_schedule(times, Clock(730, times)) is None
+        assert find_schedule(times, times, Clock(730, times)) is None
 
 
 def test_a_found_schedule_is_a_note_and_an_empty_list_turns_it_off():
@@ -231,6 +238,17 @@ def test_the_posterior_of_intervals_centres_on_the_maximum_likelihood(model, wit
     assert shortfall.min() > 0 and shortfall.mean() == pytest.approx(parameters, rel=0.25)
     curves = bp.predictive_check(posterior).table
     assert len(curves) and (curves["observed"] - curves["predicted"]).abs().max() < 0.15
+
+
+def test_with_history_exact_events_past_the_horizon_still_count_beside_intervals():
+    """A lone layer has no history, so both fits have one likelihood."""
+    frame, trial = intervals_trial()
+    frame["last_free"] = frame["last_free"].mask(frame["time"] > 12)
+    plain, with_history = (
+        bp.plugin(trial.replace(frame=frame), history=history, bootstrap=0, robust_check=False).effects()["estimate"][0]
+        for history in (False, True)
+    )
+    assert with_history == pytest.approx(plain, rel=1e-6)
 
 
 def test_the_flexible_plug_in_is_the_life_table():

@@ -238,7 +238,7 @@ def test_an_arm_without_events_has_none_past_its_follow_up():
 
 
 @pytest.mark.long
-def test_the_sampler_holds_in_the_far_tails():
+def test_the_sampler_holds_in_the_far_tails(exact_times):
     """A prior pins sigma, leaving two censored times over 50 sigmas from the median, one on either side."""
     time = np.append(np.ones(200), [np.exp(-3), np.exp(3)])
     event = np.arange(202) < 200

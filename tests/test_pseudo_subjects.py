@@ -301,6 +301,7 @@ def test_an_interval_from_a_handful_of_events_is_not_printed(method, run, tmp_pa
     result = bp.classical(trial) if method == "classical" else bp.plugin(trial, bootstrap=200)
     assert result.to_dict()["few_events"] == {"overall": True, "layers": ["response"], "strata": [], "subgroups": []}
     assert "handful_of_events" in codes(result) and "interval" not in result.interpretation
+    assert result.interpretation.endswith("too few events to say how sure that is.")
     limit = f"{result.intervals.net_benefit.upper:.3f}"
     page = bp.save(result, tmp_path / "result").read_text(encoding="utf-8")
     for shown in (run("show", "result").out, run("show", "result", "--full").out, page):

@@ -181,6 +181,11 @@ class Analysis:
             self._batches[number] = self.draw(np.arange(self.settings.sampling.total), number)
         return self._batches[number][0]
 
+    @property
+    def decides_no_pair(self) -> bool:
+        """Whether every pair of real subjects ties, so that any answer would be the pseudo-subjects' alone."""
+        return bool(np.isnan(self.unweighted().log_win_ratio).all())
+
     def unweighted(self) -> Tally:
         """The thinned draws of batch 0 without the Bayesian bootstrap."""
         self.batch(0)

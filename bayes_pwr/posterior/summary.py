@@ -31,8 +31,8 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     settings, fits, weighted = analysis.settings, analysis.fits, analysis.weigh()
     effects, effect_logs = effects_of(fits.values())
     evidence = _evidence(analysis, weighted, effect_logs)
-    if analysis.pseudo_subjects.per_arm and np.isnan(analysis.unweighted().log_win_ratio).all():
-        # The pseudo-subjects alone would give an answer, and hide what is usually a fault in the plan.
+    if analysis.pseudo_subjects.per_arm and analysis.decides_no_pair:
+        # An answer would hide what is usually a fault in the plan.
         raise nothing_decided(trial.reading.remarks)
     common = Estimate.of(trial, "bayes", evidence, "equal-tailed credible", analysis.estimand.keeps_observed)
     diagnostics, bad_fits = diagnose(analysis)

@@ -81,7 +81,8 @@ class Transition:
         history, followed, p = self.plain.history, self.followed, self.p
         end = self.plain.positive_time if isinstance(history, EventTime) else followed.until[:, p]
         own = times[:, p] if isinstance(history, RecurrentEvents) else end[owner, None]
-        own = np.where(np.arange(own.shape[1]) < followed.total[owner, p, None], own, np.inf)
+        events = 1 * history.event if isinstance(history, EventTime) else followed.total[:, p]
+        own = np.where(np.arange(own.shape[1]) < events[owner, None], own, np.inf)
         tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         sources = [Source(times[:, q, : len(table) - 1], table) for q, table in tables.items()]
         sources += [self._latest(scores, places) for places in self.scores.values()]

@@ -77,6 +77,8 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
     elif not math.isnan(ratio.lower):
         kind = "credible" if isinstance(estimate, PosteriorEstimate) else "confidence"
         words += f" ({in_words(intervals.level)} {kind} interval {figure(ratio.lower)} to {figure(ratio.upper)})"
+    elif estimate.few_events and estimate.few_events.overall:
+        words += ", but there are too few events to say how sure that is"
     if isinstance(estimate, PosteriorEstimate):
         if estimate.interval:
             favour = percent(estimate.probabilities[0].probability)

@@ -44,6 +44,8 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
             trial = main.trial if horizon == cohort.horizon else _at(main.trial, horizon)
             analysis = main.analysis if trial is main.trial else Analysis.fit(trial.cohort, quiet).mixed_well()
             of_trial = trial.remarks.without("possibly_dead") if settings.history else trial.remarks
+            if analysis.decides_no_pair:
+                raise InputError("No pair is decided by then.")
             weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *of_trial.cautions]
         except InputError as error:
             weighted, faults = None, [Caution("rerun_refused", str(error))]

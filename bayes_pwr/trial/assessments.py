@@ -11,7 +11,7 @@ from bayes_pwr.cohort.schedule import Schedule
 from bayes_pwr.errors import InputError, counted
 from bayes_pwr.trial.layers import TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
-from bayes_pwr.trial.schedule_search import Clock, continued, find_schedule
+from bayes_pwr.trial.schedule_search import Clock, continued, find_schedule, through_follow_up
 from bayes_pwr.trial.subjects import Subjects
 
 # An event further than this share of a stretch from every assessment is doubtfully of any.
@@ -38,10 +38,10 @@ def on_its_schedule(layer: TimeToEvent, record: Recorded, clock: Clock, stop: Fl
     """With the plan's schedule, or else any that the data show. `stop` is the time of each terminal event."""
     events = record.event_time[np.isfinite(record.event_time)]
     if layer.assessed_at is None:
-        return replace(record, schedule=find_schedule(events, clock))
+        return replace(record, schedule=find_schedule(events, record.value, clock))
     if layer.assessed_at == ():
         return record
-    schedule = _stated(layer, events, clock)
+    schedule = _stated(layer, events, record.value, clock)
     if np.isin(events, schedule.edges).all():
         return replace(record, schedule=schedule)
     _question_the_schedule(layer, record, schedule, subjects)
@@ -50,12 +50,13 @@ def on_its_schedule(layer: TimeToEvent, record: Recorded, clock: Clock, stop: Fl
     return _at_nearest_assessments(record, schedule, stop)
 
 
-def _stated(layer: TimeToEvent, events: Floats, clock: Clock) -> Schedule:
-    """A list goes on at its last spacing for as long as events were found."""
+def _stated(layer: TimeToEvent, events: Floats, followed: Floats, clock: Clock) -> Schedule:
+    """A list goes on at its last spacing only if events were found after it."""
     last_event, horizon = events.max(initial=0), clock.horizon
     if isinstance(layer.assessed_at, Real):
         step = float(layer.assessed_at)
-        listed, until = np.array([step]), max(last_event + step / 2, horizon if np.isfinite(horizon) else 0)
+        last_record = followed[np.isfinite(followed)].max(initial=0)
+        listed, until = np.array([step]), max(last_record + step / 2, horizon if np.isfinite(horizon) else 0)
         limits.require_within(f"assessments in layer '{layer.name}'", int(until / step), limits.ASSESSMENTS, _FEWER)
     else:
         listed = np.array(layer.assessed_at, dtype=float)
@@ -63,7 +64,10 @@ def _stated(layer: TimeToEvent, events: Floats, clock: Clock) -> Schedule:
     if listed[0] > max(horizon, 2 * last_event):
         problem = f"Layer '{layer.name}' is first assessed at {listed[0]:g}, after the horizon and all its events"
         raise InputError(f"{problem}. Give `assessed_at` in the horizon's unit.")
-    return clock.schedule(continued(listed, until), stated=True)
+    assessments = continued(listed, until)
+    if len(assessments) > len(listed):
+        assessments = through_follow_up(assessments, events, followed)
+    return clock.schedule(assessments, stated=True)
 
 
 def _at_nearest_assessments(record: Recorded, schedule: Schedule, stop: Floats) -> Recorded:

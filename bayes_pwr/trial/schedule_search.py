@@ -34,8 +34,8 @@ class Clock(NamedTuple):
         return Schedule(tuple(np.unique(np.where(same, known[place], assessments)).tolist()), stated)
 
 
-def find_schedule(events: Floats, clock: Clock) -> Schedule | None:
-    """From the times of a layer's events. None if they may be taken as exact."""
+def find_schedule(events: Floats, followed: Floats, clock: Clock) -> Schedule | None:
+    """From the times of a layer's events, and everybody's follow-up in it. None if times may be taken as exact."""
     events, horizon = np.sort(events[events > 0]), clock.horizon
     if not _ties_matter(events[events <= horizon]):
         return None
@@ -48,7 +48,7 @@ def find_schedule(events: Floats, clock: Clock) -> Schedule | None:
         return None
     assessments = anchors if unit is None else _multiples_in_use(anchors, unit, events)
     assessments = continued(assessments, max(events[-1], horizon if np.isfinite(horizon) else 0.0))
-    return clock.schedule(assessments, stated=False)
+    return clock.schedule(through_follow_up(assessments, events, followed), stated=False)
 
 
 def continued(assessments: Floats, until: float) -> Floats:
@@ -56,6 +56,19 @@ def continued(assessments: Floats, until: float) -> Floats:
     step = float(np.diff(assessments, prepend=0)[-1])
     more = int(np.clip((until - assessments[-1]) / step + _ROUND_OFF, 0, _MOST_MULTIPLES))
     return np.r_[assessments, assessments[-1] + step * np.arange(1, more + 1)]
+
+
+def through_follow_up(assessments: Floats, events: Floats, followed: Floats) -> Floats:
+    """Continued to the end of follow-up, unless so many came to those later times that some would have had events.
+
+    To stop at the last event would lose the event-free time after it, and overstate the hazard.
+    """
+    followed = np.sort(followed[np.isfinite(followed)])
+    whole = continued(assessments, followed[-1])
+    attended = len(followed) - np.searchsorted(followed, whole * (1 - _ROUND_OFF))
+    so_far, later = attended[: len(assessments)].sum(), attended[len(assessments) :].sum()
+    chance_of_none = np.exp(-later * len(events) / max(so_far, 1))
+    return whole if chance_of_none > _TOO_UNLIKELY else assessments
 
 
 def _ties_matter(events: Floats) -> bool:
