@@ -183,7 +183,8 @@ def stochastic_em() -> pd.DataFrame:
 STUDIES = {
     "recording_plug_in": partial(plug_in, *ASSESSED, *BOUNDED),
     "recording_posterior": partial(posterior, ASSESSED[0], BOUNDED[0]),
-    "recording_posterior_variants": partial(posterior, *ASSESSED[1:], *BOUNDED[1:]),
+    "recording_posterior_times": partial(posterior, *ASSESSED[1:]),
+    "recording_posterior_scores": partial(posterior, *BOUNDED[1:]),
     "many_visits_plug_in": partial(plug_in, *MANY_VISITS),
     "hard_plug_in": hard_trials,
     "resampling": resampling,

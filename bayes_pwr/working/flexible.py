@@ -185,7 +185,7 @@ class Flexible(WorkingModel):
                 "exposure": pad(rates.window_exposure, pieces),
             }
             in_windows["treated"] = 1.0 * (windows.x[:, 0] > 0)
-            stays = with_window_rows(stays, in_windows, windows.window, windows.weight)
+            stays = with_window_rows(_summed_by_covariates(stays), in_windows, windows.window, windows.weight)
 
         def parameters(draws: Parameters) -> Parameters:
             return _parameters(origin + draws["z"][:, : rates.size] @ axes.T, rates, _shares(cuts))
@@ -260,6 +260,15 @@ def _default_cuts(training: Training) -> Floats:
     nearest = assessments[np.abs(assessments[:, None] - _CUTS).argmin(axis=0)]
     by_the_horizon = assessments[assessments <= 1]
     return np.union1d(nearest, by_the_horizon) if len(by_the_horizon) < len(_CUTS) else np.unique(nearest)
+
+
+def _summed_by_covariates(stays: Mapping[str, Any]) -> dict[str, Any]:
+    """Stays with one arm and the same covariates enter the likelihood by their total exposure alone."""
+    terms = single_precision(np.column_stack([stays["treated"], stays["x"]]))
+    _, first, kind = np.unique(terms, axis=0, return_index=True, return_inverse=True)
+    exposure = np.zeros((len(first), stays["exposure"].shape[1]))
+    np.add.at(exposure, kind.ravel(), stays["exposure"])
+    return {"x": stays["x"][first], "exposure": exposure, "treated": stays["treated"][first]}
 
 
 def _shares(cuts: Floats) -> Floats:

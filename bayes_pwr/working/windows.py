@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints, single_precision
 from bayes_pwr.working import newton
 
 _LEAST_HAZARD = 1e-300
@@ -59,8 +59,10 @@ def with_window_rows(
 
     An array that only one kind of row has is 0 in the other. What belongs to whole windows fills the first rows.
     """
+    of_windows = {"in_window": np.ones(len(window)), **of_windows}
+    kept, window, weight = _merge_alike(np.column_stack(list(of_windows.values())), window, weight)
+    of_windows = {name: values[kept] for name, values in of_windows.items()} | {"window": window}
     n_rows, n_more = len(rows["x"]), len(window)
-    of_windows = {"in_window": np.ones(n_more), **of_windows, "window": window}
     joined = {}
     for name in {**rows, **of_windows}:
         own = rows[name] if name in rows else np.zeros(n_rows)
@@ -70,6 +72,21 @@ def with_window_rows(
     joined["window_weight"] = np.pad(weight, (0, n_rows + n_more - len(weight)))
     joined["no_window"] = 1.0 * (np.arange(n_rows + n_more) >= len(weight))
     return joined
+
+
+def _merge_alike(table: Floats, window: Ints, weight: Floats) -> tuple[Bools, Ints, Floats]:
+    """One of each set of windows whose rows of `table` are equal: its rows, their new window, and its summed weight.
+
+    On a schedule most windows are alike, and the sampler's time is in proportion to the rows.
+    """
+    order = np.argsort(window, kind="stable")
+    place = np.arange(len(window)) - np.searchsorted(window[order], window[order])
+    by_window = np.zeros((len(weight), place.max() + 1, table.shape[1]))
+    by_window[window[order], place] = single_precision(table[order])
+    _, first, kind = np.unique(by_window.reshape(len(weight), -1), axis=0, return_index=True, return_inverse=True)
+    kind = kind.ravel()
+    kept = np.isin(window, first)
+    return kept, kind[window[kept]], np.bincount(kind, weight).astype(float)
 
 
 def window_log_likelihood(pm: Any, data: Mapping[str, Any], hazard: Any) -> Any:
