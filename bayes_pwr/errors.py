@@ -4,7 +4,9 @@ import difflib
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Self, TypeVar
 
 T = TypeVar("T", bound=Any)
@@ -44,10 +46,32 @@ class Caution(str):
         return Caution(self.code, f"{place}: {self}")
 
 
+_held: ContextVar[list[Caution] | None] = ContextVar("held warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[Caution]]:
+    """In this block, and in this thread alone, warnings go to the list and are not raised."""
+    cautions: list[Caution] = []
+    token = _held.set(cautions)
+    try:
+        yield cautions
+    finally:
+        _held.reset(token)
+
+
+def announce(caution: Caution, callers_up: int = 1) -> None:
+    """Raise a warning at the caller of the function that calls this one, or further up."""
+    if (held := _held.get()) is None:
+        warnings.warn(AnalysisWarning(caution), stacklevel=callers_up + 2)
+    else:
+        held.append(caution)
+
+
 def announced(result: T) -> T:
     """Raise a result's warnings at the caller of the public function that returns it."""
     for caution in result.warnings:
-        warnings.warn(AnalysisWarning(caution), stacklevel=3)
+        announce(caution, callers_up=2)
     return result
 
 

@@ -1,4 +1,4 @@
-"""Sizes beyond which we refuse at once. All lie above any real trial."""
+"""What we refuse at once: sizes that lie above any real trial's, and data that the method is not for."""
 
 from bayes_pwr.errors import InputError
 
@@ -16,6 +16,10 @@ PERMUTATIONS = 10_000_000
 FILE_BYTES = 500_000_000
 # Draws × strata × layers: the size of a result's arrays.
 RESULT_CELLS = 40_000_000
+NO_DELAYED_ENTRY = (
+    "Delayed entry (left truncation) is out of scope: every subject must be followed from time 0, which in a trial is "
+    "randomisation. Count the times from there."
+)
 
 
 def require_within(what: str, size: float, limit: int, remedy: str) -> None:

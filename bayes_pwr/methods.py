@@ -1,6 +1,5 @@
 """Every estimator: the one table that serves the command, studies and the report, and all of them side by side."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_pwr.errors import AnalysisWarning, UnsupportedError, announced
+from bayes_pwr.errors import InputError, UnsupportedError, announced, held_warnings
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, in_brief
 from bayes_pwr.frequentist.classical import classical, classical_in_brief
 from bayes_pwr.frequentist.imputation import imputation, imputation_estimator
@@ -120,10 +119,13 @@ def compare(
         if name == "plugin" and cox != named:
             runs.append(("plugin_cox", method.run, {"model": cox, "history": False}))
     results, refused = {}, {}
-    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+    with held_warnings():
         for name, run, options in runs:
             try:
                 results[name] = run(trial, **taken_by(run, common) | options)
-            except UnsupportedError as error:
-                refused[name] = str(error)
+            except InputError as error:
+                # The first method meets any fault in the options, which would stop the others too.
+                if not (results or isinstance(error, UnsupportedError)):
+                    raise
+                refused[name] = str(error) if isinstance(error, UnsupportedError) else f"{TITLES[name]}: {error}"
     return announced(Comparison(results, refused))

@@ -1,8 +1,12 @@
 """Options, random streams, workers and progress bars, shared by every long computation."""
 
+import contextvars
 import inspect
+import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -67,8 +71,9 @@ def map_threads(work: Callable[[T], R], tasks: Sequence[T], workers: int | None)
     from concurrent.futures import ThreadPoolExecutor
 
     pool = ThreadPoolExecutor(cores(workers))
+    context = contextvars.copy_context()  # It says whether warnings are being held.
     try:
-        yield from pool.map(work, tasks)
+        yield from pool.map(lambda task: context.copy().run(work, task), tasks)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -90,6 +95,20 @@ def map_processes(work: Callable[[T], R], tasks: Sequence[T], workers: int | Non
             if done > 1 and expected > _SECONDS_WORTH_PROCESSES and cores(workers) > 1:
                 break
     if done < len(tasks):
-        with joblib.parallel_config("loky", inner_max_num_threads=1):
+        with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_end_with, initargs=(os.getpid(),)):
             parallel = joblib.Parallel(cores(workers), return_as="generator", batch_size=1, max_nbytes=None)
         yield from parallel(joblib.delayed(work)(task) for task in tasks[done:])
+
+
+def _end_with(parent_id: int) -> None:
+    """In a worker. A parent that is killed cannot stop its workers, so they watch it."""
+    import psutil
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(parent_id)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

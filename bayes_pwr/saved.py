@@ -14,6 +14,7 @@ from bayes_pwr.posterior.containers import win_statistics
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.prediction.estimand import ESTIMANDS
 from bayes_pwr.records import Json
+from bayes_pwr.result_folders import undo_interrupted
 from bayes_pwr.results.estimate import FORMAT_VERSION, Estimate
 from bayes_pwr.results.evidence import Covariance, Draws, Evidence, Replicates
 from bayes_pwr.results.intervals import Intervals
@@ -47,6 +48,7 @@ def load(path: str | Path) -> Result:
 
     with file_errors("read", Path(path)):
         file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        undo_interrupted(file.parent)
         if not file.is_file():
             raise InputError(f"There is no saved result at {file}.")
         file.open("rb").close()

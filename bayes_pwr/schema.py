@@ -1,5 +1,7 @@
 """Checking a TOML table against its schema, with errors in the user's terms."""
 
+import re
+import reprlib
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
@@ -9,6 +11,11 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from bayes_pwr.errors import InputError, suggestion
+from bayes_pwr.limits import NO_DELAYED_ENTRY
+
+_OF_DELAYED_ENTRY = re.compile(r"t?start(_?(time|day))?|time[02]|entry_?(time|day)|(delayed|late)_entry|.*trunc.*")
+_BRIEFLY = reprlib.Repr()
+_BRIEFLY.maxstring = _BRIEFLY.maxother = 200
 
 
 class Table(BaseModel):
@@ -30,6 +37,8 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
         raise InputError(f"{path} is not UTF-8 text. Give a TOML file saved as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
+    except RecursionError:
+        raise InputError(f"{path} nests its brackets too deeply. No key needs more than two levels.") from None
 
 
 def parse(schema: type[T], content: Mapping[str, Any], where: str) -> T:
@@ -42,11 +51,12 @@ def parse(schema: type[T], content: Mapping[str, Any], where: str) -> T:
         if error["type"] == "extra_forbidden":
             keys = [key for table in tables for key in table.model_fields]
             name = error["loc"][-1]
-            problem = f"unknown key '{name}'{f' in {path}' if path else ''}. {suggestion(name, keys)}"
+            hint = NO_DELAYED_ENTRY if _OF_DELAYED_ENTRY.fullmatch(str(name)) else suggestion(name, keys)
+            problem = f"unknown key '{name}'{f' in {path}' if path else ''}. {hint}"
         elif error["type"] == "missing":
             problem = f"the key {path} is required."
         else:
-            problem = f"{path} cannot be {error['input']!r}. {error['msg']}."
+            problem = f"{path} cannot be {_BRIEFLY.repr(error['input'])}. {error['msg']}."
         raise InputError(f"{where}: {problem}") from None
 
 

@@ -3,6 +3,8 @@
 import atexit
 import os
 import shutil
+import stat
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -11,9 +13,34 @@ import platformdirs
 
 
 def cache_folder() -> Path:
-    if own := os.environ.get("BAYES_PWR_CACHE"):
-        return Path(own)
-    return Path(numbas, "bayes-pwr") if (numbas := os.environ.get("NUMBA_CACHE_DIR")) else _users_folder()
+    """The folder that is asked for, or else the user's. Its entries are run as code, so nobody else may write there."""
+    own, numbas = os.environ.get("BAYES_PWR_CACHE"), os.environ.get("NUMBA_CACHE_DIR")
+    asked = Path(own) if own else Path(numbas, "bayes-pwr") if numbas else _users_folder()
+    for folder in (asked, _users_folder()):
+        try:
+            reason = open_to_others(folder.stat())
+        except OSError:
+            reason = None  # It will be made, for this user alone.
+        if reason is None:
+            return folder
+        _say_passed_over(folder, reason)
+    return _private_folder()
+
+
+def open_to_others(found: os.stat_result) -> str | None:
+    """Why another user could have written to a file or folder. The administrator could change the package itself."""
+    if sys.platform == "win32":
+        return None
+    if found.st_uid not in (0, os.getuid()):
+        return "another user owns it"
+    shared_with_a_group = found.st_mode & stat.S_IWGRP and found.st_gid not in (0, os.getgid())
+    return "other users can write to it" if found.st_mode & stat.S_IWOTH or shared_with_a_group else None
+
+
+@cache
+def _say_passed_over(folder: Path, reason: str) -> None:
+    remedy = "Set BAYES_PWR_CACHE to a folder that only you can write to."
+    print(f"Note: compiled code in {folder} is not used, because {reason}. {remedy}", file=sys.stderr, flush=True)
 
 
 @cache

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bayes_pwr.caches.folders import cache_folder
+from bayes_pwr.caches.folders import cache_folder, open_to_others
 from bayes_pwr.errors import InputError
 from bayes_pwr.files import write_atomically
 
@@ -22,7 +22,10 @@ def load(key: str | None) -> Any:
         return None
     file = _file(key)
     try:
-        content = file.read_bytes()
+        with file.open("rb") as stream:
+            if open_to_others(os.fstat(stream.fileno())):
+                return None
+            content = stream.read()
     except OSError:
         return None
     checksum, pickled = content[:32], content[32:]
@@ -42,6 +45,7 @@ def save(key: str | None, pickled: bytes) -> None:
         # Entries are run as code, so nobody else may write here.
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_atomically(file, _checksum(key, pickled) + pickled)
+        file.chmod(file.stat().st_mode & 0o755)
         for old in file.parent.glob(f"*{_SUFFIX}"):
             if old.stat().st_mtime < time.time() - _UNUSED_SECONDS:
                 old.unlink()

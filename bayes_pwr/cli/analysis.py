@@ -14,6 +14,8 @@ from bayes_pwr.cli.options import flag
 if TYPE_CHECKING:
     from bayes_pwr.plans.plan import Plan
 
+_SENSITIVITY_KINDS = "models, predictive, priors, pseudo_subjects, discount, coarsening, leaving, horizon, hierarchy"
+
 
 def analyze(
     plan: options.PlanFile,
@@ -48,9 +50,7 @@ def analyze(
 
 def sensitivity(
     plan: options.PlanFile,
-    only: Annotated[
-        str, flag("NAMES", "Some of models, predictive, priors, discount, coarsening, leaving, horizon, hierarchy.")
-    ] = "",
+    only: Annotated[str, flag("NAMES", f"Some of {_SENSITIVITY_KINDS}.")] = "",
     data: options.Data = None,
     model: options.Model = None,
     model_file: options.ModelFile = None,

@@ -1,13 +1,12 @@
 """How a command hands over its result: on the terminal, and in a folder."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import bayes_pwr as bp
-from bayes_pwr.errors import AnalysisWarning, InputError, require_choice
-from bayes_pwr.files import require_free
+from bayes_pwr.errors import InputError, held_warnings, require_choice
+from bayes_pwr.result_folders import require_free
 
 
 def choices(flag: str, text: str, allowed: Sequence[str]) -> list[str]:
@@ -63,7 +62,7 @@ class Delivery(NamedTuple):
                 screen.show_briefly(result, self.groups)
         finally:
             if self.out is not None:
-                with warnings.catch_warnings(record=True, action="always", category=AnalysisWarning) as raised:
+                with held_warnings() as raised:
                     report = bp.save(result, self.out, figures=self.figures, overwrite=self.overwrite)
-                terminal.warn(str(warning.message) for warning in raised if warning.category is AnalysisWarning)
+                terminal.warn(raised)
                 terminal.inform(f"Wrote {report}")

@@ -2,7 +2,6 @@
 
 import gc
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -10,7 +9,7 @@ import typer
 
 from bayes_pwr import process
 from bayes_pwr.cli import analysis, setup, studies
-from bayes_pwr.errors import AnalysisWarning, InputError
+from bayes_pwr.errors import InputError, held_warnings
 from bayes_pwr.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -46,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         # Each command prints its result's warnings itself.
-        with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        with held_warnings():
             app(arguments, prog_name="bayes-pwr")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import shlex
 import sys
 from pathlib import Path
@@ -50,7 +51,7 @@ def init(
     if out is not None and os.path.exists(out):
         raise InputError(f"{out} already exists. Choose another name.")
     frame = bp.read_table(file, table=table, encoding=encoding, decimal=decimal)
-    path = file if out is None or file.is_absolute() else Path(os.path.relpath(file, out.parent))
+    path = file if out is None or file.is_absolute() else _as_seen_from(out.parent, file)
     keys = {"path": path.as_posix(), "table": table, "encoding": encoding, "decimal": decimal}
     text = draft_plan(frame, {key: value for key, value in keys.items() if value})
     if out is None:
@@ -59,7 +60,7 @@ def init(
         print(text if is_utf8 else as_ascii(text), end="")
     else:
         write_atomically(out, text.encode())
-        print(f"Wrote {out}. Settle what it asks, then run: bayes-pwr check {shlex.quote(str(out))}")
+        print(f"Wrote {out}. Settle what it asks, then run: bayes-pwr check {_for_the_shell(out)}")
 
 
 def example(
@@ -72,4 +73,19 @@ def example(
     """Write an example's plan and data."""
     path = bp.example(name, directory)
     command = {"design": "simulate", "sequential": "simulate", "interim": "interim"}.get(name, "analyze")
-    print(f"Wrote {path}. Next: bayes-pwr {command} {shlex.quote(str(path))}")
+    print(f"Wrote {path}. Next: bayes-pwr {command} {_for_the_shell(path)}")
+
+
+def _as_seen_from(folder: Path, file: Path) -> Path:
+    """On Windows, no relative path leads from one drive to another."""
+    try:
+        return Path(os.path.relpath(file, folder))
+    except ValueError:
+        return file.absolute()
+
+
+def _for_the_shell(path: Path) -> str:
+    """Windows' command prompt takes single quotes for part of a name."""
+    if sys.platform != "win32":
+        return shlex.quote(str(path))
+    return str(path) if re.fullmatch(r"[\w.:\\/-]+", str(path)) else f'"{path}"'

@@ -1,6 +1,5 @@
 """The commands that simulate."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
@@ -13,8 +12,8 @@ from typer import Argument, Context
 import bayes_pwr as bp
 from bayes_pwr.cli.delivery import numbers
 from bayes_pwr.cli.options import Json, Out, Overwrite, Quiet, Scheduler, StudySeed, Workers, flag
-from bayes_pwr.errors import AnalysisWarning, InputError, require_choice
-from bayes_pwr.files import require_free, write_together
+from bayes_pwr.errors import InputError, held_warnings, require_choice
+from bayes_pwr.result_folders import require_free, write_together
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,9 +28,9 @@ def _checkpoint_warnings() -> Iterator[None]:
     """A study's table has no warnings of its own, so the one about its checkpoint is printed here."""
     from bayes_pwr.report import terminal
 
-    with warnings.catch_warnings(record=True, action="always", category=AnalysisWarning) as raised:
+    with held_warnings() as raised:
         yield
-    terminal.warn(str(one.message) for one in raised if getattr(one.message, "code", None) == "no_pseudo_subjects")
+    terminal.warn(caution for caution in raised if caution.code == "no_pseudo_subjects")
 
 
 @_checkpoint_warnings()

@@ -1,4 +1,4 @@
-"""CSV and TSV as people save them, to numbered rows of cells."""
+"""Text tables as people save them, to numbered rows of cells."""
 
 import codecs
 import csv
@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
+_NEARLY_ALL = 0.9
 
 
 def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows, str]:
@@ -27,6 +28,8 @@ def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows,
         delimiter, lines[0] = lines[0].strip('"')[4], "\n"
     else:
         delimiter = likeliest_delimiter(lines)
+    if delimiter == " ":
+        lines = _evenly_spaced(lines)
     rows: Rows = []
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
@@ -42,7 +45,18 @@ def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows,
 
 
 def likeliest_delimiter(lines: list[str]) -> str:
-    return max("\t;,|", key=lambda candidate: _regularity(lines, candidate))
+    """Spaces occur within cells too, so they serve only where no mark separates the columns' names."""
+    mark = max("\t;,|", key=lambda candidate: _regularity(lines, candidate))
+    top = [line for line in lines[:1000] if line.strip()]
+    marked, _, by_mark = _regularity(top, mark)
+    spaced, alike, by_spaces = _regularity(_evenly_spaced(top), " ")
+    # With decimal commas, the rows have a mark that the header lacks.
+    header_is_spaced = bool(top) and mark not in top[0] and len(top[0].split()) >= by_spaces - 1 and by_spaces > by_mark
+    return " " if spaced and (not marked or (header_is_spaced and alike > _NEARLY_ALL)) else mark
+
+
+def _evenly_spaced(lines: list[str]) -> list[str]:
+    return [line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines]
 
 
 def code_page_note(path: Path) -> str:

@@ -33,7 +33,7 @@ def _count(path: Path, encoding: str | None, names: dict[str, str | None], label
         return 0
     top = text.split("\n", _TOP_LINES)[:-1]
     delimiter = delimited.likeliest_delimiter(top)
-    for skipped, line in enumerate(top):
+    for skipped, line in enumerate(top if delimiter != " " else ()):
         header = [cell.strip('"\r ') for cell in line.split(delimiter)]
         found = {role: find_name(name, header) for role, name in names.items() if name}
         if None not in found.values():

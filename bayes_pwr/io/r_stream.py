@@ -3,10 +3,7 @@
 It fails on many functions, environments and fitted models. The type numbers are R's own.
 """
 
-import bz2
-import gzip
 import io
-import lzma
 import struct
 
 _SYMBOL, _PAIR_LIST, _ENVIRONMENT, _STRING, _BYTECODE, _POINTER, _WEAK_REFERENCE, _S4 = 1, 2, 4, 9, 21, 22, 23, 25
@@ -23,10 +20,7 @@ _NULL = struct.pack(">i", 254)
 
 
 def data_only(raw: bytes) -> bytes:
-    """The file, uncompressed, with NULL for every object that is not a vector or a list."""
-    for mark, library in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
-        if raw.startswith(mark):
-            raw = library.decompress(raw)
+    """An uncompressed stream, with NULL for every object that is not a vector or a list."""
     stream = _Stream(raw)
     if b"X\n" not in raw[:7]:
         raise ValueError("it is not in R's usual binary format")

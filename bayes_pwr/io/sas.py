@@ -10,19 +10,12 @@ import pandas as pd
 from bayes_pwr.errors import InputError
 from bayes_pwr.io.binary import choose_table, iconv_name, library
 from bayes_pwr.io.delimited import code_page_note
-from bayes_pwr.trial.frames import DURATION_UNITS
+from bayes_pwr.io.sas_formats import with_times
 
 # A transport file is a run of 80-byte cards: three for the library, then each data set's.
 _CARD = 80
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER |MEMBV8 ) HEADER RECORD")
 _OBSERVATIONS = re.compile(rb"HEADER RECORD\*{7}(OBS    |OBSV8  ) HEADER RECORD!{7}(.{15})", re.S)
-# A format shows what a stored number counts. pyreadstat misses some formats, and takes DTDATE's seconds for days.
-_SECONDS_SINCE_1960 = re.compile(r"DATETIME|DATEAMPM|MDYAMPM|DT[DMWY]|(B|E|IS)8601(D[NTXZ]|LX)|NLDATM|EURDFDT")
-_DAYS_SINCE_1960 = re.compile(
-    r"DATE|DDMMYY|MMDDYY|MMYY|YY|MONYY|WEEKDAT|WORDDAT|(B|E|IS)8601DA|NLDATE|EURDF|JUL(DAY|IAN)|MINGUO|NENGO"
-    r"|(DAY|DOWNAME|MONNAME|MONTH|QTRR?|WEEK(DAY|[UVW])|YEAR)\d*\.?$"
-)
-_SECONDS = re.compile(r"(TIME|TIMEAMPM|HHMM|HOUR|MMSS|TOD|(B|E|IS)8601(T[MZ]|LZ))[\d.]*$")
 
 
 def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
@@ -44,20 +37,7 @@ def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[st
         notes.append(code_page_note(path))
     if member is not None:
         _require_whole_rows(member, sum(about.variable_storage_width.values()), path)
-    return _with_times(frame, about.original_variable_types)
-
-
-def _with_times(frame: pd.DataFrame, formats: dict[str, str | None]) -> pd.DataFrame:
-    units = {}
-    for name in frame.select_dtypes(float):
-        sas_format = (formats[name] or "").upper()
-        unit = "s" if _SECONDS_SINCE_1960.match(sas_format) else "D" if _DAYS_SINCE_1960.match(sas_format) else None
-        if unit:
-            frame[name] = pd.to_datetime(frame[name], unit=unit, origin="1960-01-01", errors="coerce")
-        elif _SECONDS.match(sas_format):
-            frame[name], units[name] = frame[name] / 86_400, "seconds"
-    frame.attrs[DURATION_UNITS] = units
-    return frame
+    return with_times(frame, about.original_variable_types)
 
 
 def _member(path: Path, table: str | None) -> bytes:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.errors import InputError, counted, listing
+from bayes_pwr.errors import InputError
 from bayes_pwr.io.binary import iconv_name, library
 from bayes_pwr.io.delimited import code_page_note
+from bayes_pwr.io.missing_codes import note_declared
 from bayes_pwr.trial.frames import DURATION_UNITS, VALUE_LABELS
 
 SUFFIXES = (".dta", ".sav", ".zsav")
@@ -19,6 +20,11 @@ _SPSS_DATE = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*$")
 _SPSS_DURATION = re.compile(r"[DM]?TIME[\d.]*$")
 _SPSS_SECONDS_BY_1970 = 12_219_379_200
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
+# The UTC days that began after a leap second. Stata's %tC counts those seconds, and its %tc does not.
+_AFTER_LEAP_SECONDS = sorted([
+    *(f"{year}-07-01" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)),
+    *(f"{year}-01-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)),
+])  # fmt: skip
 
 
 def read_stata_or_spss(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFrame:
@@ -40,13 +46,12 @@ def read_stata_or_spss(path: Path, encoding: str | None, notes: list[str]) -> pd
     if about.number_rows not in (None, len(frame)):
         raise InputError(f"{path.name} is truncated: it ends in the middle of its data. Copy or export it again.")
     declared = (frame.isna() & read(name, with_codes=True)[0].notna()).sum()
-    if columns := [f"'{column}' ({counted(int(count), 'cell')})" for column, count in declared.items() if count]:
-        notes.append(f"The missing codes that {path.name} declares are read as empty, in {listing(columns, 20)}.")
+    note_declared(declared.to_dict(), path, notes)
     frame, units = frame.infer_objects(), {}
     for column in frame.select_dtypes("number"):
         shown = about.original_variable_types[column] or ""
         if is_stata and (found := _STATA_DATE.match(shown)):
-            frame[column] = _stata_dates(frame[column].astype(float), (found[1] or "d").lower())
+            frame[column] = _stata_dates(frame[column].astype(float), found[1] or "d")
         elif _SPSS_DATE.match(shown):
             frame[column] = pd.to_datetime(frame[column] - _SPSS_SECONDS_BY_1970, unit="s", errors="coerce")
         elif _SPSS_DURATION.match(shown):
@@ -55,8 +60,16 @@ def read_stata_or_spss(path: Path, encoding: str | None, notes: list[str]) -> pd
     return frame
 
 
+def _without_leap_seconds(milliseconds: pd.Series) -> pd.Series:
+    since_1960 = np.array(_AFTER_LEAP_SECONDS, dtype="datetime64[ms]") - np.datetime64("1960-01-01", "ms")
+    leap_seconds = since_1960.astype(float) + 1000 * np.arange(len(since_1960))
+    return milliseconds - 1000 * np.searchsorted(leap_seconds, milliseconds, side="right")
+
+
 def _stata_dates(numbers: pd.Series, unit: str) -> pd.Series:
     """Stata counts from 1960. A week or a longer period stands for its first day; every year has 52 weeks."""
+    if unit == "C":
+        numbers, unit = _without_leap_seconds(numbers), "c"
     if unit in "cd":
         return pd.to_datetime(numbers, unit="ms" if unit == "c" else "D", origin="1960-01-01", errors="coerce")
     months, days = (

@@ -1,7 +1,6 @@
 """One reader for every data file."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -9,9 +8,9 @@ import pandas as pd
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.files import file_errors
-from bayes_pwr.io import delimited, grid, parquet, r_files, sas, stata_spss, values, workbook
+from bayes_pwr.io import dataset_json, delimited, grid, parquet, r_files, sas, stata_spss, values, workbook
+from bayes_pwr.io.missing_codes import MISSING, ListedCodes, Missing, without_number_codes
 from bayes_pwr.trial.frames import READING_NOTES, STORED_AS_TEXT
-from bayes_pwr.trial.layers import as_names
 
 _WORKBOOK, _PARQUET, _SAS, _R = (
     (".xlsx", ".xlsm"),
@@ -19,7 +18,7 @@ _WORKBOOK, _PARQUET, _SAS, _R = (
     (".xpt", ".sas7bdat"),
     (".rda", ".rdata", ".rds"),
 )
-BINARY_SUFFIXES = (*_WORKBOOK, *_PARQUET, *_SAS, *_R, *stata_spss.SUFFIXES)
+BINARY_SUFFIXES = (*_WORKBOOK, *_PARQUET, *_SAS, *_R, *stata_spss.SUFFIXES, *dataset_json.SUFFIXES)
 
 
 def read_table(
@@ -28,19 +27,20 @@ def read_table(
     table: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    missing: Sequence[str] = values.MISSING,
+    missing: Missing = MISSING,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, xlsx, Parquet, SAS (xpt, sas7bdat), R (rda, rds), Stata (dta) or SPSS (sav, zsav), by extension.
+    """Read a table of text, or an xlsx, Parquet, SAS, R, Stata, SPSS or CDISC Dataset-JSON file, by its extension.
 
     The index holds the file's own line or row numbers, so that errors point into the file.
 
     Args:
         table: The sheet of a workbook, or the data set of an rda or xpt file, if there are several.
         encoding, decimal: Needed only where the file does not show them.
-        missing: The texts, besides an empty cell, that mean missing.
+        missing: The texts and numbers, besides an empty cell, that mean missing. A mapping from columns to such lists
+            adds to the usual texts, in those columns alone.
     """
     path, notes, delimiter = Path(path), list[str](), ","
-    suffix = path.suffix.lower()
+    suffix, listed = path.suffix.lower(), ListedCodes.of(missing)
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
     with file_errors("read", path):
@@ -55,13 +55,16 @@ def read_table(
         if suffix in _WORKBOOK:
             frame = grid.to_frame(workbook.read_workbook(path, table, notes), path.name, "row", notes)
         elif suffix in _PARQUET:
-            frame = _numbered(parquet.read_parquet(path))
+            frame = _numbered(parquet.read_parquet(path, notes))
         elif suffix in _SAS:
             frame = _numbered(sas.read_sas(path, table, encoding, notes))
         elif suffix in stata_spss.SUFFIXES:
             frame = _numbered(stata_spss.read_stata_or_spss(path, encoding, notes))
         elif suffix in _R:
-            frame = _numbered(r_files.read_r(path, table, encoding))
+            frame = _numbered(r_files.read_r(path, table, encoding, notes))
+        elif suffix in dataset_json.SUFFIXES:
+            frame = _numbered(dataset_json.read_dataset_json(path, table, encoding, notes))
+            decimal = "."
         else:
             rows, delimiter = delimited.read_rows(path, encoding, notes)
             frame = grid.to_frame(rows, path.name, "line", notes)
@@ -71,8 +74,10 @@ def read_table(
         raise InputError(f"Cannot read {path.name} as a {suffix or 'text'} file: {error}. Export it again.") from error
     if frame.empty:
         raise InputError(f"{path.name} has no rows of data.")
-    read = values.interpret(frame, decimal, as_names(missing), dot_is_usual=delimiter != ";")
-    read.attrs = frame.attrs | {READING_NOTES: tuple(notes)}
+    read = values.interpret(frame, decimal, listed, dot_is_usual=delimiter != ";")
+    read.attrs = frame.attrs
+    read = without_number_codes(read, listed, path, notes)
+    read.attrs[READING_NOTES] = tuple(notes)
     if suffix in BINARY_SUFFIXES and suffix not in _WORKBOOK:
         read.attrs[STORED_AS_TEXT] = {
             name: True

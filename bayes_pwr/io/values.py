@@ -1,16 +1,15 @@
 """Text cells to numbers and missing values, whichever decimal mark they use."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_pwr.errors import InputError
+from bayes_pwr.io.missing_codes import ListedCodes
 from bayes_pwr.trial.cells import Column, is_number
 
-MISSING = ("NA", "N/A", "#N/A", "NaN", "NULL", ".")
 _NUMBER_LIKE = re.compile(r"^[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?$", re.M)
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?")
 _KEEP_AS_TEXT = re.compile(r"0\d+|\d{16,}")
@@ -28,9 +27,8 @@ _PROOF = _pattern(r"^(?![+-]?[1-9]\d{0,2}D\d{3}$)[+-]?(?:\d*|[1-9]\d{0,2}(?:G\d{
 _DOUBTFUL = _pattern(r"^[+-]?[1-9]\d{0,2}D\d{3}$")
 
 
-def interpret(frame: pd.DataFrame, decimal: str | None, missing: Sequence[str], dot_is_usual: bool) -> pd.DataFrame:
+def interpret(frame: pd.DataFrame, decimal: str | None, missing: ListedCodes, dot_is_usual: bool) -> pd.DataFrame:
     """Strip text, recognise missing values, and make columns of numbers numeric."""
-    absent = {"", *(token.strip().casefold() for token in missing)}
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     texts = {}
     for k, cells in enumerate(columns):
@@ -43,6 +41,8 @@ def interpret(frame: pd.DataFrame, decimal: str | None, missing: Sequence[str], 
                 continue  # Lists and the like: an error only if the column is used.
         else:
             continue
+        # Codes that are numbers are found later, whichever way they are written.
+        absent = {"", *(text.casefold() for text in missing.in_column(frame.columns[k]) if not is_number(text))}
         values = [_clean(value, absent) for value in distinct.tolist()]
         texts[k] = index, values, "\n".join(value for value in values if isinstance(value, str))
     proven = {k: {mark for mark in ".," if _PROOF[mark].search(joined)} for k, (_, _, joined) in texts.items()}

@@ -1,6 +1,5 @@
 """An interim look at a trial."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import Measurement
-from bayes_pwr.errors import AnalysisWarning, Caution, InputError, UnsupportedError, announced, counted, listing
+from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, counted, held_warnings, listing
 from bayes_pwr.monitoring.forecast import Target, forecasts
 from bayes_pwr.monitoring.outlook import Outlook
 from bayes_pwr.monitoring.result import Interim
@@ -66,7 +65,7 @@ def interim(
     outlook, sizes = setting.outlook(trial), setting.sizes(trial)
     _require_scores(outlook)
     rule = posterior_options.pop("success", None) or SuccessRule()
-    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+    with held_warnings():
         posterior = fit(trial, success=rule, **posterior_options)
     analysis, enrolled = posterior.source()[1], sizes[0]
     schedule = outlook.schedule

@@ -28,6 +28,7 @@ from bayes_pwr.working.piecewise import Piecewise, checked_cuts
 from bayes_pwr.working.prior import PriorTable
 
 _LAYERS: dict[str, type[Layer]] = {kind.kind: kind for kind in (TimeToEvent, Binary, Ordinal, Continuous, Count)}
+_Missing = list[str | int | float] | dict[str, str | int | float | list[str | int | float]]
 
 
 class VisitsTable(Table):
@@ -53,7 +54,7 @@ class DataTable(Table):
     subjects_table: str | None = None
     encoding: str | None = None
     decimal: str | None = None
-    missing: list[str] | None = None
+    missing: _Missing | None = None
     visits: VisitsTable | None = None
     parameter: str | None = None
     value: str | None = None
@@ -73,7 +74,7 @@ class ExternalTable(Table):
     visits_table: str | None = None
     encoding: str | None = None
     decimal: str | None = None
-    missing: list[str] | None = None
+    missing: _Missing | None = None
     where: dict[str, Code | list[Code]] | None = None
     control: Code | list[Code] | None = None
 

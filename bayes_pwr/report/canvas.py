@@ -2,7 +2,6 @@
 
 import io
 import textwrap
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,8 @@ import pandas as pd
 from matplotlib import font_manager, ticker
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+
+from bayes_pwr.hushed import hushed
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#777777"
@@ -50,9 +51,8 @@ def render(figure: Figure, kind: str, dpi: int = 110) -> bytes:
     # In SVG the reader's own fonts draw the text, so any script shows. Journals refuse a PDF's default Type 3 fonts.
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "", "pdf.fonttype": 42}),
-        warnings.catch_warnings(),
+        hushed(start="Glyph"),
     ):
-        warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata[kind])
     return buffer.getvalue()
 

@@ -1,19 +1,18 @@
 """The folder that a statistician hands over."""
 
 import json
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from bayes_pwr.errors import AnalysisWarning, Caution, InputError, quoted, require_choice
-from bayes_pwr.files import require_free, write_together
+from bayes_pwr.errors import Caution, InputError, announce, quoted, require_choice
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report.canvas import render, undrawable
 from bayes_pwr.report.page import FIGURES, page, parts_of
 from bayes_pwr.report.spreadsheet import to_csv
+from bayes_pwr.result_folders import require_free, write_together
 from bayes_pwr.results.result import Result, as_printed
 from bayes_pwr.results.sensitivity import KINDS, Sensitivity
 from bayes_pwr.saved import FILE_NAME, to_netcdf
@@ -92,7 +91,7 @@ def save(
     contents |= {f"figures/{name}.{kind}": render(drawn[name], kind, _PRINT_DPI) for name in drawn for kind in figures}
     if set(figures) - {"svg"} and (lacking := set().union(*map(undrawable, drawn.values()))):
         words = f"The figures' font lacks {quoted(sorted(lacking))}, which PNG and PDF show as boxes. Use SVG."
-        warnings.warn(AnalysisWarning(Caution("missing_glyphs", words)), stacklevel=2)
+        announce(Caution("missing_glyphs", words))
     contents["result.json"] = json.dumps(result.to_dict(), allow_nan=False, indent=2).encode()
     contents[FILE_NAME] = to_netcdf(result)
     require_free(directory, NAMES, overwrite)

@@ -1,14 +1,21 @@
 """Tables as CSV files that a spreadsheet opens safely."""
 
+import re
+
 import pandas as pd
+
+# Where a spreadsheet could start a cell with a formula. In many countries it splits a line at semicolons.
+_BEFORE_A_FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe, in cells and in the header."""
     table = table.reset_index() if any(table.index.names) else table
-
-    def as_text(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
+    # The writer quotes a cell that holds part of its line ending, so that must have both characters.
+    text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
     # The byte-order mark makes Excel read UTF-8.
-    return table.map(as_text).to_csv(index=False).encode("utf-8-sig")
+    return text.encode("utf-8-sig")
+
+
+def _as_text(cell: object) -> object:
+    return _BEFORE_A_FORMULA.sub("'", str(cell)) if isinstance(cell, str | list | tuple | dict) else cell

@@ -2,20 +2,20 @@
 
 import io
 import json
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION, require_concentration
-from bayes_pwr.errors import AnalysisWarning, Caution, InputError, require_whole
+from bayes_pwr.errors import Caution, InputError, announce, held_warnings, require_whole
 from bayes_pwr.files import file_errors, write_atomically
 from bayes_pwr.running import check_settings, map_processes, stream, track
+from bayes_pwr.simulation.cluster import on_cluster
 from bayes_pwr.version import __version__
 
 # One simulated trial and its analysis, as numbers.
@@ -48,7 +48,7 @@ class Runner:
                 f"The checkpoint in {self.checkpoint} has posteriors without pseudo-subjects, and so goes on without."
             )
             remedy = "They are too sure in small trials. Choose an empty folder to run the study with them."
-            warnings.warn(AnalysisWarning(Caution("no_pseudo_subjects", f"{words} {remedy}")), stacklevel=3)
+            announce(Caution("no_pseudo_subjects", f"{words} {remedy}"), callers_up=2)
             concentration = 0.0
         concentration = DEFAULT_CONCENTRATION if concentration is None else concentration
         require_concentration(concentration)
@@ -93,7 +93,7 @@ class Runner:
             return iter([])
         if self.scheduler is None:
             return enumerate(map_processes(work, tasks, self.workers))
-        return _on_cluster(self.scheduler, work, tasks)
+        return on_cluster(self.scheduler, work, tasks)
 
     def _path(self, task: _Task) -> Path | None:
         key, _, span = task
@@ -125,21 +125,5 @@ class Runner:
 
 def _run_batch(seed: int, task: _Task) -> Floats:
     key, work, span = task
-    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+    with held_warnings():
         return np.stack([work(stream(seed, key, number)) for number in span])
-
-
-def _on_cluster(address: str, work: Callable[[_Task], Floats], tasks: Sequence[_Task]) -> Iterator[tuple[int, Any]]:
-    try:
-        from distributed import Client, as_completed
-    except ImportError as error:
-        raise InputError("A scheduler needs Dask. Install the extra: pip install 'dask[distributed]'.") from error
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}. Start one, or check the address.") from error
-    with client:
-        # The scheduler gives a lost worker's batches to another.
-        places = {client.submit(partial(work, task), pure=False): place for place, task in enumerate(tasks)}
-        for future in as_completed(places, loop=client.loop):
-            yield places[future], future.result()

@@ -1,7 +1,6 @@
 """The success threshold that holds a type I error, and the smallest size that has a power."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
-from bayes_pwr.errors import AnalysisWarning, Caution, InputError, listing, require_number
+from bayes_pwr.errors import Caution, InputError, announce, listing, require_number
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.operating import MEASURES, Cell, Operating
 from bayes_pwr.simulation.runner import Runner
@@ -68,7 +67,7 @@ def search_design(
         tables.append(found.assign(target=found["measure"].map({"type_i_error": type_i_error, "power": power})))
     table = pd.concat(tables, ignore_index=True).astype({"target": float})
     for miss in misses(table):
-        warnings.warn(AnalysisWarning(miss), stacklevel=2)
+        announce(miss)
     return table
 
 

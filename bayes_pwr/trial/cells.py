@@ -20,6 +20,8 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _TRUTH = {"1": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "no": 0.0, "n": 0.0}
 # In any language: #REF!, #DIV/0!, #NAME?, #WERT!, #N/A; a column too narrow to export; LibreOffice's own.
 _SPREADSHEET_ERROR = re.compile(r"#[^\s#]+[!?]|#N/?[ADV]|#GETTING_DATA|#{3,}|Err:\d{3}")
+# What a workbook's reader puts for a formula that no spreadsheet has computed.
+UNCOMPUTED = "#UNCOMPUTED!"
 
 
 def as_text(value: object) -> str:
@@ -27,7 +29,7 @@ def as_text(value: object) -> str:
     if not isinstance(value, str) and isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         number = float(value)
         return str(int(number)) if number.is_integer() else repr(number)
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
     return unicodedata.normalize("NFC", text).strip()
 
 
@@ -220,5 +222,8 @@ def _require_values(column: Column) -> None:
             "Give each part a column of its own."
         )
     errors = [k for k, v in enumerate(values) if isinstance(v, str) and _SPREADSHEET_ERROR.fullmatch(v.strip())]
+    uncomputed = [k for k in errors if values[k] == UNCOMPUTED]
+    remedy = "Open the workbook in a spreadsheet program, recalculate it and save it again."
+    column.reject(np.isin(index, uncomputed), "has formulas that were never computed, and are saved as 0,", remedy)
     remedy = "Repair the formulas, or list the error under `missing` if it means unknown."
     column.reject(np.isin(index, errors), "has spreadsheet errors", remedy, show=True)

@@ -3,7 +3,6 @@
 import ast
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
@@ -14,6 +13,7 @@ import pandas as pd
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, counted
+from bayes_pwr.hushed import hushed
 from bayes_pwr.trial.cells import Column, as_text, find_name, is_number
 from bayes_pwr.trial.dates import as_days
 from bayes_pwr.trial.frames import STORED_AS_TEXT, VALUE_LABELS
@@ -21,6 +21,7 @@ from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.terms import ALIAS, expand, with_numeric_comparisons
 
 _MUCH_FILLED = 0.2
+_LEVELS_OF_ANY_FACTOR, _SHARE_OF_AN_ID = 5, 0.9
 
 # As spreadsheets and ledgers write -0.5: (0.5) or 0.5-.
 _ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
@@ -119,7 +120,7 @@ class _Variables:
 
         context = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with hushed():
                 frame = model_matrix(" + ".join(terms), pd.DataFrame(self.values), context=context, na_action="ignore")
         except Exception as error:
             shown = self._shown(", ".join(terms))
@@ -137,8 +138,9 @@ class _Variables:
                 inner = ast.unparse(node.args[0])
                 values = pd.DataFrame(self.values[inner]) if inner in self.values else self._evaluate([f"I({inner})"])
                 levels = len(values.drop_duplicates())
+                _require_no_id(self._shown(factor), levels, len(values))
                 remedy = "Group them, or use the numbers without C()."
-                limits.require_within(f"levels of '{self._shown(factor)}'", levels, limits.COEFFICIENTS + 1, remedy)
+                limits.require_within(f"levels of '{self._shown(factor)}'", levels, limits.LEVELS, remedy)
         return levels
 
     def _question_digits(self, alias: str) -> None:
@@ -217,5 +219,12 @@ def _values(column: Column) -> Any:
     numbered = isinstance(column.cells.dtype, pd.CategoricalDtype) and column.cells.cat.categories.dtype == float
     labels = column.numbers() if numbered else column.categories()
     limits.require_within(f"levels of '{column.name}'", len(set(labels)), limits.LEVELS, "Group them.")
+    _require_no_id(column.name, len(set(labels)), len(labels))
     # A factor with one level would vanish unseen; as a constant it is reported.
     return pd.Categorical(labels) if len(set(labels)) > 1 else np.zeros(len(labels))
+
+
+def _require_no_id(name: str, levels: int, subjects: int) -> None:
+    if levels > max(_LEVELS_OF_ANY_FACTOR, _SHARE_OF_AN_ID * subjects):
+        problem = f"Covariate '{name}' has {levels:,} levels among {counted(subjects, 'subject')}"
+        raise InputError(f"{problem}, as an id has, so it can predict nothing. Drop it, or group its values.")

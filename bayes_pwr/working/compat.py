@@ -1,7 +1,6 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
 import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
@@ -15,13 +14,14 @@ from scipy.special import log_softmax
 from bayes_pwr import process
 from bayes_pwr.arrays import Floats
 from bayes_pwr.caches.folders import provide_folders
+from bayes_pwr.hushed import hushed
 
 
 @cache
 def arviz() -> Any:
     provide_folders()
     # ArviZ 0.23 announces its successor on import.
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with hushed(FutureWarning):
         import arviz
     return arviz
 
@@ -90,7 +90,7 @@ def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     flat = np.ptp(np.sort(log_weights)[..., -tail:], axis=-1) < 1e-9
     smoothed, k = log_softmax(log_weights, axis=-1), np.zeros(flat.shape)
     if not flat.all():
-        with warnings.catch_warnings(action="ignore"):
+        with hushed():
             if _is_modern():
                 from arviz_stats.base import array_stats
 

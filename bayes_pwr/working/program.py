@@ -2,7 +2,6 @@
 
 import pickle
 import threading
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 from bayes_pwr.arrays import single_precision
 from bayes_pwr.caches import notice, store
 from bayes_pwr.caches.fingerprint import fingerprint, pytensor_settings
+from bayes_pwr.hushed import hushed
 from bayes_pwr.working import compat
 from bayes_pwr.working.graph import Graph, Packed
 from bayes_pwr.working.portable import can_run, portable
@@ -27,7 +27,7 @@ class Program(NamedTuple):
 
 def program_of(graph: Graph) -> Program:
     """With the graph's own data."""
-    with _lock, warnings.catch_warnings(action="ignore"):
+    with _lock, hushed():
         # Before a stored program imports it.
         compat.nutpie()
         if not isinstance(graph, Packed):
