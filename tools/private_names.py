@@ -8,8 +8,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-# A named tuple's, which are public for all their underscore.
-_PUBLIC = {"_asdict", "_fields", "_replace"}
+# A named tuple's and `os._exit`, which are public for all their underscore.
+_PUBLIC = {"_asdict", "_fields", "_replace", "_exit"}
 # Numba has no public way to store compiled code. These files fall back on compiling if its names change.
 _OF_NUMBA = {
     "bayes_pwr/caches/kernels.py": {"_cache", "_rebuild", "_reduce"},

@@ -24,7 +24,7 @@ def cut_back(cohort: Cohort, on_study: Floats) -> Cohort:
 def runs_past(history: History, on_study: Floats, horizon: float) -> Bools:
     """Who has an event or a score after their time on study; of totals, who may have."""
     if isinstance(history, Measurement):
-        return (~np.isnan(history.series) & ~_by(history.times(horizon), on_study[:, None])).sum(axis=1) > 0
+        return (~np.isnan(history.series) & ~_by(history.measured_at(horizon), on_study[:, None])).sum(axis=1) > 0
     if isinstance(history, EventTime):
         recorded = history.value if history.actual is None else history.actual
         return np.isfinite(history.event_time) & ~_by(recorded, on_study)
@@ -69,9 +69,10 @@ def _by(time: Floats, until: Floats) -> Bools:
 
 def _cut(history: History, until: Floats, horizon: float) -> History:
     if isinstance(history, Measurement):
-        series = np.where(_by(history.times(horizon), until[:, None]), history.series, np.nan)
+        series = np.where(_by(history.measured_at(horizon), until[:, None]), history.series, np.nan)
         value = np.where(np.isnan(series[:, history.compared]), np.nan, history.value)
-        return replace(history, value=value, recorded=None if history.recorded is None else series)
+        actual = None if history.actual is None else np.where(np.isnan(series), np.nan, history.actual)
+        return replace(history, value=value, recorded=None if history.recorded is None else series, actual=actual)
     absent = np.isnan(history.value) | (until == UNRECORDED)
     if isinstance(history, EventTime):
         return _cut_times(history, until, absent)

@@ -269,6 +269,7 @@ class Measurement(History):
     baseline: Floats | None = None
     decimals: int = 0  # of a change, so that round-off in the subtraction decides no pair
     relative: bool = False  # the change is a ratio to the baseline
+    actual: Floats | None = None  # (subjects, visits): when each value was measured, where that is known
 
     @property
     def series(self) -> Floats:
@@ -281,6 +282,11 @@ class Measurement(History):
     def times(self, horizon: float) -> Floats:
         """Of the visits. Without any, the value is the horizon's."""
         return np.array(self.visits if self.has_visits else [horizon])
+
+    def measured_at(self, horizon: float) -> Floats:
+        """(subjects, visits): each value's actual time, or else its visit's."""
+        scheduled = np.broadcast_to(self.times(horizon), self.series.shape)
+        return scheduled if self.actual is None else np.where(np.isnan(self.actual), scheduled, self.actual)
 
     @cached_property
     def last_recorded(self) -> Ints:

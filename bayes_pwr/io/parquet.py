@@ -24,7 +24,8 @@ def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:
         frame = frame.reset_index()
     order_lost = _restore_categories(frame, table.schema)
 
-    labels, declared = {}, {}
+    labels: dict[str, Any] = {}
+    declared = {}
     for name, (attributes, objects) in _attributes_from_r(table.schema, path, notes).items():
         column = as_labelled(frame[name], attributes, objects)
         frame[name], declared[name] = column.cells, column.declared_missing

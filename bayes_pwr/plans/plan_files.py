@@ -44,6 +44,8 @@ class PlanFiles:
         data, arms, external = self._table.data, self._table.arms, self._table.external
         if not data.where:
             id_ = data.id or ("USUBJID" if data.layout == "adtte" else None)
+            # One part of an id has no more values than the whole.
+            id_ = id_[-1] if isinstance(id_, list) else id_
             roster, labels = (
                 self._paths.get("subjects", self._paths["data"]),
                 as_codes(arms.treatment) + as_codes(arms.control),

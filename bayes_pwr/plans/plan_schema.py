@@ -37,13 +37,14 @@ class VisitsTable(Table):
     parameter: str = Visits.parameter
     visit: str | None = None
     value: str = Visits.value
+    time: str | None = None
     where: dict[str, Code | list[Code]] | None = None
 
 
 class DataTable(Table):
     path: str | None = None
     layout: str = "wide"
-    id: str | None = None
+    id: str | list[str] | None = None
     time: str | None = None
     status: str | None = None
     subjects: str | None = None
@@ -138,6 +139,7 @@ class LayerTable(Table):
     exposure: str | None = None
     levels: list[Code] | None = None
     visits: dict[str, float] | None = None
+    window: float | dict[str, float] | None = None
     change_from: str | None = None
     compare: str | None = None
     model: str | None = None

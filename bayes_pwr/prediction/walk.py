@@ -256,6 +256,12 @@ def walk(
                     if (drawn and model.terminal[event]) or (event < 0 and now >= seen.end[s]):
                         break
 
+                # A visit that came early was recorded, though a drawn death falls before its scheduled time.
+                for k in range(visit, n_visits if conditioned and not bounding else 0):
+                    if seen.informs[s, k:].any():
+                        value, weighed = seen.scores[s, k], seen.informs[s, k]
+                        log_likelihood += take_visit(scores, d, s, k, value, weighed, so_far, past, noises[k], rng)
+
                 accepted = keep = not conditioned
                 if conditioned:
                     for p in range(n):

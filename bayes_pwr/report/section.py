@@ -65,9 +65,14 @@ def _visits(trial: TrialFacts) -> Section:
     states = {
         "recorded": "Recorded",
         "gap": "Gap",
-        "left": "None from here on",
+        "missed": "Followed, no more values",
+        "left": "Left",
         "ended_by_terminal": "Ended by terminal",
     }
+    if not all("missed" in row.model_fields_set for row in trial.visits):
+        # A result saved by version 0.2 counts both as `left`.
+        states = {state: "None from here on" if state == "left" else words for state, words in states.items()}
+        del states["missed"]
     rows = [[r.layer, f"{r.time:g}", r.arm, *(f"{getattr(r, state):,}" for state in states)] for r in trial.visits]
     return Section(
         "Visits", ["Layer", with_unit("Time", trial.time_unit), "Arm", *states.values()], rows, text_columns=3

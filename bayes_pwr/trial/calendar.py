@@ -30,6 +30,7 @@ class Calendar:
     entry: Floats  # minus infinity for an external control, whose record is whole on any date
     days: float | None = None  # in that unit, if the column holds dates
     cutoff: float | None = None
+    first_day: int | None = None  # the time, 0 or 1, that the data give to the day of entry, if they show it
 
     @classmethod
     def read(cls, subjects: Subjects, name: str, cutoff: Moment | None) -> Self:

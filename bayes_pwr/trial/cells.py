@@ -5,8 +5,8 @@ import numbers
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, listing, quoted, suggestion
-from bayes_pwr.trial.frames import plain
+from bayes_pwr.trial.frames import VALUE_LABELS, plain
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _TRUTH = {"1": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "no": 0.0, "n": 0.0}
@@ -83,6 +83,7 @@ class Column:
 
     name: str
     cells: pd.Series
+    labels: Mapping[str, str] = field(default_factory=dict)  # that its file gives its values, by their codes
 
     def where(self, mask: Bools) -> str:
         places = self.cells.index[mask].unique()
@@ -90,7 +91,11 @@ class Column:
         return f"{noun}{'s' if len(places) > 1 else ''} {listing(places)}"
 
     def take(self, rows: Ints) -> "Column":
-        return Column(self.name, self.cells.iloc[rows])
+        return self.holding(self.cells.iloc[rows])
+
+    def holding(self, cells: pd.Series) -> "Column":
+        """The same column with other cells."""
+        return replace(self, cells=cells)
 
     def reject(self, mask: Bools, problem: str, remedy: str, show: bool = False) -> None:
         if mask.any():
@@ -198,11 +203,17 @@ class Column:
         return texts
 
 
+def labels_of(frame: pd.DataFrame, column: Any) -> dict[str, str]:
+    """The labels that a Stata, SPSS or R file gives a column's values, by their codes."""
+    labels = frame.attrs.get(VALUE_LABELS, {}).get(column, {})
+    return {as_code(value): as_text(label) for value, label in labels.items()}
+
+
 def column_of(frame: pd.DataFrame, name: str) -> Column:
     found = find_name(name, frame.columns)
     if found is None:
         raise InputError(f"The data have no column '{name}'. {suggestion(name, frame.columns)}")
-    column = Column(str(found), plain(frame[found]))
+    column = Column(str(found), plain(frame[found]), labels_of(frame, found))
     if not column.is_numeric():
         _require_values(column)
     return column

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Floats
+from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError
 from bayes_pwr.trial.cells import Column
 
 _DAY = 86_400
+# Smaller numbers may be ages or calendar years.
+_LEAST_DAY_NUMBER = 3000
 _CLOCK = r"(?:[ T:]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
+_TIME_OF_DAY = re.compile(r"\d:\d\d")
 _DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[./-]\s?(\d{1,2})[./-]\s?(\d{4}|\d\d)" + _CLOCK, re.I)
 _FORMS = (
     (re.compile(r"(\d{4})[./-](\d{1,2})[./-](\d{1,2})" + _CLOCK, re.I), "ymd"),
@@ -28,6 +31,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 class _Moments(NamedTuple):
     clock: Floats  # seconds since 1970 on the local clock
     offset: Floats  # seconds ahead of UTC; NaN without a time zone
+    has_time: Bools  # a time of day was recorded
 
 
 def days_since(origin: Column, column: Column, order: str | None, notes: list[str]) -> Floats:
@@ -42,18 +46,35 @@ def days_since(origin: Column, column: Column, order: str | None, notes: list[st
             "With an origin, every time column must hold dates."
         )
     if holds_numbers(origin):
-        return column.numbers() - origin.numbers()
+        return _between_numbers(origin, column, notes)
     order = order or _order([origin, column])
     start, end = _moments(origin, order), _moments(column, order)
     shift = end.offset - start.offset
-    if (np.isnan(start.offset) != np.isnan(end.offset))[~empty].any():
+    by_date = (start.has_time != end.has_time) & ~empty
+    if by_date.any():
+        notes.append(_only_one_has_a_time(origin, column))
+    if (np.isnan(start.offset) != np.isnan(end.offset))[~empty & ~by_date].any():
         notes.append(
             f"Only one of '{origin.name}' and '{column.name}' has a time zone, so the other is taken to be in it too."
         )
     # Midnights are plain dates, between which daylight saving must not take an hour off.
     if not (np.r_[start.clock[~empty], end.clock[~empty]] % _DAY).any():
         shift[np.abs(shift) <= 3600] = 0
-    return (end.clock - start.clock - np.nan_to_num(shift)) / _DAY
+    elapsed = (end.clock - start.clock - np.nan_to_num(shift)) / _DAY
+    return np.where(by_date, end.clock // _DAY - start.clock // _DAY, elapsed)
+
+
+def _between_numbers(origin: Column, column: Column, notes: list[str]) -> Floats:
+    """In the day numbers of spreadsheets, the time of day is a fraction."""
+    start, end = origin.numbers(), column.numbers()
+    if np.nanmin(start) > _LEAST_DAY_NUMBER and (start % 1 > 0).any() != (end % 1 > 0).any():
+        notes.append(_only_one_has_a_time(origin, column))
+        return np.floor(end) - np.floor(start)
+    return end - start
+
+
+def _only_one_has_a_time(origin: Column, column: Column) -> str:
+    return f"Where only one of '{origin.name}' and '{column.name}' has a time of day, whole days are counted."
 
 
 def as_days(column: Column) -> Floats:
@@ -101,15 +122,23 @@ def _moments(column: Column, order: str) -> _Moments:
     if pd.api.types.is_datetime64_any_dtype(column.cells):
         local = column.cells.dt.tz_localize(None)
         clock = (local - pd.Timestamp(1970, 1, 1)).dt.total_seconds().to_numpy(dtype=float)
-        if column.cells.dt.tz is None:
-            return _Moments(clock, np.full(len(clock), np.nan))
-        return _Moments(clock, (local - column.cells.dt.tz_convert(None)).dt.total_seconds().to_numpy(dtype=float))
+        offset = np.full(len(clock), np.nan)
+        if column.cells.dt.tz is not None:
+            offset = (local - column.cells.dt.tz_convert(None)).dt.total_seconds().to_numpy(dtype=float)
+        return _Moments(clock, offset, np.full(len(clock), _has_times(clock, offset)))
     texts = column.texts()
     parsed = {text: _parse(text, order) for text in set(texts)}
-    moments = _Moments(*np.array([parsed[text] for text in texts]).T)
+    clock, offset = np.array([parsed[text] for text in texts]).T
+    written = np.array([_TIME_OF_DAY.search(text) is not None for text in texts], dtype=bool)
+    moments = _Moments(clock, offset, written & _has_times(clock, offset))
     remedy = "Write whole dates as YYYY-MM-DD, or check date_order."
     column.reject(np.isnan(moments.clock) & (texts != ""), "has values that are not dates", remedy, show=True)
     return moments
+
+
+def _has_times(clock: Floats, offset: Floats) -> bool:
+    """A column of midnights holds plain dates, unless they are moments in a time zone."""
+    return bool((clock % _DAY > 0).any() or np.isfinite(offset).any())
 
 
 def _parse(text: str, order: str) -> tuple[float, float]:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, counted, quoted
-from bayes_pwr.trial.cells import as_codes, as_event_code, column_of
+from bayes_pwr.trial.cells import Column, as_codes, as_event_code, column_of, find_name
 from bayes_pwr.trial.events import events_in, from_events, require_times, warn_of_absent_subjects
+from bayes_pwr.trial.gap_times import question_gap_times
 from bayes_pwr.trial.layers import Count, Layer, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
@@ -30,12 +31,18 @@ def means_no_event(code: str) -> bool:
 
 class EventList(Wide):
     def __init__(self, subjects: Subjects, layers: Sequence[Layer], time: str | None, status: str | None) -> None:
-        if time is None or status is None:
-            raise InputError("An event list needs `id`, `time` and `status` columns. Name all three.")
+        if time is None or (status is None and subjects.follow_up is None):
+            raise InputError(
+                "An event list needs `id`, `time` and `status` columns. Name all three; or, if its events are all "
+                "of one kind, give `follow_up` in place of `status`."
+            )
         super().__init__(subjects)
-        self.status, times = column_of(subjects.rows, status), column_of(subjects.rows, time)
+        self.times = times = column_of(subjects.rows, time)
         self.time = subjects.times(times, subjects.owner)
-        listed = [layer for layer in layers if isinstance(layer, TimeToEvent | Count) and _reads_the_list(layer)]
+        timed = [layer for layer in layers if isinstance(layer, TimeToEvent | Count)]
+        listed = [layer for layer in timed if _reads_the_list(layer)]
+        self.status = _of_one_kind(times, listed) if status is None else column_of(subjects.rows, status)
+        question_gap_times(subjects.rows, times, subjects.owner, self.status.codes(), subjects)
         self.events = {layer.name: events_in(self.status, layer, subjects) for layer in listed}
         self.used = {code for layer in listed for code in as_codes(1 if layer.event is None else layer.event)}
         self.event_rows = self._rows_of(listed)
@@ -46,19 +53,58 @@ class EventList(Wide):
             times.reject(unknown, "is empty for a subject who has other rows", "Fill it in or delete the row.")
         fatal = self._rows_of([layer for layer in listed if getattr(layer, "terminal", False)])
         self.dead, self.followed = subjects.among(subjects.owner[fatal]), self._followed(self.event_rows & ~fatal)
+        self.flagged = {layer.name for layer in timed if isinstance(layer, TimeToEvent) and self._is_by_row(layer)}
         self.needs_follow_up = np.zeros(len(subjects), dtype=bool)  # some layer is still open at their last row
 
     def read(self, layer: TimeToEvent | Count) -> Recorded:
+        if isinstance(layer, TimeToEvent) and layer.name in self.flagged:
+            return self._flagged_rows(layer)
         if layer.name not in self.events:
             return super().read(layer)
         rows = np.flatnonzero(self.events[layer.name])
         owner, status = self.subjects.owner[rows], self.status.take(rows)
         if isinstance(layer, TimeToEvent) and layer.terminal:
-            twice = pd.DataFrame({"owner": owner, "code": status.codes()}).duplicated(keep=False).to_numpy()
-            status.reject(twice, f"repeats a subject's terminal event '{layer.name}'", "Keep one row.")
+            _require_once(layer, status, owner, "Keep one row.")
         self.needs_follow_up |= isinstance(layer, Count) | ~self.subjects.among(owner)
         source = ("events", as_event_code(layer.event))
         return from_events(layer, source, owner, self.time[rows], self.followed, status, self.subjects)
+
+    def _is_by_row(self, layer: TimeToEvent) -> bool:
+        """Whether the layer has a status column of its own, which speaks of each row and not of the subject."""
+        subjects = self.subjects
+        if layer.status is None or layer.paramcd is not None:
+            return False
+        names = [layer.status] if layer.time is None else [layer.status, layer.time]
+        if any(subjects.in_baseline(name) or find_name(name, subjects.rows.columns) is None for name in names):
+            return False
+        return layer.time is None or any(_varies(column_of(subjects.rows, name), subjects.owner) for name in names)
+
+    def _flagged_rows(self, layer: TimeToEvent) -> Recorded:
+        """As in start/stop rows with a column of deaths beside that of the recurrent events."""
+        subjects, owner = self.subjects, self.subjects.owner
+        status = column_of(subjects.rows, str(layer.status))
+        times = self.times if layer.time is None else column_of(subjects.rows, layer.time)
+        time, event = subjects.times(times, owner), events_in(status, layer, subjects)
+        require_times(times, status, event, subjects)
+        remedy = "Mark only the row in which the event happens, or give the layer a `time` with one value a subject."
+        if not _varies(status, owner):
+            several_rows = np.bincount(owner)[owner] > 1
+            status.reject(event & several_rows, f"marks every row of a subject as the event '{layer.name}'", remedy)
+        rows = np.flatnonzero(event)
+        had_event = subjects.among(owner[rows])
+        if layer.terminal:
+            _require_once(layer, status.take(rows), owner[rows], remedy)
+            self.dead = self.dead | had_event
+
+        if times.name == self.times.name:
+            followed = self.followed
+            self.needs_follow_up |= ~had_event
+        else:
+            followed = self._latest(~np.isnan(time), time)
+            if subjects.follow_up is not None:
+                followed = np.where(np.isnan(followed), subjects.follow_up.end, followed)
+        source = ("rows", times.name, status.name, as_event_code(layer.event))
+        return from_events(layer, source, owner[rows], time[rows], followed, status.take(rows), subjects)
 
     def _own_rows(self, layer: TimeToEvent) -> Bools | None:
         return self.events.get(layer.name)
@@ -96,7 +142,7 @@ class EventList(Wide):
                 "no_closing_rows",
                 f"The last row of {counted(int(unclosed.sum()), 'subject')} is a non-terminal event before the "
                 "horizon, so their follow-up ends there. If they were followed further, the result is biased. "
-                + remedy,
+                f"{remedy} Times must count from the start, and not from the previous event.",
             )
         elif not closed.any() and self.subjects.baseline is None:
             self.subjects.warn(
@@ -143,11 +189,29 @@ class EventList(Wide):
     def _rows_of(self, layers: Sequence[Layer]) -> Bools:
         return np.any([np.zeros(len(self.time), dtype=bool), *(self.events[layer.name] for layer in layers)], axis=0)
 
-    def _latest(self, rows: Bools) -> Floats:
-        """Each subject's last time in these rows; NaN if they have none."""
+    def _latest(self, rows: Bools, time: Floats | None = None) -> Floats:
+        """Each subject's last time in these rows, by default of the list's own; NaN if they have none."""
         latest = np.full(len(self.subjects), np.nan)
-        np.fmax.at(latest, self.subjects.owner[rows], self.time[rows])
+        np.fmax.at(latest, self.subjects.owner[rows], (self.time if time is None else time)[rows])
         return latest
+
+
+def _of_one_kind(times: Column, layers: Sequence[TimeToEvent | Count]) -> Column:
+    """The status of a list that has none: a row with a time is an event."""
+    for layer in layers:
+        if layer.event is not None:
+            raise InputError(f"Layer '{layer.name}' has an `event`, which needs the data's `status` column.")
+    return Column("event", pd.Series(np.where(times.empty(), np.nan, 1.0), index=times.cells.index))
+
+
+def _varies(column: Column, owner: Ints) -> bool:
+    filled = ~column.empty()
+    return bool((pd.Series(column.codes()[filled]).groupby(owner[filled]).nunique() > 1).any())
+
+
+def _require_once(layer: TimeToEvent, status: Column, owner: Ints, remedy: str) -> None:
+    twice = pd.DataFrame({"owner": owner, "code": status.codes()}).duplicated(keep=False).to_numpy()
+    status.reject(twice, f"repeats a subject's terminal event '{layer.name}'", remedy)
 
 
 def _reads_the_list(layer: TimeToEvent | Count) -> bool:

@@ -11,6 +11,7 @@ from bayes_pwr.errors import InputError, counted, quoted
 from bayes_pwr.trial.cells import Column, as_codes
 from bayes_pwr.trial.layers import Count, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.status_checks import unknown_statuses
 from bayes_pwr.trial.subjects import Subjects
 
 _CENSORING_FLAG = re.compile(
@@ -43,6 +44,7 @@ def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) ->
                 f"which holds {quoted(sorted(present))}. Check the code.",
             )
         subjects.doubtful_events += status.likely_typos(code).items()
+    subjects.unknown_statuses += unknown_statuses(status).items()
     return found
 
 

@@ -17,6 +17,7 @@ from bayes_pwr.hushed import hushed
 from bayes_pwr.trial.cells import Column, as_text, find_name, is_number
 from bayes_pwr.trial.dates import as_days
 from bayes_pwr.trial.frames import STORED_AS_TEXT, VALUE_LABELS
+from bayes_pwr.trial.missing_codes import suspected_codes
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.terms import ALIAS, expand, with_numeric_comparisons
 
@@ -73,6 +74,10 @@ class _Variables:
             raise InputError(f"The term '{term}' transforms the arm. Write an interaction, such as arm:age.")
         for factor in dict.fromkeys(factor for product in products for factor in product if factor in self.values):
             self._question_digits(factor)
+        as_numbers = re.sub(r"\bC\([^()]*\)", "", " ".join(factor for product in products for factor in product))
+        for alias in dict.fromkeys(found[0] for found in ALIAS.finditer(as_numbers)):
+            if isinstance(self.values.get(alias), np.ndarray):
+                self.subjects.warnings += suspected_codes(self.columns[alias], self.values[alias])
         return products
 
     def width(self, products: list[list[str]]) -> int:
@@ -198,7 +203,7 @@ def _filled(column: Column, subjects: Subjects) -> Column:
         effect = "It then says little of their unseen outcomes, or of why they left"
         subjects.warn("filled_covariate", f"Covariate '{column.name}' is filled in for {empty.mean():.0%}. {effect}.")
     rows = np.where(empty, known[chosen], np.arange(len(empty)))
-    return Column(column.name, column.take(rows).cells.set_axis(column.cells.index))
+    return column.holding(column.take(rows).cells.set_axis(column.cells.index))
 
 
 def _values(column: Column) -> Any:

@@ -55,7 +55,7 @@ class Hce(Wide):
         mine, spared = self.place == place, self.place > place
         column.reject(mine & column.empty(), "is empty", f"The outcome '{layer.paramcd}' needs its value.")
         if isinstance(layer, Count):
-            count = counts_in(column)
+            count = counts_in(column, self.subjects)
             column.reject(
                 count == 0, f"counts no event of '{layer.paramcd}'", "Give those subjects their worst outcome."
             )
@@ -79,7 +79,7 @@ class Hce(Wide):
         return ~(self.place < self.codes.index(_code(layer))) if _code(layer) else None
 
     def _own(self, layer: Layer) -> Column:
-        return Column(self.value.name, self.value.cells.where(self.place == self.codes.index(_code(layer))))
+        return self.value.holding(self.value.cells.where(self.place == self.codes.index(_code(layer))))
 
     def _require_readable(self, layer: Layer) -> None:
         name = f"In the hce layout, layer '{layer.name}'"

@@ -124,6 +124,12 @@ class Measured(Layer):
     change_from: str | None = None
     compare: str | None = None
     responder: Code | None = None
+    window: float | Mapping[Code, float] | None = None
+
+    @property
+    def in_visits_file(self) -> bool:
+        """Whether its visits are rows of the trial's `Visits`, and not columns of the data."""
+        return bool(self.visits) and (self.paramcd is not None or self.column is not None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -132,14 +138,14 @@ class Measured(Layer):
             raise InputError(f"{layer} needs its `column`, or its `visits`.")
         if self.compare is not None:
             require_choice(f"{layer}: compare", self.compare, ("last_common_visit",))
+        if self.window is not None and not self.in_visits_file:
+            raise InputError(f"{layer} has a `window`, which needs `visits`, and a visits file with their `time`.")
         if self.visits is None:
             if self.compare is not None or (self.paramcd is not None and self.column is not None):
                 raise InputError(f"{layer} has a `{'compare' if self.compare else 'paramcd'}`, which needs `visits`.")
             return
         if not isinstance(self.visits, Mapping) or not self.visits:
             raise InputError(f"{layer}: `visits` maps each visit to its time, as in {{ y4 = 4, y12 = 12 }}.")
-        if self.column is not None:
-            raise InputError(f"{layer} has both `column` and `visits`. List the column among the visits.")
         limits.require_within(f"visits in layer '{self.name}'", len(self.visits), limits.VISITS, "List fewer.")
         for visit, time in self.visits.items():
             if time == 0:
@@ -149,16 +155,29 @@ class Measured(Layer):
             raise InputError(f"{layer} has two visits at one time. Give each its own.")
         in_order = sorted(((visit, float(time)) for visit, time in self.visits.items()), key=lambda pair: pair[1])
         object.__setattr__(self, "visits", immutabledict(in_order))
+        self._check_window(layer)
+
+    def _check_window(self, layer: str) -> None:
+        if isinstance(self.window, Mapping):
+            if set(self.window) != set(self.visits or ()):
+                raise InputError(f"{layer}: `window` must be one number, or give one for each of its `visits`.")
+            object.__setattr__(self, "window", immutabledict(self.window))
+        for reach in self.window.values() if isinstance(self.window, Mapping) else [self.window]:
+            if reach is not None and reach != 0:
+                require_number(f"{layer}: window", reach, above=0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Continuous(Measured):
     """A score measured at the horizon, in `column`, or at several visits.
 
-    `visits` maps each visit to its time; the last by the horizon is compared. They are columns, or with `paramcd`
-    the visits of the trial's `Visits`. `change_from` is a baseline to subtract. With `compare="last_common_visit"`,
-    the classical method compares each pair at the last visit that both have. Reaching `responder`, in the better
-    direction, beats not reaching it. With `margin_ratio`, the score is divided by `change_from` instead.
+    `visits` maps each visit to its time; the last by the horizon is compared. They are columns of the data; or,
+    with a `paramcd` or the `column` that holds the values, the visits of the trial's `Visits`. If those have a `time`,
+    `window` is how far from a visit's time a value may lie, and the nearest counts.
+
+    `change_from` is a baseline to subtract. With `compare="last_common_visit"`, the classical method compares each
+    pair at the last visit that both have. Reaching `responder`, in the better direction, beats not reaching it. With
+    `margin_ratio`, the score is divided by `change_from` instead.
     """
 
     kind: ClassVar[str] = "continuous"

@@ -11,6 +11,7 @@ from bayes_pwr.trial import hce
 from bayes_pwr.trial.adtte import OUTCOME_COLUMNS, Adtte
 from bayes_pwr.trial.assessments import with_last_event_free
 from bayes_pwr.trial.cells import as_codes, find_name
+from bayes_pwr.trial.delayed_entry import question_delayed_entry
 from bayes_pwr.trial.event_list import EventList
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
 from bayes_pwr.trial.layers import Count, Layer, Measured, Ordinal, TimeToEvent
@@ -20,6 +21,7 @@ from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.visit_file import VisitFile
 from bayes_pwr.trial.wide import Wide
+from bayes_pwr.trial.zero_times import with_zeros_read
 
 # The columns that each layout names in `[data]`.
 _COLUMNS = {
@@ -41,8 +43,10 @@ class Records(NamedTuple):
         codes = {code for event in events for code in as_codes(event)}
         for layout in self.layouts:
             layout.check_follow_up(hierarchy.horizon)
+            unknown = [(code, words) for code, words in layout.subjects.unknown_statuses if code not in codes]
+            layout.subjects.warnings += [words for _, words in unknown]
             for code, words in layout.subjects.doubtful_events:
-                if code not in codes:
+                if code not in codes and code not in dict(unknown):
                     layout.subjects.warn("likely_typo", f"{words} but is no event. Check it.")
         return hierarchy
 
@@ -62,10 +66,10 @@ def outcome_columns(arguments: Arguments, subjects: Subjects) -> set[str]:
     """The columns that are not known at baseline, under the data's own names."""
     layers = arguments["layers"]
     keys = ("time", "status", "column", "exposure", "last_event_free")
-    names = [getattr(layer, key, None) for layer in layers for key in keys]
+    names = [getattr(layer, key, None) for layer in layers if not getattr(layer, "visits", None) for key in keys]
     names += [name for layer in layers if isinstance(layer, Count) for name in layer.times or ()]
     names += [arguments[key] for key in (*_COLUMNS["long"], "reason", "follow_up") if isinstance(arguments[key], str)]
-    wide = (layer for layer in layers if isinstance(layer, Measured) and layer.paramcd is None)
+    wide = (layer for layer in layers if isinstance(layer, Measured) and not layer.in_visits_file)
     names += [str(visit) for layer in wide for visit in layer.visits or ()]
     of_layouts = {"adtte": OUTCOME_COLUMNS, "hce": (hce.PARAMETER, hce.VALUE, "AVAL", "GROUP", "GROUPN", "PARAMN")}
     names += of_layouts.get(arguments["layout"], ())
@@ -78,16 +82,18 @@ def read_records(arguments: Arguments, subjects: Subjects) -> Records:
     layers = [_made_explicit(layer, arguments, subjects) for layer in _with_shared_keys(arguments["layers"], subjects)]
     layout = _layout(arguments, layers, subjects)
     file = None if arguments["visits"] is None else VisitFile(arguments["visits"], subjects)
-    if file and not any(isinstance(layer, Measured) and layer.paramcd and layer.visits for layer in layers):
-        raise InputError("No layer reads the visits file. Give a score or a grade its `paramcd` and `visits`.")
+    if file and not any(isinstance(layer, Measured) and layer.in_visits_file for layer in layers):
+        raise InputError("No layer reads the visits file. Give a score its `visits`, and its `paramcd` or `column`.")
     recorded = []
     for layer in layers:
         assert isinstance(layer, TimeToEvent | Count | Measured)
         record = read_measured(layer, layout, file) if isinstance(layer, Measured) else layout.read(layer)
+        record = with_zeros_read(layer.name, record, subjects)
         if isinstance(layer, TimeToEvent) and layer.last_event_free is not None:
             record = with_last_event_free(layer, record, layout.last_event_free(layer), subjects)
         recorded.append(replace(record, applies=layout.applies(layer)))
     _require_follow_up(layers, recorded, subjects)
+    question_delayed_entry(recorded, arguments["entry"], subjects)
     return Records(subjects, layers, recorded, (layout,))
 
 
@@ -109,9 +115,9 @@ def _with_shared_keys(layers: Sequence[Layer], subjects: Subjects) -> list[Layer
     """What one layer says of an outcome's `levels` or `exposure` holds for every layer that compares it."""
 
     def outcome(layer: Any) -> str:
-        if layer.column is not None:
+        if layer.column is not None and not getattr(layer, "visits", None):
             return subjects.column(layer.column).name
-        return repr([getattr(layer, key, None) for key in ("paramcd", "visits", "times", "event")])
+        return repr([getattr(layer, key, None) for key in ("column", "paramcd", "visits", "times", "event")])
 
     shared: list[Any] = list(layers)
     for kind, key in ((Ordinal, "levels"), (Count, "exposure")):

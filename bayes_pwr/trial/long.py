@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError, counted, suggestion
 from bayes_pwr.trial.cells import Column, as_code, as_event_code, column_of
+from bayes_pwr.trial.derived_values import question_imputed, question_text_values
 from bayes_pwr.trial.events import (
     events_in,
     from_events,
@@ -15,8 +16,10 @@ from bayes_pwr.trial.events import (
     require_times,
     warn_of_absent_subjects,
 )
+from bayes_pwr.trial.gap_times import question_gap_times
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.status_checks import question_times_without_event
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.wide import Wide
 
@@ -55,6 +58,9 @@ class Long(Wide):
         event, stated = self._events(layer, rows, owner)
         self.all_events.append(bool(event.all()))
         time = self.subjects.times(column, owner)
+        question_gap_times(rows, column, owner, event, self.subjects)
+        if self.status is not None and as_code(layer.paramcd) not in self.recurrent:
+            question_times_without_event(column, time, column_of(rows, self.status), event, owner, self.subjects)
         followed = self._followed(layer, column, owner, time, event, stated)
         source, at = ("long", as_code(layer.paramcd), as_event_code(layer.event)), np.flatnonzero(event)
         record = from_events(layer, source, owner[at], time[at], followed, column.take(at), self.subjects)
@@ -66,7 +72,10 @@ class Long(Wide):
         if self.value is None:
             raise InputError(f"Layer '{layer.name}' has a `paramcd`, which needs `visits`, or the data's `value`.")
         rows, owner = self._rows(layer, recurs=False)
-        return self.subjects.once_each(column_of(rows, self.value), owner)
+        value = column_of(rows, self.value)
+        question_imputed(layer.name, rows, value, self.subjects, droppable=True)
+        question_text_values(layer.name, rows, value, self.subjects)
+        return self.subjects.once_each(value, owner)
 
     def check_follow_up(self, horizon: float) -> None:
         if self.subjects.follow_up is not None and self.all_events and all(self.all_events):

@@ -9,8 +9,10 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import InputError, quoted
 from bayes_pwr.trial.cells import Column, as_code, find_name, is_number
+from bayes_pwr.trial.derived_values import is_analysis_value, question_imputed, question_text_values
 from bayes_pwr.trial.frames import ORDER_LOST
 from bayes_pwr.trial.layers import Binary, Measured, Ordinal
+from bayes_pwr.trial.missing_codes import means_unknown, suspected_codes
 from bayes_pwr.trial.recorded import Recorded, Series
 from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.visit_file import VisitFile
@@ -21,13 +23,15 @@ def read_measured(layer: Measured, layout: Wide, file: VisitFile | None) -> Reco
     # A score in one column that has a horizon of its own was measured then.
     subjects, times = layout.subjects, tuple(layer.visits.values()) if layer.visits else (layer.horizon or np.inf,)
     source: tuple[object, ...]
-    if layer.paramcd is None or not layer.visits:
+    actual = last_seen = None
+    if not layer.in_visits_file:
         if layer.paramcd is None:
             columns = [subjects.column(str(name)) for name in layer.visits or [layer.column]]
         else:
             columns = [layout.scores(layer)]
         if len({column.name for column in columns}) < len(columns):
             raise InputError(f"Layer '{layer.name}' lists one column as two visits. List each once.")
+        _question_cdisc_columns(layer, columns[-1], subjects)
         each, scale = _values(layer, [*columns, *_baseline(layer, subjects, None)], subjects)
         values, source = np.column_stack(each[: len(columns)]), ("measured", columns[-1].name, layer.paramcd)
 
@@ -35,23 +39,41 @@ def read_measured(layer: Measured, layout: Wide, file: VisitFile | None) -> Reco
             named = ((column, cells[:, k]) for k, column in enumerate(columns) if cells[:, k].any())
             return "; ".join(f"column '{column.name}', {column.where(own)}" for column, own in named)
     elif file is None:
+        if layer.paramcd is None:
+            problem = f"Layer '{layer.name}' has both `column` and `visits`, which needs a visits file"
+            raise InputError(
+                f"{problem}. Give [data.visits]; or, if each visit is a column, list them all in `visits`."
+            )
         raise InputError(f"Layer '{layer.name}' has a paramcd, which needs a visits file. Give [data.visits].")
     else:
         found = file.read(layer)
         each, scale = _values(layer, [found.values, *_baseline(layer, subjects, file)], subjects)
-        values, source = np.full((len(subjects), len(times)), np.nan), ("visits", as_code(layer.paramcd))
+        values = np.full((len(subjects), len(times)), np.nan)
         values[found.owner, found.visit] = each[0]
+        source = ("visits", found.values.name, as_code(layer.paramcd))
+        if found.time is not None:
+            actual, last_seen = np.full(values.shape, np.nan), found.last_seen
+            actual[found.owner, found.visit] = found.time
 
         def where(cells: Bools) -> str:
             return found.values.where(cells[found.owner, found.visit])
 
     baseline = None if layer.change_from is None else each[-1]
-    series = Series(values, times, baseline, where, relative=baseline is not None and layer.margin_ratio is not None)
+    relative = baseline is not None and layer.margin_ratio is not None
+    series = Series(values, times, baseline, where, relative, actual, last_seen)
     names = ("no", "yes") if isinstance(layer, Binary) and layer.levels is None else tuple(scale)
     return Recorded(
         source, values[:, -1], levels=tuple(scale.values()), level_names=names, responder=_responder(layer, scale),
         series=series if layer.visits or layer.change_from or layer.horizon else None,
     )  # fmt: skip
+
+
+def _question_cdisc_columns(layer: Measured, column: Column, subjects: Subjects) -> None:
+    """In a table with a row a subject, such as one visit of a BDS data set."""
+    if subjects.row_each and is_analysis_value(column.name):
+        question_imputed(layer.name, subjects.rows, column, subjects, droppable=False)
+        if layer.paramcd is None:
+            question_text_values(layer.name, subjects.rows, column, subjects)
 
 
 def _responder(layer: Measured, scale: dict[str, float]) -> float | None:
@@ -84,6 +106,8 @@ def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> t
     """Each column on the layer's one scale, and a grade's levels on it."""
     if not isinstance(layer, Ordinal):
         numbers = [column.numbers() for column in columns]
+        for column, own in zip(columns, numbers, strict=True):
+            subjects.warnings += suspected_codes(column, own)
         if layer.margin_ratio is not None:
             remedy = f"The `margin_ratio` of layer '{layer.name}' needs the scores themselves, not changes or logs."
             for column, own in zip(columns, numbers, strict=True):
@@ -111,7 +135,22 @@ def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> t
         column.reject(~np.isin(cells, list(lookup)), "has unlisted levels", remedy, show=True)
         return np.array([lookup[cell] for cell in cells], dtype=float)
 
-    return [graded(column) for column in columns], scale
+    grades = [graded(column) for column in columns]
+    if layer.levels is None:
+        _question_levels(layer, columns, subjects)
+    return grades, scale
+
+
+def _question_levels(layer: Ordinal, columns: Sequence[Column], subjects: Subjects) -> None:
+    """Levels that were found in the data may include a code, or a word, for "unknown"."""
+    for column in columns:
+        codes = column.codes()
+        if all(map(is_number, set(codes) - {""})):
+            subjects.warnings += suspected_codes(column, column.numbers())
+        for word in filter(means_unknown, sorted(set(codes))):
+            found = f"Column '{column.name}' has '{word}' in {column.where(codes == word)}"
+            remedy = "If it means missing, leave those cells empty."
+            subjects.warn("missing_code", f"{found}, which layer '{layer.name}' ranks as a level. {remedy}")
 
 
 def _levels_in(layer: Ordinal, columns: Sequence[Column], subjects: Subjects) -> list:

@@ -1,7 +1,7 @@
 """Values that look like codes for "missing", though nothing declares them."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _UNKNOWN = re.compile(
 )
 # Such as 99, -999, 998, 888 and 99.9; and the single digits that questionnaires use.
 _USUAL_CODE = re.compile(r"-?(9{2,}(\.9+)?|9+[78]|8{2,}|7{2,})|-[1789]|9")
+# Follow-up may well end for everybody on day 98.
+_USUAL_CODE_OF_A_TIME = re.compile(r"9{3,}|8{4,}")
 _A_PILE = 3
 # A pile this far beyond the other values, as a share of their range, is no tail of theirs.
 _GAP_BESIDE_A_PILE = 0.25
@@ -34,12 +36,14 @@ def is_usual_code(code: str) -> bool:
     return _USUAL_CODE.fullmatch(code) is not None
 
 
-def suspected_codes(column: Column, values: Floats, labels: Mapping[str, str]) -> Iterator[Caution]:
+def suspected_codes(column: Column, values: Floats, are_times: bool = False) -> Iterator[Caution]:
     """A warning for each value that is labelled as unknown, or is a usual code and lies apart from the rest."""
+    labels = column.labels
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     # Only the few values at either end can lie apart.
     ends = np.unique(np.r_[distinct[:4], distinct[-4:]])
-    codes = [value for value in ends if is_usual_code(as_code(value))]
+    usual = _USUAL_CODE_OF_A_TIME if are_times else _USUAL_CODE
+    codes = [value for value in ends if usual.fullmatch(as_code(value))]
     others = distinct[~np.isin(distinct, codes)]
     suspects = {value for value in codes if _lies_apart(value, int(counts[distinct == value][0]), others)}
     unknown = [float(code) for code, label in labels.items() if is_number(code) and means_unknown(label)]

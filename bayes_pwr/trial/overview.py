@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.followed import Followed
 from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.records import Record, Remarks
 from bayes_pwr.trial.layers import Count, Layer
@@ -41,15 +42,16 @@ class States(Record):
 
 
 class Attendance(Record):
-    """The subjects of one arm at one visit. The four states add up to the arm."""
+    """The subjects of one arm at one visit. The five states add up to the arm."""
 
     layer: str
     time: float
     arm: str
     recorded: int
     gap: int  # recorded at a later visit
-    left: int
+    left: int  # nothing at all was recorded from then on
     ended_by_terminal: int
+    missed: int = 0  # no value then or later, though still followed in another layer
 
 
 class Units(Record):
@@ -138,11 +140,16 @@ def coarsening(cohort: Cohort) -> Iterator[States]:
 
 
 def attendance(cohort: Cohort) -> Iterator[Attendance]:
+    """Who was seen at each visit by the horizon, and why the others were not."""
     for layer in (one for one in cohort.histories if isinstance(one, Measurement) and one.has_visits):
+        followed_until = Followed.of(cohort).alive
         for k, time in enumerate(layer.visits[: layer.compared + 1]):
             recorded = ~np.isnan(layer.series[:, k])
             gap, ended = ~recorded & (layer.last_recorded > k), ~recorded & (cohort.stop <= time)
-            states = {"recorded": recorded, "gap": gap, "left": ~(recorded | gap | ended), "ended_by_terminal": ended}
+            unseen = ~(recorded | gap | ended)
+            missed = unseen & (followed_until >= time)
+            states = {"recorded": recorded, "gap": gap, "missed": missed, "left": unseen & ~missed}
+            states["ended_by_terminal"] = ended
             for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated)):
                 counts = {state: int((mask & members).sum()) for state, mask in states.items()}
                 yield Attendance(layer=layer.name, time=time, arm=arm, **counts)

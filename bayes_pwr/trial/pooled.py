@@ -12,7 +12,7 @@ from bayes_pwr.errors import InputError, counted, quoted
 from bayes_pwr.trial.cells import Column, as_code, find_name, is_number
 from bayes_pwr.trial.external import PLACE, about_external
 from bayes_pwr.trial.layouts import Records
-from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.recorded import Recorded, Series
 from bayes_pwr.trial.subjects import FollowUp, Subjects
 
 
@@ -87,6 +87,9 @@ def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
 
         baseline = None if ours.baseline is None else np.r_[ours.baseline, theirs.baseline]
         changes["series"] = ours._replace(values=np.r_[ours.values, theirs.values], baseline=baseline, where=where)
+        if ours.actual is not None or theirs.actual is not None:
+            actual, last_seen = np.r_[_actual(ours), _actual(theirs)], np.r_[ours.last_visit, theirs.last_visit]
+            changes["series"] = changes["series"]._replace(actual=actual, last_seen=last_seen)
     if own.level_names != outside.level_names:
         # Levels that are their own numbers mean the same in both files, whichever of them occur.
         if any(one.level_names != tuple(map(as_code, one.levels)) for one in (own, outside)):
@@ -94,6 +97,10 @@ def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
         levels = tuple(sorted({*own.levels, *outside.levels}))
         changes |= {"levels": levels, "level_names": tuple(map(as_code, levels))}
     return replace(own, **changes)
+
+
+def _actual(series: Series) -> Floats:
+    return np.full(series.values.shape, np.nan) if series.actual is None else series.actual
 
 
 def _stacked(one: Floats, other: Floats) -> Floats:

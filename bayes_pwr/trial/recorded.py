@@ -18,11 +18,21 @@ class Series(NamedTuple):
     baseline: Floats | None
     where: Callable[[Bools], str]  # locates some of the values in the data
     relative: bool = False  # the change is a ratio to the baseline
+    # If the file says when values were measured: the time of each, and each subject's latest, at a visit or not.
+    actual: Floats | None = None
+    last_seen: Floats | None = None
+
+    @property
+    def measured_at(self) -> Floats:
+        """(subjects, visits): each value's actual time, or else its visit's."""
+        scheduled = np.broadcast_to(self.times, self.values.shape)
+        return scheduled if self.actual is None else np.where(np.isnan(self.actual), scheduled, self.actual)
 
     @property
     def last_visit(self) -> Floats:
         """The time of each subject's; 0 if they have none."""
-        return np.where(np.isnan(self.values) | np.isinf(self.times), 0, self.times).max(axis=1)
+        at_a_visit = np.where(np.isnan(self.values) | np.isinf(self.times), 0, self.measured_at).max(axis=1)
+        return at_a_visit if self.last_seen is None else np.maximum(at_a_visit, self.last_seen)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ def remarks_on(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[str]:
         if np.isnan(history.value).all():
             yield Caution("empty_layer", f"Layer '{history.name}' is missing for everybody, so it decides no pair.")
             continue
+        if isinstance(history, Measurement) and not history.levels:
+            yield from _of_constant_score(history)
         if not isinstance(history, Measurement):
             yield from _of_events(cohort, e)
         elif history.has_visits:
@@ -37,6 +39,13 @@ def remarks_on(cohort: Cohort, strata: tuple[str, ...]) -> Iterator[str]:
             words = f"Layer '{layer.name}' has a margin longer than the horizon, so it decides no pair."
             yield Caution("long_margin", words)
         yield from _of_rule(cohort, layer)
+
+
+def _of_constant_score(history: Measurement) -> Iterator[Caution]:
+    values = history.value[~np.isnan(history.value)]
+    if len(values) >= FEW_SUBJECTS and np.ptp(values) == 0:
+        words = f"Layer '{history.name}' is {values[0]:g} for everybody who has a value, so it decides no recorded pair"
+        yield Caution("constant_score", f"{words}. Check its column, and any formulas that fill it.")
 
 
 def _of_rule(cohort: Cohort, rule: Rule) -> Iterator[str]:

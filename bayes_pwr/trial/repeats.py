@@ -48,7 +48,7 @@ def _same_values(one: Recorded, other: Recorded) -> bool:
     if one.series and other.series:
         pairs += [(one.series.values, other.series.values), (one.series.times, other.series.times)]
         first, second = (np.empty(0) if own.baseline is None else own.baseline for own in (one.series, other.series))
-        pairs.append((first, second))
+        pairs += [(first, second), (one.series.actual, other.series.actual)]
     elif one.series or other.series:
         return False
     return all(a is None or b is None or np.array_equal(a, b, equal_nan=True) for a, b in pairs)

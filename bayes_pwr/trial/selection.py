@@ -10,7 +10,9 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Bools
 from bayes_pwr.errors import InputError, counted, listing, quoted, suggestion
 from bayes_pwr.trial.cells import Column, as_codes, column_of, find_name
+from bayes_pwr.trial.ids import question_repeated_ids
 from bayes_pwr.trial.subjects import Subjects
+from bayes_pwr.trial.visit_file import Visits
 from bayes_pwr.trial.where import in_words, matching
 
 _RECORD_FLAG = re.compile(r"(ANL\d+|AOCC\w*|\w*R)FL", re.I)
@@ -26,10 +28,18 @@ def selected(arguments: Mapping[str, Any]) -> Subjects:
     )  # fmt: skip
     for name, values in arguments["where"].items():
         _keep_matching(subjects, name, values)
+    if (
+        isinstance(visits := arguments["visits"], Visits)
+        and layout == "wide"
+        and visits.frame.equals(arguments["frame"])
+    ):
+        subjects.allow_several_rows()
     if subjects.one_row_each:
         subjects.require_one_row_each()
     if arguments["population"] is not None:
         _keep_population(subjects, arguments["population"], rows_stand_alone=layout in ("adtte", "long"))
+    if subjects.id is None:
+        question_repeated_ids(subjects, (arguments["matched"], arguments["cluster"]))
     return subjects
 
 
@@ -92,7 +102,7 @@ def _arms(subjects: Subjects, name: str) -> Column:
         planned = subjects.column(in_adsl)
         if (planned.codes() == column.codes())[~column.empty()].all():
             subjects.notes.append(f"The arm of {whom} is taken from '{planned.name}'.")
-            return Column(column.name, planned.cells)
+            return column.holding(planned.cells)
     subjects.warn(
         "subjects_left_out",
         f"Left out {whom} which biases the result if they were randomised. Take the arm from a column of the "

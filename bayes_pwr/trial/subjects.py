@@ -11,8 +11,11 @@ from bayes_pwr.errors import Caution, InputError, counted, quoted, require_numbe
 from bayes_pwr.trial.cells import Column, column_of, find_name
 from bayes_pwr.trial.dates import days_since
 from bayes_pwr.trial.frames import DURATION_UNITS
+from bayes_pwr.trial.missing_codes import suspected_codes
 from bayes_pwr.trial.round_off import without_noise_at_zero
 from bayes_pwr.trial.units import KNOWN_UNITS, as_unit
+
+_WITHIN_SITES = 'If subjects are numbered within sites, give both columns, as in id = ["site", "id"].'
 
 
 class FollowUp(NamedTuple):
@@ -42,6 +45,8 @@ class Subjects:
         self.notes: list[str] = []
         self.warnings: list[Caution] = []
         self.doubtful_events: list[tuple[str, str]] = []  # a status value, and why it may be a typo
+        self.unknown_statuses: list[tuple[str, Caution]] = []  # each warns unless it is some layer's event
+        self.on_study: Floats | None = None  # each one's time by a look's cutoff
         self.outcome_columns: set[str] = set()
         self.left_out = {"subjects": 0, "rows": 0}
         self.one_row_each = one_row_each
@@ -58,6 +63,11 @@ class Subjects:
             self.owner = self.index.get_indexer(ids)
             problem = "has subjects that the subjects table lacks"
             column_of(frame, id).reject(self.owner < 0, problem, "Add them to it.", show=True)
+
+    def allow_several_rows(self) -> None:
+        """Of a wide table that is the visits file too."""
+        if len(self.rows) > len(self) and self.baseline is None:
+            self.one_row_each = self.row_each = False
 
     def require_one_row_each(self) -> None:
         """Once `where` has picked among a subject's rows. Subjects then go in the order of the rows that are left."""
@@ -103,7 +113,7 @@ class Subjects:
         """A column with one cell a subject: from the subjects table, or else constant over their rows."""
         if self.in_baseline(name):
             found = column_of(self.baseline, name)
-            return Column(found.name, found.cells.set_axis(self.index))
+            return found.holding(found.cells.set_axis(self.index))
         if find_name(name, self.rows.columns) is None:
             raise InputError(f"The data have no column '{name}'. {suggestion(name, self.names)}")
         found = column_of(self.rows, name)
@@ -115,10 +125,9 @@ class Subjects:
         owner, cells = of_rows[filled], found.cells[filled]
         values = pd.factorize(Column(found.name, cells).codes())[0]
         owners, first, inverse = np.unique(owner, return_index=True, return_inverse=True)
-        column = Column(found.name, cells.iloc[first].set_axis(owners).reindex(range(len(self))))
-        column = Column(found.name, column.cells.set_axis(self.index))
+        column = found.holding(cells.iloc[first].set_axis(owners).reindex(range(len(self))).set_axis(self.index))
         changing = np.isin(of_rows, owner[values != values[first][inverse]]) & filled
-        remedy = "It must have one value for each subject."
+        remedy = f"It must have one value for each subject. {_WITHIN_SITES}"
         found.reject(changing, "changes within a subject", remedy, show=True)
         return column
 
@@ -137,21 +146,29 @@ class Subjects:
 
     def times(self, column: Column, owner: Ints | None = None) -> Floats:
         """A column of times, or of dates if there is an origin. `owner` is given for a column of rows."""
+        times = self.signed_times(column, owner)
         if self.origin is None:
-            if unit := self.marked(DURATION_UNITS).get(column.name):
-                self.require_unit("days", f"column '{column.name}' is read")
-                self.warn(
-                    "converted_duration",
-                    f"Column '{column.name}' is a duration in {unit}, and was converted to days. The horizon, "
-                    "margins and other times must be in days too.",
-                )
-            times = without_noise_at_zero(column.numbers())
             column.reject(times < 0, "has negative times", "Times count from 0; correct them.", show=True)
-            return times
-        self.require_unit("days", "times from dates are")
-        origin = self.column(self.origin) if owner is None else self.column(self.origin).take(owner)
-        times = days_since(origin, column, self.date_order, self.notes)
-        column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
+        else:
+            origin = self.column(self.origin)
+            column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
+        return times
+
+    def signed_times(self, column: Column, owner: Ints | None = None) -> Floats:
+        """The same, where a time may come before the start."""
+        if self.origin is not None:
+            self.require_unit("days", "times from dates are")
+            origin = self.column(self.origin) if owner is None else self.column(self.origin).take(owner)
+            return days_since(origin, column, self.date_order, self.notes)
+        if unit := self.marked(DURATION_UNITS).get(column.name):
+            self.require_unit("days", f"column '{column.name}' is read")
+            self.warn(
+                "converted_duration",
+                f"Column '{column.name}' is a duration in {unit}, and was converted to days. The horizon, "
+                "margins and other times must be in days too.",
+            )
+        times = without_noise_at_zero(column.numbers())
+        self.warnings += suspected_codes(column, times, are_times=True)
         return times
 
     def strata(self, names: tuple[str, ...]) -> tuple[Ints, tuple[str, ...]]:
@@ -194,6 +211,6 @@ def _ids(frame: pd.DataFrame, name: str, unique: bool) -> np.ndarray:
     column.reject(ids == "", "is empty", "Every row needs its subject's id.")
     if unique:
         repeated = pd.Series(ids).duplicated(keep=False).to_numpy()
-        remedy = 'Give each subject one row, or use layout = "events" or "long" for several.'
+        remedy = 'Give each subject one row, or use layout = "events" or "long" for several. ' + _WITHIN_SITES
         column.reject(repeated, "has duplicate ids", remedy, show=True)
     return ids

@@ -23,9 +23,11 @@ from bayes_pwr.trial.calendar import Calendar, Moment, at_cutoff, keep_entered
 from bayes_pwr.trial.cells import as_codes, as_text
 from bayes_pwr.trial.description import Description
 from bayes_pwr.trial.external import PLACE, External, read_external, remarks_of
+from bayes_pwr.trial.first_day import counted_as_in_adtte, question_first_day
 from bayes_pwr.trial.formula import model_columns
 from bayes_pwr.trial.frames import own_copy, reading_notes
 from bayes_pwr.trial.hierarchy import Hierarchy, Horizon
+from bayes_pwr.trial.ids import checked_id
 from bayes_pwr.trial.layers import Code, Codes, Layer, as_names, one_or_more
 from bayes_pwr.trial.layouts import Records, outcome_columns, read_records, require_layout
 from bayes_pwr.trial.leaving import AfterLeaving, Reasons, assuming, checked_rules
@@ -53,7 +55,8 @@ class Trial(Remarked):
         strata: Columns within whose levels pairs form.
         layout: "wide" (a row per subject), "events" (a row per event), "long" (a row per subject and parameter),
             "adtte" (the same, in CDISC's names) or "hce" (a row per subject, with their worst outcome).
-        id, time, status, parameter, value: The subject column, and those that the layout needs.
+        id, time, status, parameter, value: The subject column, and those that the layout needs. `id` may list
+            several columns, such as a site and a number within it.
         follow_up: The column where follow-up ends, or one time for all. An event that did not happen needs no record.
         where: Keeps the rows that have a given value, or one of a list, in each of its columns.
         time_unit: A word for sentences and axes, such as "days". It converts nothing.
@@ -89,7 +92,7 @@ class Trial(Remarked):
         covariates: Sequence[str] = (),
         strata: Sequence[str] = (),
         layout: str = "wide",
-        id: str | None = None,
+        id: str | Sequence[str] | None = None,
         time: str | None = None,
         status: str | None = None,
         subjects: pd.DataFrame | None = None,
@@ -129,7 +132,7 @@ class Trial(Remarked):
         self.arguments: Mapping[str, Any] = immutabledict({
             "frame": frame, "arm": arm, "treatment": treatment, "control": control, "layers": layers,
             "horizon": dict(horizon) if isinstance(horizon, Mapping) else horizon,
-            "covariates": covariates, "strata": strata, "layout": layout, "id": id, "time": time,
+            "covariates": covariates, "strata": strata, "layout": layout, "id": checked_id(id), "time": time,
             "status": status, "subjects": subjects, "population": population, "origin": origin,
             "date_order": date_order, "visits": visits, "reason": reason, "administrative": administrative,
             "after_leaving": checked_rules(after_leaving), "parameter": parameter, "value": value,
@@ -174,6 +177,7 @@ class Trial(Remarked):
         cohort, self.order = self._assemble(hierarchy, treated, stratum, reasons, of_subjects, last_keys)
         self.reasons, self.calendar = reasons and reasons.take(self.order), calendar and calendar.take(self.order)
         if self.calendar and self.calendar.cutoff is not None:
+            question_first_day(cohort, self.calendar, people, arguments["layout"])
             cohort, self.reasons = at_cutoff(cohort, self.reasons, self.calendar, people, self.order)
         cohort, adjusted_for = adjustment.applied(cohort, terms.values[self.order], terms.names, people)
         self._weighing = weighing.facts(cohort, arguments) | {"adjust": adjusted_for}
@@ -291,6 +295,7 @@ class Trial(Remarked):
         keys += [column for r in hierarchy.recorded if r.history is not None for column in r.history.T]
         for series in (r.series for r in hierarchy.recorded if r.series):
             keys += [*series.values.T, *([] if series.baseline is None else [series.baseline])]
+            keys += [] if series.actual is None else list(series.actual.T)
         keys += [reasons.each.astype(float)] if reasons else []
         order = np.lexsort([*reversed([*keys, *last_keys]), ~treated, stratum])
         covariates = {t: Covariates.standardise(x[order], names, by_arm) for t, (x, names, by_arm) in raw.items()}
@@ -329,6 +334,10 @@ def _read_randomised(arguments: Mapping[str, Any]) -> tuple[Records, Bools, Cale
         calendar = Calendar.read(people, entry, given["cutoff"])
         inside = keep_entered(people, calendar, treated)
         treated, calendar = treated[inside], calendar.take(inside)
+        if given["layout"] == "adtte":
+            calendar = counted_as_in_adtte(calendar, people)
+        if calendar.cutoff is not None:
+            people.on_study = calendar.cutoff - calendar.entry
     return read_records(given, people), treated, calendar
 
 

@@ -7,20 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_pwr.trial.cells import as_code, as_codes, as_text, find_name, is_number
+from bayes_pwr.trial.cells import as_code, as_codes, find_name, is_number, labels_of
 from bayes_pwr.trial.event_list import means_no_event
 from bayes_pwr.trial.frames import VALUE_LABELS, plain
+from bayes_pwr.trial.ids import with_one_id
 from bayes_pwr.trial.layers import Binary, Measured
 from bayes_pwr.trial.visit_file import Visits
 
 # What a plan names of a column that it reads as yes or no.
 _YES = "\0"
-
-
-def labels_of(frame: pd.DataFrame, column: Any) -> dict[str, str]:
-    """By the code."""
-    labels = frame.attrs.get(VALUE_LABELS, {}).get(column, {})
-    return {as_code(value): as_text(label) for value, label in labels.items()}
 
 
 def with_labels(frame: pd.DataFrame, columns: list[Any]) -> pd.DataFrame:
@@ -34,7 +29,8 @@ def with_labels(frame: pd.DataFrame, columns: list[Any]) -> pd.DataFrame:
 
 
 def as_the_plan_names_them(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """`Trial`'s arguments, with labels in place of numbers in the columns where the plan goes by labels."""
+    """`Trial`'s arguments, with one id column, and labels in place of numbers where the plan goes by labels."""
+    arguments = with_one_id(arguments)
     changed = {key: _relabelled(arguments[key], _named(arguments)) for key in ("frame", "subjects")}
     if isinstance(visits := arguments["visits"], Visits) and visits.frame.attrs.get(VALUE_LABELS):
         changed["visits"] = replace(visits, frame=_relabelled(visits.frame, _named_in_visits(arguments, visits)))
@@ -69,7 +65,7 @@ def _named(arguments: Mapping[str, Any]) -> Iterator[tuple[str | None, Any]]:
         yield arguments["reason"], reasons
     for layer in arguments["layers"]:
         if isinstance(layer, Measured):
-            levels = getattr(layer, "levels", None) or (_YES if isinstance(layer, Binary) else None)
+            levels = _levels_of(layer)
             columns = (layer.column, layer.change_from, *map(str, layer.visits or ()))
             yield from ((column, levels) for column in columns if levels)
         elif status := getattr(layer, "status", None) or arguments["status"]:
@@ -81,7 +77,11 @@ def _named(arguments: Mapping[str, Any]) -> Iterator[tuple[str | None, Any]]:
 def _named_in_visits(arguments: Mapping[str, Any], visits: Visits) -> Iterator[tuple[str | None, Any]]:
     yield from (visits.where or {}).items()
     for layer in arguments["layers"]:
-        if isinstance(layer, Measured) and layer.paramcd is not None and layer.visits:
-            yield from ((visits.parameter, layer.paramcd), (visits.visit or "AVISIT", list(layer.visits)))
-            if levels := getattr(layer, "levels", None):
-                yield from ((visits.value, levels), (layer.change_from, levels))
+        if isinstance(layer, Measured) and layer.in_visits_file:
+            yield from ((visits.parameter, layer.paramcd), (visits.visit or "AVISIT", list(layer.visits or ())))
+            if levels := _levels_of(layer):
+                yield from ((layer.column or visits.value, levels), (layer.change_from, levels))
+
+
+def _levels_of(layer: Measured) -> Any:
+    return getattr(layer, "levels", None) or (_YES if isinstance(layer, Binary) else None)

@@ -14,13 +14,18 @@ from bayes_pwr.trial.subjects import Subjects
 
 # Beyond this share of a terminal layer's follow-up, the time that only visits vouch for may bias its hazard.
 _MUCH_ADDED = 0.05
+_ROUND_OFF = 1e-10
 
 
 def check_against_terminal(name: str, series: Series, ending: str, stop: Floats, subjects: Subjects) -> None:
-    """A visit has a window, so a value may be taken a little before the visit's time."""
+    """A value with no time of its own may have been taken a little before its visit's."""
     times = np.array(series.times)
-    late = ~np.isnan(series.values) & (times > stop[:, None]) & np.isfinite(times)
-    impossible = late & ((times + np.r_[0, times[:-1]]) / 2 > stop[:, None])
+    measured_at = series.measured_at
+    late = ~np.isnan(series.values) & (measured_at * (1 - _ROUND_OFF) > stop[:, None]) & np.isfinite(times)
+    earliest = (times + np.r_[0, times[:-1]]) / 2
+    if series.actual is not None:
+        earliest = np.where(np.isnan(series.actual), earliest, measured_at)
+    impossible = late & (earliest > stop[:, None])
     words = f"Layer '{name}' has a value at a visit after the terminal event '{ending}', in"
     if impossible.any():
         remedy = "Correct the times, or remove the values if they were carried forward or imputed."
@@ -74,6 +79,6 @@ def as_measurement(series: Series, order: Ints, subjects: Subjects, **common: An
         baseline = np.where(unknown, np.quantile(baseline[~unknown], 0.5, method="lower"), baseline)[order]
     measurement = Measurement(
         **common, visits=series.times, compared=by_horizon[-1], recorded=values[order], baseline=baseline,
-        decimals=decimals, relative=series.relative,
+        decimals=decimals, relative=series.relative, actual=None if series.actual is None else series.actual[order],
     )  # fmt: skip
     return replace(measurement, value=measurement.change(measurement.series[:, measurement.compared]))

@@ -8,7 +8,9 @@ from bayes_pwr.errors import InputError
 from bayes_pwr.trial.cells import Column, as_event_code, column_of
 from bayes_pwr.trial.events import events_in, from_events, question_absent_status, require_times
 from bayes_pwr.trial.layers import Count, Layer, Measured, TimeToEvent
+from bayes_pwr.trial.missing_codes import suspected_codes
 from bayes_pwr.trial.recorded import Recorded
+from bayes_pwr.trial.status_checks import question_times_without_event
 from bayes_pwr.trial.subjects import Subjects
 
 
@@ -55,6 +57,7 @@ class Wide:
         time, status = subjects.column(layer.time), subjects.column(layer.status)
         value, event = subjects.times(time), events_in(status, layer, subjects)
         require_times(time, status, event, subjects)
+        question_times_without_event(time, value, status, event, np.arange(len(subjects)), subjects)
         if subjects.follow_up is not None:
             value = np.where(time.empty() & ~status.empty(), subjects.follow_up.end, value)
         subjects.doubtful_events += status.stray_words().items() if layer.event is not None else ()
@@ -76,7 +79,7 @@ class Wide:
             choices = "a `column` of counts, columns of event `times`, or an `event` code in an event list"
             raise InputError(f"Layer '{layer.name}' needs {choices}.")
         column = self.subjects.column(layer.column)
-        value = counts_in(column)
+        value = counts_in(column, self.subjects)
         return Recorded(("count", column.name), value, exposure=self._exposure(layer, ~np.isnan(value)))
 
     def _dated_counts(self, layer: Count) -> Recorded:
@@ -111,8 +114,10 @@ class Wide:
         return exposure
 
 
-def counts_in(column: Column) -> Floats:
+def counts_in(column: Column, subjects: Subjects) -> Floats:
+    """The cells as whole numbers, NaN where empty."""
     value = column.numbers()
     column.reject((value < 0) | (value % 1 > 0), "is not a count", "Counts are 0, 1, 2, ...", show=True)
     column.reject(value > limits.COUNT, f"is above {limits.COUNT:,}", "Use a continuous layer.", show=True)
+    subjects.warnings += suspected_codes(column, value)
     return value
