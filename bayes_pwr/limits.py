@@ -11,6 +11,7 @@ SUBGROUPS = 30
 VISITS = 50
 ASSESSMENTS = 5_000
 COUNT = 10_000
+QUICK_COUNT = 1000  # beyond it, counts are simulated and not integrated over
 DRAWS = 200_000
 PERMUTATIONS = 10_000_000
 FILE_BYTES = 500_000_000

@@ -43,9 +43,10 @@ def analyze(
 ) -> None:
     """Estimate the win ratio. --out writes an HTML report, JSON, CSV tables and the draws."""
     delivery = Delivery.checked(json, show, full, out, figures, overwrite)
-    run = partial(open_plan(plan, data, model_file).analyze, method=method, model=model, permutations=permutations)
+    opened = _opened_for_work(plan, data, model_file)
+    run = partial(opened.analyze, method=method, model=model, permutations=permutations)
     result = run(interval=interval, bootstrap=bootstrap, level=level, seed=seed, workers=workers, progress=not quiet)
-    delivery.of(result)
+    delivery.of(result, opened.data_warnings())
 
 
 def sensitivity(
@@ -70,10 +71,10 @@ def sensitivity(
 
     names = choices("--only", only, KINDS)
     delivery = Delivery.checked(json, show, full, out, figures, overwrite)
-    opened = open_plan(plan, data, model_file)
+    opened = _opened_for_work(plan, data, model_file)
     posterior = opened.analyze(model=model, level=level, seed=seed, workers=workers, progress=not quiet)
     assert isinstance(posterior, bp.Posterior)
-    delivery.of(opened.sensitivity(posterior, names))
+    delivery.of(opened.sensitivity(posterior, names), opened.data_warnings())
 
 
 def interim(
@@ -97,8 +98,9 @@ def interim(
     """The chance that a trial under way will succeed, and whether to stop. --out writes the committee's report."""
     delivery = Delivery.checked(json, show, full, out, figures, overwrite)
     sizes = numbers("--final-size", final_size, int) if final_size else None
-    run = partial(open_plan(plan, data, model_file).interim, final_size=sizes, cutoff=cutoff, model=model)
-    delivery.of(run(level=level, seed=seed, workers=workers, progress=not quiet))
+    opened = _opened_for_work(plan, data, model_file)
+    run = partial(opened.interim, final_size=sizes, cutoff=cutoff, model=model)
+    delivery.of(run(level=level, seed=seed, workers=workers, progress=not quiet), opened.data_warnings())
 
 
 def compare(
@@ -116,7 +118,7 @@ def compare(
     """The posterior, plug-in, classical, IPCW and imputation results, side by side."""
     from bayes_pwr.report import result_sections, section, terminal
 
-    opened = open_plan(plan, data, model_file)
+    opened = _opened_for_work(plan, data, model_file)
     comparison = opened.compare(
         model=model, bootstrap=bootstrap, level=level, seed=seed, workers=workers, progress=not quiet
     )
@@ -126,7 +128,7 @@ def compare(
         terminal.say(section.headline(comparison["classical"].estimate.trial))
         terminal.show(result_sections.of_comparison(comparison))
         terminal.show_notes(dict.fromkeys(note for result in comparison.values() for note in result.notes))
-    terminal.warn(comparison.warnings)
+    terminal.warn(comparison.warnings, opened.data_warnings())
 
 
 def show(
@@ -142,6 +144,15 @@ def show(
     """Print or write a saved result again, without fitting anything."""
     delivery, saved = Delivery.checked(json, show, full, out, figures, overwrite), bp.load(result)
     delivery.of(saved if level is None else saved.at_level(level))
+
+
+def _opened_for_work(plan: Path, data: Path | None, model_file: Path | None) -> "Plan":
+    """The data's warnings come before any long work, so that nobody waits for the analysis of a misread file."""
+    from bayes_pwr.report import terminal
+
+    opened = open_plan(plan, data, model_file)
+    terminal.warn(opened.data_warnings())
+    return opened
 
 
 def open_plan(plan: Path, data: Path | None, model_file: Path | None) -> "Plan":

@@ -48,18 +48,19 @@ class Delivery(NamedTuple):
             require_free(out, NAMES, overwrite)
         return cls(json, choices("--show", show, list(GROUPS)), full, out, formats, overwrite)
 
-    def of(self, result: "bp.Result") -> None:
+    def of(self, result: "bp.Result", warned: Sequence[str] = ()) -> None:
+        """`warned` are the warnings that were printed before the work began."""
         from bayes_pwr.report import result_sections, screen, terminal
 
         # Printed first and saved regardless, so that a full disk or a closed pipe loses only one of the two.
         try:
             if self.json:
                 terminal.print_json(result.to_dict())
-                terminal.warn(result_sections.warnings_of(result))
+                terminal.warn(result_sections.warnings_of(result), warned)
             elif self.full:
-                screen.show_in_full(result)
+                screen.show_in_full(result, warned)
             else:
-                screen.show_briefly(result, self.groups)
+                screen.show_briefly(result, self.groups, warned)
         finally:
             if self.out is not None:
                 with held_warnings() as raised:

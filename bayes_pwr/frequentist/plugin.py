@@ -16,8 +16,9 @@ from bayes_pwr.modelled import with_checks
 from bayes_pwr.prediction import integration
 from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.prediction.history import outcome_model
+from bayes_pwr.prediction.independent import IndependentPredictor
 from bayes_pwr.prediction.point import quickest
-from bayes_pwr.prediction.predictor import maximum_likelihood
+from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
 from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
@@ -76,7 +77,10 @@ def plugin(
         rougher = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS_OF_A_RESAMPLE)
         point, estimate = with_bootstrap(trial, "plugin", estimator, bootstrap, seed, workers, progress, rougher)
     estimate = with_models(estimate, cohort, point.fits, fit_on)
-    simulates = point.fits and _simulates(cohort, assign(cohort, model), history)
+    simulates = bool(point.fits) and (
+        _simulates(cohort, assign(cohort, model), history)
+        or _has_large_counts(IndependentPredictor(point.fits), cohort)
+    )
     simulation = f"The plug-in averages {_COMPLETIONS:,} simulated completions of the trial."
     estimate = estimate.adding([simulation] if simulates else integration.caveats(cohort))
     check = RobustCheck(assign(cohort, model), fit_on, history, child_seed(seed, 2), wanted=robust_check)
@@ -93,7 +97,7 @@ def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, 
     simulates = _simulates(cohort, models, history)
     if not simulates and (cause := integration.obstacle(cohort)):
         raise cannot("plugin", f"do this exactly: {cause}")
-    return partial(_point, models, fit_on, history, completions if simulates else 0)
+    return partial(_point, models, fit_on, history, simulates, completions)
 
 
 def _simulates(cohort: Cohort, models: Sequence[WorkingModel], history: bool) -> bool:
@@ -106,6 +110,7 @@ def _point(
     models: Sequence[WorkingModel],
     fit_on: str,
     history: bool,
+    simulates: bool,
     completions: int,
     cohort: Cohort,
     rng: np.random.Generator,
@@ -113,9 +118,13 @@ def _point(
     # A stream of its own, so that the completions' draws do not depend on whether EM is needed.
     seed_of_em = int(rng.spawn(1)[0].integers(2**31))
     predictor = outcome_model(models, fit_on, history, seed_of_em).fit(cohort, cohort.modelled, maximum_likelihood)
-    if completions:
+    if simulates or _has_large_counts(predictor, cohort):
         return Point.of(quickest(predictor, cohort, completions, rng).tally, predictor.fits)
     return Point.of(predictor.expected(cohort), predictor.fits)
+
+
+def _has_large_counts(predictor: Predictor, cohort: Cohort) -> bool:
+    return isinstance(predictor, IndependentPredictor) and predictor.has_large_counts(cohort)
 
 
 def with_models(estimate: Estimate, cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> Estimate:
@@ -127,6 +136,6 @@ def with_models(estimate: Estimate, cohort: Cohort, fits: Mapping[int, Fit], fit
             remarks.append(Caution("separated_fit", f"Layer '{fit.name}': {words}"))
         if fit.model.has_own_priors:
             remarks.append(f"Layer '{fit.name}': priors play no part in the {estimate.method} method.")
-    effects, logs = effects_of(fits.values())
+    effects, logs = effects_of(fits.values(), cohort)
     parts = {"working_models": tuple(map(ModelUsed.of, fits.values())), "effects": effects}
     return estimate.adding(remarks, {"fit_on": fit_on}, **parts, evidence=replace(estimate.evidence, effects=logs))

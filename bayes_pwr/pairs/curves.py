@@ -13,12 +13,13 @@ import numpy as np
 from scipy import special
 
 from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.errors import UnsupportedError
 
 # Rates stay finite and positive, also in the limit of a separated fit.
 _LOG_RATE_LIMIT = 300.0
 _NEGLIGIBLE = 1e-10
 _TINY = 1e-300
-_LONGEST_REMAINDER = 20_000
+_LONGEST_REMAINDER, _MOST_ATOMS = 20_000, 20_000_000
 
 
 class Baseline(ABC):
@@ -232,8 +233,18 @@ class CountCurves:
         # Beyond this a Poisson draw overflows; only wild prior draws get here.
         return self.so_far + rng.poisson(np.minimum(rate, 1e12))
 
+    def largest(self) -> float:
+        """The largest count that `atoms` gives a chance to, or somewhat more."""
+        size, mean = self.size[0], self.mean[0]
+        # A gamma quantile for the subject's own rate, and then a bound on the Poisson count at that rate.
+        rate = special.gammainccinv(size, _NEGLIGIBLE) / size * mean
+        return float(np.max(self.so_far + np.minimum(rate + 7 * np.sqrt(rate), _LONGEST_REMAINDER), initial=0))
+
     def atoms(self) -> tuple[Floats, Floats]:
         size, mean = self.size[0], self.mean[0]
+        if len(size) * _LONGEST_REMAINDER > _MOST_ATOMS and len(size) * self.largest() > _MOST_ATOMS:
+            problem = "The unseen counts could take too many values to be integrated over"
+            raise UnsupportedError(f"{problem}. Check the largest counts and the horizon, or use the default estimand.")
         log_probability = -size * np.log1p(mean / size)
         columns, total = [np.exp(log_probability)], np.exp(log_probability)
         with np.errstate(divide="ignore"):

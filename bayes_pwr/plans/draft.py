@@ -2,6 +2,7 @@
 
 import json
 import re
+from typing import Any
 
 import pandas as pd
 
@@ -30,13 +31,14 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
         horizon if guess.horizon is None else f"horizon = {guess.horizon!r}",
         'time_unit = "days"' if "origin" in guess.data else '# time_unit = "days"',
         "covariates = []  # baseline predictors of the outcomes and of dropout",
-        *([] if guess.data.get("layout") == "hce" else [history]),
+        *([] if guess.data.get("layout") == "hce" or guess.visits else [history]),
         '# strata = ["site"]',
         "",
         "[data]",
         *(f"{key} = {_toml(value)}" for key, value in (data_keys | guess.data).items()),
         *(['# subjects = "adsl.xpt"', '# population = "ITTFL"'] if guess.data.get("layout") == "adtte" else []),
         "",
+        *(_visits_table(data_keys, guess.visits) if guess.visits else []),
         "[arms]",
         f"column = {_toml(arm)}",
         f"treatment = {_code(treatment)}  # CHECK: swapped arms invert the result",
@@ -73,6 +75,11 @@ def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _visits_table(data_keys: dict[str, str], keys: dict[str, Any]) -> list[str]:
+    same_file = {key: value for key, value in data_keys.items() if key in ("path", "table")}
+    return ["[data.visits]", *(f"{key} = {_toml(value)}" for key, value in (same_file | keys).items()), ""]
+
+
 def as_ascii(plan: str) -> str:
     """The same plan with TOML's escapes. Only its quoted strings hold other characters."""
     return re.sub(r"[^\x00-\x7f]", lambda found: _escaped(ord(found[0])), plan)
@@ -82,8 +89,12 @@ def _escaped(point: int) -> str:
     return f"\\u{point:04x}" if point <= 0xFFFF else f"\\U{point:08x}"
 
 
-def _toml(text: str | list[str]) -> str:
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _code(code: str) -> str:

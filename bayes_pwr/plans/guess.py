@@ -4,27 +4,41 @@ import pandas as pd
 
 from bayes_pwr.errors import quoted
 from bayes_pwr.plans.guess_layout import guess_layout
-from bayes_pwr.plans.sketch import HARM, Sketch, fits, folded, ranked
+from bayes_pwr.plans.sketch import HARM, GuessedLayer, Sketch, fits, folded, ranked
+from bayes_pwr.trial.ids import ID_NAMES, SITE_NAMES
 
-_IDS = ("usubjid", r"subjid|(pat(ient)?|subj(ect)?|p)?[ ._]?id", r"subject|patient|case")
 _PLANNED_ARMS = ("trtp", "trt01p", "arm", "trtpn|trt01pn|armcd")
 _NAMED_ARM = r"(trt|treat|treatment|rx|arm)([ ._]?(ab|arm|group|grp))?"
 _ARMS = (*_PLANNED_ARMS, _NAMED_ARM, r"(trt|treat|rx|group|arm|actarm).*")
 _AS_TREATED = r"trtan?|trt\d+an?|act.*"
 _CONTROL = r".*(placebo|pbo|control|usual|standard|sham).*|ctrl"
 _CODED_ARMS = ({"0": "1"}, {"c": "t"}, {"no": "yes"})  # control: treatment
+# No more than this share of subjects move from one site to another.
+_MOVED_SITE = 0.2
 _BENEFIT = r".*(respon|recover|discharg|improv|resol|remiss|heal|cure|wean|clear|engraft|success).*"
 
 
 def guess_plan(frame: pd.DataFrame) -> Sketch:
     sketch = Sketch(frame)
-    if id_ := next(iter(ranked(_IDS, sketch.columns)), None):
-        sketch.data["id"] = id_
     _arms(sketch)
+    _id(sketch)
     guess_layout(sketch)
-    if sketch.data.get("layout") != "hce":
+    if sketch.data.get("layout") != "hce" and not sketch.visits:
         _hierarchy(sketch)
     return sketch
+
+
+def _id(sketch: Sketch) -> None:
+    """With the site, if ids recur from one site to another."""
+    id_ = next(iter(ranked(ID_NAMES, sketch.columns)), None)
+    if id_ is None:
+        return
+    sketch.data["id"], ids = id_, pd.Series(sketch.columns[id_].texts())
+    for site in ranked([SITE_NAMES], sketch.columns):
+        sites_of_an_id = pd.Series(sketch.columns[site].texts()).replace("", None).groupby(ids).nunique()
+        if (sites_of_an_id > 1).mean() > _MOVED_SITE:
+            sketch.data["id"] = [site, id_]
+            return
 
 
 def _arms(sketch: Sketch) -> None:
@@ -47,8 +61,17 @@ def _arms(sketch: Sketch) -> None:
         sketch.ask(f"Which of {quoted(labels)} in '{arm}' is the treatment, and which the control?")
 
 
+def _name_apart(layers: list[GuessedLayer]) -> None:
+    """Two status columns may give one name, as when both code their event as 'yes'."""
+    names = [layer.name for layer in layers]
+    for number, layer in enumerate(layers, 1):
+        if names.count(layer.name) > 1:
+            layer.name += f" ({layer.keys.get('status', number)})"
+
+
 def _hierarchy(sketch: Sketch) -> None:
     layers = sketch.layers
+    _name_apart(layers)
     layers.sort(key=lambda layer: not layer.is_death)
     deaths = sum(layer.is_death for layer in layers)
     if len(layers) > 1 and (deaths, len(layers)) != (1, 2):

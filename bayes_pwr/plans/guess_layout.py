@@ -2,21 +2,25 @@
 
 import re
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_pwr.errors import quoted
-from bayes_pwr.plans.sketch import HARM, GuessedLayer, Sketch, fits, folded
+from bayes_pwr.limits import NO_DELAYED_ENTRY
+from bayes_pwr.plans.guess_visits import guess_visits
+from bayes_pwr.plans.sketch import DEATH, HARM, GuessedLayer, Sketch, fits, folded
 from bayes_pwr.trial import hce
 from bayes_pwr.trial.cells import is_number
 from bayes_pwr.trial.dates import looks_like_date
+from bayes_pwr.trial.delayed_entry import names_a_start
 from bayes_pwr.trial.event_list import ends_follow_up
 from bayes_pwr.trial.events import names_censoring
 
-_TIME = r".*(time|days?|weeks?|months?|years?|yrs?|[ ._]dt|date|stop).*|.*dt|t\d*|os|pfs|y_?\d|aval"
-_STATUS = r".*(status|fustat|event|delta|death|died|dead|recur|relapse|hosp|admi).*|d\d+"
-_ROLE_WORDS = r"time|days?|weeks?|months?|years?|date|[ ._]dt$|status|event|delta|cnsr|censor(ed)?|^[tdy](?=_?\d)|[\W_]"
+_TIME = r".*(time|days?|weeks?|months?|years?|yrs?|[ ._]dt|date|start|stop|onset).*|.*d[ty]|t\d*|os|pfs|y_?\d|aval"
+_STATUS = r".*(status|fustat|event|delta|death|died|dead|dth|recur|relapse|hosp|admi).*|d\d+"
+_ROLE_WORDS = r"time|days?|weeks?|months?|years?|date|[ ._]dt$|(dy|f[ln])$|status|event|delta|cnsr|censor(ed)?|^[tdy](?=_?\d)|[\W_]"
 _ORIGIN = r".*(rand|start|entry|origin|enrol).*"
 _NO_YES = ({"0", "1"}, {"no", "yes"}, {"n", "y"})
 _PARAMETER = r"paramcd|param(eter)?|.*type|endpoint|outcome"
@@ -25,16 +29,18 @@ _MOST_OUTCOMES = 20
 
 
 def guess_layout(sketch: Sketch) -> None:
-    id_ = sketch.data.get("id")
-    several_rows = id_ is not None and pd.Series(sketch.columns[id_].texts()).duplicated().any()
+    several_rows = bool(sketch.id_columns) and pd.Series(sketch.owner).duplicated().any()
     if all(map(sketch.named, ("PARAMCD", "AVAL", "CNSR"))):
         return _adtte(sketch)
     outcome = sketch.named(hce.PARAMETER) or sketch.named("GROUP")
     if not several_rows and outcome and sketch.named(hce.VALUE):
         return _worst_outcomes(sketch, outcome)
-    others = [name for name in sketch.columns if name not in (id_, sketch.arms[0])]
+    others = [name for name in sketch.columns if name not in (*sketch.id_columns, sketch.arms[0])]
     times = _times(sketch, others)
     statuses = [n for n in others if n in sketch.few and n not in times and (fits(_STATUS, n) or names_censoring(n))]
+    if not statuses and sketch.id_columns and guess_visits(sketch, others):
+        return None
+    times = _without_starts(sketch, times, several_rows)
     if several_rows:
         kinds = [name for name in others if fits(_PARAMETER, name) and len(sketch.values[name]) <= _MOST_OUTCOMES]
         _several_rows(sketch, times, statuses, sorted(kinds, key=lambda name: not fits("paramcd", name)))
@@ -93,6 +99,25 @@ def _times(sketch: Sketch, names: list[str]) -> list[str]:
     return [name for name in times if name != origin]
 
 
+def _without_starts(sketch: Sketch, times: list[str], several_rows: bool) -> list[str]:
+    """Start/stop rows are timed by their stops, and not by their lengths."""
+    numeric = {name: sketch.columns[name].numbers() for name in times if all(map(is_number, sketch.values[name]))}
+    starts = [name for name in numeric if names_a_start(name)]
+    if not starts or len(starts) == len(times):
+        return times
+    start = numeric[starts[0]]
+    first_start = pd.Series(start).groupby(sketch.owner).min() if several_rows else start
+    if (first_start > 1).any():
+        sketch.ask(f"Does '{starts[0]}' say that some subjects were observed from a later time? {NO_DELAYED_ENTRY}")
+    stops = [name for name in numeric if name not in starts]
+    lengths = [
+        name
+        for name in stops
+        if several_rows and any(np.allclose(numeric[name], numeric[stop] - start) for stop in stops if stop != name)
+    ]
+    return [name for name in times if name not in (*starts, *lengths)] or times
+
+
 def _holds_times(sketch: Sketch, name: str) -> bool:
     values = sketch.values[name]
     if set(values) <= {"0", "1"}:
@@ -105,14 +130,22 @@ def _holds_times(sketch: Sketch, name: str) -> bool:
 
 
 def _several_rows(sketch: Sketch, times: list[str], statuses: list[str], kinds: list[str]) -> None:
-    if not times or not (statuses or kinds):
-        return
+    if not times:
+        return None
     # One time is the rows' own, whatever its name.
     ends = [name for name in times if fits(_FOLLOW_UP, name)][: len(times) - 1]
-    times, ids = [name for name in times if name not in ends], sketch.columns[sketch.data["id"]].texts()
+    times, ids = [name for name in times if name not in ends], sketch.owner
+    if not (statuses or kinds):
+        return _of_one_kind(sketch, times[0], ends)
     for kind, status in ((kind, status) for kind in kinds for status in statuses if status != kind):
         if not pd.DataFrame({"id": ids, "kind": sketch.columns[kind].codes()}).duplicated().any():
             return _long(sketch, kind, times, status)
+    # Beside the status of the recurrent events, a column may mark the row that ends in death.
+    flags = [name for name in statuses if set(map(folded, sketch.values[name])) in _NO_YES]
+    deaths = [name for name in flags if fits(DEATH, _stem(name)) and sketch.varies_within_subjects(name)]
+    deaths = deaths[: len(statuses) - 1]
+    statuses = [name for name in statuses if name not in deaths]
+    sketch.layers += [GuessedLayer(name, {"time": times[0], "status": name}, _stem(name)) for name in deaths]
     status = (statuses or kinds)[0]
     sketch.data |= {"layout": "events", "time": times[0], "status": status} | ({"follow_up": ends[0]} if ends else {})
     codes = sketch.values[status]
@@ -126,6 +159,13 @@ def _several_rows(sketch: Sketch, times: list[str], statuses: list[str], kinds: 
         last = f"'{ends[0]}' as the end of follow-up" if ends else "a last row that ends follow-up"
         sketch.ask(f"{rows} and of the kind in '{status}', with {last}?")
     return _layers(sketch, status, {})
+
+
+def _of_one_kind(sketch: Sketch, time: str, ends: list[str]) -> None:
+    sketch.data |= {"layout": "events", "time": time, "follow_up": ends[0] if ends else "FOLLOW-UP COLUMN"}
+    sketch.layers.append(GuessedLayer("events", {"better": "lower"}, "events", kind="count"))
+    end = f"does '{ends[0]}' end follow-up" if ends else "which column ends follow-up"
+    sketch.ask(f"Subjects have several rows. Is each time in '{time}' a bad event, counted from the start, and {end}?")
 
 
 def _long(sketch: Sketch, parameter: str, times: list[str], status: str) -> None:
@@ -173,10 +213,11 @@ def _times_or_empty(sketch: Sketch, names: list[str]) -> None:
             sketch.layers += [GuessedLayer(name, {"time": name}, _stem(name)) for name in columns]
 
 
-def _layers(sketch: Sketch, status: str, keys: dict[str, str | list[str]]) -> None:
+def _layers(sketch: Sketch, status: str, keys: dict[str, Any]) -> None:
     codes = sketch.values[status]
     if names_censoring(status):
-        sketch.layers.append(GuessedLayer("event", keys, "event", {"event": codes[0]}))
+        name = _outcome_of(status, keys)
+        sketch.layers.append(GuessedLayer(name, keys, name, {"event": codes[0]}))
         if not (fits(r".*cnsr", status) and codes == ["0", "1"]):
             sketch.ask(f"'{status}' is named like a censoring flag. Which of {quoted(codes)} is the event?")
     elif set(map(folded, codes)) in _NO_YES:
@@ -190,6 +231,12 @@ def _layers(sketch: Sketch, status: str, keys: dict[str, str | list[str]]) -> No
             sketch.layers.append(GuessedLayer(name, keys, name, {"event": code}))
         if len(codes) - len(events) != 1 or any(map(is_number, codes)):
             sketch.ask(f"What does each of {quoted(codes)} in '{status}' mean? A censoring must have no layer.")
+
+
+def _outcome_of(flag: str, keys: dict[str, Any]) -> str:
+    """A censoring flag's own name would mislead, so the layer is called by its stem, or its time's."""
+    stems = [re.sub(r"cens?$|^cens?", "", _stem(name)) for name in (str(keys.get("time", "")), flag)]
+    return next(filter(None, stems), "event")
 
 
 def _stem(name: str) -> str:

@@ -9,9 +9,11 @@ from bayes_pwr.cohort.concentration import require_concentration
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, require_choice, require_whole
 from bayes_pwr.plans.plan_files import PlanFiles
 from bayes_pwr.plans.plan_schema import PlanTable, QuantileTable, VariantTable
+from bayes_pwr.records import Remarks
 from bayes_pwr.results.intervals import require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS
+from bayes_pwr.results.warning_order import in_order
 from bayes_pwr.running import check_settings, taken_by
 from bayes_pwr.schema import parse, read_toml
 from bayes_pwr.sensitivity.other_hierarchies import other_hierarchies
@@ -85,8 +87,15 @@ class Plan:
         if self._table.interim.model_fields_set:
             self._check_interim(trial)
         draft = [Caution("draft_plan", self._open_questions())] if self._table.unsettled else []
-        remarks = trial.reading.remarks.without("possibly_dead") if self._table.history else trial.reading.remarks
-        return trial.reading.replace(remarks=remarks.plus(draft)).to_dict() | trial.description.to_dict()
+        remarks = self._remarks_on(trial).plus(draft)
+        return trial.reading.replace(remarks=remarks).to_dict() | trial.description.to_dict()
+
+    def data_warnings(self) -> tuple[str, ...]:
+        """What `check` warns of. They are known before anything is fitted, and are in every result too."""
+        return tuple(in_order(self._remarks_on(self.trial()).cautions))
+
+    def _remarks_on(self, trial: Trial) -> Remarks:
+        return trial.remarks.without("possibly_dead") if self._table.history else trial.remarks
 
     def _check_interim(self, trial: Trial) -> None:
         from bayes_pwr.monitoring.setting import Setting, as_it_stands

@@ -4,9 +4,11 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
+from bayes_pwr.arrays import Ints
 from bayes_pwr.trial.cells import Column, find_name, labels_of
 from bayes_pwr.trial.frames import plain
 from bayes_pwr.trial.value_labels import with_labels
@@ -20,7 +22,7 @@ _MOST_CODES = 6
 @dataclass
 class GuessedLayer:
     name: str
-    keys: dict[str, str | list[str]]
+    keys: dict[str, Any]
     meaning: str  # the words that say what its event is
     codes: dict[str, str] = field(default_factory=dict)  # keys whose values are the data's
     kind: str = "time"
@@ -38,12 +40,29 @@ class Sketch:
         self.columns = {str(name): Column(str(name), plain(frame.iloc[:, k])) for k, name in enumerate(frame.columns)}
         self.values = {name: _distinct(column) for name, column in self.columns.items()}
         self.few = [name for name, values in self.values.items() if 2 <= len(values) <= _MOST_CODES]
-        self.data: dict[str, str] = {}
+        self.data: dict[str, Any] = {}
+        self.visits: dict[str, Any] = {}  # the keys of [data.visits], if the file is one of visits
         self.arms = ("ARM COLUMN", "1", "0")  # column, treatment, control
         self.horizon: float | None = None
         self.layers: list[GuessedLayer] = []
         self.questions: list[str] = []
         self.ask = self.questions.append
+
+    @property
+    def id_columns(self) -> list[str]:
+        """One, several, or none."""
+        id_ = self.data.get("id", [])
+        return [id_] if isinstance(id_, str) else id_
+
+    @property
+    def owner(self) -> Ints:
+        """Each row's subject, once the id is known."""
+        parts = pd.DataFrame({name: self.columns[name].texts() for name in self.id_columns})
+        return parts.groupby(self.id_columns).ngroup().to_numpy()
+
+    def varies_within_subjects(self, name: str) -> bool:
+        """Empty cells aside."""
+        return bool(self.values[name]) and self.columns[name].varies_within(self.owner)
 
     def named(self, name: str) -> str | None:
         return find_name(name, self.columns)

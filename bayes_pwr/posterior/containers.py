@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.errors import InputError, quoted
+from bayes_pwr.errors import Caution, InputError, announce, quoted
 from bayes_pwr.pairs.statistics import by_layer, overall
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
+from bayes_pwr.working.base import Fit
+from bayes_pwr.working.normal_scores import FlexibleScore
 
 
 def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
@@ -26,6 +28,9 @@ def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
     if evidence.parameters.size:
         names = [f"{model.layer}: {name}" for model in estimate.working_models for name in model.parameters]
         groups["working_models"] = _dataset({"value": evidence.parameters}, chains, parameter=names)
+        if conditional := dict.fromkeys(effect.layer for effect in estimate.effects if estimate.given_for(effect)):
+            words = f"The treatment's ratio in {quoted(conditional)} is conditional on the other layers' records."
+            groups["working_models"].attrs["caution"] = f"{words} See `effects()` for its total effect."
     if evidence.induced_prior.size:
         groups["prior"] = _dataset({"win_ratio": np.exp(evidence.induced_prior)}, 1)
     return groups
@@ -39,11 +44,29 @@ def working_model(analysis: Analysis, layer: str, subject_ids: Any) -> dict[str,
     # A slash would name a subgroup.
     parameters = {name.replace("/", "∕"): values for name, values in fit.reported().items()}
     log_likelihood = {"outcome": fit.log_likelihood(np.arange(len(fit.subjects)))}
-    return {
+    groups = {
         "posterior": _dataset(parameters, chains),
         "sample_stats": _dataset({name: values.ravel() for name, values in fit.sampler.items()}, chains),
         "log_likelihood": _dataset(log_likelihood, chains, subject=np.asarray(subject_ids[fit.subjects])),
     }
+    if caution := _not_comparable(fit, analysis):
+        announce(caution, callers_up=2)
+        for dataset in groups.values():
+            dataset.attrs["caution"] = str(caution)
+    return groups
+
+
+def _not_comparable(fit: Fit, analysis: Analysis) -> Caution | None:
+    """`az.compare` cannot tell that two log-likelihoods are of different things."""
+    if analysis.settings.history and len(analysis.cohort.histories) > 1:
+        what = "is conditional on the other layers' records so far, as is its treatment effect"
+        others = "without `history`"
+    elif isinstance(fit.model, FlexibleScore):
+        what, others = "is of the score's ranks", "of the score's values"
+    else:
+        return None
+    words = f"The log-likelihood of layer '{fit.name}' {what}. Comparing it with a fit {others}, as by az.compare,"
+    return Caution("not_comparable", f"{words} is meaningless. Compare like with like.")
 
 
 def _dataset(named: Mapping[str, Floats], chains: int, **labels: Any) -> Any:

@@ -9,7 +9,7 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, counted
 from bayes_pwr.modelled import with_checks
 from bayes_pwr.pairs.statistics import finite_sd, quantiles
-from bayes_pwr.posterior import decomposition, reweighting, sparse_layers, synthesis
+from bayes_pwr.posterior import counted_twice, decomposition, reweighting, sparse_layers, synthesis
 from bayes_pwr.posterior.analysis import ROBUSTNESS, Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.prediction.checks import model_remarks
@@ -29,7 +29,7 @@ _LITTLE_MODELLED = 0.15
 
 def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     settings, fits, weighted = analysis.settings, analysis.fits, analysis.weigh()
-    effects, effect_logs = effects_of(fits.values())
+    effects, effect_logs = effects_of(fits.values(), analysis.cohort)
     evidence = _evidence(analysis, weighted, effect_logs)
     if analysis.pseudo_subjects.per_arm and analysis.decides_no_pair:
         # An answer would hide what is usually a fault in the plan.
@@ -119,6 +119,7 @@ def _of_win_ratio_prior(estimate: PosteriorEstimate, analysis: Analysis) -> Iter
         words = f"under the prior, a result as extreme as this trial's has probability {prior.conflict_p:.2g}."
         remedy = "Report the flat-prior result beside it, and consider a robust mixture."
         yield Caution("prior_conflict", f"Prior-data conflict: {words} {remedy}")
+    yield from counted_twice.warnings_of(prior, estimate.trial)
     if prior.synthesis:
         yield from synthesis.remarks_on(prior.synthesis, estimate)
     if prior.pareto_k > 0.7:

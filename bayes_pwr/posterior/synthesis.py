@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, InputError, quoted, require_number
+from bayes_pwr.posterior.counted_twice import same_trial
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity, median_and_tails, normal_limits, require_level
 from bayes_pwr.results.look import InterimEstimate
 from bayes_pwr.results.posterior_estimate import EarlierTrial, PosteriorEstimate, Synthesis
@@ -33,7 +34,7 @@ def synthesise(trials: Sequence[Earlier], heterogeneity: float) -> tuple[list[tu
     earlier = [_read(trial, f"trial {k}") for k, trial in enumerate(trials, 1)]
     for k, one in enumerate(earlier):
         for other in earlier[:k]:
-            if one.data_hash is not None and one.data_hash == other.data_hash:
+            if same_trial(one, other):
                 raise InputError(f"'{other.name}' and '{one.name}' are results of the same data. Keep one.")
     logs, errors = np.array([(math.log(one.estimate), one.log_sd) for one in earlier]).T
     model, tails = Shrinkage.of(logs, errors, heterogeneity), median_and_tails(DEFAULT_LEVEL)
@@ -59,8 +60,6 @@ def remarks_on(synthesis: Synthesis, estimate: PosteriorEstimate) -> Iterator[Ca
     """Of a saved result more is known than its numbers."""
     own = [layer.name for layer in estimate.layers], estimate.trial.horizon
     for one in synthesis.trials:
-        if one.data_hash == estimate.trial.data_hash:
-            yield Caution("prior_counted_twice", f"The earlier '{one.name}' has this trial's own data. Remove it.")
         if one.layers and (list(one.layers), one.horizon) != own:
             horizon = "no horizon" if one.horizon is None else f"the horizon {one.horizon:.5g}"
             words = f"The earlier '{one.name}' compared {quoted(one.layers)} with {horizon}, unlike this trial."
@@ -102,7 +101,7 @@ def _of_result(result: Result, name: str) -> EarlierTrial:
     return EarlierTrial(
         name=name, **dict(ratio), level=intervals.level, data_hash=estimate.trial.data_hash,
         layers=tuple(layer.name for layer in estimate.layers), horizon=estimate.trial.horizon,
-        bad_fit="bad_fit" in estimate.remarks.warning_codes,
+        fingerprints=estimate.trial.fingerprints, bad_fit="bad_fit" in estimate.remarks.warning_codes,
         unfinished=isinstance(estimate, InterimEstimate) or estimate.trial.cutoff is not None,
     )  # fmt: skip
 

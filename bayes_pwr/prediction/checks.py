@@ -12,7 +12,7 @@ from bayes_pwr.pairs.statistics import Tally, overall
 from bayes_pwr.prediction.estimand import Estimand
 from bayes_pwr.prediction.history_training import history_terms
 from bayes_pwr.prediction.independent import IndependentModels
-from bayes_pwr.prediction.point import simulated
+from bayes_pwr.prediction.point import is_integrable, simulated
 from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
 from bayes_pwr.running import stream
 from bayes_pwr.working.base import Fit, WorkingModel
@@ -160,7 +160,7 @@ def fit_on_warnings(
 
 
 def _point(predictor: Predictor, population: Cohort) -> Tally:
-    if predictor.has_curves(population):
+    if is_integrable(predictor, population):
         return predictor.expected(population)
     # Both choices get one random stream, so that most of the simulation error cancels.
     return simulated(predictor, population, _COMPLETIONS, stream(0)).tally

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.afterwards import JUMP_TO_REFERENCE, WORST
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.histories import EventTime, Gap
+from bayes_pwr.cohort.histories import EventTime, Gap, RecurrentEvents
 from bayes_pwr.pairs import blocks
 from bayes_pwr.pairs.curves import CountCurves, Curves, FirstOfEvents, HazardCurves, Law, SurvivalCurves
 from bayes_pwr.pairs.statistics import Tally
@@ -100,7 +101,16 @@ class IndependentPredictor:
         # Curves are compared a stratum at a time, which is slow for hundreds of matched sets.
         if cohort.weighing.matched:
             return False
-        return self.has_curves(cohort) and blocks.factorises(cohort.layers, self.laws(cohort, 0))
+        if not self.has_curves(cohort) or self.has_large_counts(cohort):
+            return False
+        return blocks.factorises(cohort.layers, self.laws(cohort, 0))
+
+    def has_large_counts(self, cohort: Cohort) -> bool:
+        """Integration takes a step for each value that an unseen count can have. Simulation does not."""
+        if not any(isinstance(cohort.histories[e], RecurrentEvents) for e in self.fits):
+            return False
+        curves = [law.curves for law in self.laws(cohort, 0)]
+        return any(isinstance(one, CountCurves) and one.largest() > limits.QUICK_COUNT for one in curves)
 
     def gap(self, cohort: Cohort, e: int, end: Floats) -> Gap:
         history, status, rows = cohort.histories[e], cohort.status[e], cohort.status[e].coarsened

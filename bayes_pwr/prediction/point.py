@@ -7,6 +7,7 @@ import numpy as np
 from bayes_pwr.arrays import Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.pairs.statistics import Tally, finite_sd
+from bayes_pwr.prediction.independent import IndependentPredictor
 from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE, Predictor
 
 
@@ -19,6 +20,13 @@ def quickest(predictor: Predictor, cohort: Cohort, completions: int, rng: np.ran
     if predictor.is_quick(cohort):
         return Averaged(predictor.expected(cohort))
     return simulated(predictor, cohort, completions, rng)
+
+
+def is_integrable(predictor: Predictor, cohort: Cohort) -> bool:
+    """Whether the mean tally can be had exactly, at a cost that does not grow with the counts."""
+    if not (isinstance(predictor, IndependentPredictor) and predictor.has_curves(cohort)):
+        return False
+    return not predictor.has_large_counts(cohort)
 
 
 def in_batches(draws: Ints, cohort: Cohort) -> list[Ints]:

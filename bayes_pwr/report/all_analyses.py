@@ -72,7 +72,7 @@ def _others(result: Result, analysis: Sensitivity) -> pd.DataFrame:
         same.append("flat")
     table = table if analysis.kind == "coarsening" else table[~table.iloc[:, 0].isin(same)]
     met = main_row(result).probability > analysis.rule.probability
-    return table.assign(changes=table["probability"].notna() & (table["met"] != met))
+    return table.assign(changes=(table["met"] != met).fillna(False).astype(bool) & table["probability"].notna())
 
 
 def ranges(result: Result) -> list[list[str]]:
@@ -95,7 +95,9 @@ def sentence(result: Result) -> str | None:
     refused = sum(int(_others(result, analysis)["probability"].isna().sum()) for analysis in analyses)
     rest = f" {refused} of the analyses could not be run." if refused else ""
     if not causes:
-        return f"{start} is the same in every analysis that was run.{rest}"
+        if not (varied := [title.lower() for title, *_ in ranges(result)]):
+            return f"No sensitivity analysis gave another win ratio to set against the verdict.{rest}"
+        return f"{start} is the same in every analysis that was run, which varied: {', '.join(varied)}.{rest}"
     return f"{start} changes with {'; with '.join(causes)}.{rest}"
 
 

@@ -12,15 +12,27 @@ from bayes_pwr.report.result_sections import assumptions, cell, label, method_in
 from bayes_pwr.report.section import Section
 from bayes_pwr.results.intervals import benefit_of, in_words
 from bayes_pwr.results.result import Result
-from bayes_pwr.results.wording import figure, number_needed, of_look, p_value, percent, robust_estimate, with_interval
+from bayes_pwr.results.wording import (
+    figure,
+    number_needed,
+    of_look,
+    p_value,
+    percent,
+    priors_in_words,
+    robust_estimate,
+    with_interval,
+)
 
 
 def answer(result: Result) -> list[str]:
     """What both the report and the terminal start with."""
+    priors = priors_in_words(result.estimate, result.intervals)
     if isinstance(result, Interim):
-        return [*of_look(result.estimate), " ".join([result.interpretation, *robust_estimate(result.estimate)])]
+        so_far = " ".join([result.interpretation, *robust_estimate(result.estimate)])
+        return [*of_look(result.estimate), so_far, *priors]
     tests = [f"{TESTS[str(name)]} p {p_value(p)}" for name, p in result.tests()["p"].items() if not isnan(p)]
-    lines = [result.interpretation, verdict_of(result), f"Two-sided tests: {'; '.join(tests)}." if tests else None]
+    lines = [result.interpretation, verdict_of(result), *priors]
+    lines.append(f"Two-sided tests: {'; '.join(tests)}." if tests else None)
     return [line for line in (*lines, all_analyses.sentence(result)) if line]
 
 

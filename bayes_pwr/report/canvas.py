@@ -17,6 +17,7 @@ from bayes_pwr.hushed import hushed
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, "#E69F00", GREY)
+_MOST_LINES = 3
 
 
 class Picture(Figure):
@@ -64,8 +65,13 @@ def undrawable(figure: Figure) -> set[str]:
 
 
 def plain(text: str, width: int = 28) -> str:
-    """Users' words, wrapped, and never read as mathematics."""
-    return textwrap.fill("".join(c if c.isprintable() else " " for c in text), width).replace("$", r"\$")
+    """Users' words, wrapped, and never read as mathematics. A long text loses its middle, as names that are alike
+    tend to differ at an end."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    lines = textwrap.wrap(text, width)
+    if len(lines) > _MOST_LINES:
+        lines = [*lines[: _MOST_LINES - 1], "…" + text.rstrip()[1 - width :]]
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def ratio_axis(ax: Any, which: str = "x") -> None:

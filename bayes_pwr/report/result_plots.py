@@ -130,6 +130,7 @@ def effects(result: Result) -> Figure:
     groups = list(table[table["term"] == "treatment"].groupby(["layer", "measure"], sort=False))
     if not groups:
         raise InputError("This analysis has no working model of a time or a count, so no effect over time to plot.")
+    totals = table[table["term"] == "treatment, total"].set_index("layer")["estimate"].dropna()
     figure, axes = panels(len(groups), 2.6)
     for ax, ((layer, measure), rows) in zip(axes, groups, strict=True):
         varies = rows["start"].notna().any()
@@ -142,10 +143,14 @@ def effects(result: Result) -> Figure:
         ax.set_title(plain(layer + ("" if varies else " (assumed constant)"), 44), fontsize=10)
         ax.set_xlabel(plain(with_unit("Time", result.estimate.trial.time_unit), 44))
         ax.set(ylabel=str(measure).capitalize(), xlim=(0, result.estimate.trial.horizon))
+        if given := rows["given"].iloc[0]:
+            ax.set_ylabel(plain(f"{str(measure).capitalize()}, conditional on {given}", 30))
+        if layer in totals:
+            ax.axhline(totals[layer], color=ORANGE, linestyle="--", label=f"Total effect, {totals[layer]:.2f}")
+            ax.legend(frameon=False, fontsize=8)
         ratio_axis(ax, "y")
     band = f", with pointwise {in_words(result.intervals.level)} intervals" if isinstance(result, Posterior) else ""
-    given = ", at the same history" if result.estimate.settings.get("history") else ""
-    figure.suptitle(f"Treatment against control{given}{band}", fontsize=10, color=GREY)
+    figure.suptitle(f"Treatment against control{band}", fontsize=10, color=GREY)
     return figure
 
 

@@ -14,6 +14,7 @@ from bayes_pwr.report.section import Section, of_trial
 from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Quantity, in_words
 from bayes_pwr.results.posterior_estimate import Borrowing
 from bayes_pwr.results.result import Result, as_printed
+from bayes_pwr.results.warning_order import in_order
 from bayes_pwr.results.wording import assumption, figure, percent, robust_estimate, verdict, with_interval
 
 _LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of subjects"}
@@ -28,7 +29,8 @@ def verdict_of(result: Result) -> str | None:
 
 
 def warnings_of(result: Result) -> list[str]:
-    return list(dict.fromkeys([*result.warnings, *(one for analysis in result.analyses for one in analysis.warnings)]))
+    """With those of its sensitivity analyses."""
+    return [*in_order(result.remarks.cautions, (one for part in result.analyses for one in part.remarks.cautions))]
 
 
 def of_result(result: Result) -> Iterator[tuple[str, Section]]:
@@ -128,14 +130,29 @@ def _strata(result: Result) -> Section:
 
 
 def _effects(result: Result) -> Section:
-    pairs = zip(result.estimate.effects, result.intervals.effects, strict=True)
-    rows = [[one.layer, one.term, one.measure, with_interval(found)] for one, found in pairs if one.start is None]
+    estimate, intervals = result.estimate, result.intervals
+    rows = []
+    for layer in dict.fromkeys(effect.layer for effect in estimate.effects):
+        for total, found in zip(estimate.total_effects, intervals.total_effects, strict=True):
+            if total.layer == layer:
+                rows.append([layer, "treatment, total", total.measure, with_interval(found)])
+        for effect, found in zip(estimate.effects, intervals.effects, strict=True):
+            if effect.layer == layer and effect.start is None:
+                given = estimate.given_for(effect)
+                term = f"treatment, conditional on {', '.join(given)}" if given else effect.term
+                rows.append([layer, term, effect.measure, with_interval(found)])
     lines = []
-    if any(effect.start is not None for effect in result.estimate.effects):
+    if any(effect.start is not None for effect in estimate.effects):
         average = "; the table has its geometric mean up to the horizon" if isinstance(result, Posterior) else ""
         lines.append(f"The treatment's effect may change over time{average}.")
-    if any(effect.term != "treatment" for effect in result.estimate.effects):
-        lines.append("With history, the treatment's ratio compares subjects with the same record so far.")
+    if any(map(estimate.given_for, estimate.effects)):
+        lines.append(
+            "A conditional ratio compares subjects with the same record so far. It leaves out what the treatment does "
+            "through that record, so it is not the treatment's effect, and may even point the other way."
+        )
+    if estimate.total_effects:
+        models = " or ".join(dict.fromkeys(total.model.replace("_", " ") for total in estimate.total_effects))
+        lines.append(f"A total is from a {models} model without history or priors, with a robust confidence interval.")
     return Section("What the working models learnt", ["Layer", "Term", "Measure", "Estimate"], rows, lines, 3)
 
 

@@ -8,7 +8,7 @@ from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report import answer, frame_sections, result_sections, terminal
 from bayes_pwr.report.section import Section, headline, notes_section
 from bayes_pwr.results.result import Result, as_printed
-from bayes_pwr.results.wording import of_look
+from bayes_pwr.results.wording import of_look, priors_in_words
 
 # What `--show` takes, and the sections that each name stands for.
 GROUPS = {
@@ -31,26 +31,28 @@ def _sections(result: Result) -> list[tuple[str, Section]]:
     return sections + ([("notes", notes_section(result.notes))] if result.notes else [])
 
 
-def show_in_full(result: Result) -> None:
+def show_in_full(result: Result, warned: Sequence[str] = ()) -> None:
     result = as_printed(result)
     terminal.say(headline(result.estimate.trial))
     for _, section in _sections(result):
         terminal.show(section)
     terminal.say("")
     terminal.say(result.interpretation, "bold")
+    for line in priors_in_words(result.estimate, result.intervals):
+        terminal.say(line)
     for line in of_look(result.estimate) if isinstance(result, Interim) else ():
         terminal.say(line, "bold")
-    terminal.warn(result_sections.warnings_of(result))
+    terminal.warn(result_sections.warnings_of(result), warned)
 
 
-def show_briefly(result: Result, groups: Sequence[str] = ()) -> None:
+def show_briefly(result: Result, groups: Sequence[str] = (), warned: Sequence[str] = ()) -> None:
     """The answer and the warnings; then the named groups of sections, or else what fits on one screen."""
     result = as_printed(result)
     first, *rest = answer.answer(result)
     terminal.say(first, "bold")
     for line in rest:
         terminal.say(line)
-    terminal.warn(warnings := result_sections.warnings_of(result))
+    terminal.warn(warnings := result_sections.warnings_of(result), warned)
     if warnings and not sys.stdout.isatty():
         terminal.say(f"{counted(len(warnings), 'warning')} went to standard error.")
     left_out = result.estimate.trial.left_out.subjects

@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rich import box
@@ -32,8 +32,9 @@ def say(words: str, style: str = "") -> None:
     _console().print(_text(words, style), soft_wrap=not sys.stdout.isatty())
 
 
-def warn(messages: Iterable[str]) -> None:
-    for message in dict.fromkeys(messages):
+def warn(messages: Iterable[str], already_said: Sequence[str] = ()) -> None:
+    """Each once."""
+    for message in dict.fromkeys(message for message in messages if message not in already_said):
         style = "bold red" if getattr(message, "code", None) == "bad_fit" else "yellow"
         _console(stderr=True).print(_text(f"Warning: {message}", style), soft_wrap=not sys.stderr.isatty())
 

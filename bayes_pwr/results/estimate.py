@@ -18,6 +18,7 @@ from bayes_pwr.results.evidence import Draws, Evidence
 from bayes_pwr.results.findings import FewEvents, has_no_width, no_width_warning, without_empty_intervals
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity, benefit_of
 from bayes_pwr.results.subgroups import Interaction, Subgroup, at_level
+from bayes_pwr.results.total_effects import TotalEffect
 from bayes_pwr.trial.by_arm import ByArm
 from bayes_pwr.trial.overview import DeclaredLayer, Sizes, TrialFacts
 from bayes_pwr.trial.trial import Trial
@@ -131,6 +132,7 @@ class Estimate(Record):
     bootstrap: Resamples | None = None
     working_models: tuple[ModelUsed, ...] = ()
     effects: tuple[Effect, ...] = ()
+    total_effects: tuple[TotalEffect, ...] = ()  # of the layers whose `effects` are conditional
     robust_check: Robustness | None = None
     approximations: Approximations | None = None
     tests: Tests | None = None
@@ -182,6 +184,13 @@ class Estimate(Record):
         settings = {**self.settings, **strict(settings or {})}
         return self.replace(remarks=self.remarks.plus(remarks), settings=settings, **parts)
 
+    def given_for(self, effect: Effect) -> tuple[str, ...]:
+        """What a treatment effect is conditional on. A result saved by version 0.2 has only the terms that show it."""
+        if effect.given or effect.term != "treatment":
+            return effect.given
+        has_history = any(other.layer == effect.layer and other.term != "treatment" for other in self.effects)
+        return ("the other layers",) if has_history else ()
+
     @property
     def log_sd(self) -> float:
         return self.evidence.log_sd if self.interval else np.nan
@@ -198,6 +207,8 @@ class Estimate(Record):
         further |= benefit_of(whole["net_benefit"])._asdict()
         if "effects" in self.model_fields_set:
             further["effects"] = self.evidence.ratios_of_effects(level)
+        if self.total_effects:
+            further["total_effects"] = tuple(effect.at_level(level) for effect in self.total_effects)
         if self.subgroups:
             found = at_level(self.subgroups, self.interactions, self.evidence.subgroup_logs, level)
             further["subgroups"], further["interactions"] = found

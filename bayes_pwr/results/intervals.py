@@ -141,6 +141,7 @@ class Intervals(Quantities):
     induced_prior: Quantity | None = None
     external_comparison: ExternalQuantities | None = None
     effects: tuple[Quantity, ...] = ()
+    total_effects: tuple[Quantity, ...] = ()
     probability_better: Quantity | None = None
     number_needed_to_treat: NumberNeeded | None = None
     subgroups: tuple[SubgroupQuantities, ...] = ()

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from immutabledict import immutabledict
 from pydantic import Field, InstanceOf
 
 from bayes_pwr.errors import require_number
-from bayes_pwr.records import Number, Record
+from bayes_pwr.records import ByName, Number, Record
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity
@@ -87,6 +88,7 @@ class EarlierTrial(Record):
     log_sd: float
     # The rest is known of a saved result only.
     data_hash: str | None = None
+    fingerprints: ByName[tuple[str, ...]] = immutabledict()
     layers: tuple[str, ...] = ()
     horizon: float | None = None
     bad_fit: bool = False

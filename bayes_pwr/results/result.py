@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from bayes_pwr.errors import Caution, announced
-from bayes_pwr.records import Remarked, strict
+from bayes_pwr.records import Remarked, Remarks, strict
 from bayes_pwr.results import wording
-from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.estimate import Estimate, PValue
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, PER_LAYER, TOTALS, Intervals, benefit_of, in_words, require_level
 from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.warning_order import in_order
 from bayes_pwr.trial.leaving import ReasonCount
 from bayes_pwr.trial.overview import Attendance
 
@@ -34,6 +34,9 @@ class Result(Remarked):
     @classmethod
     def of(cls, estimate: Estimate, level: float, *rest: Any) -> Self:
         """`rest` are the fields after the intervals."""
+        if estimate.remarks.warning_codes:
+            ordered = [*estimate.remarks.notes, *in_order(estimate.remarks.cautions)]
+            estimate = estimate.replace(remarks=Remarks.of(ordered))
         if "thin_tails" in estimate.remarks.warning_codes:
             estimate = estimate.replace(remarks=estimate.remarks.without("thin_tails"))
         beyond = len(estimate.evidence.log_win_ratio) * (1 - level) / 2
@@ -112,18 +115,25 @@ class Result(Remarked):
 
     def effects(self) -> pd.DataFrame:
         """The working models' hazard and rate ratios: of treatment, overall and from each `start` to its `end`, and
-        under `history` of other layers' events. Only a posterior gives them intervals."""
-        pairs = zip(self.estimate.effects, self.intervals.effects, strict=True)
-        columns = [*Effect.model_fields, "estimate", "lower", "upper"]
-        table = pd.DataFrame([dict(effect) | dict(found) for effect, found in pairs], columns=columns)
-        return table.astype({"start": float, "end": float})
+        under `history` of other layers' events. Only a posterior gives them intervals.
+
+        Under `history` the treatment's ratio is conditional on the layers in `given`, and is not its whole effect.
+        That is in the row whose term is "treatment, total"."""
+        rows = []
+        for effect, found in zip(self.estimate.effects, self.intervals.effects, strict=True):
+            rows.append(dict(effect) | dict(found) | {"given": ", ".join(self.estimate.given_for(effect))})
+        for total, found in zip(self.estimate.total_effects, self.intervals.total_effects, strict=True):
+            rows.append(dict(total) | dict(found) | {"term": "treatment, total", "given": ""})
+        columns = ["layer", "measure", "term", "start", "end", "estimate", "lower", "upper", "given"]
+        return pd.DataFrame(rows, columns=columns).astype({"start": float, "end": float})
 
     def coarsening(self) -> pd.DataFrame:
         """Subjects per layer, arm and state."""
         return pd.DataFrame(strict(self.estimate.trial.coarsening))
 
     def visits(self) -> pd.DataFrame:
-        """Subjects per layer, visit and arm: recorded, in a gap, left, or ended by a terminal event."""
+        """Subjects per layer, visit and arm: recorded; in a gap; missed, though still followed; left; or ended by a
+        terminal event."""
         return pd.DataFrame(strict(self.estimate.trial.visits), columns=list(Attendance.model_fields))
 
     def reasons(self) -> pd.DataFrame:
@@ -148,8 +158,9 @@ class Result(Remarked):
         return f"<{type(self).__name__} ({self.method}): win ratio {win_ratio}>"
 
     def _repr_html_(self) -> str:
-        lines = [self.interpretation, *wording.robust_estimate(self.estimate)]
-        lines += [f"Warning: {warning}" for warning in self.warnings]
+        lines = [self.interpretation, *wording.priors_in_words(self.estimate, self.intervals)]
+        lines += wording.robust_estimate(self.estimate)
+        lines += [f"Warning: {warning}" for warning in in_order(self.remarks.cautions)]
         return wording.paragraphs(lines) + as_printed(self).summary().to_html(float_format="{:.3f}".format)
 
 

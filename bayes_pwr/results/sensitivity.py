@@ -17,10 +17,15 @@ KINDS = (
 MAIN = "main analysis"
 
 
+def with_open_verdicts(table: pd.DataFrame) -> pd.DataFrame:
+    """In a row that was refused, `met` is neither true nor false."""
+    return table.astype({"met": "boolean"}) if "met" in table and table["met"].isna().any() else table
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Remarked):
     """Tidy `tables` by name; `table` is the main one. `probability` and `met` refer to the posterior's
-    success rule, or to P(win ratio > 1) > 0.975 if it has none."""
+    success rule, or to P(win ratio > 1) > 0.975 if it has none. `met` is empty where an analysis was refused."""
 
     kind: str
     _tables: Mapping[str, pd.DataFrame]
@@ -47,7 +52,8 @@ class Sensitivity(Remarked):
         tables = {}
         for name, columns in saved["columns"].items():
             table = pd.DataFrame(saved["tables"][name], columns=list(columns))
-            tables[name] = table.astype({column: float for column, kind in columns.items() if kind == "f"})
+            table = table.astype({column: float for column, kind in columns.items() if kind == "f"})
+            tables[name] = with_open_verdicts(table)
         return cls(kind, tables, SuccessRule(**saved["rule"]), saved.get("level", level), Remarks(**saved), time_unit)
 
     def __repr__(self) -> str:

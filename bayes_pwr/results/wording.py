@@ -4,11 +4,13 @@ import html
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from bayes_pwr.errors import counted, quoted
 from bayes_pwr.results.estimate import Estimate
-from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, in_words
+from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, WithoutPrior, in_words
 from bayes_pwr.results.look import InterimEstimate
-from bayes_pwr.results.posterior_estimate import PosteriorEstimate, Verdict
+from bayes_pwr.results.posterior_estimate import Borrowing, PosteriorEstimate, Verdict
 from bayes_pwr.trial.leaving import Assumed
 
 CONSERVATIVE = (
@@ -86,6 +88,41 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
         if not estimate.diagnostics.ok:
             when = f"UNRELIABLE, as the sampler failed its checks: {when}"
     return f"{when}, a treated subject {words}."
+
+
+def priors_in_words(estimate: Estimate, intervals: Intervals) -> list[str]:
+    """The informative priors that the answer includes, and what it is under a flat one."""
+    if not isinstance(estimate, PosteriorEstimate):
+        return []
+    lines = []
+    if estimate.prior and intervals.prior:
+        lines.append(f"This includes {_prior(estimate.prior)}. {_under_a_flat_prior(estimate, intervals.prior)}")
+    if intervals.induced_prior:
+        implied = with_interval(intervals.induced_prior)
+        lines.append(f"The working models have priors of the plan's own, which imply a win ratio of {implied}.")
+    return lines
+
+
+def _prior(prior: Borrowing) -> str:
+    if prior.synthesis:
+        source = f"a prior from {counted(len(prior.synthesis.trials), 'earlier trial')}"
+    else:
+        main = max(prior.components, key=lambda component: component.weight)
+        source = f"a prior {'mostly ' if len(prior.components) > 1 else ''}centred on {figure(main.median)}"
+    return f"{source}, worth about {prior.effective_subjects:,.0f} subjects"
+
+
+def _under_a_flat_prior(estimate: PosteriorEstimate, without: WithoutPrior) -> str:
+    words = f"Under a flat prior the win ratio is {with_interval(without.flat_win_ratio)}"
+    if not estimate.interval:
+        return f"{words}."
+    logs, rule = estimate.evidence.flat_log_win_ratio, estimate.success
+    above = rule.above if rule else 1.0
+    probability = float(np.mean(logs[~np.isnan(logs)] > math.log(above)))
+    words += f", with P(win ratio > {above:g}) {percent(probability)}"
+    if rule and (probability > rule.required) != rule.met:
+        words += f", and the success rule is {'not met' if rule.met else 'met'}"
+    return f"{words}."
 
 
 def robust_estimate(estimate: Estimate) -> list[str]:

@@ -177,7 +177,10 @@ class _Layer:
             yield {"layer": self.name, "scale": self.scale, "control": control} | found | {"treatment": departure}
 
     def in_words(self, grid: pd.DataFrame, tipping: pd.DataFrame) -> str:
-        words = f"Layer '{self.name}': the success rule is met in {grid['met'].sum()} of {len(grid)} departures."
+        met = grid["met"].dropna()
+        words = f"Layer '{self.name}': the success rule is met in {met.sum()} of {len(met)} departures."
+        if len(met) < len(grid):
+            words += f" Another {len(grid) - len(met)} could not be run."
         for row in tipping[tipping["control"] == float(self.multiplies)].to_dict("records"):
             if row["tips"] == "yes":
                 words += f" With none in control, the verdict changes at a {self.scale} of {row['treatment']:.3g}."

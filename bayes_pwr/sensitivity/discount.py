@@ -57,6 +57,6 @@ def vary_discount(posterior: Posterior, discounts: Sequence[float] | None = None
     else:
         alone = f"Alone, the trial {'meets' if rows[0]['met'] else 'does not meet'} the success rule."
         change = "No discount changes that." if np.isnan(tipping) else f"That changes at a discount of {tipping:.2f}."
-        remarks.append(f"{alone} {change}")
+        remarks += [f"{alone} {change}"] if rows[0]["met"] is not None else []
     tables = {"discounts": pd.DataFrame(rows), "tipping": pd.DataFrame({"discount": [tipping]})}
     return announced(main.result("discount", tables, remarks))

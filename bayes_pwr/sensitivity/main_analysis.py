@@ -13,7 +13,7 @@ from bayes_pwr.records import Remarks
 from bayes_pwr.results.estimate import NO_INTERVAL
 from bayes_pwr.results.intervals import Quantity
 from bayes_pwr.results.posterior_estimate import SuccessRule
-from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.sensitivity import Sensitivity, with_open_verdicts
 
 
 class MainAnalysis:
@@ -27,9 +27,9 @@ class MainAnalysis:
         self.level, self._warnings = posterior.intervals.level, posterior.warnings
 
     def row(self, weighted: Weighted | None) -> dict[str, Any]:
-        """The win ratio and the rule's verdict. None is an analysis that was refused."""
+        """The win ratio and the rule's verdict. None is an analysis that was refused, which has no verdict."""
         if weighted is None:
-            return {**dict.fromkeys((*Quantity.model_fields, "probability", "mc_error"), np.nan), "met": False}
+            return {**dict.fromkeys((*Quantity.model_fields, "probability", "mc_error"), np.nan), "met": None}
         found = weighted.probability_above(self.rule.above)
         ratio = Quantity.of_logs(weighted.log_ratio[weighted.resample()], self.level)
         met = found.probability > self.rule.probability
@@ -40,4 +40,5 @@ class MainAnalysis:
         return (one.within(place) for one in remarks if isinstance(one, Caution) and one not in self._warnings)
 
     def result(self, kind: str, tables: Mapping[str, pd.DataFrame], remarks: Iterable[str] = ()) -> Sensitivity:
+        tables = {name: with_open_verdicts(table) for name, table in tables.items()}
         return Sensitivity(kind, tables, self.rule, self.level, Remarks.of(remarks), self.trial.arguments["time_unit"])

@@ -91,6 +91,9 @@ class Operating:
         futility: float | None = None, expected_success: float | None = None, drift: Sequence[float] = (),
         pseudo_subjects: float | None = None,
     ) -> Self:  # fmt: skip
+        if not isinstance(design, Design):
+            problem = f"Trials are simulated from a Design, not from a {type(design).__name__}"
+            raise InputError(f"{problem}. Make one with Design(...); or, to forecast a real trial, use `interim`.")
         for value in drift:
             require_number("Each `drift`", value)
         if any(drift) and not (design.borrows and design.effects[:, 0].any()):

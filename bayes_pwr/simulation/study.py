@@ -1,6 +1,6 @@
 """Simulation studies: bias, error, coverage, width and rejection of each method in each scenario."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -58,6 +58,10 @@ def run_study(
     require_whole("bootstrap", bootstrap, 0)
     sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)
     analysts = [_Analyst(name, bootstrap, sampling) for name in dict.fromkeys(methods)]
+    for scenario in scenarios if isinstance(scenarios, Iterable) else [None]:
+        if not hasattr(scenario, "generate"):
+            given = type(scenarios if scenario is None else scenario).__name__
+            raise InputError(f"`scenarios` must be a list of Scenario or Design objects, and cannot take a {given}.")
     if not analysts or not scenarios:
         raise InputError("A study needs at least one scenario and one method.")
     cells = {key_of(scenario): scenario for scenario in scenarios}

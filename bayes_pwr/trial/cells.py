@@ -115,6 +115,11 @@ class Column:
     def empty(self) -> Bools:
         return self.cells.isna().to_numpy() if self.is_numeric() else self.texts() == ""
 
+    def varies_within(self, owner: Ints) -> bool:
+        """Whether some subject's rows hold two values. `owner` is each row's subject."""
+        filled = ~self.empty()
+        return bool((pd.Series(self.codes()[filled]).groupby(owner[filled]).nunique() > 1).any())
+
     def is_numeric(self) -> bool:
         return bool(pd.api.types.is_numeric_dtype(self.cells))
 

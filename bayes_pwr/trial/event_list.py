@@ -77,7 +77,7 @@ class EventList(Wide):
         names = [layer.status] if layer.time is None else [layer.status, layer.time]
         if any(subjects.in_baseline(name) or find_name(name, subjects.rows.columns) is None for name in names):
             return False
-        return layer.time is None or any(_varies(column_of(subjects.rows, name), subjects.owner) for name in names)
+        return layer.time is None or any(column_of(subjects.rows, name).varies_within(subjects.owner) for name in names)
 
     def _flagged_rows(self, layer: TimeToEvent) -> Recorded:
         """As in start/stop rows with a column of deaths beside that of the recurrent events."""
@@ -87,7 +87,7 @@ class EventList(Wide):
         time, event = subjects.times(times, owner), events_in(status, layer, subjects)
         require_times(times, status, event, subjects)
         remedy = "Mark only the row in which the event happens, or give the layer a `time` with one value a subject."
-        if not _varies(status, owner):
+        if not status.varies_within(owner):
             several_rows = np.bincount(owner)[owner] > 1
             status.reject(event & several_rows, f"marks every row of a subject as the event '{layer.name}'", remedy)
         rows = np.flatnonzero(event)
@@ -202,11 +202,6 @@ def _of_one_kind(times: Column, layers: Sequence[TimeToEvent | Count]) -> Column
         if layer.event is not None:
             raise InputError(f"Layer '{layer.name}' has an `event`, which needs the data's `status` column.")
     return Column("event", pd.Series(np.where(times.empty(), np.nan, 1.0), index=times.cells.index))
-
-
-def _varies(column: Column, owner: Ints) -> bool:
-    filled = ~column.empty()
-    return bool((pd.Series(column.codes()[filled]).groupby(owner[filled]).nunique() > 1).any())
 
 
 def _require_once(layer: TimeToEvent, status: Column, owner: Ints, remedy: str) -> None:

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
+from immutabledict import immutabledict
 
+from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.followed import Followed
 from bayes_pwr.cohort.histories import Measurement
-from bayes_pwr.records import Record, Remarks
+from bayes_pwr.records import ByName, Record, Remarks
 from bayes_pwr.trial.layers import Count, Layer
 from bayes_pwr.trial.leaving import Assumed, ReasonCount
 
@@ -83,6 +84,7 @@ class TrialFacts(Record):
     cluster: Units | None = None
     adjust: tuple[str, ...] = ()
     cutoff: str | None = None
+    fingerprints: ByName[tuple[str, ...]] = immutabledict()  # of the outcomes of each arm, and of external controls
     external: Borrowed | None = None  # every other fact is of the randomised subjects
 
     def when(self, time: float) -> str:
@@ -139,10 +141,19 @@ def coarsening(cohort: Cohort) -> Iterator[States]:
             yield States(layer=layer.name, type=history.kind, arm=arm, **counts)
 
 
+def _followed_until(cohort: Cohort) -> Floats:
+    """Each subject's last record in any layer."""
+    last = [status.seen_until for status in cohort.whole_status]
+    for history in cohort.histories:
+        if isinstance(history, Measurement):
+            last.append(np.where(np.isnan(history.series), 0, history.measured_at(cohort.horizon)).max(axis=1))
+    return np.max(last, axis=0)
+
+
 def attendance(cohort: Cohort) -> Iterator[Attendance]:
     """Who was seen at each visit by the horizon, and why the others were not."""
     for layer in (one for one in cohort.histories if isinstance(one, Measurement) and one.has_visits):
-        followed_until = Followed.of(cohort).alive
+        followed_until = _followed_until(cohort)
         for k, time in enumerate(layer.visits[: layer.compared + 1]):
             recorded = ~np.isnan(layer.series[:, k])
             gap, ended = ~recorded & (layer.last_recorded > k), ~recorded & (cohort.stop <= time)

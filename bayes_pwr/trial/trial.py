@@ -13,6 +13,7 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.fingerprints import fingerprints
 from bayes_pwr.cohort.weighing import Weighing
 from bayes_pwr.errors import InputError, quoted, require_choice, require_number
 from bayes_pwr.pairs.statistics import POOLINGS
@@ -241,6 +242,8 @@ class Trial(Remarked):
     def reading(self) -> Reading:
         if self.alone is not self:
             facts = self.alone.reading.trial.replace(external=self._borrowed, data_hash=self.cohort.digest())
+            external = {"external": fingerprints(self.cohort, ~self.cohort.randomised)}
+            facts = facts.replace(fingerprints={**facts.fingerprints, **external})
             return self.alone.reading.replace(trial=facts, remarks=self.remarks)
         facts = TrialFacts(
             horizon=self.horizon,
@@ -249,6 +252,10 @@ class Trial(Remarked):
             left_out=self._left_out,
             coarsening=tuple(overview.coarsening(self.cohort)),
             data_hash=self.cohort.digest(),
+            fingerprints={
+                "treatment": fingerprints(self.cohort, self.cohort.treated),
+                "control": fingerprints(self.cohort, ~self.cohort.treated),
+            },
         )
         more: dict[str, Any] = {"visits": tuple(overview.attendance(self.cohort)), "after_leaving": self._assumed}
         more["reasons"] = tuple(self.reasons.table(self.cohort)) if self.reasons else ()

@@ -59,6 +59,10 @@ def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = (
         if not suited:
             raise InputError(f"The {model.name} model is for {quoted(model.kinds)} layers, and this trial has none.")
         model = dict.fromkeys(suited, model)
+    for own in model.values() if isinstance(model, Mapping) else [model]:
+        if type(own).__module__.startswith("pymc."):
+            remedy = "Give a built-in model such as Weibull(), or a CustomModel with a function that builds yours."
+            raise InputError(f"A PyMC {type(own).__name__} is no working model, which must also predict. {remedy}")
     if model is not None and not isinstance(model, Mapping):
         raise InputError(f"`model` must be a working model such as Weibull(), or a mapping of them, not {model!r}.")
     endpoints = {layer.name: layer.endpoint for layer in cohort.layers}
@@ -70,7 +74,8 @@ def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = (
         kind = cohort.histories[endpoint].kind
         if not isinstance(own, WorkingModel) or kind not in own.kinds:
             suitable = [family for family, candidate in FAMILIES.items() if kind in candidate.kinds]
-            problem = f"Layer '{name}' is a {kind} layer and cannot take {getattr(own, 'name', repr(own))}"
+            given = own.name if isinstance(own, WorkingModel) else repr(own)
+            problem = f"Layer '{name}' is a {kind} layer and cannot take {given}"
             raise InputError(f"{problem}. Its models are {quoted(suitable)}.")
         own = own.for_kind(kind)
         if chosen.setdefault(endpoint, own) != own:

@@ -17,9 +17,9 @@ from bayes_pwr.working.frailty import (
     FRAILTY_IN_WORDS,
     LEAST_LOG_FRAILTY,
     LOG_FRAILTY_PRIOR,
-    exceeding,
     remaining_events,
     rising_factorials,
+    table_of_counts,
 )
 from bayes_pwr.working.graph import DEFAULT_SD, Packed, Shapes, coefficient_priors, normal, pad, padded_size
 from bayes_pwr.working.intensity import ON_THE_CUT, Intensity, time_in_pieces
@@ -175,8 +175,7 @@ class Flexible(WorkingModel):
             spare = (0, len(rates.subject) - len(rates.count))
             stays |= {"subject": rates.subject, "count": np.pad(rates.count, spare)}
             stays["importance"] = np.pad(rates.importance, spare)
-            beyond = exceeding(rates.count, rates.importance)
-            fixed["beyond"] = pad(beyond, padded_size(len(beyond), 128))
+            fixed |= table_of_counts(rates.count, rates.importance)
         else:
             stays["exposure"] *= rates.importance[rates.subject, None]
         if (windows := rates.windows) is not None:
@@ -319,4 +318,4 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
         return at_events - mean.sum()
     total, frailty = pm.math.zeros_like(mean)[data["subject"].astype("int64")].inc(mean), pm.math.exp(point[-1])
     each = data["importance"] * (data["count"] + 1 / frailty) * pm.math.log(1 + frailty * total)
-    return at_events + rising_factorials(pm, data["beyond"], shapes["beyond"][0], frailty) - each.sum()
+    return at_events + rising_factorials(pm, data, shapes, frailty) - each.sum()

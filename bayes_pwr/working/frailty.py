@@ -1,13 +1,17 @@
 """What a gamma frailty adds to a model of recurrent events."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.histories import Gap
 from bayes_pwr.pairs.curves import Baseline, CountCurves
+from bayes_pwr.working.graph import Shapes, pad, padded_size
 
+_TABLE = 128
 LOG_FRAILTY_PRIOR = (-0.5, 1.25)
 FRAILTY_IN_WORDS = {"frailty variance": "Normal({:g}, {:g}) on the log".format(*LOG_FRAILTY_PRIOR)}
 # A frailty variance this small is Poisson for every purpose.
@@ -42,9 +46,31 @@ def mixture(count: Floats, mean: Floats, frailty: float, weight: Floats) -> Mixt
     return Mixture(value, slope, curvature)
 
 
-def rising_factorials(pm: Any, beyond: Any, size: int, frailty: Any) -> Any:
-    """The same short sum in a PyMC graph."""
-    return (beyond * pm.math.log(1 + np.arange(size) * frailty)).sum()
+def table_of_counts(count: Floats, weight: Floats) -> dict[str, Floats]:
+    """What `rising_factorials` needs. Where some counts are very large, the table stops short and lists those."""
+    if count.max(initial=0) <= limits.QUICK_COUNT:
+        beyond = exceeding(count, weight)
+        return {"beyond": pad(beyond, padded_size(len(beyond), _TABLE))}
+    past_the_table = count > _TABLE
+    large, which = np.unique(count[past_the_table], return_inverse=True)
+    size = padded_size(len(large), _TABLE)
+    return {
+        "beyond": exceeding(np.minimum(count, _TABLE), weight)[:_TABLE],
+        "excess": pad(large - _TABLE, size),
+        "excess_weight": pad(np.bincount(which, weight[past_the_table]), size),
+    }
+
+
+def rising_factorials(pm: Any, data: Mapping[str, Any], shapes: Shapes, frailty: Any) -> Any:
+    """The same short sum in a PyMC graph. Its terms past the table have a closed form in gamma functions."""
+    total = (data["beyond"] * pm.math.log(1 + np.arange(shapes["beyond"][0]) * frailty)).sum()
+    if "excess" not in data:
+        return total
+    from pytensor.tensor import gammaln
+
+    start = _TABLE + 1 / frailty
+    rest = data["excess"] * pm.math.log(frailty) + gammaln(start + data["excess"]) - gammaln(start)
+    return total + (data["excess_weight"] * rest).sum()
 
 
 def remaining_events(gap: Gap, rate: Floats, frailty: Floats, clock: Baseline | None = None) -> CountCurves:

@@ -17,12 +17,12 @@ from bayes_pwr.working.frailty import (
     FRAILTY_IN_WORDS,
     LEAST_LOG_FRAILTY,
     LOG_FRAILTY_PRIOR,
-    exceeding,
     mixture,
     remaining_events,
     rising_factorials,
+    table_of_counts,
 )
-from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal, pad, padded_size
+from bayes_pwr.working.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal
 from bayes_pwr.working.intensity import Intensity
 from bayes_pwr.working.prior import Prior
 from bayes_pwr.working.training import Training
@@ -73,10 +73,9 @@ class NegativeBinomial(WorkingModel):
 
     def graph(self, training: Training[RecurrentEvents]) -> Regression:
         offset, crude = _offset(training)
-        beyond = exceeding(training.history.value, training.weights)
         subjects = {"count": training.history.value, "offset": offset + crude}
         subjects |= {"share": training.weights} if training.is_weighted else {}
-        fixed = {"beyond": pad(beyond, padded_size(len(beyond), 128)), "level_mean": -crude}
+        fixed = table_of_counts(training.history.value, training.weights) | {"level_mean": -crude}
         priors = {"mean count at the horizon": f"Normal(0, {DEFAULT_SD}) on the log"} | FRAILTY_IN_WORDS
 
         def parameters(draws: Parameters) -> Parameters:
@@ -113,7 +112,7 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     frailty = pm.math.exp(log_frailty)
     each = data["count"] * log_mean - (data["count"] + 1 / frailty) * pm.math.log1pexp(log_mean + log_frailty)
     each = data["share"] * each if "share" in data else each
-    return rising_factorials(pm, data["beyond"], shapes["beyond"][0], frailty) + each.sum()
+    return rising_factorials(pm, data, shapes, frailty) + each.sum()
 
 
 def _offset(training: Training[RecurrentEvents]) -> tuple[Floats, float]:

@@ -1,0 +1,68 @@
+"""The treatment's whole effect on a layer, for which a model with `history` has no coefficient."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.errors import InputError
+from bayes_pwr.records import Number, Record
+from bayes_pwr.results.effects import conditioned_on, has_rates
+from bayes_pwr.results.intervals import Quantity, normal_limits
+from bayes_pwr.working.base import Fit, WorkingModel
+from bayes_pwr.working.cox import Cox
+from bayes_pwr.working.influence import influence
+from bayes_pwr.working.negative_binomial import NegativeBinomial
+from bayes_pwr.working.training import select_training
+from bayes_pwr.working.weibull import Weibull
+
+
+class TotalEffect(Record):
+    """By maximum likelihood, from the randomised subjects and the layer's baseline covariates alone."""
+
+    layer: str
+    measure: str
+    model: str
+    estimate: Number
+    log_sd: Number  # robust; NaN where subjects are weighted, clustered or matched
+
+    def at_level(self, level: float) -> Quantity:
+        """With Wald's interval."""
+        return Quantity.of(self.estimate * np.exp(np.r_[0, self.log_sd * np.array(normal_limits(level))]))
+
+
+def total_effects_of(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[TotalEffect]:
+    """One for each layer whose own treatment effect is conditional on other layers."""
+    randomised = cohort.take(np.flatnonzero(cohort.randomised))
+    for endpoint, fit in fits.items():
+        if has_rates(fit) and conditioned_on(fit, cohort):
+            yield _total_effect(randomised, endpoint)
+
+
+def _total_effect(cohort: Cohort, endpoint: int) -> TotalEffect:
+    history = cohort.histories[endpoint]
+    model: WorkingModel = NegativeBinomial()
+    if isinstance(history, EventTime):
+        # Cox's model needs the events' order.
+        model = Weibull() if history.undated.any() else Cox()
+    unknown = TotalEffect(
+        layer=history.name, measure=model.effect_words, model=model.name, estimate=np.nan, log_sd=np.nan
+    )
+    try:
+        fit = model.maximise(select_training(cohort, endpoint, "all"))
+    except (InputError, np.linalg.LinAlgError):
+        return unknown
+    events = fit.training.history.event if isinstance(history, EventTime) else fit.training.history.value > 0
+    if len(np.unique(cohort.treated[fit.subjects][events])) < 2:
+        return unknown
+    independent = cohort.clusters is None and cohort.weighing.weights is None
+    log_sd = _robust_sd(fit) if independent else np.nan
+    return unknown.replace(estimate=np.exp(fit.parameters["beta"][0, 0]), log_sd=log_sd)
+
+
+def _robust_sd(fit: Fit) -> float:
+    """Of the arm's coefficient, from how far each subject moves it."""
+    nudged, step, of_subjects = influence(fit)
+    slopes = (nudged.parameters["beta"][:, 0] - fit.parameters["beta"][0, 0]) / step
+    return float(np.linalg.norm(of_subjects @ slopes))
