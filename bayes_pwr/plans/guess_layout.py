@@ -20,7 +20,10 @@ from bayes_pwr.trial.events import names_censoring
 
 _TIME = r".*(time|days?|weeks?|months?|years?|yrs?|[ ._]dt|date|start|stop|onset).*|.*d[ty]|t\d*|os|pfs|y_?\d|aval"
 _STATUS = r".*(status|fustat|event|delta|death|died|dead|dth|recur|relapse|hosp|admi).*|d\d+"
-_ROLE_WORDS = r"time|days?|weeks?|months?|years?|date|[ ._]dt$|(dy|f[ln])$|status|event|delta|cnsr|censor(ed)?|^[tdy](?=_?\d)|[\W_]"
+_ROLE_WORDS = (
+    r"time|days?|weeks?|months?|years?|date|[ ._]dt$|(dy|f[ln])$"
+    r"|status|event|delta|cnsr|censor(ed)?|^[tdy](?=_?\d)|[\W_]"
+)
 _ORIGIN = r".*(rand|start|entry|origin|enrol).*"
 _NO_YES = ({"0", "1"}, {"no", "yes"}, {"n", "y"})
 _PARAMETER = r"paramcd|param(eter)?|.*type|endpoint|outcome"

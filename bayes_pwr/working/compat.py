@@ -16,6 +16,9 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.caches.folders import provide_folders
 from bayes_pwr.hushed import hushed
 
+# The fifth of them that is a tail must hold five.
+_FEWEST_WEIGHTS = 25
+
 
 @cache
 def arviz() -> Any:
@@ -83,12 +86,15 @@ def container(groups: Mapping[str, Any]) -> Any:
 
 
 def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
-    """Smoothed, normalised log weights along the last axis, and Pareto k."""
+    """Smoothed, normalised log weights along the last axis, and Pareto k. That is infinite where no tail can be
+    fitted, because the weights are too few or too extreme."""
     # Where the largest weights are all equal there is no tail to fit, and ArviZ 1 raises.
     size = log_weights.shape[-1]
     tail = max(5, int(min(size / 5, 3 * np.sqrt(size))))
     flat = np.ptp(np.sort(log_weights)[..., -tail:], axis=-1) < 1e-9
     smoothed, k = log_softmax(log_weights, axis=-1), np.zeros(flat.shape)
+    if size < _FEWEST_WEIGHTS:
+        return smoothed, np.where(flat, 0.0, np.inf)
     if not flat.all():
         with hushed():
             if _is_modern():
@@ -98,4 +104,7 @@ def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
                 smoothed[~flat], k[~flat] = array_stats.psislw(-log_weights[~flat])
             else:
                 smoothed[~flat], k[~flat] = arviz().psislw(log_weights[~flat].copy())
+    # ArviZ 1 gives NaN where a few weights are all that count.
+    unfitted = np.isnan(k)
+    smoothed[unfitted], k[unfitted] = log_softmax(log_weights[unfitted], axis=-1), np.inf
     return smoothed, k

@@ -57,7 +57,7 @@ def table_of_counts(count: Floats, weight: Floats) -> dict[str, Floats]:
     return {
         "beyond": exceeding(np.minimum(count, _TABLE), weight)[:_TABLE],
         "excess": pad(large - _TABLE, size),
-        "excess_weight": pad(np.bincount(which, weight[past_the_table]), size),
+        "excess_weight": pad(np.bincount(which, weight[past_the_table]).astype(float), size),
     }
 
 
