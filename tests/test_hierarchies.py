@@ -86,7 +86,7 @@ def test_the_sentence_names_what_changes_the_verdict_with_its_unit():
     posterior = bp.fit(trial_of(frame, [DEATH, SCORE], time_unit="years"), draws=200)
     stable = bp.vary_hierarchy(posterior, margins={"death": [0.25]}, leave_out=[], orders=[])
     assert stable.table["hierarchy"][1] == "death: margin 0.25 years"
-    assert all_analyses.sentence(posterior.adding(analyses=[stable])).endswith("same in every analysis that was run.")
+    assert all_analyses.sentence(posterior.adding(analyses=[stable])).endswith("that was run, which varied: hierarchy.")
     result = posterior.adding(analyses=[bp.vary_hierarchy(posterior), bp.vary_prior(posterior, {})])
     assert all_analyses.sentence(result).endswith("is above 0.975, changes with the hierarchy 'without score'.")
     assert all_analyses.ranges(result)[0][::3] == ["Hierarchy", "1"]

@@ -3,7 +3,10 @@
 import json
 import re
 import tomllib
+import zlib
 
+import pandas as pd
+import pyreadstat
 import pytest
 from trials import ROOT, reference_file
 
@@ -116,3 +119,34 @@ def subjects_by_arm(file):
 def test_init_names_layers_that_have_censoring_flags_apart():
     plan = tomllib.loads(draft_plan(bp.read_table(reference_file("E1690.rda")), {"path": "E1690.rda"}))
     assert [layer["name"] for layer in plan["layers"]] == ["fail", "surv"]
+
+
+CODED = pd.DataFrame({"score": [52.5, -999.0, 7.0], "text": ["a", "-999", "b"], "other": [-999, 1, 2]})
+WRITERS = {
+    "csv": lambda path: CODED.to_csv(path, index=False),
+    "txt": lambda path: CODED.to_csv(path, index=False, sep=" ", decimal=","),
+    "xlsx": lambda path: CODED.to_excel(path, index=False),
+    "parquet": CODED.to_parquet,
+    "xpt": lambda path: pyreadstat.write_xport(CODED, path),
+    "dta": lambda path: pyreadstat.write_dta(CODED, path),
+    "sav": lambda path: pyreadstat.write_sav(CODED, path),
+}
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_a_listed_missing_code_is_found_however_the_file_stores_it(suffix, tmp_path):
+    WRITERS[suffix](path := tmp_path / f"coded.{suffix}")
+    for missing, empty in ((["-999"], [1, 1, 1]), ([-999.0], [1, 1, 1]), ({"score": -999}, [1, 0, 0])):
+        assert bp.read_table(path, missing=missing).isna().sum().tolist() == empty
+
+
+@pytest.mark.parametrize("suffix", ["ndjson", "dsjc"])
+def test_dataset_json_as_lines_and_compressed(suffix, tmp_path):
+    content = json.loads((INPUTS / "dataset_json.json").read_text())
+    rows = content.pop("rows")
+    lines = "\n".join(map(json.dumps, [content, *rows])).encode()
+    (path := tmp_path / f"adsl.{suffix}").write_bytes(zlib.compress(lines) if suffix == "dsjc" else lines)
+    pd.testing.assert_frame_equal(bp.read_table(path), bp.read_table(INPUTS / "dataset_json.json"))
+    (cut_short := tmp_path / "cut.ndjson").write_bytes(lines.rpartition(b"\n")[0])
+    with pytest.raises(bp.InputError, match=str(len(rows))):
+        bp.read_table(cut_short)

@@ -138,7 +138,8 @@ def test_no_module_sets_a_process_wide_warning_filter():
 
 def test_a_plan_of_deeply_nested_brackets(tmp_path):
     (tmp_path / "plan.toml").write_text("horizon = " + "[" * 2000 + "]" * 2000)
-    with pytest.raises(bp.InputError, match="nests its brackets too deeply"):
+    # Which it is depends on the recursion limit, which some libraries raise.
+    with pytest.raises(bp.InputError, match=r"nests its brackets too deeply|horizon cannot be \[{1,10}\.\.\."):
         bp.read_plan(tmp_path / "plan.toml")
 
 

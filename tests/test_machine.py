@@ -49,7 +49,7 @@ def test_a_full_disk_leaves_the_result_printed_and_the_folder_as_it_was(run):
 
 @pytest.mark.parametrize("failure", [PermissionError(13, "Permission denied"), KeyboardInterrupt()])
 def test_an_overwrite_that_fails_at_any_step_restores_the_old_files(failure, tmp_path, monkeypatch):
-    from bayes_pwr.files import write_together
+    from bayes_pwr.result_folders import write_together
 
     names, replace = ["a", "tables/b", "tables/c"], Path.replace
     write_together(tmp_path, dict.fromkeys(names[:2], b"old"), names)
@@ -116,8 +116,8 @@ def test_a_read_only_install_without_a_home_runs_every_method(tmp_path, run):
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("C(id)", r"3,000 levels of 'C\(id\)'"),
-        ("C(id / 2 + x):x", r"3,000 levels of"),
+        ("C(id)", r"'C\(id\)' has 3,000 levels"),
+        ("C(id / 2 + x):x", "3,000 levels"),
         ("C(a):C(b):C(c)", "model columns is beyond"),
         ("C(a):bs(x, df=20)", "model columns is beyond"),
         ("C(a) + C(b) + C(c)", "297 model columns"),

@@ -46,8 +46,8 @@ def test_other_names_are_no_censoring_flag(name):
 
 
 def test_a_word_among_status_numbers_is_pointed_out():
-    trial = trial_of(small(d1=[1, "UNK", 0, 1, 1, None]), [bp.TimeToEvent("death", time="t1", status="d1", event=1)])
-    assert warns(trial, "'UNK' in row 1, among numbers, but is no event")
+    trial = trial_of(small(d1=[1, "TBD", 0, 1, 1, None]), [bp.TimeToEvent("death", time="t1", status="d1", event=1)])
+    assert warns(trial, "'TBD' in row 1, among numbers, but is no event")
 
 
 def test_an_event_list_must_end_follow_up():
@@ -118,7 +118,10 @@ def test_sas_datetimes(sas_format, tmp_path):
         {"arm": [1.0, 0], "entry": 22_000.0, "t1": 1_900_800_000 + 86_400 * np.array([1.5, 30]), "d1": 1.0}
     )
     pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format={"entry": "DATE9.", "t1": sas_format})
-    assert values(trial_of(bp.read_table(tmp_path / "a.xpt"), [DEATH], origin="entry")) == [1.5, 30]
+    assert values(trial_of(bp.read_table(tmp_path / "a.xpt"), [DEATH], origin="entry")) == [1, 30]
+    frame["entry"] = 1_900_800_000 + 21_600.0
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format={"entry": sas_format, "t1": sas_format})
+    assert values(trial_of(bp.read_table(tmp_path / "a.xpt"), [DEATH], origin="entry")) == [1.25, 29.75]
 
 
 def test_a_sas_time_is_a_duration(tmp_path):

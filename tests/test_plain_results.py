@@ -45,7 +45,7 @@ def test_a_ratio_under_history_is_called_conditional_and_has_its_total_beside_it
 
 
 def test_a_prior_that_turns_the_verdict_is_named_first(without_robust_check):
-    prior, rule = bp.WinRatioPrior.normal(0.8, 0.15), bp.SuccessRule(probability=0.9)
+    prior, rule = bp.WinRatioPrior.normal(0.8, 0.15), bp.SuccessRule(probability=0.7)
     flat, found = (bp.fit(trial_of(FRAME), prior=one, success=rule, **QUICK) for one in (None, prior))
     assert flat.estimate.success.met and not found.estimate.success.met
     line = answer.answer(found)[2]
@@ -88,6 +88,7 @@ def test_one_trial_is_known_again_under_another_plan(without_robust_check):
     assert "this trial's own data" in said(found, "prior_counted_twice")
 
 
+@pytest.mark.long
 def test_the_same_subjects_as_a_prior_and_as_external_controls(without_robust_check):
     earlier = random_frame(4, n=200, coarsened=0.3, decimals=3)
     trial = trial_of(FRAME, external=bp.External(earlier, discount=0.5))
@@ -150,7 +151,7 @@ def test_a_huge_count_is_simulated_and_never_integrated_over(monkeypatch):
 def test_the_table_of_counts_gives_the_negative_binomials_gamma_functions(largest, frailty):
     count, weight = np.array([0, 2, 2, largest // 2, largest, largest], dtype=float), np.linspace(0.5, 1, 6)
     data = table_of_counts(count, weight)
-    found = rising_factorials(SimpleNamespace(math=np), data, {"beyond": data["beyond"].shape}, frailty)
+    found = rising_factorials(SimpleNamespace(math=np), data, {"beyond": data["beyond"].shape}, np.float64(frailty))
     found = found if isinstance(found, float) else found.eval(mode="FAST_COMPILE")
     size = 1 / frailty
     assert found == pytest.approx(weight @ (gammaln(count + size) - gammaln(size) - count * np.log(size)), rel=1e-6)

@@ -30,7 +30,7 @@ class Transition:
     def __init__(self, cohort: Cohort, seen: Followed, p: int, visits: Sequence[Visit], ranks: Sequence[Ranks]) -> None:
         endpoints = processes(cohort)
         self.cohort, self.seen, self.p, self.endpoint = cohort, seen, p, endpoints[p]
-        self.plain = _up_to_horizon(select_training(cohort, self.endpoint, "all", with_history=True))
+        self.plain = select_training(cohort, self.endpoint, "all", with_history=True).up_to_horizon()
         self.followed = seen.take(self.plain.rows)
         self.terms: dict[int, dict[str, Floats]] = {}  # by source process: each term after 0, 1, ... events
         for q, e in enumerate(endpoints):
@@ -165,19 +165,6 @@ def at_the_median(scores: Floats, ranks: Sequence[Ranks]) -> Floats:
 
 def _from_their_stretch(times: Floats, schedule: Schedule) -> Floats:
     return np.where(np.isfinite(times), schedule.last_by(times), times)
-
-
-def _up_to_horizon(training: Training) -> Training:
-    history = training.history
-    # A window that spans the horizon cannot be cut there, and so nobody's follow-up can without bias.
-    if not isinstance(history, EventTime) or history.undated.any():
-        return training
-    end = training.horizon if history.schedule is None else float(history.schedule.last_by(np.array(training.horizon)))
-    if end == 0:
-        # No assessment comes by the horizon, so no event can be drawn, and any fit will do.
-        return training
-    value, event = np.minimum(history.value, end), history.event_time <= end
-    return replace(training, history=replace(history, value=value, event=event))
 
 
 def evenly_dated(followed: Followed) -> Floats:

@@ -17,6 +17,7 @@ from bayes_pwr.results.result import Result, as_printed
 from bayes_pwr.results.warning_order import in_order
 from bayes_pwr.results.wording import assumption, figure, percent, robust_estimate, verdict, with_interval
 
+_MODELS = {"cox": "Cox", "weibull": "Weibull", "negative_binomial": "negative binomial"}
 _LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of subjects"}
 
 
@@ -151,7 +152,7 @@ def _effects(result: Result) -> Section:
             "through that record, so it is not the treatment's effect, and may even point the other way."
         )
     if estimate.total_effects:
-        models = " or ".join(dict.fromkeys(total.model.replace("_", " ") for total in estimate.total_effects))
+        models = " or ".join(dict.fromkeys(_MODELS[total.model] for total in estimate.total_effects))
         lines.append(f"A total is from a {models} model without history or priors, with a robust confidence interval.")
     return Section("What the working models learnt", ["Layer", "Term", "Measure", "Estimate"], rows, lines, 3)
 

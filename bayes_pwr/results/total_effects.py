@@ -19,7 +19,7 @@ from bayes_pwr.working.weibull import Weibull
 
 
 class TotalEffect(Record):
-    """By maximum likelihood, from the randomised subjects and the layer's baseline covariates alone."""
+    """By maximum likelihood up to the horizon, from the randomised subjects and the layer's baseline covariates."""
 
     layer: str
     measure: str
@@ -50,7 +50,7 @@ def _total_effect(cohort: Cohort, endpoint: int) -> TotalEffect:
         layer=history.name, measure=model.effect_words, model=model.name, estimate=np.nan, log_sd=np.nan
     )
     try:
-        fit = model.maximise(select_training(cohort, endpoint, "all"))
+        fit = model.maximise(select_training(cohort, endpoint, "all", with_history=True).up_to_horizon())
     except (InputError, np.linalg.LinAlgError):
         return unknown
     events = fit.training.history.event if isinstance(history, EventTime) else fit.training.history.value > 0

@@ -68,6 +68,19 @@ class Training(Generic[H]):
             return Episodes.whole(self.x, history.exposure, history.value, self.weights)
         return Episodes.split(self.x, np.arange(n), history.times, history.exposure, self.weights)
 
+    def up_to_horizon(self) -> "Training":
+        """With a time layer's follow-up cut at the horizon, or at the last assessment by then."""
+        history = self.history
+        # A window that spans the horizon cannot be cut there, and so nobody's follow-up can without bias.
+        if not isinstance(history, EventTime) or history.undated.any():
+            return self
+        end = self.horizon if history.schedule is None else float(history.schedule.last_by(np.array(self.horizon)))
+        if end == 0:
+            # No assessment comes by the horizon, so no event can be drawn, and any fit will do.
+            return self
+        value, event = np.minimum(history.value, end), history.event_time <= end
+        return replace(self, history=replace(history, value=value, event=event))
+
     @property
     def positive_time(self) -> Floats:
         return np.where(self.history.value > 0, self.history.value, self.zero_time)
