@@ -68,7 +68,8 @@ def exact_for_a_binary_outcome(trial: bp.Trial, size: int) -> float:
     subjects, new = trial.arguments["subjects"], (size - len(trial.cohort)) // 2
     p, more, chances, finals = np.linspace(0, 1, 2001), np.arange(new + 1)[:, None], [], []
     for arm in ("treatment", "control"):
-        no, yes = np.bincount(subjects["value_0"][subjects["arm"] == arm].astype(int))
+        # The pseudo-subjects add a half to each.
+        no, yes = np.bincount(subjects["value_0"][subjects["arm"] == arm].astype(int)) + 0.5
         chances.append(stats.betabinom.pmf(more, new, yes, no))
         finals.append(stats.beta(yes + more, no + new - more))
     better = np.minimum(finals[0].pdf(p) @ finals[1].cdf(p).T / 2000, 1)

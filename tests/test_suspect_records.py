@@ -128,10 +128,11 @@ def test_a_time_beside_a_status_that_usually_has_none(layout):
 
 
 def test_ids_that_repeat_without_an_id_in_the_plan():
-    frame = WIDE.assign(id=IDS // 2)
+    frame = WIDE.assign(id=IDS % 12)
     assert "only 12 ids" in said(read(frame), "repeated_ids")
-    assert not said(read(frame, matched="id"), "repeated_ids")
-    assert not said(read(frame.assign(site=IDS % 2)), "repeated_ids")
+    assert not said(read(frame, cluster="id"), "repeated_ids")
+    assert not said(read(frame.assign(site=IDS // 12)), "repeated_ids")
+    assert not said(read(frame.assign(arm=IDS // 12)), "repeated_ids")
 
 
 def test_an_id_of_several_columns_joins_every_table():

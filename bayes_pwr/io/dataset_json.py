@@ -12,6 +12,7 @@ from bayes_pwr.errors import InputError, listing
 from bayes_pwr.io.binary import choose_table
 from bayes_pwr.io.delimited import decode
 from bayes_pwr.io.sas_formats import with_times
+from bayes_pwr.trial.cells import as_code
 
 SUFFIXES = (".json", ".ndjson", ".dsjc")
 _NUMBERS = ("integer", "float", "double", "decimal")
@@ -28,7 +29,7 @@ def read_dataset_json(path: Path, table: str | None, encoding: str | None, notes
     if ragged := [k for k, row in enumerate(rows, 1) if not isinstance(row, list) or len(row) != len(names)]:
         problem = f"{path.name} has {len(names)} columns, but row {listing(ragged)} has more or fewer values"
         raise InputError(f"{problem}. Export it again.")
-    if dataset.get("records", len(rows)) != len(rows):
+    if as_code(dataset.get("records", len(rows))) != str(len(rows)):
         problem = f"{path.name} states {dataset['records']} records, but holds {len(rows):,}"
         raise InputError(f"{problem}. It may be truncated: copy or export it again.")
     cells = pd.DataFrame(rows, columns=range(len(names)), dtype=object)

@@ -23,19 +23,24 @@ def composite(result: Result) -> Figure:
     """Each arm as one bar, from the worst outcome to the best."""
     outcomes = tuple(one for one in _described(result).composite if one.treatment + one.control)
     trial = result.estimate.trial
-    figure, (ax,) = canvas(width=7.5, height=2.1 + 0.22 * -(-len(outcomes) // 3))
+    labels = [plain(outcome_label(outcome), 34) for outcome in outcomes]
+    arms = [_arm(arm, name, 22) for arm, name in trial.arms]
+    # Long names need fewer columns in the legend, and more height for it and for the bars.
+    columns = 2 if any("\n" in label for label in labels) else 3
+    legend_height = 0.22 * -(-len(labels) // columns) + 0.16 * sum(label.count("\n") for label in labels) / columns
+    figure, (ax,) = canvas(width=7.5, height=2.1 + legend_height + 0.25 * max(arm.count("\n") for arm in arms))
     left = np.zeros(2)
-    for outcome, colour in zip(outcomes, _shades(outcomes), strict=True):
+    for outcome, label, colour in zip(outcomes, labels, _shades(outcomes), strict=True):
         shares = np.array([outcome.treatment / trial.n.treatment, outcome.control / trial.n.control])
         style = {"hatch": "///", "edgecolor": "#BBBBBB"} if outcome.kind == "unknown" else {"edgecolor": "white"}
-        bars = ax.barh([0, 1], shares, 0.7, left, color=colour, label=plain(outcome_label(outcome), 34), **style)
+        bars = ax.barh([0, 1], shares, 0.7, left, color=colour, label=label, **style)
         ink = "white" if np.dot(colour[:3], [0.3, 0.59, 0.11]) < 0.5 else "black"
         ax.bar_label(bars, [f"{s:.0%}" if s >= 0.045 else "" for s in shares], label_type="center", size=8, color=ink)
         left = left + shares
-    ax.set_yticks([0, 1], [_arm(arm, name, 22) for arm, name in trial.arms])
+    ax.set_yticks([0, 1], arms)
     ax.set(xlim=(0, 1), ylim=(1.5, -0.5), xlabel="Share of the arm, from the worst outcome to the best")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
     return figure
 
 

@@ -55,17 +55,21 @@ def _joined(frame: pd.DataFrame, parts: Sequence[str], name: str, table: str) ->
     return frame.assign(**{name: ["/".join(row) for row in zip(*texts, strict=True)]})
 
 
-def question_repeated_ids(subjects: Subjects, units: Iterable[str | None]) -> None:
-    """With no `id`, each row is a subject. `units` are the columns of matched sets and clusters, which do repeat."""
+def question_repeated_ids(subjects: Subjects, arm: str, units: Iterable[str | None]) -> None:
+    """With no `id`, each row is a subject. Ids may be numbered within arms or sites, and the `units`, which are the
+    columns of matched sets and clusters, do repeat."""
     rows = subjects.rows
     likely = [name for pattern in ID_NAMES for name in _named_like(pattern, rows)]
     if not likely or any(unit and find_name(unit, likely) is not None for unit in units):
         return
     try:
-        ids, sites = column_of(rows, likely[0]), [column_of(rows, name) for name in _named_like(SITE_NAMES, rows)]
+        ids = column_of(rows, likely[0])
+        groups = [
+            column_of(rows, name) for name in (*_named_like(SITE_NAMES, rows), *_named_like(re.escape(arm), rows))
+        ]
     except InputError:
         return  # A column that the plan does not use never stops an analysis.
-    whole_ids = pd.DataFrame({column.name: column.texts() for column in (ids, *sites)})[~ids.empty()]
+    whole_ids = pd.DataFrame({column.name: column.texts() for column in (ids, *groups)})[~ids.empty()]
     distinct = len(whole_ids.drop_duplicates())
     if _FEWEST_IDS <= distinct < len(whole_ids):
         repeated = ~ids.empty()

@@ -39,7 +39,7 @@ def selected(arguments: Mapping[str, Any]) -> Subjects:
     if arguments["population"] is not None:
         _keep_population(subjects, arguments["population"], rows_stand_alone=layout in ("adtte", "long"))
     if subjects.id is None:
-        question_repeated_ids(subjects, (arguments["matched"], arguments["cluster"]))
+        question_repeated_ids(subjects, str(arguments["arm"]), (arguments["matched"], arguments["cluster"]))
     return subjects
 
 
