@@ -146,6 +146,13 @@ def test_a_huge_count_is_simulated_and_never_integrated_over(monkeypatch):
     assert found.win_ratio == pytest.approx(exact.win_ratio, rel=0.1)
 
 
+def test_history_refuses_a_huge_count_before_it_runs_out_of_memory():
+    frame = random_frame(3, n=4000, coarsened=0.3, decimals=3)
+    frame.loc[5, "count"] = 9999
+    with pytest.raises(bp.InputError, match=r"has a count of 9,999.*`missing`"):
+        bp.fit(trial_of(frame, [DEATH, COUNT]), history=True)
+
+
 @pytest.mark.parametrize("largest", [3, 128, 1000, 1001, 9999])
 @pytest.mark.parametrize("frailty", [1e-4, 0.5, 20.0])
 def test_the_table_of_counts_gives_the_negative_binomials_gamma_functions(largest, frailty):

@@ -5,14 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement, RecurrentEvents
+from bayes_pwr.errors import InputError
 
 
 def processes(cohort: Cohort) -> list[int]:
     """The endpoints that have events of their own. A first event is read from its count's."""
     return [e for e, history in enumerate(cohort.histories) if not isinstance(history, Measurement | FirstEvent)]
+
+
+def require_room_for_events(cohort: Cohort) -> None:
+    """Under `history` every subject has room for as many dates as the largest count."""
+    for history in (one for one in cohort.histories if isinstance(one, RecurrentEvents)):
+        largest = int(np.nan_to_num(history.value).max())
+        if largest > limits.QUICK_COUNT and largest * len(cohort) > limits.DATED_EVENTS:
+            problem = f"Layer '{history.name}' has a count of {largest:,}, and `history` follows events one by one"
+            remedy = "List it under `missing` if it is a code. Otherwise make the layer continuous, or drop `history`."
+            raise InputError(f"{problem}. {remedy}")
 
 
 class Visit(NamedTuple):
