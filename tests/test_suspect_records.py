@@ -201,6 +201,7 @@ def test_an_event_list_without_a_status_needs_follow_up():
 def test_delayed_entry_is_said_to_be_out_of_scope(tmp_path):
     assert "out of scope" in said(read(WIDE.assign(start=WIDE["t1"] / 2)), "delayed_entry")
     assert "out of scope" in said(read(WIDE.assign(joined=WIDE["t1"] / 2), entry="joined"), "delayed_entry")
+    assert not said(read(WIDE.assign(entry=WIDE["t1"] / 2), entry="entry", cutoff=90), "delayed_entry")
     late_rows = intervals().query("start > 0 or id > 3")
     assert "subjects 0, 1, 2, 3" in said(read(late_rows, [ADMISSIONS], **EVENTS | {"time": "stop"}), "delayed_entry")
     for start in (0, 1, 300 - 10 * IDS):  # the last is a calendar's

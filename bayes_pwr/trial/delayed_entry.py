@@ -8,7 +8,7 @@ import numpy as np
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError
-from bayes_pwr.trial.cells import column_of
+from bayes_pwr.trial.cells import column_of, find_name
 from bayes_pwr.trial.recorded import Recorded
 from bayes_pwr.trial.subjects import Subjects
 
@@ -22,14 +22,19 @@ def names_a_start(name: str) -> bool:
     return _START.fullmatch(name) is not None
 
 
-def question_delayed_entry(recorded: Sequence[Recorded], entry: str | None, subjects: Subjects) -> None:
+def question_delayed_entry(
+    recorded: Sequence[Recorded], entry: str | None, has_cutoff: bool, subjects: Subjects
+) -> None:
     """A start that always comes before the subject's last time is on the same clock, unlike a date of entry."""
     clocks = [record.value if record.event is not None else record.exposure for record in recorded]
     clocks = [clock for clock in clocks if clock is not None]
     if subjects.origin is not None or not clocks:
         return
     last_time = np.fmax.reduce(np.array(clocks))
-    for name in dict.fromkeys([*filter(names_a_start, subjects.names), *filter(None, [entry])]):
+    starts = [name for name in subjects.names if names_a_start(name) and find_name(name, [entry]) is None]
+    # Beside a cutoff, `entry` is plainly on the calendar.
+    starts += [entry] if entry is not None and not has_cutoff else []
+    for name in starts:
         start = _first_start(name, subjects)
         late = (start > 0) & ~np.all(np.nan_to_num(start, nan=_FIRST_DAY) == _FIRST_DAY)
         if late.any() and not (start > last_time).any() and not (start < 0).any():

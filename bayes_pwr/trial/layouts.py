@@ -93,7 +93,7 @@ def read_records(arguments: Arguments, subjects: Subjects) -> Records:
             record = with_last_event_free(layer, record, layout.last_event_free(layer), subjects)
         recorded.append(replace(record, applies=layout.applies(layer)))
     _require_follow_up(layers, recorded, subjects)
-    question_delayed_entry(recorded, arguments["entry"], subjects)
+    question_delayed_entry(recorded, arguments["entry"], arguments["cutoff"] is not None, subjects)
     return Records(subjects, layers, recorded, (layout,))
 
 
