@@ -85,8 +85,7 @@ class Followed(NamedTuple):
         alive = _actually_until(cohort, endpoints, until).max(axis=1, initial=0)
         for history in cohort.histories if with_events else ():
             if isinstance(history, Measurement):
-                last_value = np.where(np.isnan(history.series), 0, history.measured_at(np.inf)).max(axis=1)
-                alive = np.maximum(alive, np.minimum(last_value, end))
+                alive = np.maximum(alive, np.minimum(history.last_measured(np.inf), end))
         terminal = np.array([e in cohort.terminal for e in endpoints], dtype=bool)
         known_until = np.where(terminal, alive[:, None], until)
         unseen_from = np.where(is_open & (known_until < end[:, None]), known_until, np.inf)

@@ -288,6 +288,10 @@ class Measurement(History):
         scheduled = np.broadcast_to(self.times(horizon), self.series.shape)
         return scheduled if self.actual is None else np.where(np.isnan(self.actual), scheduled, self.actual)
 
+    def last_measured(self, horizon: float) -> Floats:
+        """When each subject's latest value was measured; 0 if they have none."""
+        return np.where(np.isnan(self.series), 0, self.measured_at(horizon)).max(axis=1)
+
     @cached_property
     def last_recorded(self) -> Ints:
         """Each subject's last visit with a value; -1 if none."""

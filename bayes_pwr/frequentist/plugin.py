@@ -17,8 +17,8 @@ from bayes_pwr.prediction import integration
 from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.independent import IndependentPredictor
-from bayes_pwr.prediction.point import quickest
-from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
+from bayes_pwr.prediction.point import is_integrable, quickest
+from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
@@ -79,7 +79,7 @@ def plugin(
     estimate = with_models(estimate, cohort, point.fits, fit_on)
     simulates = bool(point.fits) and (
         _simulates(cohort, assign(cohort, model), history)
-        or _has_large_counts(IndependentPredictor(point.fits), cohort)
+        or not is_integrable(IndependentPredictor(point.fits), cohort)
     )
     simulation = f"The plug-in averages {_COMPLETIONS:,} simulated completions of the trial."
     estimate = estimate.adding([simulation] if simulates else integration.caveats(cohort))
@@ -118,13 +118,9 @@ def _point(
     # A stream of its own, so that the completions' draws do not depend on whether EM is needed.
     seed_of_em = int(rng.spawn(1)[0].integers(2**31))
     predictor = outcome_model(models, fit_on, history, seed_of_em).fit(cohort, cohort.modelled, maximum_likelihood)
-    if simulates or _has_large_counts(predictor, cohort):
+    if simulates or not is_integrable(predictor, cohort):
         return Point.of(quickest(predictor, cohort, completions, rng).tally, predictor.fits)
     return Point.of(predictor.expected(cohort), predictor.fits)
-
-
-def _has_large_counts(predictor: Predictor, cohort: Cohort) -> bool:
-    return isinstance(predictor, IndependentPredictor) and predictor.has_large_counts(cohort)
 
 
 def with_models(estimate: Estimate, cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> Estimate:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 
 from bayes_pwr.errors import InputError, counted, listing, quoted
-from bayes_pwr.trial.cells import Column, as_code, as_text, find_name, is_number
-from bayes_pwr.trial.frames import VALUE_LABELS, plain
+from bayes_pwr.trial.cells import Column, as_code, as_text, find_name, is_number, labels_of
+from bayes_pwr.trial.frames import plain
 from bayes_pwr.trial.layers import Code, Codes
 from bayes_pwr.trial.missing_codes import means_unknown
 
@@ -40,8 +40,8 @@ def without_number_codes(frame: pd.DataFrame, listed: ListedCodes, path: Path, n
     frame, of_plan, of_labels = frame.copy(), {}, []
     for k, name in enumerate(frame.columns):
         numbers = {as_code(text) for text in listed.in_column(name) if is_number(text)}
-        labels = {as_code(value): label for value, label in frame.attrs.get(VALUE_LABELS, {}).get(name, {}).items()}
-        unknown = {code for code, label in labels.items() if means_unknown(as_text(label))}
+        labels = labels_of(frame, name)
+        unknown = {code for code, label in labels.items() if means_unknown(label)}
         if not (numbers or unknown):
             continue
         try:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -54,7 +55,7 @@ class Sketch:
         id_ = self.data.get("id", [])
         return [id_] if isinstance(id_, str) else id_
 
-    @property
+    @cached_property
     def owner(self) -> Ints:
         """Each row's subject, once the id is known."""
         parts = pd.DataFrame({name: self.columns[name].texts() for name in self.id_columns})

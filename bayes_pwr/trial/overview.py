@@ -144,9 +144,7 @@ def coarsening(cohort: Cohort) -> Iterator[States]:
 def _followed_until(cohort: Cohort) -> Floats:
     """Each subject's last record in any layer."""
     last = [status.seen_until for status in cohort.whole_status]
-    for history in cohort.histories:
-        if isinstance(history, Measurement):
-            last.append(np.where(np.isnan(history.series), 0, history.measured_at(cohort.horizon)).max(axis=1))
+    last += [one.last_measured(cohort.horizon) for one in cohort.histories if isinstance(one, Measurement)]
     return np.max(last, axis=0)
 
 
