@@ -19,6 +19,7 @@ from bayes_pwr.working.training import Training
 _FAR = 12.0
 # NUTS takes the density at the middle of a narrower interval for its probability, and so needs only their sums.
 _NARROW = 0.1
+_LOG_TWO_PI = np.log(2 * np.pi)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +37,12 @@ class FlexibleScore(WorkingModel):
         return Latent(parameters["level"], parameters["scale"], NORMAL, ranks.edges[None, 1:-1], ranks.values)
 
     def maximise(self, training: Training[Measurement]) -> Fit:
-        return self._newton(training, np.zeros(training.x.shape[1] + 2))
+        zeros = np.zeros(training.x.shape[1] + 2)
+        return self._newton(training, precision=zeros, start=zeros)
 
     def mode(self, training: Training[Measurement]) -> Fit:
-        return self._newton(training, np.r_[np.full(training.x.shape[1] + 1, DEFAULT_SD**-2), 1.0])
+        precision = np.r_[np.full(training.x.shape[1] + 1, DEFAULT_SD**-2), 1.0]
+        return self._newton(training, precision, _least_squares(training, precision))
 
     def graph(self, training: Training[Measurement]) -> Regression:
         (middle, half), weight, width = _intervals(training), training.weights, padded_size(training.x.shape[1])
@@ -66,26 +69,36 @@ class FlexibleScore(WorkingModel):
     def reported(self, fit: Fit) -> Parameters:
         return fit.coefficients() | {"mean normal score": fit.parameters["level"], "scale": fit.parameters["scale"]}
 
-    def _newton(self, training: Training[Measurement], precision: Floats) -> Fit:
+    def _newton(self, training: Training[Measurement], precision: Floats, start: Floats) -> Fit:
         """Under independent normal priors around 0 on the intercept, the coefficients and the log scale."""
         (middle, half), weight, design = _intervals(training), training.weights, training.x_with_intercept
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             scale = np.exp(point[-1])
             centre, reach = (middle - design @ point[:-1]) / scale, half / scale
-            log_mass, ends = log_normal_mass(centre, reach), np.stack([centre - reach, centre + reach])
-            density = np.exp(-(ends**2 + np.log(2 * np.pi)) / 2 - log_mass)
-            # The k-th is z^k φ(z) between the interval's ends, over its probability.
-            m0, m1, m2, m3 = (np.diff(density * ends**k, axis=0)[0] for k in range(4))
+            log_mass = log_normal_mass(centre, reach)
+            m0, m1, m2, m3 = _between_the_ends(centre - reach, centre + reach, log_mass)
             gradient = -np.r_[(weight * m0) @ design / scale, weight @ m1]
             block = newton.weighted_square(design, weight * (m1 + m0**2)) / scale**2
             edge, corner = (weight * (m2 + m0 * m1 - m0)) @ design / scale, weight @ (m3 + m1**2 - m1)
-            information = newton.bordered(block, edge, corner) + np.diag(precision)
+            information = newton.bordered(block, edge, float(corner)) + np.diag(precision)
             return float(weight @ log_mass - precision @ point**2 / 2), gradient - precision * point, information
 
-        point, limiting = newton.maximise(objective, np.zeros(len(precision)))
+        point, limiting = newton.maximise(objective, start)
         draws = {"level": point[:1], "beta": point[None, 1:-1], "log_scale": np.maximum(point[-1:], -15)}
         return Fit(self, training, _parameters(draws), limiting=limiting)
+
+
+def _least_squares(training: Training[Measurement], precision: Floats) -> Floats:
+    """A point near the mode, from the regression of the normal scores. It halves the steps of each round of EM."""
+    assert training.ranks is not None
+    weight, design = training.weights, training.x_with_intercept
+    score = training.ranks.coded(training.history.value)
+    information = newton.weighted_square(design, weight) + np.diag(precision[:-1])
+    beta = np.linalg.solve(information, (weight * score) @ design)
+    # One more residual of 1, for the prior, keeps the scale from 0.
+    variance = (1 + weight @ (score - design @ beta) ** 2) / (1 + weight.sum())
+    return np.r_[beta, np.log(variance) / 2]
 
 
 def _intervals(training: Training[Measurement]) -> tuple[Floats, Floats]:
@@ -93,6 +106,18 @@ def _intervals(training: Training[Measurement]) -> tuple[Floats, Floats]:
     assert training.ranks is not None
     place, edges = training.ranks.place(training.history.value), np.clip(training.ranks.edges, -_FAR, _FAR)
     return (edges[place] + edges[place + 1]) / 2, (edges[place + 1] - edges[place]) / 2
+
+
+def _between_the_ends(low: Floats, high: Floats, log_mass: Floats) -> list[Floats]:
+    """For k = 0 to 3, the rise of z^k φ(z) from `low` to `high`, over the interval's probability."""
+    at_low = np.exp(-(low**2 + _LOG_TWO_PI) / 2 - log_mass)
+    at_high = np.exp(-(high**2 + _LOG_TWO_PI) / 2 - log_mass)
+    rises = [at_high - at_low]
+    for _ in range(3):
+        at_low = at_low * low
+        at_high = at_high * high
+        rises.append(at_high - at_low)
+    return rises
 
 
 def log_normal_mass(centre: Floats, reach: Floats) -> Floats:
