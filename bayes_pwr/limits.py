@@ -11,7 +11,6 @@ SUBGROUPS = 30
 VISITS = 50
 ASSESSMENTS = 5_000
 COUNT = 10_000
-DATED_EVENTS = 5_000_000  # with `history`: the subjects times a largest count that is above QUICK_COUNT
 QUICK_COUNT = 1000  # beyond it, counts are simulated and not integrated over
 DRAWS = 200_000
 PERMUTATIONS = 10_000_000

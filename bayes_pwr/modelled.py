@@ -5,9 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bayes_pwr import limits
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import RecurrentEvents
 from bayes_pwr.errors import Caution, InputError
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.approximations import Drift, Resampling
@@ -40,21 +38,12 @@ def with_checks(
     if not check.applies(cohort):
         return estimate
     try:
-        _require_small_counts(cohort)
         found = check.run(cohort, log_sd, log_estimate, integrated)
     except (InputError, np.linalg.LinAlgError) as error:
         return estimate.adding([Caution("robustness_unchecked", f"More general models could not be tried: {error}")])
     ratios = {"win_ratio": np.exp(found.robust), "planned_win_ratio": np.exp(found.planned)}
     robustness = Robustness(**ratios, chance_log_sd=found.chance_sd, causes=found.causes)
     return estimate.adding([found.warning] if found.causes else [], robust_check=robustness)
-
-
-def _require_small_counts(cohort: Cohort) -> None:
-    """The robust check walks through each subject's events one by one."""
-    for history in cohort.histories:
-        if isinstance(history, RecurrentEvents) and (history.value > limits.QUICK_COUNT).any():
-            problem = f"layer '{history.name}' has a count above {limits.QUICK_COUNT:,}"
-            raise InputError(f"{problem}. If that is right, a continuous layer suits it better.")
 
 
 def _with_approximations(estimate: E, cohort: Cohort, fits: Mapping[int, Fit], check: RobustCheck, log_sd: float) -> E:

@@ -280,6 +280,8 @@ class Cohort:
         for history in self.histories:
             parts = [*(values for values in history.arrays.values() if values.ndim == 1), history.covariates.values]
             parts += [times[np.isfinite(times)] for times in history.arrays.values() if times.ndim == 2]
+            if isinstance(history, RecurrentEvents) and history.times is not None:
+                parts.append(history.times.time)
             if (history.value == -1).any():
                 # Otherwise -1 stands for an empty cell alone.
                 parts.append(np.isnan(history.value))

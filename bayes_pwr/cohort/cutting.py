@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
 
 # As the end of a follow-up: nothing of that endpoint was recorded.
@@ -31,7 +33,7 @@ def runs_past(history: History, on_study: Floats, horizon: float) -> Bools:
     assert isinstance(history, RecurrentEvents)
     if history.times is None:
         return (history.value > 0) & ~_by(history.exposure, on_study)
-    return (np.isfinite(history.times) & ~_by(history.times, on_study[:, None])).sum(axis=1) > 0
+    return history.times.who_has(~_dated_by(history.times, on_study))
 
 
 def seen_until(cohort: Cohort, outcomes: Sequence[Floats], until: Floats, rng: np.random.Generator) -> Cohort:
@@ -67,6 +69,11 @@ def _by(time: Floats, until: Floats) -> Bools:
     return time * (1 - _ROUND_OFF) <= until
 
 
+def _dated_by(dates: EventDates, until: Floats) -> Bools:
+    """Which events come by their own subject's time."""
+    return _by(dates.time, until[dates.owner])
+
+
 def _cut(history: History, until: Floats, horizon: float) -> History:
     if isinstance(history, Measurement):
         series = np.where(_by(history.measured_at(horizon), until[:, None]), history.series, np.nan)
@@ -79,8 +86,9 @@ def _cut(history: History, until: Floats, horizon: float) -> History:
     assert isinstance(history, RecurrentEvents)
     exposure, value, times = np.where(_by(history.exposure, until), history.exposure, until), history.value, None
     if history.times is not None:
-        times = np.where(_by(history.times, until[:, None]), history.times, np.inf)
-        value, exposure = np.isfinite(times).sum(axis=1), np.fmax(exposure, np.nan_to_num(times, posinf=0).max(axis=1))
+        times = history.times.only(_dated_by(history.times, until))
+        value = times.counts.astype(float)
+        exposure = np.fmax(exposure, times.last)
     return replace(history, value=np.where(absent, np.nan, value), exposure=np.maximum(exposure, 0), times=times)
 
 
@@ -109,8 +117,8 @@ def _with_events(
     history: RecurrentEvents, outcome: Floats, first: Floats, unseen: Bools, end: Floats, rng: np.random.Generator
 ) -> RecurrentEvents:
     """Totals get dates too, so that they can be cut."""
-    dated = np.empty((len(outcome), 0)) if history.times is None else history.times
-    so_far, had = np.nan_to_num(history.value), np.isfinite(dated).sum(axis=1)
+    dated = history.times or EventDates.of_table(np.empty((len(outcome), 0)))
+    so_far, had = np.nan_to_num(history.value), dated.counts
     total = np.nan_to_num(np.round(outcome * end) if history.as_rate else outcome)
     # A vague model may draw millions, which rank no differently.
     total = np.where(unseen, np.clip(total, so_far, 50 + 10 * so_far.max()), so_far)
@@ -118,7 +126,19 @@ def _with_events(
     start = np.where(np.isnan(history.value) | (history.times is None), 0, history.exposure)
     anchored = (had == 0) & np.isfinite(first)
     start, new = np.minimum(np.where(anchored, first, start), exposure), (total - had).astype(int)
-    drawn = start[:, None] + (exposure - start)[:, None] * rng.random((len(new), max(new.max(), 1)))
-    drawn[anchored, 0] = first[anchored]
-    times = np.sort(np.hstack([dated, np.where(np.arange(drawn.shape[1]) < new[:, None], drawn, np.inf)]), axis=1)
-    return replace(history, value=total, exposure=exposure, times=times[:, : max(int(total.max()), 1)])
+    owner, number, share = _uniform_draws(np.maximum(new, 0), rng)
+    drawn = start[owner] + (exposure - start)[owner] * share
+    drawn = np.where(anchored[owner] & (number == 0), first[owner], drawn)
+    times = EventDates.of(np.r_[dated.owner, owner], np.r_[dated.time, drawn], len(outcome))
+    return replace(history, value=total, exposure=exposure, times=times)
+
+
+def _uniform_draws(counts: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
+    """So many for each subject. Returns each draw's subject, its place among theirs, and its value."""
+    # A row for each subject keeps a seed's released results. Its width is bounded, and the rest are drawn singly.
+    width = int(np.clip(counts.max(), 1, limits.QUICK_COUNT))
+    table = rng.random((len(counts), width))
+    owner, number = np.nonzero(np.arange(width) < counts[:, None])
+    owner_of_rest = np.repeat(np.arange(len(counts)), np.maximum(counts - width, 0))
+    values = np.r_[table[owner, number], rng.random(len(owner_of_rest))]
+    return np.r_[owner, owner_of_rest], np.r_[number, np.full(len(owner_of_rest), width)], values

@@ -5,26 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement, RecurrentEvents
-from bayes_pwr.errors import InputError
+
+# As history for another layer, more events than this, or than anybody had, count as that many.
+MOST_EVENTS = 16
+# Of a larger count than this, only the first MOST_EVENTS are listed. The others are its further events.
+_MOST_LISTED = 100
+# So many dates stand in for further events that have none.
+STAND_INS = 16
 
 
 def processes(cohort: Cohort) -> list[int]:
     """The endpoints that have events of their own. A first event is read from its count's."""
     return [e for e, history in enumerate(cohort.histories) if not isinstance(history, Measurement | FirstEvent)]
-
-
-def require_room_for_events(cohort: Cohort) -> None:
-    """Under `history` every subject has room for as many dates as the largest count."""
-    for history in (one for one in cohort.histories if isinstance(one, RecurrentEvents)):
-        largest = int(np.nan_to_num(history.value).max())
-        if largest > limits.QUICK_COUNT and largest * len(cohort) > limits.DATED_EVENTS:
-            problem = f"Layer '{history.name}' has a count of {largest:,}, and `history` follows events one by one"
-            remedy = "List it under `missing` if it is a code. Otherwise make the layer continuous, or drop `history`."
-            raise InputError(f"{problem}. {remedy}")
 
 
 class Visit(NamedTuple):
@@ -49,6 +44,8 @@ class Followed(NamedTuple):
 
     times: Floats  # (subjects, processes, most): sorted, then NaN for events without a date, then infinity
     total: Ints
+    listed: Ints  # how many of the total are in `times`. If further ones have no dates, stand-ins follow them there
+    first_date: Ints  # where a count's events begin in `all_dates`; -1 if it has only a total
     until: Floats  # the end of the layer's own follow-up; 0 if it is missing
     unseen_from: Floats  # from when further events may have happened; infinity if they cannot
     unsure_from: Floats  # the same, but counting events without a date
@@ -58,6 +55,7 @@ class Followed(NamedTuple):
     conditioned: Bools  # (subjects,): something was seen after something that was not
     scores: Floats  # (subjects, visits); NaN where not recorded
     informs: Bools  # the same shape: recorded after something that was not
+    all_dates: Floats  # of every dated count's events, laid end to end
 
     @classmethod
     def of(cls, cohort: Cohort, visits: Sequence[Visit] = (), with_events: bool = True) -> "Followed":
@@ -65,22 +63,25 @@ class Followed(NamedTuple):
         endpoints, n = processes(cohort) if with_events else [], len(cohort)
         end = cohort.end if with_events else np.full(n, np.inf)
         total, until = np.zeros((n, len(endpoints)), dtype=np.int64), np.zeros((n, len(endpoints)))
-        dated, is_open = [], np.zeros(until.shape, dtype=bool)
+        is_open = np.zeros(until.shape, dtype=bool)
         opens, found_by = np.zeros(until.shape), np.full(until.shape, np.inf)
         for p, e in enumerate(endpoints):
             history, status = cohort.histories[e], cohort.whole_status[e]
             until[:, p], is_open[status.coarsened, p] = np.clip(status.seen_until, 0, cohort.end), True
             total[:, p] = np.isfinite(status.known) if isinstance(history, EventTime) else np.nan_to_num(history.value)
-            dated.append(_dates(cohort, e))
             if isinstance(history, EventTime):
                 undated = history.undated & status.censored
                 total[undated, p], is_open[undated, p] = 1, False
                 opens[undated, p], found_by[undated, p] = history.window_start[undated], history.value[undated]
                 until[undated, p] = np.minimum(history.value, cohort.end)[undated]
-        times = np.full((*total.shape, total.max(initial=1)), np.nan)
-        for p, dates in enumerate(dated):
-            times[:, p, : dates.shape[1]] = dates[:, : times.shape[2]]
-        times[np.arange(times.shape[2]) >= total[..., None]] = np.inf
+        first_date, all_dates = _all_dates(cohort, endpoints)
+        listed = np.where(total > _MOST_LISTED, MOST_EVENTS, total)
+        slots = listed + STAND_INS * ((listed < total) & (first_date < 0))
+        times = np.full((*total.shape, slots.max(initial=1)), np.nan)
+        for p, e in enumerate(endpoints):
+            dates = _first_dates(cohort, e, times.shape[2])
+            times[:, p, : dates.shape[1]] = dates
+        times[np.arange(times.shape[2]) >= slots[..., None]] = np.inf
 
         alive = _actually_until(cohort, endpoints, until).max(axis=1, initial=0)
         for history in cohort.histories if with_events else ():
@@ -102,10 +103,21 @@ class Followed(NamedTuple):
         unseen, first_unsure = np.isnan(scores), unsure_from.min(axis=1, initial=np.inf)
         informs = ~unseen & ((np.cumsum(unseen, axis=1) > 0) | (first_unsure[:, None] < when))
         conditioned |= informs.any(axis=1) | (unseen & (when < alive[:, None])).any(axis=1)
-        return cls(times, total, until, unseen_from, unsure_from, found_by, alive, end, conditioned, scores, informs)
+        return cls(
+            times, total, listed, first_date, until, unseen_from, unsure_from, found_by, alive, end, conditioned,
+            scores, informs, all_dates,
+        )  # fmt: skip
 
     def take(self, rows: Ints) -> "Followed":
-        return Followed(**{name: getattr(self, name)[rows] for name in Followed.__annotations__})
+        by_subject = {name: values[rows] for name, values in self._asdict().items() if name != "all_dates"}
+        return self._replace(**by_subject)
+
+    @property
+    def worth(self) -> Floats:
+        """How many events each of the `times` stands for: one, a stand-in's share of the further ones, or none."""
+        is_listed = np.arange(self.times.shape[2]) < self.listed[..., None]
+        of_a_stand_in = (self.total - self.listed)[..., None] / STAND_INS
+        return np.where(is_listed, 1.0, np.isnan(self.times) * of_a_stand_in)
 
 
 def _actually_until(cohort: Cohort, endpoints: Sequence[int], until: Floats) -> Floats:
@@ -118,11 +130,22 @@ def _actually_until(cohort: Cohort, endpoints: Sequence[int], until: Floats) -> 
     return until
 
 
-def _dates(cohort: Cohort, e: int) -> Floats:
-    """(subjects, any number): the dates of the first events. Totals have none, unless a layer gives the first."""
+def _all_dates(cohort: Cohort, endpoints: Sequence[int]) -> tuple[Ints, Floats]:
+    """`Followed.first_date` and `Followed.all_dates`."""
+    first_date, all_dates = np.full((len(cohort), len(endpoints)), -1), np.empty(0)
+    for p, e in enumerate(endpoints):
+        history = cohort.histories[e]
+        if isinstance(history, RecurrentEvents) and history.times is not None:
+            first_date[:, p] = len(all_dates) + history.times.starts
+            all_dates = np.r_[all_dates, history.times.time]
+    return first_date, all_dates
+
+
+def _first_dates(cohort: Cohort, e: int, most: int) -> Floats:
+    """(subjects, up to `most`): the dates of the first events. Totals have none, unless a layer gives the first."""
     history = cohort.histories[e]
     if not isinstance(history, RecurrentEvents):
         return cohort.whole_status[e].known[:, None]
     if history.times is not None:
-        return history.times
-    return np.empty((len(cohort), 0)) if history.partner is None else _dates(cohort, history.partner)
+        return history.times.leading(most)
+    return np.empty((len(cohort), 0)) if history.partner is None else _first_dates(cohort, history.partner, most)

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.schedule import Schedule
 
 _BEYOND_ANY_COUNT, _BEYOND_ANY_SCORE = 1e12, 1e200
@@ -221,7 +222,7 @@ class RecurrentEvents(History):
     """`value` is the count over the `exposure`. Its partner, if any, is the time of the first."""
 
     exposure: Floats  # follow-up, up to the trial's horizon
-    times: Floats | None  # (subjects, most) sorted and padded with infinity; None if only totals were recorded
+    times: EventDates | None  # None if only totals were recorded
     as_rate: bool = False  # its outcome is the count over the time alive
 
     @property
@@ -231,9 +232,13 @@ class RecurrentEvents(History):
     def up_to(self, horizon: float) -> Self:
         if self.times is None or not (self.exposure > horizon).any():
             return self
-        times = np.where(self.times > horizon, np.inf, self.times)
-        value = np.where(np.isnan(self.value), np.nan, np.isfinite(times).sum(axis=1))
+        times = self.times.by(horizon)
+        value = np.where(np.isnan(self.value), np.nan, times.counts)
         return replace(self, value=value, exposure=np.minimum(self.exposure, horizon), times=times)
+
+    def take(self, rows: Ints) -> Self:
+        taken = super().take(rows)
+        return taken if self.times is None else replace(taken, times=self.times.take(rows))
 
     def until(self, drawn: Floats, stop: Floats) -> Floats:
         return _quotient(drawn, np.minimum(stop, self.horizon)) if self.as_rate else drawn

@@ -24,17 +24,17 @@ class Scorer(NamedTuple):
         shape = (len(cohort.layers), len(cohort))
         floor, bar = np.full((2, *shape), np.nan)
         followed, counted_by = np.full((2, *shape), np.inf)
-        dated = [h.times for h in cohort.histories if isinstance(h, RecurrentEvents) and h.times is not None]
-        changes = {k: _changes(cohort, rule.endpoint) for k, rule in enumerate(cohort.layers) if rule.last_common_visit}
-        times = np.full((*shape, max((part.shape[1] for part in (*dated, *changes.values())), default=0)), np.inf)
+        # The subjects' event times or visits, one layer after another, and how many each has.
+        records, lengths = [np.empty(0)], np.zeros(shape, dtype=np.int64)
         counts = pairwise.CountRules.none(len(cohort.layers))
         for k, rule in enumerate(cohort.layers):
             history = cohort.histories[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
             status = cohort.status_of(rule)
             counts.gaps[k], counts.factors[k] = rule.bar(np.zeros(1))[0] if rule.margin else 0.0, rule.factor
-            if k in changes:
-                counts.modes[k] = pairwise.LAST_COMMON_VISIT
-                times[k, :, : changes[k].shape[1]] = rule.compared(changes[k])
+            if rule.last_common_visit:
+                visits = rule.compared(_changes(cohort, rule.endpoint))
+                counts.modes[k], lengths[k] = pairwise.LAST_COMMON_VISIT, visits.shape[1]
+                records.append(visits.ravel())
             elif isinstance(history, RecurrentEvents) and history.as_rate:
                 floor[k], bar[k] = rule.floor(history.rate), rule.bar(history.rate)
             elif isinstance(history, RecurrentEvents) and status.censored.any():
@@ -42,12 +42,16 @@ class Scorer(NamedTuple):
                 if history.times is None:
                     counts.modes[k], counted_by[k] = pairwise.TOTAL_COUNT, history.exposure
                 else:
-                    counts.modes[k], times[k, :, : history.times.shape[1]] = pairwise.TIMED_COUNT, history.times
+                    counts.modes[k], lengths[k] = pairwise.TIMED_COUNT, history.times.counts
+                    records.append(history.times.time)
             else:
                 if_censored = rule.floor_if_censored(status.seen_until)
                 floor[k] = np.where(status.censored, if_censored, rule.floor(status.known))
                 bar[k] = rule.bar(status.latest)
-        return cls(pairwise.Side(floor, bar, followed, counted_by, times), counts)
+        ends = np.cumsum(lengths).reshape(shape)
+        span = np.stack([ends - lengths, ends], axis=-1)
+        subjects = pairwise.Side(floor, bar, followed, counted_by, span)
+        return cls(subjects, counts._replace(records=np.concatenate(records)))
 
     def shares(self, own: Ints, others: Ints) -> Floats:
         """(2, own, layers): the share of `others` whom each is above, and below."""

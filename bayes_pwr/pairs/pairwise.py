@@ -14,22 +14,20 @@ from bayes_pwr.pairs.rule import Rule
 
 PLAIN, TIMED_COUNT, TOTAL_COUNT, LAST_COMMON_VISIT = range(4)
 _CHUNK = 128
-# Complete follow-up is infinite, and must still end before a history's infinite padding.
-_LAST_MOMENT = float(np.finfo(float).max)
 
 
 class Side(NamedTuple):
     """Some subjects, (layers, subjects). In a plain layer, i is above j when floor[i] > bar[j]; NaN decides nothing.
 
     A count over each pair's shared follow-up has the count as its floor, no bar, and the other three arrays.
-    A score at each pair's last common visit has neither, and its visits' values in `times`.
+    A score at each pair's last common visit has neither, and a `span` of its visits' values.
     """
 
     floor: Floats
     bar: Floats
     followed: Floats = np.empty((0, 0))  # infinity if follow-up is complete
     counted_by: Floats = np.empty((0, 0))  # TOTAL_COUNT: the time by which all of a total's events had happened
-    times: Floats = np.empty((0, 0, 0))  # TIMED_COUNT: (layers, subjects, most) sorted event times
+    span: Ints = np.empty((0, 0, 0), np.int64)  # (layers, subjects, 2): their stretch of `CountRules.records`
 
     @classmethod
     def of_known(cls, rules: Sequence[Rule], outcomes: Sequence[Floats]) -> "Side":
@@ -37,13 +35,14 @@ class Side(NamedTuple):
         return cls(floor, np.stack([rule.bar(outcomes[rule.endpoint]) for rule in rules]))
 
     def take(self, rows: Ints) -> "Side":
-        return Side(*(part.take(rows, axis=1) if len(part) else part for part in self))
+        return Side._make(part.take(rows, axis=1) if len(part) else part for part in self)
 
 
 class CountRules(NamedTuple):
     modes: Ints
     gaps: Floats  # a value must exceed the other, times the factor, by more than this
     factors: Floats
+    records: Floats = np.empty(0)  # each subject's sorted event times, or their visits' values, laid end to end
 
     @classmethod
     def none(cls, layers: int) -> "CountRules":
@@ -116,8 +115,7 @@ def _score(own: Side, others: Side, weights: Floats, counts: CountRules, chunks:
                         reach[i] = weights[j]
                 above, below = shares[0, k, low:high], shares[1, k, low:high]
                 if modes[k] == LAST_COMMON_VISIT:
-                    gap, factor = counts.gaps[k], counts.factors[k]
-                    _last_common_visit(own.times[k, low:], others.times[k, j], gap, factor, reach, above, below)
+                    _last_common_visit(own.span[k, low:], others.span[k, j], counts, k, reach, above, below)
                     continue
                 if modes[k] != PLAIN:
                     _counts(own, others, counts, k, low, j, reach, above, below)
@@ -153,11 +151,13 @@ def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]
 
 @kernel()
 def _last_common_visit(
-    own: Floats, other: Floats, gap: float, factor: float, reach: Floats, above: Floats, below: Floats
+    spans: Ints, other_span: Ints, rules: CountRules, k: int, reach: Floats, above: Floats, below: Floats
 ) -> None:
+    gap, factor, values = rules.gaps[k], rules.factors[k], rules.records
+    other = values[other_span[0] : other_span[1]]
     for i in range(len(reach)):
         for visit in range(len(other) - 1, -1, -1):
-            mine, theirs = own[i, visit], other[visit]
+            mine, theirs = values[spans[i, 0] + visit], other[visit]
             if np.isfinite(mine - theirs):
                 is_above, is_below = mine - factor * theirs > gap, theirs - factor * mine > gap
                 above[i] += reach[i] * is_above
@@ -172,16 +172,18 @@ def _counts(
 ) -> None:
     """Layer k of the chunk from `low` against opponent j. Totals alone decide only where no timing could undo it."""
     counts, follow_ups = own.floor[k, low:], own.followed[k, low:]
-    counted_by, times = own.counted_by[k, low:], own.times[k, low:]
-    count, followed, events = others.floor[k, j], others.followed[k, j], others.times[k, j]
+    counted_by, spans = own.counted_by[k, low:], own.span[k, low:]
+    count, followed, times = others.floor[k, j], others.followed[k, j], rules.records
+    events = times[others.span[k, j, 0] : others.span[k, j, 1]]
     gap, factor, timed = rules.gaps[k], rules.factors[k], rules.modes[k] == TIMED_COUNT
     for i in range(len(reach)):
         if reach[i] == 0 or np.isnan(count) or np.isnan(counts[i]):
             continue
         mine, theirs = counts[i], count
         if timed:
-            shared = min(followed, follow_ups[i], _LAST_MOMENT)
-            mine, theirs = np.searchsorted(times[i], shared, "right"), np.searchsorted(events, shared, "right")
+            shared = min(followed, follow_ups[i])
+            mine = np.searchsorted(times[spans[i, 0] : spans[i, 1]], shared, "right")
+            theirs = np.searchsorted(events, shared, "right")
         if mine - factor * theirs > gap and (timed or counted_by[i] <= followed):
             above[i] += reach[i]
             reach[i] = 0.0

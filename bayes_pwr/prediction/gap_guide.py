@@ -39,7 +39,7 @@ def guide_for(seen: Followed, model: Scores, d: int, s: int) -> Guide:
         arm, value = model.arm[s, k], seen.scores[s, k]
         scale, levels = model.scale[d, k, arm], model.n_levels[k, arm]
         for p in range(len(so_far)):
-            while so_far[p] < seen.total[s, p] and seen.times[s, p, so_far[p]] <= model.time[k]:
+            while so_far[p] < seen.listed[s, p] and seen.times[s, p, so_far[p]] <= model.time[k]:
                 so_far[p] += 1
         centre = location(model, d, s, k, arm, so_far, past, False)
         for g in range(passed):

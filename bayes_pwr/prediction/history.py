@@ -10,7 +10,6 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.followed import require_room_for_events
 from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.statistics import Tally
@@ -44,7 +43,6 @@ class HistoryModels:
         if training.worst_only:
             cause = "a subject's worst outcome hides the ones that came before it"
             raise UnsupportedError(f"The hce layout cannot use `history`: {cause}. Leave it out, or give all events.")
-        require_room_for_events(training)
         joint = JointTraining(training, self.models, scores, True, self.drawn_from)
         return HistoryPredictor(joint.fits(fitter(dict(sorted(joint.tasks(self.seed, self.further_rounds).items())))))
 

@@ -10,7 +10,8 @@ from scipy.special import expit, log_expit
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
-from bayes_pwr.cohort.followed import Followed, Visit, processes
+from bayes_pwr.cohort.event_dates import EventDates
+from bayes_pwr.cohort.followed import MOST_EVENTS, Followed, Visit, processes
 from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
 from bayes_pwr.cohort.schedule import Schedule
 from bayes_pwr.prediction.walk import Walks
@@ -19,9 +20,6 @@ from bayes_pwr.working.episodes import Episodes, Source
 from bayes_pwr.working.graph import DEFAULT_SD
 from bayes_pwr.working.ranks import Ranks
 from bayes_pwr.working.training import Training, estimable, select_training
-
-# More events than this, or than anybody had, count as that many.
-MOST_EVENTS = 16
 
 
 class Transition:
@@ -80,9 +78,7 @@ class Transition:
             owner, times, scores = with_copies(self.seen, self.plain.rows, self.drawn, times, scores, walks)
         history, followed, p = self.plain.history, self.followed, self.p
         end = self.plain.positive_time if isinstance(history, EventTime) else followed.until[:, p]
-        own = times[:, p] if isinstance(history, RecurrentEvents) else end[owner, None]
-        events = 1 * history.event if isinstance(history, EventTime) else followed.total[:, p]
-        own = np.where(np.arange(own.shape[1]) < events[owner, None], own, np.inf)
+        own, worth = self._own_events(owner, times[:, p], end)
         tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         sources = [Source(times[:, q, : len(table) - 1], table) for q, table in tables.items()]
         sources += [self._latest(scores, places) for places in self.scores.values()]
@@ -90,7 +86,7 @@ class Transition:
             # The chance of being found at an assessment depends on the history just before it, for the whole stretch.
             sources = [one._replace(times=_from_their_stretch(one.times, history.schedule)) for one in sources]
         importance = self._importance * self.plain.weights
-        episodes = Episodes.split(self.plain.x, owner, own, end[owner], importance, sources)
+        episodes = Episodes.split(self.plain.x, owner, own, end[owner], importance, sources, worth)
         if isinstance(history, EventTime):
             episodes = episodes.with_windows(np.where(history.in_window, history.window_start, np.inf))
 
@@ -104,6 +100,18 @@ class Transition:
         by_endpoint = {processes(self.cohort)[q]: table for q, table in tables.items()}
         history, x = replace(history, covariates=covariates), np.pad(self.plain.x, ((0, 0), added))
         return replace(self.plain, history=history, x=x, split=episodes, terms=by_endpoint, scores=tuple(self.scores))
+
+    def _own_events(self, owner: Ints, dates: Floats, end: Floats) -> tuple[EventDates, Floats | None]:
+        """Each copy's events in this layer, and how many each stands for. Totals take the copies' `dates`."""
+        history = self.plain.history
+        if isinstance(history, EventTime):
+            return EventDates.of_table(np.where(history.event, end, np.inf)[owner, None]), None
+        assert isinstance(history, RecurrentEvents)
+        if history.times is not None:
+            return history.times.take(owner), None
+        worth = self.followed.worth[owner, self.p]
+        is_event = worth > 0
+        return EventDates(dates[is_event], is_event.sum(axis=1)), worth[is_event]
 
     def _latest(self, scores: Floats, places: list[int]) -> Source:
         """The latest visit's normal score, which is 0 before the first."""
@@ -172,7 +180,10 @@ def evenly_dated(followed: Followed) -> Floats:
     times, start = followed.times, followed.unsure_from[..., None]
     if not np.isnan(times).any():
         return times
-    fraction = np.cumsum(np.isnan(times), axis=2) / (np.isnan(times).sum(axis=2, keepdims=True) + 1)
+    undated = np.isnan(times) * followed.worth
+    # A stand-in goes in the middle of the events that it stands for.
+    place = np.cumsum(undated, axis=2) - (undated - 1) / 2
+    fraction = place / (undated.sum(axis=2, keepdims=True) + 1)
     with np.errstate(invalid="ignore"):
         return np.where(np.isnan(times), start + fraction * (followed.until[..., None] - start), times)
 

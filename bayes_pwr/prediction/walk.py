@@ -17,8 +17,16 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.caches.kernels import kernel
-from bayes_pwr.cohort.followed import Followed
+from bayes_pwr.cohort.followed import STAND_INS, Followed
 from bayes_pwr.prediction.gap_guide import Guide, guide_for, propose
+from bayes_pwr.prediction.walk_further import (
+    Stretches,
+    add_stretch,
+    date_stand_ins,
+    events_by,
+    forget_stretches,
+    log_mean_ratio,
+)
 from bayes_pwr.prediction.walk_visit import MEANS, RANK, VALUE, Scores, bisect, take_visit
 
 REJECTION, GUIDED, CLOSED_FORM = range(3)
@@ -82,6 +90,9 @@ def walk(
     due, waiting = np.empty(n), np.zeros(n, np.bool_)
     unevenness, noises = np.full((n_draws, n_subjects), np.nan), np.empty(n_visits)
     guide, edges = Guide(np.empty(0, np.int64), np.empty(0), np.empty((0, 0))), model.edges
+    # A stretch ends at an event, at a visit, or at one of the three changes in how a process is seen.
+    room = n * (seen.times.shape[2] + last_state + 3) + n_visits + 2
+    passed = Stretches(np.empty((n, room)), np.empty((n, room)), np.zeros(n, np.int64))
 
     def next_assessment(p: int, time: float) -> float:
         return edges[p, bisect(edges[p], 0, edges.shape[1] - 1, time)]
@@ -111,7 +122,7 @@ def walk(
     def next_date(d: int, s: int, p: int, now: float, bounding: bool) -> float:
         """Of the next event that was seen. One without a date is proposed in proportion to the baseline rate."""
         left = seen.total[s, p] - so_far[p]
-        date = seen.times[s, p, so_far[p]] if left > 0 else np.inf
+        date = seen.times[s, p, so_far[p]] if so_far[p] < seen.listed[s, p] else np.inf
         if np.isnan(date) and bounding:
             date = np.inf
         elif np.isnan(date) and np.isfinite(seen.found_by[s, p]):
@@ -136,6 +147,22 @@ def walk(
             total += hazard + np.log(-np.expm1(-hazard) / hazard) if hazard > 0 else 0.0
         return total
 
+    def pass_further_events(d: int, s: int, p: int, now: float, then: float, bounding: bool) -> float:
+        """Count those of a very large count up to `then`. Return what history adds to their log-likelihood."""
+        log_ratio, first = log_chance_of_event(d, s, p, then, bounding), seen.first_date[s, p]
+        before, listed, until = so_far[p], seen.listed[s, p], seen.until[s, p]
+        if first >= 0:
+            dates = seen.all_dates[first : first + seen.total[s, p]]
+            so_far[p] = events_by(dates, then)
+            counted[p] = events_by(dates, min(then, model.counted_until[p]))
+        else:
+            add_stretch(passed, p, now, min(then, until), log_ratio)
+            if then >= until:
+                so_far[p] = counted[p] = seen.total[s, p]
+                log_ratio = log_mean_ratio(passed, p, log_ratio)
+                date_stand_ins(passed, p, rng.random(), times[p, listed : listed + STAND_INS])
+        return (so_far[p] - before) * log_ratio
+
     for d in range(n_draws):
         for s in range(n_subjects):
             conditioned = seen.conditioned[s]
@@ -149,6 +176,7 @@ def walk(
                 bounding, now = attempt < 0, 0.0
                 log_likelihood = propose(guide, noises, rng) if guided else 0.0
                 visit, most_by_scores = 0, 0.0
+                forget_stretches(passed)
                 for layer in range(latest.shape[1]):
                     latest[0, layer], latest[1, layer] = 0.0, 0.0
                 for p in range(n):
@@ -196,7 +224,7 @@ def walk(
                             continue
                         if recurrent and frailty[p] < 0:
                             size = 1 / model.frailty[d, p]
-                            frailty[p] = rng.standard_gamma(size + so_far[p]) / (size + mean_seen[p])
+                            frailty[p] = rng.standard_gamma(size + seen.total[s, p]) / (size + mean_seen[p])
                         risk[p] *= model.departure[s, p] * (frailty[p] if recurrent else 1.0)
                         if so_far[p] < last_state:
                             target = clock[p] + rng.standard_exponential() / risk[p]
@@ -224,6 +252,8 @@ def walk(
                             until = model.counted_until[p]
                             after = clock[p] if then <= until else cumulative(d, p, arm, until)
                             mean_beyond[p] += risk[p] * (after - before)
+                        if seen.listed[s, p] <= so_far[p] < seen.total[s, p]:
+                            log_likelihood += pass_further_events(d, s, p, now, then, bounding)
                     if event >= 0:
                         if conditioned and not drawn and not model.assessed[event]:
                             log_likelihood += log_chance_of_event(d, s, event, then, bounding)

@@ -84,7 +84,7 @@ def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Cu
     if isinstance(history, EventTime):
         grid = curve_points(_at_assessments(history, horizon), history.value, history.value[history.event])
     else:
-        dates = np.empty(0) if history.times is None else history.times[np.isfinite(history.times)]
+        dates = np.empty(0) if history.times is None else history.times.time
         grid = curve_points(_steps(horizon), history.exposure, dates)
     shown = np.searchsorted(steps := np.union1d(_steps(horizon), grid), grid)
     sums = cumulative_rates(fit, bool(fit.training.x[rows][0, 0] > 0), steps, rng)

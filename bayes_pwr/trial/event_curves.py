@@ -51,7 +51,7 @@ class Events(NamedTuple):
         rows = np.flatnonzero((cohort.treated == (arm == "treatment")) & ~np.isnan(history.value))
         history, stop = history.take(rows), cohort.stop[rows]
         if isinstance(history, RecurrentEvents):
-            times = None if history.times is None else history.times[np.isfinite(history.times)]
+            times = None if history.times is None else history.times.time
             return cls(history.name, arm, True, history.exposure, history.value, times, stop <= history.exposure)
         assert isinstance(history, EventTime)
         event, followed = history.event & (history.value <= horizon), np.minimum(history.value, horizon)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.errors import InputError, counted, quoted
 from bayes_pwr.trial.cells import Column, as_codes
 from bayes_pwr.trial.layers import Count, TimeToEvent
@@ -85,7 +86,7 @@ def from_events(
     if isinstance(layer, TimeToEvent):
         return Recorded(("time", *source), np.where(np.isfinite(first), first, followed), np.isfinite(first))
     history, exposure = _event_times(layer, owner, time, rows, subjects), np.maximum(followed, last)
-    total = np.where(np.isnan(exposure), np.nan, np.isfinite(history).sum(axis=1))
+    total = np.where(np.isnan(exposure), np.nan, history.counts)
     return Recorded(("count", *source), total, exposure=exposure, history=history)
 
 
@@ -103,8 +104,7 @@ def note_late_events(layer: TimeToEvent | Count, time: Floats, followed: Floats,
         subjects.disagree(late, f"An event in '{layer.name}' comes after the end of follow-up")
 
 
-def _event_times(layer: Count, owner: Ints, time: Floats, rows: Column, subjects: Subjects) -> Floats:
-    """(subjects, most), sorted and padded with infinity."""
+def _event_times(layer: Count, owner: Ints, time: Floats, rows: Column, subjects: Subjects) -> EventDates:
     events = pd.DataFrame({"owner": owner, "time": time})
     if (repeated := events.duplicated().to_numpy()).any():
         subjects.warn(
@@ -113,10 +113,6 @@ def _event_times(layer: Count, owner: Ints, time: Floats, rows: Column, subjects
             f"{rows.where(repeated)}. Delete them if they are duplicates.",
         )
         subjects.disagree(subjects.among(owner[repeated]), f"Two events in '{layer.name}' have one time")
-    events = events.sort_values(["owner", "time"])
-    rank = events.groupby("owner").cumcount().to_numpy()
-    most = rank.max(initial=0) + 1
-    limits.require_within("events of one subject", most, limits.COUNT, "Use a continuous layer.")
-    history = np.full((len(subjects), most), np.inf)
-    history[events["owner"].to_numpy(), rank] = events["time"].to_numpy()
-    return history
+    dates = EventDates.of(owner, time, len(subjects))
+    limits.require_within("events of one subject", dates.counts.max(), limits.COUNT, "Use a continuous layer.")
+    return dates

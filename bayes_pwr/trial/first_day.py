@@ -47,8 +47,8 @@ def question_first_day(cohort: Cohort, calendar: Calendar, subjects: Subjects, l
             on_that_day |= np.isclose(history.event_time, day_after, rtol=1e-9) & history.event
             goes_further |= bool((history.value > day_after * (1 + 1e-9)).any())
         elif isinstance(history, RecurrentEvents) and history.times is not None:
-            each_event = np.isclose(history.times, day_after[:, None], rtol=1e-9) & np.isfinite(history.times)
-            on_that_day |= each_event.any(axis=1)
+            dates = history.times
+            on_that_day |= dates.who_has(np.isclose(dates.time, day_after[dates.owner], rtol=1e-9))
     if not on_that_day.any():
         return
     words = (

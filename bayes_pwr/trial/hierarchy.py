@@ -23,7 +23,6 @@ from bayes_pwr.trial.subjects import Subjects
 from bayes_pwr.trial.visit_checks import alive_at_visits, as_measurement, check_against_terminal
 
 Horizon = float | Mapping[str, float] | None
-_LAST_MOMENT = float(np.finfo(float).max)
 
 
 class Hierarchy:
@@ -61,7 +60,7 @@ class Hierarchy:
         common["applies"] = None if record.applies is None else record.applies[order]
         if record.exposure is not None:
             first = self.first_of.index(e) if e in self.first_of else None
-            times = None if record.history is None else record.history[order]
+            times = None if record.history is None else record.history.take(order)
             exposure, as_rate = record.exposure[order], _is_rate(layer)
             return RecurrentEvents(**common, exposure=exposure, times=times, partner=first, as_rate=as_rate)
         if record.series:
@@ -115,15 +114,14 @@ class Hierarchy:
             times += [(e, field) for field in fields if getattr(record, field) is not None]
         anchor = float(horizon) if isinstance(horizon, Real) else np.inf
         visited = {e: record.series for e, record in enumerate(self.recorded) if record.series}
-        clocks = [getattr(self.recorded[e], field) for e, field in times]
+        clocks = [self.recorded[e].times_in(field) for e, field in times]
         own = np.array([rule.horizon for rule in self.layers])
         *equalised, own = equalise([*clocks, *(np.array(series.times) for series in visited.values()), own], anchor)
         self.layers = [replace(rule, horizon=float(time)) for rule, time in zip(self.layers, own, strict=True)]
         for (e, series), values in zip(visited.items(), equalised[len(clocks) :], strict=True):
             self.recorded[e] = replace(self.recorded[e], series=series._replace(times=tuple(values.tolist())))
         for (e, field), values in zip(times, equalised, strict=False):
-            changes: dict[str, Any] = {field: values}
-            self.recorded[e] = replace(self.recorded[e], **changes)
+            self.recorded[e] = self.recorded[e].with_times_in(field, values)
 
     def _stop_at_terminal_events(self) -> None:
         for t in np.flatnonzero(self.terminal):
@@ -134,7 +132,7 @@ class Hierarchy:
                     check_against_terminal(name, record.series, ending, stop, self.subjects)
                 late: Any = np.zeros(len(stop), dtype=bool)
                 if record.history is not None:
-                    late = (np.isfinite(record.history) & (record.history > stop[:, None])).any(axis=1)
+                    late = record.history.who_has(record.history.time > stop[record.history.owner])
                 elif record.event is not None:
                     late = record.event & (record.value > stop)
                 problem = f"Layer '{name}' has an event after the terminal event '{ending}'"
@@ -207,8 +205,8 @@ class Hierarchy:
         """Dated events are kept up to the plan's horizon, as they are history for the other layers."""
         value, exposure, history = record.value, record.exposure, record.history
         if history is not None:
-            horizon, history = self.horizon, np.where(history <= self.horizon, history, np.inf)
-            value = np.where(np.isnan(value), np.nan, np.isfinite(history).sum(axis=1))
+            horizon, history = self.horizon, history.by(self.horizon)
+            value = np.where(np.isnan(value), np.nan, history.counts)
         elif exposure is not None:
             self._refuse(
                 (exposure > horizon) & (value > 0),
@@ -271,7 +269,7 @@ class Hierarchy:
         had_event = np.isfinite(first) & (first <= horizon)
         followed, exposure = np.minimum(times.value, horizon), np.minimum(count.exposure, horizon)
         agree = np.where(had_event, followed <= exposure, followed == exposure)
-        by_horizon = count.value if count.history is None else (count.history[:, 0] <= min(horizon, _LAST_MOMENT))
+        by_horizon = count.value if count.history is None else count.history.by(horizon).counts
         agree &= had_event == (by_horizon > 0)
         self._refuse(
             np.where(np.isnan(count.value), ~np.isnan(times.value), ~agree),

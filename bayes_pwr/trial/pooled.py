@@ -75,10 +75,12 @@ def _question_shared_subjects(own: Records, outside: Records) -> None:
 
 def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
     changes: dict[str, Any] = {}
-    for field in ("value", "event", "exposure", "history", "applies", "last_free"):
+    for field in ("value", "event", "exposure", "applies", "last_free"):
         one, other = getattr(own, field), getattr(outside, field)
         if one is not None and other is not None:
-            changes[field] = _stacked(one, other)
+            changes[field] = np.r_[one, other]
+    if own.history and outside.history:
+        changes["history"] = own.history.followed_by(outside.history)
     if (ours := own.series) and (theirs := outside.series):
 
         def where(cells: Bools) -> str:
@@ -101,12 +103,3 @@ def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
 
 def _actual(series: Series) -> Floats:
     return np.full(series.values.shape, np.nan) if series.actual is None else series.actual
-
-
-def _stacked(one: Floats, other: Floats) -> Floats:
-    if one.ndim == 1:
-        return np.r_[one, other]
-    most = max(one.shape[1], other.shape[1])
-    return np.vstack(
-        [np.pad(part, ((0, 0), (0, most - part.shape[1])), constant_values=np.inf) for part in (one, other)]
-    )

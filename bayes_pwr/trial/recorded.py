@@ -1,12 +1,13 @@
 """A layer's outcomes as recorded, before the horizon applies."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.schedule import Schedule
 
 
@@ -41,7 +42,7 @@ class Recorded:
     value: Floats
     event: Bools | None = None
     exposure: Floats | None = None
-    history: Floats | None = None
+    history: EventDates | None = None
     levels: tuple[float, ...] = ()
     level_names: tuple[str, ...] = ()
     series: Series | None = None
@@ -57,3 +58,14 @@ class Recorded:
         """Of a time layer's event; infinity if there is none."""
         assert self.event is not None
         return np.where(self.event, self.value, np.inf)
+
+    def times_in(self, field: str) -> Floats:
+        """The times that a field holds, which for `history` are every event's."""
+        held = getattr(self, field)
+        return held.time if isinstance(held, EventDates) else held
+
+    def with_times_in(self, field: str, times: Floats) -> Self:
+        """With other values for `times_in(field)`, in the same order."""
+        held = getattr(self, field)
+        changes: dict[str, Any] = {field: replace(held, time=times) if isinstance(held, EventDates) else times}
+        return replace(self, **changes)

@@ -299,7 +299,7 @@ class Trial(Remarked):
             if a is not None
         ]
         keys += [column for values, _, _ in raw.values() for column in values.T]
-        keys += [column for r in hierarchy.recorded if r.history is not None for column in r.history.T]
+        keys += [r.history.ranks().astype(float) for r in hierarchy.recorded if r.history is not None]
         for series in (r.series for r in hierarchy.recorded if r.series):
             keys += [*series.values.T, *([] if series.baseline is None else [series.baseline])]
             keys += [] if series.actual is None else list(series.actual.T)

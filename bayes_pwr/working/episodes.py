@@ -7,7 +7,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.working.windows import Windows
+
+# The kinds of moment at which an episode ends. Each source is a kind of its own.
+_OWN_EVENT, _CLOSING, _FIRST_SOURCE = range(3)
 
 
 class Source(NamedTuple):
@@ -16,6 +20,42 @@ class Source(NamedTuple):
     times: Floats  # (copies, most), sorted and padded with infinity
     terms: Floats  # (most + 1, columns): the columns' values after each number of events
     rows: Ints | None = None  # (copies, most + 1): the rows of `terms`, if these differ by copy as scores do
+
+
+class _Moments(NamedTuple):
+    """Every time at which an episode may end, by copy and then in order of time."""
+
+    copy: Ints
+    time: Floats
+    kind: Ints
+    events: Floats  # how many of the layer's own
+    first_of_copy: Ints  # the place of its copy's first moment
+
+    @classmethod
+    def of(cls, own: EventDates, worth: Floats, end: Floats, sources: Sequence[Source]) -> "_Moments":
+        closing = EventDates(end, np.ones(len(end), dtype=np.int64))
+        kinds = [own, closing, *(EventDates.of_table(source.times) for source in sources)]
+        copy = np.concatenate([one.owner for one in kinds])
+        time = np.concatenate([one.time for one in kinds])
+        kind = np.repeat(np.arange(len(kinds)), [len(one.time) for one in kinds])
+        events = np.pad(worth, (0, len(time) - len(worth)))
+        # A stable sort puts an own event before a source's at the same time, so history is strictly the past.
+        order = np.lexsort([time, copy])
+        per_copy = np.bincount(copy)
+        first_of_copy = np.repeat(np.cumsum(per_copy) - per_copy, per_copy)
+        return cls(copy[order], time[order], kind[order], events[order], first_of_copy)
+
+    @property
+    def previous_time(self) -> Floats:
+        """Of the copy's moment before each; 0 for its first."""
+        is_first = self.first_of_copy == np.arange(len(self.time))
+        return np.where(is_first, 0.0, np.roll(self.time, 1))
+
+    def earlier(self, kind: int) -> Ints:
+        """How many of the copy's moments before each are of this kind."""
+        marks = self.kind == kind
+        in_all_copies = np.cumsum(marks) - marks
+        return in_all_copies - in_all_copies[self.first_of_copy]
 
 
 @dataclass(frozen=True)
@@ -41,20 +81,18 @@ class Episodes:
 
     @classmethod
     def split(
-        cls, x: Floats, owner: Ints, own: Floats, end: Floats, importance: Floats, sources: Sequence[Source] = ()
-    ) -> Self:
-        """Each copy of subject `owner` has the events `own` (copies, most), and is followed to `end`."""
-        # A stable sort puts an own event before a source's at the same time, so history is strictly the past.
-        blocks = [own, end[:, None], *(source.times for source in sources)]
-        own_event, closing = 0, 1
-        times = np.hstack(blocks)
-        order = np.argsort(times, axis=1, kind="stable")
-        exit_ = np.take_along_axis(times, order, axis=1)
-        label = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])[order]
-        entry = np.pad(exit_[:, :-1], ((0, 0), (1, 0)))
-        kept = (_before(label == closing) == 0) & ((exit_ > entry) | (label == own_event))
-        copy = np.nonzero(kept)[0]
-        states = [_before(label == closing + 1 + k)[kept] for k in range(len(sources))]
+        cls, x: Floats, owner: Ints, own: EventDates, end: Floats, importance: Floats, sources: Sequence[Source] = (),
+        worth: Floats | None = None,
+    ) -> Self:  # fmt: skip
+        """Each copy of subject `owner` has the events `own`, and is followed to `end`.
+
+        `worth` says how many events each of those stands for; by default one.
+        """
+        moments = _Moments.of(own, np.ones(len(own.time)) if worth is None else worth, end, sources)
+        entry, exit_ = moments.previous_time, moments.time
+        kept = (moments.earlier(_CLOSING) == 0) & ((exit_ > entry) | (moments.kind == _OWN_EVENT))
+        copy = moments.copy[kept]
+        states = [moments.earlier(_FIRST_SOURCE + k)[kept] for k in range(len(sources))]
         states = [s if one.rows is None else one.rows[copy, s] for s, one in zip(states, sources, strict=True)]
         stay = owner[copy]
         for state, source in zip(states, sources, strict=True):
@@ -63,7 +101,7 @@ class Episodes:
         first = by_stay[np.flatnonzero(np.diff(stay[by_stay], prepend=-1))]
         subject = owner[copy][first]
         terms = [source.terms[state[first]] for state, source in zip(states, sources, strict=True)]
-        events, share = (label == own_event)[kept].astype(float), 1 / np.bincount(owner)[owner[copy]]
+        events, share = moments.events[kept], 1 / np.bincount(owner)[owner[copy]]
         entry, exit_, events, share = (part[by_stay] for part in (entry[kept], exit_[kept], events, share))
         x = np.hstack([x[subject], *terms])
         return cls(x, subject, stay[by_stay], entry, exit_, events, share, importance, copy[by_stay])
@@ -108,8 +146,3 @@ class Episodes:
 def sum_runs(values: Floats, keys: Ints) -> Floats:
     """Along the first axis, the sum over each run of equal keys."""
     return np.add.reduceat(values, np.flatnonzero(np.diff(keys, prepend=-1)), axis=0)
-
-
-def _before(marks: Bools) -> Ints:
-    """How many marks lie to the left of each place."""
-    return np.cumsum(marks, axis=1) - marks
