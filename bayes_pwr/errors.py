@@ -68,10 +68,11 @@ def announce(caution: Caution, callers_up: int = 1) -> None:
         held.append(caution)
 
 
-def announced(result: T) -> T:
-    """Raise a result's warnings at the caller of the public function that returns it."""
+def announced(result: T, warned: Sequence[str] = ()) -> T:
+    """Raise a result's warnings at the caller of the public function that returns it, but for those `warned` of."""
     for caution in result.warnings:
-        announce(caution, callers_up=2)
+        if caution not in warned:
+            announce(caution, callers_up=2)
     return result
 
 

@@ -14,6 +14,7 @@ from bayes_pwr.frequentist.imputation import imputation, imputation_estimator
 from bayes_pwr.frequentist.ipcw import ipcw, ipcw_estimator
 from bayes_pwr.frequentist.plugin import plugin, plugin_estimator
 from bayes_pwr.posterior.bayes import fit, posterior_in_brief
+from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.intervals import DEFAULT_LEVEL
 from bayes_pwr.results.result import Brief, Result
 from bayes_pwr.results.wording import paragraphs
@@ -119,6 +120,7 @@ def compare(
         if name == "plugin" and cox != named:
             runs.append(("plugin_cox", method.run, {"model": cox, "history": False}))
     results, refused = {}, {}
+    warned = warn_of_data(trial, history)
     with held_warnings():
         for name, run, options in runs:
             try:
@@ -128,4 +130,4 @@ def compare(
                 if not (results or isinstance(error, UnsupportedError)):
                     raise
                 refused[name] = str(error) if isinstance(error, UnsupportedError) else f"{TITLES[name]}: {error}"
-    return announced(Comparison(results, refused))
+    return announced(Comparison(results, refused), warned)

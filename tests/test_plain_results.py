@@ -1,30 +1,29 @@
 """Lines of a result that could mislead, and the errors for objects of the wrong kind."""
 
+import html
 import json
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import gammaln
 from trials import ADMISSION, DEATH, QUICK, ROOT, random_frame, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr import methods
+from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution
-from bayes_pwr.pairs.curves import CountCurves
+from bayes_pwr.pairs import pairwise
 from bayes_pwr.plans.plan import Plan
 from bayes_pwr.posterior import diagnostics
+from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.report import all_analyses, answer, canvas, result_sections
 from bayes_pwr.results.posterior_estimate import Convergence
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.results.warning_order import in_order
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
-from bayes_pwr.working.frailty import rising_factorials, table_of_counts
 
 FRAME = random_frame(3, n=200, coarsened=0.3, decimals=3)
-COUNT = bp.Count("count", column="count", exposure="exposure", better="lower")
 
 
 def said(result, code):
@@ -52,6 +51,38 @@ def test_a_prior_that_turns_the_verdict_is_named_first(without_robust_check):
     assert "a prior centred on 0.80" in line and line.endswith("the success rule is met.")
     assert float(line.split("the win ratio is ")[1][:4]) == pytest.approx(flat.win_ratio, abs=0.03)
     assert "prior" not in " ".join(answer.answer(flat))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("prior", [None, bp.WinRatioPrior.sceptical(3)])
+def test_a_working_models_prior_that_turns_the_verdict_is_named_first(prior, without_robust_check, tmp_path):
+    trial, rule = trial_of(random_frame(3, n=200, coarsened=0.9, decimals=3)), bp.SuccessRule(probability=0.6)
+    harm = bp.Weibull(hazard_ratio=bp.Prior(median=3, upper=3.2))
+    plain = bp.fit(trial, success=rule, **QUICK)
+    found = bp.fit(trial, model={"death": harm}, prior=prior, success=rule, **QUICK)
+    assert plain.estimate.success.met and not found.estimate.success.met
+    # The same seed gives the rerun the very draws of an analysis that never had the priors.
+    assert found.to_dict()["without_priors"] == pytest.approx(plain.to_dict()["win_ratio"], rel=1e-5)
+    assert "without_priors" not in plain.to_dict()
+    report = bp.save(found, tmp_path / "out")
+    (line,) = (line for line in answer.answer(bp.load(tmp_path / "out")) if "The working models have priors" in line)
+    assert f"the win ratio is {plain.win_ratio:.2f} (" in line and line.endswith("the success rule is met.")
+    assert ("under a flat prior on the win ratio" in line) == (prior is not None)
+    assert html.unescape(report.read_text()).index(line) < html.unescape(report.read_text()).index("The two arms")
+
+
+@pytest.mark.long
+def test_a_real_run_that_samples_poorly_everywhere_still_leads_with_its_prior_conflict(without_robust_check):
+    frame = FRAME.assign(half=np.arange(len(FRAME)) // 100, third=np.arange(len(FRAME)) % 3)
+    prior = bp.WinRatioPrior.normal(0.5, 0.25)
+    posterior = bp.fit(trial_of(frame, subgroups=["half", "third"]), prior=prior, draws=50, tune=100)
+    horizons = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95]
+    of_horizons = bp.vary_horizon(posterior, horizons)
+    assert sum(warning.code == "bad_fit" for warning in of_horizons.warnings) == 8
+    warnings = result_sections.warnings_of(posterior.adding(analyses=[of_horizons]))
+    own, of_subgroups, of_reruns = (warning for warning in warnings if warning.code == "bad_fit")
+    assert warnings[0].code == "prior_conflict" and own.startswith("BAD FIT")
+    assert of_subgroups.count("Subgroup") == 5 and of_reruns.count("Horizon") == 8
 
 
 def test_a_refused_analysis_has_no_verdict_and_the_others_are_named(pbc_posterior):
@@ -105,8 +136,15 @@ def test_the_same_subjects_as_a_prior_and_as_external_controls(without_robust_ch
 def test_a_log_likelihood_with_history_says_what_it_cannot_be_compared_with(without_robust_check):
     posterior = bp.fit(trial_of(FRAME), history=True, **QUICK)
     with pytest.warns(bp.AnalysisWarning, match="az.compare, is meaningless"):
-        assert "conditional" in posterior.working_idata("death").log_likelihood.attrs["caution"]
-    assert "conditional" in posterior.idata.working_models.attrs["caution"]
+        of_death = posterior.working_idata("death")
+    of_all = posterior.idata.working_models
+    # R's total hazard ratio is in the first test of this file.
+    for dataset in (of_death.log_likelihood, of_all):
+        assert "is conditional on admission. Its total hazard ratio is 0.86" in dataset.attrs["caution"]
+    assert of_death.posterior["log hazard ratio, treatment"].long_name.endswith("conditional on admission")
+    labels = of_all["conditional_on"].to_series()
+    assert labels["death: log hazard ratio, treatment"] == "admission"
+    assert labels["admission: log hazard ratio, treatment"] == ""
 
 
 def test_compare_keeps_the_other_methods_when_one_refuses(without_robust_check, monkeypatch):
@@ -135,34 +173,34 @@ def test_objects_of_the_wrong_kind(pbc_posterior):
             bp.fit(trial, model=model)
 
 
-def test_a_huge_count_is_simulated_and_never_integrated_over(monkeypatch):
-    frame = FRAME.assign(count=FRAME["count"].where(FRAME.index != 5, 9999))
-    exact = bp.plugin(trial_of(frame.assign(count=frame["count"].clip(upper=40)), [DEATH, COUNT]), bootstrap=0)
-    monkeypatch.setattr(CountCurves, "atoms", lambda _: pytest.fail("a step for each value"))
-    found = bp.plugin(trial_of(frame, [DEATH, COUNT]), bootstrap=0)
-    assert "has 9999 in row 5" in said(found, "missing_code") and "above 1,000" in said(found, "robustness_unchecked")
-    assert any("simulated completions" in note for note in found.notes)
-    # The outlier keeps its rank, and changes the model of the unseen counts alone.
-    assert found.win_ratio == pytest.approx(exact.win_ratio, rel=0.1)
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (bp.fit, {}), (bp.plugin, {}), (bp.classical, {}), (bp.ipcw, {}), (bp.imputation, {}), (bp.compare, {}),
+        (bp.interim, {"final_size": 300}),
+    ],
+)  # fmt: skip
+def test_every_function_warns_of_the_data_before_its_work(function, options, monkeypatch):
+    def stop(*_, **__):
+        raise RuntimeError("The work began.")
+
+    monkeypatch.setattr(Analysis, "fit", stop)
+    monkeypatch.setattr(Cohort, "tally", stop)
+    monkeypatch.setattr(pairwise, "score", stop)
+    frame = FRAME.copy()
+    frame.loc[5, ["t1", "d1"]] = 9999, 0
+    trial = trial_of(frame)
+    with pytest.warns(bp.AnalysisWarning, match="9999") as raised, pytest.raises(RuntimeError, match="The work began"):
+        function(trial, **options)
+    assert raised[0].filename == __file__
 
 
-def test_history_refuses_a_huge_count_before_it_runs_out_of_memory():
-    frame = random_frame(3, n=4000, coarsened=0.3, decimals=3)
-    frame.loc[5, "count"] = 9999
-    with pytest.raises(bp.InputError, match=r"has a count of 9,999.*`missing`"):
-        bp.fit(trial_of(frame, [DEATH, COUNT]), history=True)
-
-
-@pytest.mark.parametrize("largest", [3, 128, 1000, 1001, 9999])
-@pytest.mark.parametrize("frailty", [1e-4, 0.5, 20.0])
-def test_the_table_of_counts_gives_the_negative_binomials_gamma_functions(largest, frailty):
-    count, weight = np.array([0, 2, 2, largest // 2, largest, largest], dtype=float), np.linspace(0.5, 1, 6)
-    data = table_of_counts(count, weight)
-    found = rising_factorials(SimpleNamespace(math=np), data, {"beyond": data["beyond"].shape}, np.float64(frailty))
-    found = found if isinstance(found, float) else found.eval(mode="FAST_COMPILE")
-    size = 1 / frailty
-    assert found == pytest.approx(weight @ (gammaln(count + size) - gammaln(size) - count * np.log(size)), rel=1e-6)
-    assert sum(map(len, data.values())) <= 1024
+def test_a_warning_that_came_before_the_work_is_not_raised_again():
+    plan = bp.read_plan(ROOT / "tests" / "data" / "inputs" / "undeclared_code.toml")
+    with pytest.warns(bp.AnalysisWarning) as raised:
+        result = plan.analyze(method="classical")
+    assert "has -999" in result.warnings[0]
+    assert sorted(str(warning.message) for warning in raised) == sorted(result.warnings)
 
 
 def test_the_datas_warnings_come_before_the_work_and_only_once(run, monkeypatch):

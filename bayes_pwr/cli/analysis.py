@@ -98,9 +98,10 @@ def interim(
     """The chance that a trial under way will succeed, and whether to stop. --out writes the committee's report."""
     delivery = Delivery.checked(json, show, full, out, figures, overwrite)
     sizes = numbers("--final-size", final_size, int) if final_size else None
-    opened = _opened_for_work(plan, data, model_file)
+    opened = _opened_for_work(plan, data, model_file, of_look=True)
     run = partial(opened.interim, final_size=sizes, cutoff=cutoff, model=model)
-    delivery.of(run(level=level, seed=seed, workers=workers, progress=not quiet), opened.data_warnings())
+    result = run(level=level, seed=seed, workers=workers, progress=not quiet)
+    delivery.of(result, opened.data_warnings(of_look=True))
 
 
 def compare(
@@ -146,12 +147,12 @@ def show(
     delivery.of(saved if level is None else saved.at_level(level))
 
 
-def _opened_for_work(plan: Path, data: Path | None, model_file: Path | None) -> "Plan":
+def _opened_for_work(plan: Path, data: Path | None, model_file: Path | None, of_look: bool = False) -> "Plan":
     """The data's warnings come before any long work, so that nobody waits for the analysis of a misread file."""
     from bayes_pwr.report import terminal
 
     opened = open_plan(plan, data, model_file)
-    terminal.warn(opened.data_warnings())
+    terminal.warn(opened.data_warnings(of_look))
     return opened
 
 

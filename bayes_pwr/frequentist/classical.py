@@ -13,6 +13,7 @@ from bayes_pwr.frequentist.bootstrap import Point, with_bootstrap
 from bayes_pwr.frequentist.significance import tests_of
 from bayes_pwr.frequentist.u_statistic import u_statistic
 from bayes_pwr.further import LogRatio, with_adjustment, with_subgroups
+from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, normal_limits, require_level
 from bayes_pwr.results.result import Brief, Result
@@ -39,6 +40,7 @@ def classical(
     cohort = trial.cohort
     require_level(level)
     require_whole("permutations", permutations, 0, limits.PERMUTATIONS)
+    warned = warn_of_data(trial)
     if bootstrap != 0:
         point, estimate = with_bootstrap(trial, "classical", classical_point, bootstrap, seed, workers, progress)
         ratio = LogRatio(point.log_win_ratio)
@@ -53,7 +55,7 @@ def classical(
         check_settings(seed, workers)
         estimate = estimate.adding(settings={"permutations": permutations, "seed": seed})
     tests, of_tests = tests_of(cohort, ratio._replace(sd=estimate.log_sd), permutations, seed)
-    return announced(Result.of(estimate.adding([*_notes(cohort), *of_tests], tests=tests), level))
+    return announced(Result.of(estimate.adding([*_notes(cohort), *of_tests], tests=tests), level), warned)
 
 
 def _notes(cohort: Cohort) -> Iterator[str]:

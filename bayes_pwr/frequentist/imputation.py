@@ -16,6 +16,7 @@ from bayes_pwr.frequentist.plugin import with_models
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.predictor import maximum_likelihood
+from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.trial.trial import Trial, randomised
@@ -42,9 +43,10 @@ def imputation(
     require_level(level)
     trial = randomised(trial)
     estimator = imputation_estimator(trial.cohort, model, fit_on, imputations)
+    warned = warn_of_data(trial)
     point, estimate = with_bootstrap(trial, "imputation", estimator, bootstrap, seed, workers, progress)
     estimate = with_models(estimate, trial.cohort, point.fits, fit_on)
-    return announced(Result.of(estimate.adding(settings={"imputations": imputations}), level))
+    return announced(Result.of(estimate.adding(settings={"imputations": imputations}), level), warned)
 
 
 def imputation_estimator(cohort: Cohort, model: Models, fit_on: str, times: int = DEFAULT_IMPUTATIONS) -> Estimator:

@@ -12,6 +12,7 @@ from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point
 from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction.integration import require_horizon
+from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.trial.trial import Trial, randomised
@@ -33,14 +34,16 @@ def ipcw(
     trial = randomised(trial)
     cohort, warnings = trial.cohort, []
     require_level(level)
-    point, estimate = with_bootstrap(trial, "ipcw", ipcw_estimator(cohort), bootstrap, seed, workers, progress)
+    estimator = ipcw_estimator(cohort)
+    warned = warn_of_data(trial)
+    point, estimate = with_bootstrap(trial, "ipcw", estimator, bootstrap, seed, workers, progress)
     if incomplete := int(np.any([status.missing for status in cohort.status], axis=0).sum()):
         words = f"IPCW uses complete cases: {counted(incomplete, 'subject')} with a missing layer left out."
         warnings.append(Caution("subjects_left_out", words))
     if np.sum(point.tally.of()) > 1 + 1e-9:
         words = "The weighted wins and losses exceed 1, so the tie probability is shown as 0."
         warnings.append(Caution("shares_exceed_one", words))
-    return announced(Result.of(estimate.adding(warnings), level))
+    return announced(Result.of(estimate.adding(warnings), level), warned)
 
 
 def require_time_layers(cohort: Cohort, method: str) -> None:

@@ -20,6 +20,7 @@ from bayes_pwr.prediction.independent import IndependentPredictor
 from bayes_pwr.prediction.point import is_integrable, quickest
 from bayes_pwr.prediction.predictor import maximum_likelihood
 from bayes_pwr.prediction.robustness import RobustCheck
+from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
@@ -63,6 +64,7 @@ def plugin(
     require_level(level)
     require_choice("interval", interval, INTERVALS)
     estimator = plugin_estimator(cohort, model, fit_on, history, _COMPLETIONS)
+    warned = warn_of_data(trial, history)
     if interval == "analytic":
         check_settings(seed, workers)
         analytic.require_time_models(cohort, history)
@@ -86,7 +88,7 @@ def plugin(
     check = RobustCheck(assign(cohort, model), fit_on, history, child_seed(seed, 2), wanted=robust_check)
     integrated = None if simulates else point.tally
     estimate = with_checks(estimate, cohort, point.fits, check, point.log_win_ratio, estimate.log_sd, integrated)
-    return announced(Result.of(estimate, level))
+    return announced(Result.of(estimate, level), warned)
 
 
 def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, completions: int = 100) -> Estimator:

@@ -14,6 +14,7 @@ from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.monitoring.setting import Setting, as_it_stands
 from bayes_pwr.posterior.bayes import fit
 from bayes_pwr.posterior.sparse_layers import where_they_matter
+from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.look import VERDICTS, Bounds, InterimEstimate, Look, Loss, Prediction, Progress
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.trial.calendar import Moment
@@ -65,6 +66,7 @@ def interim(
     outlook, sizes = setting.outlook(trial), setting.sizes(trial)
     _require_scores(outlook)
     rule = posterior_options.pop("success", None) or SuccessRule()
+    warned = warn_of_data(trial, posterior_options.get("history", False), of_look=True)
     with held_warnings():
         posterior = fit(trial, success=rule, **posterior_options)
     analysis, enrolled = posterior.source()[1], sizes[0]
@@ -90,7 +92,7 @@ def interim(
         remarks = remarks.plus([_ROUGH_PREDICTION])
     parts = {name: getattr(posterior.estimate, name) for name in posterior.estimate.model_fields_set}
     parts |= {"success": None, "remarks": remarks, "predictive_probability": predictions[-1], "interim": look}
-    return announced(Interim.of(InterimEstimate(**parts), posterior.intervals.level, (), (trial, analysis)))
+    return announced(Interim.of(InterimEstimate(**parts), posterior.intervals.level, (), (trial, analysis)), warned)
 
 
 def _require_scores(outlook: Outlook) -> None:

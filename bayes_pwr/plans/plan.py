@@ -9,7 +9,7 @@ from bayes_pwr.cohort.concentration import require_concentration
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, require_choice, require_whole
 from bayes_pwr.plans.plan_files import PlanFiles
 from bayes_pwr.plans.plan_schema import PlanTable, QuantileTable, VariantTable
-from bayes_pwr.records import Remarks
+from bayes_pwr.results.data_warnings import remarks_on_data
 from bayes_pwr.results.intervals import require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import KINDS
@@ -87,15 +87,12 @@ class Plan:
         if self._table.interim.model_fields_set:
             self._check_interim(trial)
         draft = [Caution("draft_plan", self._open_questions())] if self._table.unsettled else []
-        remarks = self._remarks_on(trial).plus(draft)
+        remarks = remarks_on_data(trial, self._table.history).plus(draft)
         return trial.reading.replace(remarks=remarks).to_dict() | trial.description.to_dict()
 
-    def data_warnings(self) -> tuple[str, ...]:
+    def data_warnings(self, of_look: bool = False) -> tuple[str, ...]:
         """What `check` warns of. They are known before anything is fitted, and are in every result too."""
-        return tuple(in_order(self._remarks_on(self.trial()).cautions))
-
-    def _remarks_on(self, trial: Trial) -> Remarks:
-        return trial.remarks.without("possibly_dead") if self._table.history else trial.remarks
+        return tuple(in_order(remarks_on_data(self.trial(), self._table.history, of_look).cautions))
 
     def _check_interim(self, trial: Trial) -> None:
         from bayes_pwr.monitoring.setting import Setting, as_it_stands

@@ -6,11 +6,13 @@ from bayes_pwr.cohort.histories import EventTime
 from bayes_pwr.errors import announced
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.decomposition import working_model_draws
+from bayes_pwr.posterior.default_priors import with_default_priors
 from bayes_pwr.posterior.external import with_external
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reruns import with_further
 from bayes_pwr.posterior.summary import summarise
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits, require_level
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.result import Brief
@@ -61,9 +63,11 @@ def fit(
     settings = Settings(
         models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history, pseudo_subjects
     )
+    warned = warn_of_data(trial, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()
     estimate = with_external(with_further(summarise(trial, analysis), trial, analysis), trial, analysis)
-    return announced(Posterior.of(estimate, level, (), (trial, analysis)))
+    estimate = with_default_priors(estimate, analysis)
+    return announced(Posterior.of(estimate, level, (), (trial, analysis)), warned)
 
 
 def posterior_in_brief(

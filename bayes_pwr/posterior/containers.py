@@ -10,6 +10,7 @@ from bayes_pwr.errors import Caution, InputError, announce, quoted
 from bayes_pwr.pairs.statistics import by_layer, overall
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
+from bayes_pwr.results.wording import figure
 from bayes_pwr.working.base import Fit
 from bayes_pwr.working.normal_scores import FlexibleScore
 
@@ -26,17 +27,39 @@ def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
     step_one = _dataset({"plugin_win_ratio": np.exp(evidence.step_one)}, 1)
     groups = {"posterior": posterior, "working_model_uncertainty": step_one}
     if evidence.parameters.size:
-        names = [f"{model.layer}: {name}" for model in estimate.working_models for name in model.parameters]
-        groups["working_models"] = _dataset({"value": evidence.parameters}, chains, parameter=names)
-        if conditional := dict.fromkeys(effect.layer for effect in estimate.effects if estimate.given_for(effect)):
-            words = f"The treatment's ratio in {quoted(conditional)} is conditional on the other layers' records."
-            groups["working_models"].attrs["caution"] = f"{words} See `effects()` for its total effect."
+        groups["working_models"] = _parameters(estimate, chains)
     if evidence.induced_prior.size:
         groups["prior"] = _dataset({"win_ratio": np.exp(evidence.induced_prior)}, 1)
     return groups
 
 
-def working_model(analysis: Analysis, layer: str, subject_ids: Any) -> dict[str, Any]:
+def _parameters(estimate: PosteriorEstimate, chains: int) -> Any:
+    """Every working model's. Programs select them by name, so a conditional one is labelled beside its name."""
+    models, given = estimate.working_models, _conditional_on(estimate)
+    names = [f"{model.layer}: {name}" for model in models for name in model.parameters]
+    dataset = _dataset({"value": estimate.evidence.parameters}, chains, parameter=names)
+    if not given:
+        return dataset
+    labels = [given.get(model.layer, "") for model in models for _ in model.parameters]
+    caution = " ".join(_conditional_in_words(estimate, layer) for layer in given)
+    return dataset.assign_coords(conditional_on=("parameter", labels)).assign_attrs(caution=caution)
+
+
+def _conditional_on(estimate: PosteriorEstimate) -> dict[str, str]:
+    """For each layer whose treatment effect is conditional on other layers, their names."""
+    given = ((effect.layer, estimate.given_for(effect)) for effect in estimate.effects)
+    return {layer: ", ".join(others) for layer, others in given if others}
+
+
+def _conditional_in_words(estimate: PosteriorEstimate, layer: str) -> str:
+    words = f"The treatment's ratio in '{layer}' is conditional on {_conditional_on(estimate)[layer]}."
+    for total in estimate.total_effects:
+        if total.layer == layer and np.isfinite(total.estimate):
+            words += f" Its total {total.measure} is {figure(total.estimate)}; `effects()` has the interval."
+    return words
+
+
+def working_model(estimate: PosteriorEstimate, analysis: Analysis, layer: str, subject_ids: Any) -> dict[str, Any]:
     fit, chains = analysis.fits.get(analysis.cohort.endpoint_of(layer)), analysis.settings.sampling.chains
     if fit is None:
         modelled = quoted(fit.name for fit in analysis.fits.values()) or "none"
@@ -49,7 +72,12 @@ def working_model(analysis: Analysis, layer: str, subject_ids: Any) -> dict[str,
         "sample_stats": _dataset({name: values.ravel() for name, values in fit.sampler.items()}, chains),
         "log_likelihood": _dataset(log_likelihood, chains, subject=np.asarray(subject_ids[fit.subjects])),
     }
+    given = _conditional_on(estimate).get(fit.name)
+    for name, variable in groups["posterior"].items() if given else ():
+        variable.attrs["long_name"] = f"{name}, conditional on {given}"
     if caution := _not_comparable(fit, analysis):
+        if given:
+            caution = Caution(caution.code, f"{caution} {_conditional_in_words(estimate, fit.name)}")
         announce(caution, callers_up=2)
         for dataset in groups.values():
             dataset.attrs["caution"] = str(caution)
@@ -59,7 +87,7 @@ def working_model(analysis: Analysis, layer: str, subject_ids: Any) -> dict[str,
 def _not_comparable(fit: Fit, analysis: Analysis) -> Caution | None:
     """`az.compare` cannot tell that two log-likelihoods are of different things."""
     if analysis.settings.history and len(analysis.cohort.histories) > 1:
-        what = "is conditional on the other layers' records so far, as is its treatment effect"
+        what = "is conditional on the other layers' records so far"
         others = "without `history`"
     elif isinstance(fit.model, FlexibleScore):
         what, others = "is of the score's ranks", "of the score's values"

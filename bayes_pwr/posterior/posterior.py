@@ -76,7 +76,7 @@ class Posterior(Result):
         """One layer's working model in ArviZ's container, for `az.loo`, `az.plot_energy` and the like: its
         parameters, the sampler's statistics, and each subject's log-likelihood. It is never saved."""
         trial, analysis = self.source()
-        return compat.container(containers.working_model(analysis, layer, trial.subject_ids))
+        return compat.container(containers.working_model(self.estimate, analysis, layer, trial.subject_ids))
 
     def source(self) -> tuple[Trial, Analysis]:
         if self._source is None:

@@ -204,5 +204,7 @@ def _model_priors(posterior: Posterior) -> Section:
         lines.append(f"Pseudo-subjects: {pseudo_subjects.in_words}.")
     if induced := posterior.intervals.induced_prior:
         lines.append(f"The working models' priors imply a win ratio of {with_interval(induced)}.")
+    if without := posterior.intervals.without_priors:
+        lines.append(f"Without any of the plan's priors, the win ratio is {with_interval(without)}.")
     rows = [[", ".join(names), *prior] for prior, names in users.items()]
     return Section("Priors of the working models", ["Layers", "Parameter", "Prior"], rows, lines, text_columns=3)

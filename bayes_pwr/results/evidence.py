@@ -61,6 +61,7 @@ class Draws(Evidence):
     parameters: Floats = field(default_factory=lambda: np.empty(0))  # (draws, all working models' parameters)
     induced_prior: Floats = field(default_factory=lambda: np.empty(0))
     external_logs: Floats = field(default_factory=lambda: np.empty(0))  # (2, draws), as in `ExternalQuantities`
+    default_prior_logs: Floats = field(default_factory=lambda: np.empty(0))  # without any of the plan's priors
 
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         return {name: median_and_limits(values, level) for name, values in statistics(*self.draws.of(stratum)).items()}
@@ -71,6 +72,8 @@ class Draws(Evidence):
             "prior": {"flat_win_ratio": Quantity.of_logs(self.flat_log_win_ratio, level)},
             "induced_prior": Quantity.of_logs(self.induced_prior, level) if self.induced_prior.size else None,
         }
+        if self.default_prior_logs.size:
+            found["without_priors"] = Quantity.of_logs(self.default_prior_logs, level)
         if self.external_logs.size:
             ratios = (Quantity.of_logs(logs, level) for logs in self.external_logs)
             found["external_comparison"] = dict(zip(ExternalQuantities.model_fields, ratios, strict=True))

@@ -139,6 +139,7 @@ class Intervals(Quantities):
     working_model_uncertainty: Quantity | None = None
     prior: WithoutPrior | None = None
     induced_prior: Quantity | None = None
+    without_priors: Quantity | None = None  # where a working model has priors of the plan's own
     external_comparison: ExternalQuantities | None = None
     effects: tuple[Quantity, ...] = ()
     total_effects: tuple[Quantity, ...] = ()

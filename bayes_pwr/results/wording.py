@@ -6,9 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import counted, quoted
 from bayes_pwr.results.estimate import Estimate
-from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, WithoutPrior, in_words
+from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, in_words
 from bayes_pwr.results.look import InterimEstimate
 from bayes_pwr.results.posterior_estimate import Borrowing, PosteriorEstimate, Verdict
 from bayes_pwr.trial.leaving import Assumed
@@ -96,10 +97,16 @@ def priors_in_words(estimate: Estimate, intervals: Intervals) -> list[str]:
         return []
     lines = []
     if estimate.prior and intervals.prior:
-        lines.append(f"This includes {_prior(estimate.prior)}. {_under_a_flat_prior(estimate, intervals.prior)}")
+        flat = _another_result(estimate, intervals.prior.flat_win_ratio, estimate.evidence.flat_log_win_ratio)
+        lines.append(f"This includes {_prior(estimate.prior)}. Under a flat prior {flat}.")
     if intervals.induced_prior:
         implied = with_interval(intervals.induced_prior)
-        lines.append(f"The working models have priors of the plan's own, which imply a win ratio of {implied}.")
+        words = f"The working models have priors of the plan's own, which imply a win ratio of {implied}."
+        if intervals.without_priors:
+            without = _another_result(estimate, intervals.without_priors, estimate.evidence.default_prior_logs)
+            left_out = "them, and under a flat prior on the win ratio," if estimate.prior else "them"
+            words += f" Without {left_out} {without}."
+        lines.append(words)
     return lines
 
 
@@ -112,17 +119,18 @@ def _prior(prior: Borrowing) -> str:
     return f"{source}, worth about {prior.effective_subjects:,.0f} subjects"
 
 
-def _under_a_flat_prior(estimate: PosteriorEstimate, without: WithoutPrior) -> str:
-    words = f"Under a flat prior the win ratio is {with_interval(without.flat_win_ratio)}"
+def _another_result(estimate: PosteriorEstimate, ratio: Quantity, logs: Floats) -> str:
+    """A clause on the win ratio under other priors, with the success rule's verdict if that differs."""
     if not estimate.interval:
-        return f"{words}."
-    logs, rule = estimate.evidence.flat_log_win_ratio, estimate.success
+        return f"the win ratio is {figure(ratio.estimate)}"
+    words = f"the win ratio is {with_interval(ratio)}"
+    rule = estimate.success
     above = rule.above if rule else 1.0
     probability = float(np.mean(logs[~np.isnan(logs)] > math.log(above)))
     words += f", with P(win ratio > {above:g}) {percent(probability)}"
     if rule and (probability > rule.required) != rule.met:
         words += f", and the success rule is {'not met' if rule.met else 'met'}"
-    return f"{words}."
+    return words
 
 
 def robust_estimate(estimate: Estimate) -> list[str]:

@@ -12,6 +12,7 @@ from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, r
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.posterior.posterior import Posterior
+from bayes_pwr.results.data_warnings import remarks_on_data
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
@@ -43,7 +44,7 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
         try:
             trial = main.trial if horizon == cohort.horizon else _at(main.trial, horizon)
             analysis = main.analysis if trial is main.trial else Analysis.fit(trial.cohort, quiet).mixed_well()
-            of_trial = trial.remarks.without("possibly_dead") if settings.history else trial.remarks
+            of_trial = remarks_on_data(trial, settings.history)
             if analysis.decides_no_pair:
                 raise InputError("No pair is decided by then.")
             weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *of_trial.cautions]

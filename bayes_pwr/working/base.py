@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -207,3 +207,8 @@ class WorkingModel:
     @property
     def has_own_priors(self) -> bool:
         return bool(self.covariate_effects) or any(isinstance(value, Prior) for value in vars(self).values())
+
+    def without_own_priors(self) -> Self:
+        """The same model with its default priors."""
+        defaults: dict[str, Any] = {name: None for name, value in vars(self).items() if isinstance(value, Prior)}
+        return replace(self, covariate_effects={}, **defaults)
