@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from hard_trials import EFFECTS, HardTrial
-from recording_trials import ASSESSED, BOUNDED, MANY_VISITS, AssessedTrial, ManyVisitsTrial
+from recording_trials import ASSESSED, BOUNDED, MANY_VISITS, AssessedTrial, ManyVisitsTrial, TotalsTrial
 from score_trials import NAMES, ScoreTrial
 
 import bayes_pwr as bp
@@ -163,14 +163,9 @@ def em_errors(generator: Any, model: Any, history: bool, rng: np.random.Generato
     return logs[0] - np.array([logs[1], logs[2], np.log(whole)])
 
 
-def stochastic_em() -> pd.DataFrame:
+def stochastic_em(trials: dict[str, tuple[Any, Any, bool]]) -> pd.DataFrame:
     """What stopping EM when it does costs, and how much its result depends on the seed."""
-    missed_visits = AssessedTrial("", n=300, visits=(3, 6, 9, 12), skipped=0.3, deaths=True, hazard_ratio=0.7)
-    work = {
-        "vital status traced": partial(em_errors, HardTrial("traced", 300), bp.Flexible(), True),
-        "deaths and missed assessments": partial(em_errors, missed_visits, bp.Flexible(), True),
-        "6 visits, 30% gaps": partial(em_errors, ManyVisitsTrial("", visits=6), None, False),
-    }
+    work = {label: partial(em_errors, *setting) for label, setting in trials.items()}
     return pd.DataFrame(
         {"trial": label}
         | mean_with_error("percent_off", 100 * values[:, 0])
@@ -180,15 +175,26 @@ def stochastic_em() -> pd.DataFrame:
     )
 
 
+MISSED_VISITS = AssessedTrial("", n=300, visits=(3, 6, 9, 12), skipped=0.3, deaths=True, hazard_ratio=0.7)
+# Each trial, with the model and `history` that it is fitted by.
+FITTED_BY_EM: dict[str, tuple[Any, Any, bool]] = {
+    "vital status traced": (HardTrial("traced", 300), bp.Flexible(), True),
+    "deaths and missed assessments": (MISSED_VISITS, bp.Flexible(), True),
+    "6 visits, 30% gaps": (ManyVisitsTrial("", visits=6), None, False),
+}
+INTERVALS = [one for one in ASSESSED if one.name == "intervals"]
+# The slowest trials are studies of their own. A trial's numbers depend on its name alone.
 STUDIES = {
     "recording_plug_in": partial(plug_in, *ASSESSED, *BOUNDED),
     "recording_posterior": partial(posterior, ASSESSED[0], BOUNDED[0]),
-    "recording_posterior_times": partial(posterior, *ASSESSED[1:]),
+    "recording_posterior_times": partial(posterior, *(one for one in ASSESSED[1:] if one not in INTERVALS)),
+    "recording_posterior_intervals": partial(posterior, *INTERVALS),
     "recording_posterior_scores": partial(posterior, *BOUNDED[1:]),
     "many_visits_plug_in": partial(plug_in, *MANY_VISITS),
     "hard_plug_in": hard_trials,
     "resampling": resampling,
-    "stochastic_em": stochastic_em,
+    "stochastic_em": partial(stochastic_em, FITTED_BY_EM),
+    "stochastic_em_totals": partial(stochastic_em, {"totals without dates": (TotalsTrial(""), None, True)}),
 }
 
 if __name__ == "__main__":

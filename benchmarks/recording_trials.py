@@ -223,6 +223,38 @@ class ManyVisitsTrial(_Generator):
         return np.clip(np.round(value), 0, 100) if self.ceiling else value
 
 
+@dataclass(frozen=True)
+class TotalsTrial(_Generator):
+    """A count that is recorded as a total, and then a stroke, which trebles the count's rate. Of the treated, 60% are
+    lost, and of the controls 10%."""
+
+    name: str
+    n: int = 300
+    mean_count: float = 3.0  # of a control without a stroke
+
+    def frame(self, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
+        arm, stroke = np.arange(n) % 2, rng.exponential(1.2 * HORIZON, n)
+        rate = self.mean_count / HORIZON * rng.gamma(8, 1 / 8, n) * 0.85**arm
+        followed = HORIZON * np.where(rng.random(n) < np.where(arm, 0.6, 0.1), rng.uniform(0.1, 1, n), 1)
+
+        def expected_by(time: Floats | float) -> Floats:
+            return rate * (time + 2 * np.maximum(time - stroke, 0))
+
+        seen = rng.poisson(expected_by(followed))
+        whole = seen + rng.poisson(expected_by(HORIZON) - expected_by(followed))
+        columns = {"arm": arm, "total": seen, "followed": followed}
+        columns |= {"time": np.minimum(stroke, followed), "stroke": stroke <= followed}
+        rank = -100 * whole + np.where(stroke <= HORIZON, stroke, 2 * HORIZON)
+        return pd.DataFrame(columns), _ratio(rank, arm)
+
+    def trial(self, frame: pd.DataFrame) -> bp.Trial:
+        layers = [
+            bp.Count("count", column="total", exposure="followed", better="lower"),
+            bp.TimeToEvent("stroke", time="time", status="stroke"),
+        ]
+        return bp.Trial(frame, arm="arm", treatment=1, control=0, horizon=HORIZON, layers=layers)
+
+
 ASSESSED = [
     AssessedTrial("seen_at_assessments"),
     AssessedTrial("uneven_visits_with_effect", visits=(1, 3, 6, 12), hazard_ratio=0.7, shape=0),

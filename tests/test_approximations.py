@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from hard_trials import HardTrial
-from recording_trials import BoundedTrial, ManyVisitsTrial
-from scipy import stats
+from recording_trials import BoundedTrial, ManyVisitsTrial, TotalsTrial
+from scipy import optimize, stats
 
 import bayes_pwr as bp
 from bayes_pwr.prediction import joint_training, walker
-from bayes_pwr.prediction.approximations import Resampling
+from bayes_pwr.prediction.approximations import Drift, Resampling
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.predictor import maximum_likelihood, posterior_modes
 from bayes_pwr.prediction.walk import Effort
@@ -88,6 +88,38 @@ def test_em_that_stops_too_soon_is_a_warning(monkeypatch):
     assert any("It has settled" in note for note in settled.notes) and not settled.warnings
     monkeypatch.setattr(joint_training, "_rounds_needed", lambda _: 0)
     assert [warning.code for warning in bp.plugin(trial, bootstrap=0).warnings] == ["em_unsettled"]
+
+
+def at_the_mode_with_history(trial):
+    cohort = trial.cohort
+    return outcome_model(assign(cohort, None), "all", True, 1).fit(cohort, cohort.modelled, posterior_modes)
+
+
+@pytest.mark.long
+def test_em_learns_from_totals_how_a_stroke_changes_their_rate():
+    """Against SciPy's maximum of the totals' own likelihood, which is the whole of it as the count causes no stroke."""
+    generator = TotalsTrial("", n=1500)
+    frame = generator.frame(generator.n, np.random.default_rng(1))[0]
+
+    def deviance(point):
+        rate, effect, after, size = np.exp(point)
+        mean = rate * effect ** frame["arm"] * (frame["time"] + after * (frame["followed"] - frame["time"]))
+        return -stats.nbinom.logpmf(frame["total"], size, size / (size + mean)).sum()
+
+    after_a_stroke = np.exp(optimize.minimize(deviance, np.zeros(4)).x[2])
+    fit = at_the_mode_with_history(generator.trial(frame)).fits[0]
+    of_totals = fit.model.mode_of_totals(fit.training)
+    assert np.exp(of_totals.parameters["beta"][0, 1]) == pytest.approx(after_a_stroke, rel=0.005)
+    # EM also lets the count act on the stroke, so the two differ by chance. Seven rounds left it a fifth too low.
+    assert np.exp(fit.parameters["beta"][0, 1]) == pytest.approx(after_a_stroke, rel=0.1)
+
+
+@pytest.mark.long
+def test_totals_too_large_for_em_to_leave_its_start_are_a_warning():
+    trial = TotalsTrial("", n=100, mean_count=500).generate(np.random.default_rng(1))[0]
+    predictor = at_the_mode_with_history(trial)
+    (warning,) = Drift.of(predictor, trial.cohort, assign(trial.cohort, None), np.nan, 1).remarks()
+    assert warning.code == "em_unsettled" and "The totals in 'count'" in warning
 
 
 def test_a_flexible_score_bends_only_near_a_bound():

@@ -7,9 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.errors import Caution
+from bayes_pwr.errors import Caution, quoted
 from bayes_pwr.prediction.checks import rough_log_sd
 from bayes_pwr.prediction.history import HistoryPredictor, outcome_model
+from bayes_pwr.prediction.other_start import other_start, totals_with_history
 from bayes_pwr.prediction.point import in_batches, simulated
 from bayes_pwr.prediction.predictor import Predictor, posterior_modes
 from bayes_pwr.running import child_seed, stream
@@ -60,6 +61,7 @@ class Drift(NamedTuple):
     change: float
     noise_sd: float  # from the completions that measure it
     standard_error: float  # of the analysis
+    totals: tuple[str, ...] = ()  # the layers for whose sake the rounds had another start
 
     @classmethod
     def of(
@@ -73,9 +75,8 @@ class Drift(NamedTuple):
         endpoints = list(predictor.fits) if history else drawn
         modes = {e: predictor.fits[e].with_parts(lambda _, part: part.model.mode(part.training)) for e in endpoints}
         model = outcome_model(models, "all", history, child_seed(seed, _OF_EM))
-        further = replace(model, drawn_from=modes, further_rounds=_FURTHER_ROUNDS).fit(
-            cohort, endpoints, posterior_modes
-        )
+        model = replace(model, drawn_from=other_start(modes), further_rounds=_FURTHER_ROUNDS)
+        further = model.fit(cohort, endpoints, posterior_modes)
         before, after = (
             simulated(
                 predictor.with_fits({**predictor.fits, **fits}), cohort, _COMPLETIONS, stream(seed, _OF_COMPLETIONS)
@@ -85,15 +86,20 @@ class Drift(NamedTuple):
         with np.errstate(invalid="ignore"):
             change = float(after.tally.log_win_ratio - before.tally.log_win_ratio)
         error = log_sd if np.isfinite(log_sd) else rough_log_sd(cohort, before.tally)
-        return cls(change, float(np.sqrt(before.noise + after.noise)), error)
+        totals = tuple(modes[e].name for e in totals_with_history(modes))
+        return cls(change, float(np.sqrt(before.noise + after.noise)), error, totals)
 
     def remarks(self) -> Iterator[str]:
         """A note, or a warning if EM has not settled."""
         words = "Some models are fitted on drawn histories, by stochastic EM."
-        moved = f"{_FURTHER_ROUNDS} more rounds move the win ratio by {np.expm1(self.change):+.1%}"
+        rounds = f"{_FURTHER_ROUNDS} more rounds{' from another start' if self.totals else ''}"
+        moved = f"{rounds} move the win ratio by {np.expm1(self.change):+.1%}"
         moved += f", or {abs(self.change) / max(self.standard_error, 1e-12):.2f} of a standard error"
         if abs(self.change) > _TOO_MUCH_DRIFT * self.standard_error + 2 * self.noise_sd:
             remedy = "The data say little of those histories. Compare other seeds, and the analysis without them."
+            if self.totals:
+                cause = f"The totals in {quoted(self.totals)} say little of how other layers change their rate."
+                remedy = f"{cause} Give the dates of their events, or report that the result depends on this."
             yield Caution("em_unsettled", f"{words} It has not settled: {moved}. {remedy}")
         elif np.isfinite(self.change):
             yield f"{words} It has settled: {moved}."

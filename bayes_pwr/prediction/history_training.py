@@ -58,12 +58,24 @@ class Transition:
 
     @property
     def share_drawn(self) -> float:
-        """Of the follow-up or of the events, whichever is larger. Events without dates count as half known."""
+        """Of the follow-up or of the events, whichever is larger. Events without dates count as half known, or less."""
         until, total = self.followed.until[:, self.p], self.followed.total[:, self.p]
         unseen_from = self.followed.unseen_from[:, list(self.terms)].min(axis=1, initial=np.inf)
         lost = np.maximum(until - np.minimum(unseen_from, self._first_missed_visit), 0)
         shares = lost.sum() / max(until.sum(), 1e-300), total[lost > 0].sum() / max(total.sum(), 1)
-        return float(max(*shares, (self.drawn & (lost == 0)).mean() / 2))
+        return float(max(*shares, (self.drawn & (lost == 0)).mean() / 2, self._share_in_own_dates))
+
+    @property
+    def _share_in_own_dates(self) -> float:
+        """Of what a count's events would say of its history terms, the part that totals lack.
+
+        Each dated event adds as much as the last, whereas a frailty leaves a total worth about one event at most.
+        """
+        history = self.plain.history
+        if not (isinstance(history, RecurrentEvents) and history.times is None and (self.terms or self.scores)):
+            return 0.0
+        mean_count = float(history.value.mean())
+        return mean_count / (1 + mean_count)
 
     @property
     def _first_missed_visit(self) -> Floats:

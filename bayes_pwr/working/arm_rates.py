@@ -45,11 +45,8 @@ class ArmRates:
         return len(self.sufficient) + self.recurrent
 
     def __call__(self, point: Floats) -> tuple[float, Floats, Floats]:
-        cells, linear = 2 * self.pieces, len(self.sufficient)
-        by_cell = self._by_cell * np.exp(point[:cells]) * np.exp(self.x @ point[cells:linear])[:, None]
-        mean = by_cell.sum(axis=1)
-        slopes = np.hstack([by_cell, mean[:, None] * self.x])  # of each stay's mean
-        at_events = self.sufficient @ point[:linear]
+        mean, slopes = self._means(point)
+        at_events = self.sufficient @ point[: len(self.sufficient)]
         if not self.recurrent:
             weight = self.importance[self.subject]
             value, gradient = at_events - weight @ mean, self.sufficient - weight @ slopes
@@ -67,6 +64,13 @@ class ArmRates:
         mixed = mixture(self.count, total, frailty, self.importance)
         gradient = np.r_[self.sufficient - weight @ total_slopes, mixed.slope]
         return at_events + mixed.value, gradient, newton.bordered(block, edge, mixed.curvature)
+
+    def _means(self, point: Floats) -> tuple[Floats, Floats]:
+        """Each stay's expected events, and their slopes in the log rates and the coefficients."""
+        cells, linear = 2 * self.pieces, len(self.sufficient)
+        by_cell = self._by_cell * np.exp(point[:cells]) * np.exp(self.x @ point[cells:linear])[:, None]
+        mean = by_cell.sum(axis=1)
+        return mean, np.hstack([by_cell, mean[:, None] * self.x])
 
     def _in_windows(self, windows: Windows, point: Floats) -> tuple[float, Floats, Floats]:
         cells, x = 2 * self.pieces, windows.x[:, 1:]
@@ -90,3 +94,24 @@ class ArmRates:
             return value, gradient @ axes, axes.T @ information @ axes
 
         return objective
+
+
+class RatesOfTotals(ArmRates):
+    """The likelihood of each subject's total alone, whatever dates the episodes give the events.
+
+    In place of the log rates at the events, it has the total times the log of its expectation.
+    """
+
+    def __call__(self, point: Floats) -> tuple[float, Floats, Floats]:
+        value, gradient, information = super().__call__(point)
+        mean, slopes = self._means(point)
+        expected = sum_runs(mean, self.subject)
+        expected_slopes = sum_runs(slopes, self.subject)
+        events = self.importance * self.count
+        pull = events / expected
+
+        value += events @ np.log(expected) - self.sufficient @ point[:-1]
+        gradient[:-1] += pull @ expected_slopes - self.sufficient
+        information[:-1, :-1] += newton.weighted_square(expected_slopes, pull / expected)
+        information[:-1, :-1] -= self._curvature(slopes, pull[self.subject], self.x)
+        return value, gradient, information

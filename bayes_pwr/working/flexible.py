@@ -11,7 +11,7 @@ from bayes_pwr.cohort.histories import EventTime, Gap, RecurrentEvents
 from bayes_pwr.errors import listing
 from bayes_pwr.pairs.curves import Curves, HazardCurves
 from bayes_pwr.working import newton
-from bayes_pwr.working.arm_rates import ArmRates
+from bayes_pwr.working.arm_rates import ArmRates, RatesOfTotals
 from bayes_pwr.working.base import Around, Fit, Parameters, WorkingModel
 from bayes_pwr.working.frailty import (
     FRAILTY_IN_WORDS,
@@ -134,7 +134,14 @@ class Flexible(WorkingModel):
         return Around(len(cell) + beta.size - 1, moved, range(len(cell)))
 
     def mode(self, training: Training) -> Fit:
-        cuts, rates = self._likelihood(training)
+        return self._at_the_mode(training, *self._likelihood(training))
+
+    def mode_of_totals(self, training: Training[RecurrentEvents]) -> Fit:
+        """The mode of a constant rate from each subject's total, without the dates that were drawn for its events."""
+        no_cuts = np.empty(0)
+        return self._at_the_mode(training, no_cuts, RatesOfTotals(training.episodes, no_cuts, training.horizon, True))
+
+    def _at_the_mode(self, training: Training, cuts: Floats, rates: ArmRates) -> Fit:
         prior = self._prior(training, cuts, rates)
         point = prior.origin + prior.axes @ _mode(rates, prior)
         return Fit(self, training, _parameters(point[None], rates, _shares(cuts)), cuts * training.horizon)
