@@ -1,6 +1,7 @@
-"""The causes of two shortfalls: bias under a waning effect in 150 subjects, and the coverage of shrunk subgroups.
+"""The causes of three shortfalls: bias under a waning effect in 150 subjects, bias in the change of a skewed score,
+and the coverage of shrunk subgroups.
 
-python benchmarks/shortfalls.py [waning_causes] [shrinkage_causes]  writes benchmarks/results/NAME.csv
+python benchmarks/shortfalls.py [waning_causes] [skewed_causes] [shrinkage_causes]  writes benchmarks/results/NAME.csv
 """
 
 import sys
@@ -12,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from hard_trials import HardTrial
+from recording import posterior_limits, run
+from recording_trials import BoundedTrial
 from weighing import KINDS
 
 import bayes_pwr as bp
@@ -42,18 +45,43 @@ def waning_trial(rng: np.random.Generator) -> Floats:
     return np.array([*rows, [point.log_win_ratio, np.nan, np.nan]]) - [np.log(whole), 0, 0]
 
 
-def waning_causes() -> pd.DataFrame:
+def parts_of_the_bias(log_error: Floats) -> dict[str, float]:
     """The mean error in the ratio has two parts: that in its logarithm, and half of that error's variance."""
+    parts = mean_with_error("percent_bias", 100 * np.expm1(log_error))
+    parts |= mean_with_error("percent_bias_of_the_log", 100 * log_error)
+    return parts | {"from_the_variance": 50 * log_error.var()}
+
+
+def waning_causes() -> pd.DataFrame:
+    """With and without the pseudo-subjects, and without the smoothing priors."""
     found = Runner(1000, 1, 2, None, HERE / "checkpoints" / "waning_causes", False).run(
         {0: waning_trial}, ANALYSES, 25
     )[0]
     truth, rows = np.log(WANING.population_win_ratio()), []
     for analysis, (error, lower, upper) in zip(ANALYSES, found.transpose(1, 2, 0), strict=True):
-        row = {"analysis": analysis} | mean_with_error("percent_bias", 100 * np.expm1(error))
-        row |= mean_with_error("percent_bias_of_the_log", 100 * error) | {"from_the_variance": 50 * error.var()}
+        row = {"analysis": analysis} | parts_of_the_bias(error)
         covered = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
         rows.append(row | mean_with_error("coverage", covered))
     return pd.DataFrame(rows)
+
+
+def skewed_trial(generator: BoundedTrial, rng: np.random.Generator) -> Floats:
+    """The errors in the log win ratio of the posterior and of the plug-in, on one trial."""
+    seed = int(rng.integers(2**31))
+    posterior, _, _, whole, _ = posterior_limits(generator, np.random.default_rng(seed))
+    cohort = generator.generate(np.random.default_rng(seed))[0].cohort
+    point = plugin_estimator(cohort, bp.Flexible(), "all", True, 100)(cohort, rng)
+    return np.array([posterior, point.log_win_ratio]) - whole
+
+
+def skewed_causes() -> pd.DataFrame:
+    """A wrong model's bias would stay as the trial grows. That of noisy parameters falls in proportion."""
+    work = {str(n): partial(skewed_trial, BoundedTrial("", n=n, scale="skewed")) for n in (600, 2400)}
+    return pd.DataFrame(
+        {"n": n, "analysis": analysis} | parts_of_the_bias(error)
+        for n, errors in run("skewed_causes", work).items()
+        for analysis, error in zip(("posterior", "plug-in"), errors.T, strict=True)
+    )
 
 
 def shrunk_covers(truth: Floats | None, errors: Floats, scale: float, rng: np.random.Generator) -> Floats:
@@ -81,6 +109,6 @@ def shrinkage_causes() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    studies = {"waning_causes": waning_causes, "shrinkage_causes": shrinkage_causes}
+    studies = {"waning_causes": waning_causes, "skewed_causes": skewed_causes, "shrinkage_causes": shrinkage_causes}
     for study in sys.argv[1:] or studies:
         studies[study]().to_csv(HERE / "results" / f"{study}.csv", index=False, float_format="%.4g")
