@@ -77,6 +77,8 @@ def test_the_plug_ins_seed_reaches_stochastic_em():
     assert first.equals(again) and not first.equals(other)
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_em_that_stops_too_soon_is_a_warning(monkeypatch):
     """Few have both of the last two visits, and the treated mostly leave after a recorded second one."""
     generator = ManyVisitsTrial("", n=6000, visits=3, skipped=0)

@@ -377,6 +377,8 @@ def test_one_assessment_can_find_both_a_death_and_an_admission():
 
 
 @pytest.mark.parametrize("generator", [*ASSESSED, *BOUNDED], ids=lambda one: one.name)
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_the_flexible_plug_in_is_unbiased_on_a_large_trial(generator):
     """The errors that this guards against are 10% and more. At this size chance gives about 1.5%."""
     trial, whole = replace(generator, n=30_000).generate(np.random.default_rng(1))

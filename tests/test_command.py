@@ -245,6 +245,8 @@ def test_simulate_and_reproduce(run):
     }
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_only_the_posterior_imports_pymc(run):
     script = """
 import sys

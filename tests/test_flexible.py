@@ -89,10 +89,11 @@ def recurrent(seed=1, n=120, **changes):
 def literal_count_likelihood(training, log_rates, beta, frailty):
     """A Poisson process with a cut at 0.4, integrated over its gamma frailty: a negative binomial total, and times."""
     history, rates = training.history, np.exp(log_rates)[(training.x[:, 0] < 0).astype(int)]
+    times = history.times.leading(history.times.counts.max())
     spent = np.column_stack([np.minimum(history.exposure, 0.4), np.maximum(history.exposure - 0.4, 0)])
-    expected, dated = (rates * spent).sum(axis=1), np.isfinite(history.times)
+    expected, dated = (rates * spent).sum(axis=1), np.isfinite(times)
     mean = expected * np.exp(beta * training.x[:, 1])
-    density = np.where(history.times <= 0.4, rates[:, :1], rates[:, 1:]) / (expected / history.exposure)[:, None]
+    density = np.where(times <= 0.4, rates[:, :1], rates[:, 1:]) / (expected / history.exposure)[:, None]
     total = stats.nbinom.logpmf(history.value, 1 / frailty, 1 / (1 + frailty * mean))
     return total + (np.log(density) * dated).sum(axis=1)
 

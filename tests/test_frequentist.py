@@ -10,6 +10,8 @@ import bayes_pwr as bp
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_the_number_of_workers_changes_nothing():
     one, two = (bp.imputation(pbc(), bootstrap=60, seed=3, workers=workers) for workers in (1, 2))
     assert one.to_dict() == two.to_dict()

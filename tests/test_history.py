@@ -181,6 +181,7 @@ def test_history_warns_of_what_it_assumed():
         ("proportional", {}, []),
     ],
 )
+@pytest.mark.long
 def test_the_check_names_what_the_plan_lacks(name, options, causes):
     seen, whole = HardTrial(name).trials(5000, np.random.default_rng(1))
     result = bp.plugin(seen, bootstrap=0, **options)

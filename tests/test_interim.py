@@ -39,6 +39,8 @@ def statistic(trial):
         lambda: trials.trial_of(trials.random_frame(3, n=300, decimals=2), trials.random_hierarchy(2), strata=["site"]),
     ],
 )
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_complete_data_agree_with_normal_theory(trial):
     trial = trial()
     n, (z, _) = sum(trial.n.values()), statistic(trial)
@@ -113,6 +115,8 @@ def test_a_finished_trials_analysis_is_the_classical_one_of_its_copies(seed):
     assert np.sqrt(found.variance[0]) == pytest.approx(expected.log_sd, rel=0.02)
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_scores_still_to_come_add_information_and_lost_ones_do_not():
     """A third of the scores are missing at random, so those at hand are the trial, and t is their share in the end."""
     seen = scores(300, 1.7).assign(why="")
@@ -174,6 +178,8 @@ def test_a_traced_vital_status_goes_on_after_a_withdrawal():
     assert lost.tolist() == [[0, 0], [0, 1], [1, 1], [0, 0], [0, 0], [0, 1]]
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_a_look_from_its_plan_to_its_report(run, tmp_path):
     plan = bp.example("interim", tmp_path)
     plan.write_text(plan.read_text() + "\n[sampling]\ndraws = 250\n")

@@ -157,6 +157,7 @@ def posterior():
     return bp.fit(trial_of(frame, [SCORE], reason="reason"), **QUICK)
 
 
+@pytest.mark.long
 def test_a_far_tipping_point_is_found_and_moves_withdrawals_alone(posterior):
     analysis = bp.vary_coarsening(posterior, treatment=[0], control=[0])
     (point,), frame = analysis.tables["tipping"]["treatment"], posterior.source()[0].arguments["frame"]
@@ -194,6 +195,7 @@ def test_the_result_says_when_even_the_worst_case_does_not_tip(posterior):
     assert "even the worst case for treatment does not change the verdict" in analysis.notes[0]
 
 
+@pytest.mark.long
 def test_an_assumption_gives_one_answer_as_the_main_analysis_or_as_a_sensitivity(posterior):
     table = bp.vary_leaving(posterior).table.set_index("assumption")["estimate"]
     main = bp.fit(posterior.source()[0].replace(after_leaving=[bp.AfterLeaving("jump_to_reference")]), **QUICK)

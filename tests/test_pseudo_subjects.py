@@ -219,6 +219,8 @@ def test_a_prior_on_the_win_ratio_weighs_the_beta_posterior():
     assert posterior.probability() == pytest.approx(np.average(logs > 0, weights=stats.norm.pdf(logs)), abs=0.04)
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_a_look_expects_failures_in_an_arm_that_has_had_none():
     """Against the beta-binomial sum over every ending. Without pseudo-subjects the chance would be near 1."""
     trial = trial_of(responders((20, 20), (17, 20)), [RESPONSE])
@@ -268,6 +270,8 @@ def test_a_plan_states_them_and_the_command_prints_them(run, tmp_path):
     assert "`pseudo_subjects` must be from 0 to 10" in run("check", "plan.toml").err
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_a_design_has_them_unless_it_says_otherwise():
     """One arm alone has a failure in about half of these trials."""
     layer = {"name": "response", "type": "binary", "better": "higher", "probability": 0.97}

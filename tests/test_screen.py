@@ -61,6 +61,8 @@ def test_a_plans_keys_and_their_flags(run):
     )
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_figures_are_written_in_each_format_and_replaced_with_the_result(run):
     assert run(*CLASSICAL, "--out", "out", "--figures", "svg,png,pdf").status == 0
     for name in ("composite", "events", "win_ratio", "flow", "layers"):

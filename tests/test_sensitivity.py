@@ -110,6 +110,8 @@ def departed(kind, n=6000):
 
 
 @pytest.mark.parametrize(("kind", "none", "true"), [("censored", 1, 3), ("missing", 1, 3), ("score", 0, -0.8)])
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_the_true_departure_removes_the_bias(kind, none, true):
     seen, full = departed(kind)
     posterior = bp.fit(seen, draws=100)

@@ -87,6 +87,8 @@ def test_the_search_finds_pococks_threshold_and_the_size(tmp_path):
     assert list(table["target"]) == [0.1, 0.6] and bp.search_design(design, **keys).equals(table)
 
 
+@pytest.mark.long
+@pytest.mark.both_pythons
 def test_the_command_resumes_and_ignores_the_workers(run):
     run("example", "sequential", ".")
     arguments = "simulate", "sequential.toml", "--sizes", "120", "--replicates", "2", "--draws", "50"

@@ -53,6 +53,7 @@ def test_shrinkage_agrees_with_a_grid_over_the_mean_and_the_spread(estimates, er
     assert reached == pytest.approx(tails, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_subgroups_unseen_outcomes_follow_its_own_effect():
     rng, n = np.random.default_rng(1), 1600
     arm, group = np.arange(n) % 2, np.arange(n) // 2 % 2

@@ -98,6 +98,7 @@ def test_the_posterior_under_it_is_the_mixtures_conjugate_update():
     assert weights["probability"][0.7] == pytest.approx(posterior.probability(), abs=0.003)
 
 
+@pytest.mark.long
 def test_saved_results_count_without_what_they_borrowed(run, tmp_path):
     first = bp.fit(complete(1), prior=bp.WinRatioPrior.sceptical(1.2), level=0.9, **trials.QUICK)
     second = bp.classical(complete(2, horizon=0.8))

@@ -77,6 +77,7 @@ def test_an_unseen_visit_is_drawn_given_both_sides(values, horizon):
     assert_normal(drawn(trial, predictor_of(trial))[0], *expected)
 
 
+@pytest.mark.long
 def test_gaps_are_fitted_as_by_the_multivariate_normal_likelihood():
     frame, rng = normal_frame(3000), np.random.default_rng(2)
     frame.loc[rng.random(3000) < 0.3, "y4"] = nan
@@ -295,6 +296,7 @@ def test_a_score_that_nobody_has_after_an_admission_cannot_learn_from_it():
         assert any("'score': the data do not show how it changes after" in w for w in result.warnings) == warned
 
 
+@pytest.mark.long
 def test_the_default_model_of_a_skewed_score_is_warned_of():
     trial, hidden = ScoreTrial("skewed_score", 4000, visits=False).generate(np.random.default_rng(1))
     result = bp.plugin(trial, bootstrap=0)
