@@ -31,26 +31,26 @@ from .simulation.operating import operating_characteristics as operating_charact
 from .simulation.paper import Scenario as Scenario
 from .simulation.search import search_design as search_design
 from .simulation.study import run_study as run_study
-from .trial.external import External as External
-from .trial.layers import (
+from .trial.specification.after_leaving import AfterLeaving as AfterLeaving
+from .trial.specification.external import External as External
+from .trial.specification.layers import (
     Binary as Binary,
     Continuous as Continuous,
     Count as Count,
     Ordinal as Ordinal,
     TimeToEvent as TimeToEvent,
 )
-from .trial.leaving import AfterLeaving as AfterLeaving
+from .trial.specification.visits import Visits as Visits
 from .trial.trial import Trial as Trial
-from .trial.visit_file import Visits as Visits
-from .working.cox import Cox as Cox
-from .working.custom import CustomModel as CustomModel
-from .working.flexible import Flexible as Flexible
-from .working.logit import CumulativeLogit as CumulativeLogit, Logistic as Logistic
-from .working.lognormal import LogNormal as LogNormal
-from .working.negative_binomial import NegativeBinomial as NegativeBinomial
-from .working.normal import Normal as Normal
-from .working.piecewise import Piecewise as Piecewise
-from .working.prior import Prior as Prior
-from .working.weibull import Weibull as Weibull
+from .working_models.families.cox import Cox as Cox
+from .working_models.families.custom import CustomModel as CustomModel
+from .working_models.families.flexible import Flexible as Flexible
+from .working_models.families.logit import CumulativeLogit as CumulativeLogit, Logistic as Logistic
+from .working_models.families.lognormal import LogNormal as LogNormal
+from .working_models.families.negative_binomial import NegativeBinomial as NegativeBinomial
+from .working_models.families.normal import Normal as Normal
+from .working_models.families.piecewise import Piecewise as Piecewise
+from .working_models.families.weibull import Weibull as Weibull
+from .working_models.prior import Prior as Prior
 
 __version__: str

@@ -20,8 +20,8 @@ from bayes_pwr.results.result import Brief, Result
 from bayes_pwr.results.wording import paragraphs
 from bayes_pwr.running import taken_by
 from bayes_pwr.trial.trial import Trial, cohort_of
-from bayes_pwr.working.cox import Cox
-from bayes_pwr.working.families import Models, assign
+from bayes_pwr.working_models.families.cox import Cox
+from bayes_pwr.working_models.families.registry import Models, assign
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from bayes_pwr.results.intervals import DEFAULT_LEVEL, normal_limits
 from bayes_pwr.simulation.generator import Generator
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.study import mean_with_error
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.families import FAMILIES
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.registry import FAMILIES
 
 HERE = Path(__file__).parent
 MODELS = HERE.parent / "models"

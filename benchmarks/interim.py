@@ -20,19 +20,19 @@ from scipy.special import ndtr, ndtri
 
 import bayes_pwr as bp
 from bayes_pwr.arrays import Floats
-from bayes_pwr.monitoring.finished import Found, newcomers_by_cell
 from bayes_pwr.monitoring.forecast import Forecast, Target, forecasts
-from bayes_pwr.monitoring.outlook import Outlook
+from bayes_pwr.monitoring.future_follow_up import Outlook
 from bayes_pwr.monitoring.pilots import pilot
+from bayes_pwr.monitoring.projected_trials import Found, newcomers_by_cell
 from bayes_pwr.monitoring.setting import Setting
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.plans.design_file import read_design
 from bayes_pwr.plans.examples import DATA
 from bayes_pwr.posterior.analysis import Analysis, Settings
-from bayes_pwr.simulation.course import Run
 from bayes_pwr.simulation.runner import Runner
+from bayes_pwr.simulation.sequential_trial import Run
 from bayes_pwr.simulation.study import STUDY_SAMPLING
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 HERE = Path(__file__).parent
 RULE, MEDIAN, LOG_SD = bp.SuccessRule(), 1.2, 0.2

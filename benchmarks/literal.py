@@ -5,7 +5,7 @@ import numpy as np
 import bayes_pwr as bp
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.predictor import maximum_likelihood
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 
 def literal_win_ratio(trial: bp.Trial) -> float:

@@ -22,13 +22,13 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.posterior.bayes import posterior_in_brief
+from bayes_pwr.prediction.forward_simulation.paths import Effort
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.point import simulated
 from bayes_pwr.prediction.predictor import Predictor, posterior_modes
-from bayes_pwr.prediction.walk import Effort
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.study import mean_with_error
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 HERE = Path(__file__).parent
 REPLICATES, COMPLETIONS = 1000, 20

@@ -24,7 +24,7 @@ from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.results.shrinkage import Shrinkage
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.study import STUDY_SAMPLING, mean_with_error
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 HERE = Path(__file__).parent
 WANING = HardTrial("waning", 150)

@@ -24,8 +24,8 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.study import mean_with_error
-from bayes_pwr.working.families import assign
-from bayes_pwr.working.sampler import Sampling
+from bayes_pwr.working_models.families.registry import assign
+from bayes_pwr.working_models.sampling.sampler import Sampling
 
 HERE = Path(__file__).parent
 CONCENTRATIONS = (0.5, 0.0)

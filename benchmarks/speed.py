@@ -26,9 +26,9 @@ from literal import literal_win_ratio
 import bayes_pwr as bp
 from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.posterior.analysis import Analysis, Settings
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.families import assign
-from bayes_pwr.working.sampler import Sampling
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.registry import assign
+from bayes_pwr.working_models.sampling.sampler import Sampling
 
 HERE = Path(__file__).parent
 MODELS = HERE.parent / "models"

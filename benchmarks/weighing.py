@@ -17,13 +17,13 @@ from scipy.special import expit
 
 import bayes_pwr as bp
 from bayes_pwr.arrays import Floats
-from bayes_pwr.further import with_subgroups
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.reruns import of_subgroup
 from bayes_pwr.results.intervals import median_and_limits
+from bayes_pwr.secondary_analyses import with_subgroups
 from bayes_pwr.simulation.runner import Runner
-from bayes_pwr.working.families import assign
-from bayes_pwr.working.sampler import Sampling
+from bayes_pwr.working_models.families.registry import assign
+from bayes_pwr.working_models.sampling.sampler import Sampling
 
 HERE = Path(__file__).parent
 REPLICATES, RESAMPLES, PERMUTATIONS = 1000, 400, 399

@@ -70,7 +70,7 @@ def members(kind: type) -> list[str]:
     lines = []
     inherited = vars(Remarked) if Remarked in kind.__bases__ else {}
     for name, member in {**vars(kind), **inherited}.items():
-        of_a_family = kind.__module__.startswith("bayes_pwr.working") and name not in ("build", "log_survival")
+        of_a_family = kind.__module__.startswith("bayes_pwr.working_models") and name not in ("build", "log_survival")
         if name.startswith("_") or name in INTERNAL or of_a_family:
             continue
         if isinstance(member, property | cached_property):

@@ -8,8 +8,8 @@ import trials
 import bayes_pwr as bp
 from bayes_pwr.caches import notice
 from bayes_pwr.cli.main import main
-from bayes_pwr.prediction.robustness import RobustCheck
-from bayes_pwr.trial import assessments
+from bayes_pwr.model_checks.robust_check import RobustCheck
+from bayes_pwr.trial.endpoints import assessments
 
 # As the command does: frequent collection slows every compilation by a fifth.
 gc.set_threshold(500_000)

@@ -18,8 +18,8 @@ from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.pairs import tiles
 from bayes_pwr.prediction.independent import IndependentPredictor
 from bayes_pwr.prediction.integration import integrate
-from bayes_pwr.working.influence import influence
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.influence import influence
+from bayes_pwr.working_models.training import select_training
 
 pytestmark = pytest.mark.usefixtures("without_robust_check", "exact_times")
 

@@ -7,12 +7,13 @@ from recording_trials import BoundedTrial, ManyVisitsTrial, TotalsTrial
 from scipy import optimize, stats
 
 import bayes_pwr as bp
-from bayes_pwr.prediction import joint_training, walker
-from bayes_pwr.prediction.approximations import Drift, Resampling
+from bayes_pwr.model_checks.approximations import Drift, Resampling
+from bayes_pwr.prediction import joint_training
+from bayes_pwr.prediction.forward_simulation import simulator
+from bayes_pwr.prediction.forward_simulation.paths import Effort
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.predictor import maximum_likelihood, posterior_modes
-from bayes_pwr.prediction.walk import Effort
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 DRAWS = 4000
@@ -54,7 +55,7 @@ def test_guided_flexible_gaps_agree_with_exact_rejection(ceiling, monkeypatch):
     )
     (one,), draws = predictor.walkers(subject), np.zeros(DRAWS, dtype=int)
     guided = one.run(draws, np.random.default_rng(1))
-    monkeypatch.setattr(walker, "_VISITS_THAT_NEED_A_GUIDE", 99)
+    monkeypatch.setattr(simulator, "_VISITS_THAT_NEED_A_GUIDE", 99)
     exact = one.run(draws, np.random.default_rng(2), effort=Effort(most_tries=10**6))
     assert np.isnan(exact.unevenness).all() and (guided.unevenness <= 0.05).all()
     for k in missed:

@@ -16,10 +16,10 @@ from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.monitoring.setting import Setting
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.independent import IndependentModels
-from bayes_pwr.trial.schedule_search import Clock, find_schedule
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.families import assign
-from bayes_pwr.working.training import select_training
+from bayes_pwr.trial.endpoints.schedule_search import Clock, find_schedule
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.families.registry import assign
+from bayes_pwr.working_models.training import select_training
 
 DRAWS = 40_000
 inf, nan = np.inf, np.nan

@@ -17,12 +17,12 @@ from numba.core.compiler import CompileResult
 import bayes_pwr as bp
 from bayes_pwr.caches import fingerprint, notice, store
 from bayes_pwr.caches.kernels import kernel
+from bayes_pwr.caches.portable import portable
 from bayes_pwr.pairs.entries import by_block
 from bayes_pwr.prediction.joint_training import JointTraining
-from bayes_pwr.working import program
-from bayes_pwr.working.portable import portable
-from bayes_pwr.working.sampler import Sampling, sample_posterior
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.sampling import program
+from bayes_pwr.working_models.sampling.sampler import Sampling, sample_posterior
+from bayes_pwr.working_models.training import select_training
 
 SAMPLING = Sampling(50, 2, 50)
 DAMAGE = {
@@ -123,11 +123,11 @@ def test_a_key_follows_imported_source_and_there_is_none_once_that_changes_under
 
     def digest(loaded):
         monkeypatch.setattr(fingerprint, "_LOADED", loaded)
-        return fingerprint._source_digest.__wrapped__("bayes_pwr.working.flexible")
+        return fingerprint._source_digest.__wrapped__("bayes_pwr.working_models.families.flexible")
 
     digests = [digest(np.inf)]
     # Imported by name, through another module, as a module, and not at all.
-    for name in ("working/frailty.py", "pairs/rule.py", "working/newton.py", "cli/main.py"):
+    for name in ("working_models/families/frailty.py", "pairs/rule.py", "working_models/newton.py", "cli/main.py"):
         (package / name).write_bytes((package / name).read_bytes() + b"\n")
         digests.append(digest(np.inf))
     assert len(set(digests)) == 4 and digests[-1] == digests[-2]
@@ -192,7 +192,7 @@ def test_the_command_imports_neither_pymc_nor_arviz_once_compiled_and_prints_the
 def test_runs_that_fill_share_and_repair_one_folder_agree(tmp_path):
     """Two processes at once on a folder whose model is damaged; then a third, which must not even import PyMC."""
     script = (
-        "import sys, trials, bayes_pwr as bp; from bayes_pwr.prediction.robustness import RobustCheck;"
+        "import sys, trials, bayes_pwr as bp; from bayes_pwr.model_checks.robust_check import RobustCheck;"
         "RobustCheck.applies = lambda *_: False;"
         "print(bp.fit(trials.pbc(), draws=50, tune=50, progress=True).to_dict()['win_ratio'], 'pymc' in sys.modules)"
     )

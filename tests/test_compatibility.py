@@ -17,8 +17,8 @@ import bayes_pwr as bp
 from bayes_pwr.prediction.estimand import ESTIMANDS
 from bayes_pwr.sensitivity.variants import default_variants
 from bayes_pwr.simulation import runner
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.training import select_training
 
 DATA = Path(__file__).parent / "data"
 RELEASES = sorted((DATA / "saved_by").iterdir())

@@ -11,7 +11,7 @@ from trials import ROOT
 
 from bayes_pwr.plans.plan_schema import PlanTable
 from bayes_pwr.schema import parse
-from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working_models.base import WorkingModel
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` are long studies, or set up the environment that the tests run in.

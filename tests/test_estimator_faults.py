@@ -13,7 +13,7 @@ import bayes_pwr as bp
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior.reweighting import ConflictError, reweight
 from bayes_pwr.report.canvas import render
-from bayes_pwr.working import compat
+from bayes_pwr.working_models.sampling import compat
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 

@@ -11,9 +11,9 @@ from scipy import stats
 import bayes_pwr as bp
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.predictor import maximum_likelihood
-from bayes_pwr.working import compat
-from bayes_pwr.working.families import FAMILIES, assign
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.families.registry import FAMILIES, assign
+from bayes_pwr.working_models.sampling import compat
+from bayes_pwr.working_models.training import select_training
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 

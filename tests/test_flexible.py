@@ -8,16 +8,16 @@ from scipy import integrate, optimize, stats
 from trials import ADMISSION, DEATH, QUICK, random_frame, shares, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.cohort.histories import Gap
+from bayes_pwr.cohort.endpoint_data import Gap
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.pairs import blocks, tiles
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.predictor import maximum_likelihood
-from bayes_pwr.working import compat
-from bayes_pwr.working.families import assign
-from bayes_pwr.working.sampler import Sampling, sample_posterior, sample_prior
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.families.registry import assign
+from bayes_pwr.working_models.sampling import compat
+from bayes_pwr.working_models.sampling.sampler import Sampling, sample_posterior, sample_prior
+from bayes_pwr.working_models.training import select_training
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 

@@ -10,13 +10,13 @@ from plan_cases import write_case
 from trials import ADMISSION, DEATH, QUICK, pbc, random_frame, shares, trial_of
 
 import bayes_pwr as bp
+from bayes_pwr.model_checks import robust_check
 from bayes_pwr.posterior import convergence
 from bayes_pwr.posterior.analysis import Analysis
-from bayes_pwr.prediction import robustness
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.point import quickest
 from bayes_pwr.prediction.predictor import posterior_modes
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 ROBUST = {"model": bp.Flexible(), "history": True}
 
@@ -119,10 +119,10 @@ def test_units_row_order_and_workers_leave_the_draws_alone():
 @pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(8, 120))])
 def test_any_plan_keeps_what_was_seen_and_obeys_its_terminal_events(seed, tmp_path, monkeypatch):
     """Every type of layer, layout, margin and stratum, in small and heavily tied trials."""
-    monkeypatch.setattr(robustness, "_RESAMPLES", (3,))
+    monkeypatch.setattr(robust_check, "_RESAMPLES", (3,))
     monkeypatch.setattr("bayes_pwr.frequentist.plugin._COMPLETIONS", 50)
     if seed % 4:
-        monkeypatch.setattr(robustness.RobustCheck, "applies", lambda *_: False)
+        monkeypatch.setattr(robust_check.RobustCheck, "applies", lambda *_: False)
     trial = bp.read_plan(write_case(seed, tmp_path)).trial()
     cohort, draws = trial.cohort, np.zeros(50, dtype=int)
     suited = {history.name: bp.Flexible() for history in cohort.histories if history.kind in bp.Flexible.kinds}

@@ -9,8 +9,8 @@ from scipy import stats
 import bayes_pwr as bp
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.pseudo_subjects import PseudoSubjects
-from bayes_pwr.monitoring.finished import analysed
 from bayes_pwr.monitoring.forecast import Target
+from bayes_pwr.monitoring.projected_trials import analysed
 from bayes_pwr.monitoring.setting import Setting
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")

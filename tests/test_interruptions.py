@@ -25,7 +25,7 @@ from bayes_pwr.hushed import hushed
 from bayes_pwr.report.spreadsheet import to_csv
 from bayes_pwr.result_folders import undo_interrupted, write_together
 from bayes_pwr.simulation import cluster
-from bayes_pwr.working import compat
+from bayes_pwr.working_models.sampling import compat
 
 on_posix = pytest.mark.skipif(os.name == "nt", reason="needs signals and file modes")
 OLD = {"a.json": b"old", "tables/b.csv": b"old", "only_old.csv": b"old"}

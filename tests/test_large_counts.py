@@ -15,8 +15,8 @@ from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.followed import MOST_EVENTS
 from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.pairs.curves import CountCurves
-from bayes_pwr.prediction.walker import Walker
-from bayes_pwr.working.frailty import rising_factorials, table_of_counts
+from bayes_pwr.prediction.forward_simulation.simulator import Walker
+from bayes_pwr.working_models.families.frailty import rising_factorials, table_of_counts
 
 FRAME = random_frame(3, n=200, coarsened=0.3, decimals=3)
 COUNT = bp.Count("count", column="count", exposure="exposure", better="lower")

@@ -127,7 +127,7 @@ def test_a_read_only_install_without_a_home_runs_every_method(tmp_path, run):
     ids=lambda value: value[:20],
 )
 def test_too_many_columns_are_refused_before_they_are_built(term, message, monkeypatch):
-    from bayes_pwr.trial import formula
+    from bayes_pwr.trial.covariates import formula
 
     frame = random_frame(1, n=3000).assign(id=range(3000), a=lambda f: f["id"] % 100, b=lambda f: f["id"] // 30)
     monkeypatch.setattr(formula._Variables, "matrix", lambda *_: pytest.fail("built"))

@@ -14,7 +14,7 @@ from rule_cases import write_rule_case
 from trials import shares
 
 import bayes_pwr as bp
-from bayes_pwr.prediction import robustness
+from bayes_pwr.model_checks import robust_check
 
 CASES, POSTERIOR_CASES, DRAWS = 240, 72, 1000
 RULE_CASES, POSTERIOR_RULE_CASES = 120, 30
@@ -41,9 +41,9 @@ def read_case(tmp_path_factory):
 @pytest.fixture
 def case(seed, read_case, monkeypatch):
     # The robust check changes no estimate. A quarter of the cases show that it runs on anything.
-    monkeypatch.setattr(robustness, "_RESAMPLES", (2,))
+    monkeypatch.setattr(robust_check, "_RESAMPLES", (2,))
     if seed % 4:
-        monkeypatch.setattr(robustness.RobustCheck, "applies", lambda *_: False)
+        monkeypatch.setattr(robust_check.RobustCheck, "applies", lambda *_: False)
     return *read_case(seed), np.random.default_rng(seed)
 
 

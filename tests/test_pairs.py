@@ -19,8 +19,8 @@ from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.prediction.integration import obstacle
 from bayes_pwr.prediction.predictor import maximum_likelihood
-from bayes_pwr.working.families import assign
-from bayes_pwr.working.intensity import Ramps
+from bayes_pwr.working_models.families.registry import assign
+from bayes_pwr.working_models.intensity import Ramps
 
 pytestmark = pytest.mark.usefixtures("without_robust_check", "exact_times")
 

@@ -8,7 +8,7 @@ from trials import ADMISSION, DEATH, HORIZON, QUICK, hf_action, pbc, pbc_frame, 
 
 import bayes_pwr as bp
 from bayes_pwr.posterior import mixing
-from bayes_pwr.working import compat
+from bayes_pwr.working_models.sampling import compat
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 

@@ -11,7 +11,7 @@ from trials import DEATH, ROOT, pbc, random_frame, trial_of
 import bayes_pwr as bp
 from bayes_pwr.report.canvas import render
 from bayes_pwr.report.screen import show_in_full
-from bayes_pwr.working import compat
+from bayes_pwr.working_models.sampling import compat
 
 MARKUP = '<img src=x onerror="document.title=1"> [bold]$\\frac$[/x] {{ 7*7 }}'
 FORMULA = "=HYPERLINK(1)"

@@ -12,7 +12,7 @@ from trials import ADMISSION, DEATH, QUICK, random_frame, shares, trial_of
 import bayes_pwr as bp
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.predictor import maximum_likelihood
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 SCORE = bp.Continuous("score", column="score", better="higher")

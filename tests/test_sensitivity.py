@@ -10,7 +10,7 @@ import bayes_pwr as bp
 from bayes_pwr.plans.model_file import load_models
 from bayes_pwr.sensitivity import coarsening
 from bayes_pwr.sensitivity.loo import pointwise, stacking_weights
-from bayes_pwr.working import sampler
+from bayes_pwr.working_models.sampling import sampler
 
 pytestmark = pytest.mark.usefixtures("without_robust_check")
 

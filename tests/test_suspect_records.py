@@ -6,7 +6,7 @@ import pytest
 from trials import DEATH, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.trial.frames import VALUE_LABELS
+from bayes_pwr.columns.frames import VALUE_LABELS
 
 N = 24
 IDS = np.arange(N)

@@ -13,8 +13,8 @@ import bayes_pwr as bp
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.point import simulated
 from bayes_pwr.prediction.predictor import maximum_likelihood, posterior_modes
-from bayes_pwr.working import compat
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
+from bayes_pwr.working_models.sampling import compat
 
 DRAWS, nan = 20_000, np.nan
 SCORE = bp.Continuous("score", visits=VISITS, better="higher")

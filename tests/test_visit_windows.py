@@ -8,7 +8,7 @@ from trials import DEATH, trial_of
 import bayes_pwr as bp
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.predictor import posterior_modes
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.families.registry import assign
 
 NAN = np.nan
 SUBJECTS = pd.DataFrame({"id": range(4), "arm": [1, 1, 0, 0], "t1": [70, 56, 20, 70], "d1": [0, 1, 0, 0], "joined": 0})

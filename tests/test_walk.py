@@ -9,11 +9,11 @@ from scipy import integrate, linalg, stats
 from trials import ADMISSION, DEATH, trial_of
 
 import bayes_pwr as bp
+from bayes_pwr.prediction.forward_simulation.simulator import Walker
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.joint_training import part_key
-from bayes_pwr.prediction.walker import Walker
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.families import assign
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.families.registry import assign
 
 pytestmark = pytest.mark.usefixtures("exact_times")
 

@@ -6,11 +6,11 @@ from scipy import special, stats
 from trials import pbc, pbc_frame
 
 import bayes_pwr as bp
-from bayes_pwr.cohort.histories import Gap
+from bayes_pwr.cohort.endpoint_data import Gap
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
-from bayes_pwr.working import compat
-from bayes_pwr.working.sampler import sample_prior
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.sampling import compat
+from bayes_pwr.working_models.sampling.sampler import sample_prior
+from bayes_pwr.working_models.training import select_training
 
 DEATH = bp.TimeToEvent("y", time="time", status="status", event=2)
 YEARS = bp.TimeToEvent("y", time="year", status="status", event=2)

@@ -20,8 +20,8 @@ from bayes_pwr.files import write_atomically
 def check(plan: PlanFile, data: Data = None, model_file: ModelFile = None, json: Json = False) -> None:
     """Show what was read from the data, without fitting anything."""
     from bayes_pwr.report import check_sections, section, terminal
-    from bayes_pwr.trial.description import Description
-    from bayes_pwr.trial.overview import Reading
+    from bayes_pwr.trial.description.description import Description
+    from bayes_pwr.trial.description.overview import Reading
 
     found = open_plan(plan, data, model_file).check()
     reading = Reading(**found)

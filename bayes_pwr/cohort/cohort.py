@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints, single_precision
-from bayes_pwr.cohort.afterwards import Afterwards
 from bayes_pwr.cohort.balance import tilted
 from bayes_pwr.cohort.clusters import Clusters, draw_within
-from bayes_pwr.cohort.histories import (
+from bayes_pwr.cohort.dropout_assumptions import Afterwards
+from bayes_pwr.cohort.endpoint_data import (
     EventTime,
     FirstEvent,
     History,
@@ -20,7 +20,7 @@ from bayes_pwr.cohort.histories import (
     Status,
     TerminalEvent,
 )
-from bayes_pwr.cohort.weighing import Weighing, sums_within
+from bayes_pwr.cohort.sampling_design import Weighing, sums_within
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.pairs.statistics import Tally
@@ -40,6 +40,11 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.treated)
+
+    @property
+    def stated_horizon(self) -> float | None:
+        """The horizon as users give it: None when there is none."""
+        return self.horizon if np.isfinite(self.horizon) else None
 
     def span(self, time: float) -> str:
         """A time for a sentence, with its unit if it has one."""

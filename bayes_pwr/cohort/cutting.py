@@ -8,8 +8,8 @@ import numpy as np
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.endpoint_data import EventTime, History, Measurement, RecurrentEvents
 from bayes_pwr.cohort.event_dates import EventDates
-from bayes_pwr.cohort.histories import EventTime, History, Measurement, RecurrentEvents
 
 # As the end of a follow-up: nothing of that endpoint was recorded.
 UNRECORDED = -1.0

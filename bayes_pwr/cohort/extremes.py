@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EventTime, FirstEvent, Measurement, RecurrentEvents
 from bayes_pwr.pairs.rule import Rule
 
 # A score this far from a responder threshold, relative to its size, is on one side of it beyond round-off.

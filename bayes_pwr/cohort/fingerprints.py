@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime, History
+from bayes_pwr.cohort.endpoint_data import EventTime, History
 
 # Other subjects may by chance have the same few values, such as so many responders.
 _TELLING_VALUES = 10

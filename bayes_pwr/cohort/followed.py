@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EventTime, FirstEvent, Measurement, RecurrentEvents
 
 # As history for another layer, more events than this, or than anybody had, count as that many.
 MOST_EVENTS = 16

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EventTime, RecurrentEvents
 from bayes_pwr.pairs.rule import Rule
 
 

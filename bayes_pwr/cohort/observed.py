@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.endpoint_data import EventTime, Measurement, RecurrentEvents
 from bayes_pwr.cohort.followed import measurement
-from bayes_pwr.cohort.histories import EventTime, Measurement, RecurrentEvents
 from bayes_pwr.cohort.influence import sums_by
 from bayes_pwr.pairs import pairwise
 from bayes_pwr.pairs.rule import orient

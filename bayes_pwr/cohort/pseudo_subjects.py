@@ -17,7 +17,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.extremes import pseudo_outcomes
-from bayes_pwr.cohort.weighing import Weighing
+from bayes_pwr.cohort.sampling_design import Weighing
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime, History
+from bayes_pwr.cohort.endpoint_data import EventTime, History
 from bayes_pwr.cohort.influence import centred
 from bayes_pwr.errors import Caution, UnsupportedError, counted
 from bayes_pwr.frequentist.bootstrap import Point
@@ -20,7 +20,7 @@ from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Covariance
 from bayes_pwr.running import map_threads
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.influence import influence
+from bayes_pwr.working_models.influence import influence
 
 # A rule of thumb for the events that an arm needs, over all modelled layers, before a first-order interval is trusted.
 _FEW_EVENTS = 30

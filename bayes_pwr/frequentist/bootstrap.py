@@ -11,14 +11,14 @@ from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, InputError, require_whole
-from bayes_pwr.further import LogRatio, with_adjustment, with_subgroups
 from bayes_pwr.pairs.statistics import Tally, log
 from bayes_pwr.results.estimate import Estimate, Resamples
 from bayes_pwr.results.evidence import Replicates
 from bayes_pwr.results.result import Brief
 from bayes_pwr.running import check_settings, child_seed, map_processes, stream, track
+from bayes_pwr.secondary_analyses import LogRatio, with_adjustment, with_subgroups
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.base import Fit
+from bayes_pwr.working_models.base import Fit
 
 DEFAULT_REPLICATES = 1000
 _BATCH = 25

@@ -6,18 +6,18 @@ import numpy as np
 
 from bayes_pwr import limits
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import RecurrentEvents
 from bayes_pwr.cohort.observed import Scorer
 from bayes_pwr.errors import announced, require_whole
 from bayes_pwr.frequentist.bootstrap import Point, with_bootstrap
 from bayes_pwr.frequentist.significance import tests_of
 from bayes_pwr.frequentist.u_statistic import u_statistic
-from bayes_pwr.further import LogRatio, with_adjustment, with_subgroups
 from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, normal_limits, require_level
 from bayes_pwr.results.result import Brief, Result
 from bayes_pwr.running import check_settings
+from bayes_pwr.secondary_analyses import LogRatio, with_adjustment, with_subgroups
 from bayes_pwr.trial.trial import Trial, randomised
 
 

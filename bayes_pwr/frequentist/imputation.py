@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.endpoint_data import EventTime
 from bayes_pwr.errors import announced, cannot, require_choice, require_whole
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
 from bayes_pwr.frequentist.classical import classical_point
@@ -20,8 +20,8 @@ from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.trial.trial import Trial, randomised
-from bayes_pwr.working.families import Models, assign
-from bayes_pwr.working.training import FIT_ON
+from bayes_pwr.working_models.families.registry import Models, assign
+from bayes_pwr.working_models.training import FIT_ON
 
 DEFAULT_IMPUTATIONS = 5
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.endpoint_data import EventTime
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.cohort.observed import Scorer
 from bayes_pwr.errors import Caution, InputError, announced, cannot, counted

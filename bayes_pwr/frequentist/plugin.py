@@ -11,26 +11,26 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, announced, cannot, require_choice
 from bayes_pwr.frequentist import analytic
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
-from bayes_pwr.further import LogRatio, with_subgroups
-from bayes_pwr.modelled import with_checks
+from bayes_pwr.model_checks.all_checks import with_checks
+from bayes_pwr.model_checks.remarks import model_remarks
+from bayes_pwr.model_checks.robust_check import RobustCheck
 from bayes_pwr.prediction import integration
-from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.independent import IndependentPredictor
 from bayes_pwr.prediction.point import is_integrable, quickest
 from bayes_pwr.prediction.predictor import maximum_likelihood
-from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, require_level
 from bayes_pwr.results.result import Result
 from bayes_pwr.running import check_settings, child_seed, stream
+from bayes_pwr.secondary_analyses import LogRatio, with_subgroups
 from bayes_pwr.trial.trial import Trial, randomised
-from bayes_pwr.working.base import Fit, WorkingModel
-from bayes_pwr.working.families import Models, assign
-from bayes_pwr.working.series import is_series
-from bayes_pwr.working.training import FIT_ON, require_history_settings
+from bayes_pwr.working_models.base import Fit, WorkingModel
+from bayes_pwr.working_models.families.registry import Models, assign
+from bayes_pwr.working_models.families.series import is_series
+from bayes_pwr.working_models.training import FIT_ON, require_history_settings
 
 INTERVALS = ("bootstrap", "analytic")
 _COMPLETIONS, _COMPLETIONS_OF_A_RESAMPLE = 1000, 20

@@ -10,11 +10,11 @@ from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.observed import Scorer
 from bayes_pwr.errors import UnsupportedError
-from bayes_pwr.further import LogRatio
 from bayes_pwr.pairs.statistics import pooling_weights
 from bayes_pwr.results.estimate import Permutation, PValue, Tests
 from bayes_pwr.running import stream
-from bayes_pwr.trial.weighing import varies_within
+from bayes_pwr.secondary_analyses import LogRatio
+from bayes_pwr.trial.design.sampling import varies_within
 
 _CELLS_AT_ONCE = 1_000_000
 

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from bayes_pwr import limits
+from bayes_pwr.columns.cells import as_code
 from bayes_pwr.errors import InputError, listing
 from bayes_pwr.io.binary import choose_table
 from bayes_pwr.io.delimited import decode
 from bayes_pwr.io.sas_formats import with_times
-from bayes_pwr.trial.cells import as_code
 
 SUFFIXES = (".json", ".ndjson", ".dsjc")
 _NUMBERS = ("integer", "float", "double", "decimal")

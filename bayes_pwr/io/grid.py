@@ -4,9 +4,9 @@ from collections import Counter
 
 import pandas as pd
 
+from bayes_pwr.columns.cells import as_text, is_number
 from bayes_pwr.errors import InputError, counted, listing
 from bayes_pwr.io.delimited import Rows
-from bayes_pwr.trial.cells import as_text, is_number
 
 
 def to_frame(rows: Rows, source: str, place: str, notes: list[str]) -> pd.DataFrame:

@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_pwr import limits
+from bayes_pwr.columns.cells import as_code, find_name
 from bayes_pwr.io import delimited
 from bayes_pwr.io.tables import BINARY_SUFFIXES
-from bayes_pwr.trial.cells import as_code, find_name
 
 _TOP_LINES = 200
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
+from bayes_pwr.columns.cells import Code, Codes, Column, as_code, as_text, find_name, is_number, labels_of
+from bayes_pwr.columns.frames import plain
+from bayes_pwr.columns.missing_codes import means_unknown
 from bayes_pwr.errors import InputError, counted, listing, quoted
-from bayes_pwr.trial.cells import Column, as_code, as_text, find_name, is_number, labels_of
-from bayes_pwr.trial.frames import plain
-from bayes_pwr.trial.layers import Code, Codes
-from bayes_pwr.trial.missing_codes import means_unknown
 
 MISSING = ("NA", "N/A", "#N/A", "NaN", "NULL", ".")
 Missing = Codes | Mapping[str, Codes]

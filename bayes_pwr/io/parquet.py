@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_pwr.columns.frames import ORDER_LOST, VALUE_LABELS
 from bayes_pwr.io.binary import library
 from bayes_pwr.io.missing_codes import note_declared
 from bayes_pwr.io.r_columns import as_labelled
 from bayes_pwr.io.r_objects import Attributes, RObjects
-from bayes_pwr.trial.frames import ORDER_LOST, VALUE_LABELS
 
 _OF_HAVEN = (b"labels", b"na_values", b"na_range")
 # R compresses its attributes when they are long, and writes them as a vector of bytes.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_pwr.columns.units import DAYS_IN
 from bayes_pwr.io.r_objects import Attributes, RObjects
-from bayes_pwr.trial.units import DAYS_IN
 
 _SECONDS_A_DAY = 86_400
 _PER_DAY = {"secs": _SECONDS_A_DAY, "mins": 1440, "hours": 24, "days": 1, "weeks": 1 / 7}

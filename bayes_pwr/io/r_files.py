@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_pwr.columns.frames import DURATION_UNITS, VALUE_LABELS
 from bayes_pwr.io.binary import choose_table
 from bayes_pwr.io.missing_codes import note_declared
 from bayes_pwr.io.r_columns import RColumn, r_column
 from bayes_pwr.io.r_objects import RObjects
-from bayes_pwr.trial.frames import DURATION_UNITS, VALUE_LABELS
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 

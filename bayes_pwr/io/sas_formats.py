@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from bayes_pwr.trial.frames import DURATION_UNITS
+from bayes_pwr.columns.frames import DURATION_UNITS
 
 # pyreadstat misses some of these, and takes DTDATE's seconds for days. Each is a whole name, since a user's own
 # format may begin like one.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_pwr.columns.frames import DURATION_UNITS, VALUE_LABELS
 from bayes_pwr.errors import InputError
 from bayes_pwr.io.binary import iconv_name, library
 from bayes_pwr.io.delimited import code_page_note
 from bayes_pwr.io.missing_codes import note_declared
-from bayes_pwr.trial.frames import DURATION_UNITS, VALUE_LABELS
 
 SUFFIXES = (".dta", ".sav", ".zsav")
 # A format shows what a stored number counts. pyreadstat knows only the commonest spellings.

@@ -6,11 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from bayes_pwr import limits
+from bayes_pwr.columns.frames import READING_NOTES, STORED_AS_TEXT
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.files import file_errors
 from bayes_pwr.io import dataset_json, delimited, grid, parquet, r_files, sas, stata_spss, values, workbook
 from bayes_pwr.io.missing_codes import MISSING, ListedCodes, Missing, without_number_codes
-from bayes_pwr.trial.frames import READING_NOTES, STORED_AS_TEXT
 
 _WORKBOOK, _PARQUET, _SAS, _R = (
     (".xlsx", ".xlsm"),

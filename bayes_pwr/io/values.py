@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_pwr.columns.cells import Column, is_number
 from bayes_pwr.errors import InputError
 from bayes_pwr.io.missing_codes import ListedCodes
-from bayes_pwr.trial.cells import Column, is_number
 
 _NUMBER_LIKE = re.compile(r"^[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?$", re.M)
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?")

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from bayes_pwr import limits
+from bayes_pwr.columns.cells import UNCOMPUTED
 from bayes_pwr.errors import Caution, InputError, counted, listing
 from bayes_pwr.hushed import hushed
 from bayes_pwr.io.binary import choose_table, library
 from bayes_pwr.io.delimited import Rows
-from bayes_pwr.trial.cells import UNCOMPUTED
 
 _Sheet = list[tuple[Any, ...]]
 # Programs that write formulas cannot compute them. They save 0, and ask a spreadsheet to compute on opening.

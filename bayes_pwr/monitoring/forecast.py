@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.monitoring.finished import Found, analysed, copies, newcomers_by_cell
-from bayes_pwr.monitoring.outlook import Outlook
+from bayes_pwr.monitoring.future_follow_up import Outlook
 from bayes_pwr.monitoring.pilots import unseen_variances
+from bayes_pwr.monitoring.projected_trials import Found, analysed, copies, newcomers_by_cell
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.posterior.analysis import NEWCOMERS, Analysis
 from bayes_pwr.posterior.reweighting import Weighted

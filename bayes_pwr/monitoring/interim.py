@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, counted, held_warnings, listing
 from bayes_pwr.monitoring.forecast import Target, forecasts
-from bayes_pwr.monitoring.outlook import Outlook
+from bayes_pwr.monitoring.future_follow_up import Outlook
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.monitoring.setting import Setting, as_it_stands
 from bayes_pwr.posterior.bayes import fit
@@ -17,7 +17,7 @@ from bayes_pwr.posterior.sparse_layers import where_they_matter
 from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.look import VERDICTS, Bounds, InterimEstimate, Look, Loss, Prediction, Progress
 from bayes_pwr.results.posterior_estimate import SuccessRule
-from bayes_pwr.trial.calendar import Moment
+from bayes_pwr.trial.specification.analysis_plan import Moment
 from bayes_pwr.trial.trial import Trial
 
 _ROUGH_PREDICTION = Caution(

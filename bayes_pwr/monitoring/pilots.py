@@ -15,8 +15,8 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.cutting import seen_until
-from bayes_pwr.monitoring.finished import analysed, copies
-from bayes_pwr.monitoring.outlook import Outlook
+from bayes_pwr.monitoring.future_follow_up import Outlook
+from bayes_pwr.monitoring.projected_trials import analysed, copies
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.posterior.analysis import PILOTS, Analysis
 from bayes_pwr.prediction.point import in_batches

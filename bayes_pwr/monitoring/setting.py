@@ -1,14 +1,15 @@
 """What a plan says of the rest of a trial, checked against the trial so far."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, UnsupportedError, listing, require_number, require_whole
-from bayes_pwr.monitoring.outlook import Outlook, Schedule
-from bayes_pwr.trial.calendar import Calendar, Moment
+from bayes_pwr.monitoring.future_follow_up import Outlook, Schedule
+from bayes_pwr.trial.follow_up.calendar import Calendar
+from bayes_pwr.trial.specification.analysis_plan import Moment
 from bayes_pwr.trial.trial import Trial, cohort_of
 
 _MOST_SIZES = 20
@@ -17,8 +18,9 @@ _MOST_SIZES = 20
 def as_it_stands(trial: Trial, entry: str | None, cutoff: Moment | None) -> Trial:
     """The trial at its look, if it is one that can have a look. Subgroups are left out."""
     cohort = cohort_of(trial)
+    specification = trial.specification
     unusable = [f"`{key}`" for key in ("weights", "matched", "cluster") if key in cohort.weighing.keys]
-    if any(one.assume != "ignorable" for one in trial.arguments["after_leaving"]):
+    if any(one.assume != "ignorable" for one in specification.plan.after_leaving):
         unusable.append("`after_leaving`")
     if cohort.worst_only:
         unusable.append("the hce layout")
@@ -27,11 +29,15 @@ def as_it_stands(trial: Trial, entry: str | None, cutoff: Moment | None) -> Tria
         raise UnsupportedError(f"An interim look cannot use {listing(unusable)}: {cause}. Give a plan without.")
     if cohort.mostly_single_pairs:
         raise UnsupportedError("An interim look needs an interval, which strata of one pair do not give. Merge them.")
-    given = {"entry": entry or trial.arguments["entry"] or trial.arguments["origin"], "subgroups": ()}
-    given |= {} if cutoff is None else {"cutoff": cutoff}
-    if isinstance(trial.arguments["horizon"], Mapping):
+    if specification.endpoint.horizon_is_a_quantile:
         raise InputError("A horizon at a quantile of follow-up would move from look to look. Give a number.")
-    return trial.replace(**given) if any(trial.arguments[key] != value for key, value in given.items()) else trial
+
+    entry = entry or specification.source.entry_column
+    if cutoff is None:
+        cutoff = specification.plan.cutoff
+    if entry == specification.source.entry and cutoff == specification.plan.cutoff and not specification.plan.subgroups:
+        return trial
+    return trial.replace(entry=entry, cutoff=cutoff, subgroups=())
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from bayes_pwr.plans.plan_schema import PriorsTable, SuccessTable
 from bayes_pwr.schema import Table, parse, read_toml
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.design_schema import DesignTable
-from bayes_pwr.working.families import FAMILIES
+from bayes_pwr.working_models.families.registry import FAMILIES
 
 
 class _LooksTable(Table):

@@ -5,7 +5,7 @@ import pandas as pd
 from bayes_pwr.errors import quoted
 from bayes_pwr.plans.guess_layout import guess_layout
 from bayes_pwr.plans.sketch import HARM, GuessedLayer, Sketch, fits, folded, ranked
-from bayes_pwr.trial.ids import ID_NAMES, SITE_NAMES
+from bayes_pwr.trial.subjects.ids import ID_NAMES, SITE_NAMES
 
 _PLANNED_ARMS = ("trtp", "trt01p", "arm", "trtpn|trt01pn|armcd")
 _NAMED_ARM = r"(trt|treat|treatment|rx|arm)([ ._]?(ab|arm|group|grp))?"

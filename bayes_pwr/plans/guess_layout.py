@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_pwr.columns.cells import is_number
+from bayes_pwr.columns.dates import looks_like_date
+from bayes_pwr.columns.status_words import ends_follow_up
 from bayes_pwr.errors import quoted
 from bayes_pwr.limits import NO_DELAYED_ENTRY
 from bayes_pwr.plans.guess_visits import guess_visits
 from bayes_pwr.plans.sketch import DEATH, HARM, GuessedLayer, Sketch, fits, folded
-from bayes_pwr.trial import hce
-from bayes_pwr.trial.cells import is_number
-from bayes_pwr.trial.dates import looks_like_date
-from bayes_pwr.trial.delayed_entry import names_a_start
-from bayes_pwr.trial.event_list import ends_follow_up
-from bayes_pwr.trial.events import names_censoring
+from bayes_pwr.trial.layouts import hce
+from bayes_pwr.trial.layouts.delayed_entry import names_a_start
+from bayes_pwr.trial.layouts.events import names_censoring
 
 _TIME = r".*(time|days?|weeks?|months?|years?|yrs?|[ ._]dt|date|start|stop|onset).*|.*d[ty]|t\d*|os|pfs|y_?\d|aval"
 _STATUS = r".*(status|fustat|event|delta|death|died|dead|dth|recur|relapse|hosp|admi).*|d\d+"

@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Floats
+from bayes_pwr.columns.cells import as_text, is_number
 from bayes_pwr.errors import quoted
 from bayes_pwr.plans.sketch import GuessedLayer, Sketch, fits, ranked
-from bayes_pwr.trial.cells import as_text, is_number
 
 _VISITS = ("avisit", "visit", r".*visit.*|weeks?|months?|wk|time.?point", r"ady|.*days?|.*time")
 _NO_SCORE = r".*(fl|num|seq|last|follow|first|start|stop|visit|day|time).*|paramn|p?chg|base"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bayes_pwr.errors import InputError
 from bayes_pwr.files import file_errors
-from bayes_pwr.working.custom import CustomModel
+from bayes_pwr.working_models.families.custom import CustomModel
 
 
 def load_models(path: Path) -> list[CustomModel]:

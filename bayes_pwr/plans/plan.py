@@ -17,19 +17,19 @@ from bayes_pwr.results.warning_order import in_order
 from bayes_pwr.running import check_settings, taken_by
 from bayes_pwr.schema import parse, read_toml
 from bayes_pwr.sensitivity.other_hierarchies import other_hierarchies
-from bayes_pwr.trial.external import require_discount
-from bayes_pwr.trial.leaving import assuming
+from bayes_pwr.trial.follow_up.leaving import assuming
+from bayes_pwr.trial.specification.external import require_discount
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.families import FAMILIES, assign
-from bayes_pwr.working.sampler import Sampling
-from bayes_pwr.working.training import require_history_settings
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.registry import FAMILIES, assign
+from bayes_pwr.working_models.sampling.sampler import Sampling
+from bayes_pwr.working_models.training import require_history_settings
 
 if TYPE_CHECKING:
     from bayes_pwr.methods import Comparison
     from bayes_pwr.monitoring.result import Interim
     from bayes_pwr.posterior.posterior import Posterior
-    from bayes_pwr.trial.calendar import Moment
+    from bayes_pwr.trial.specification.analysis_plan import Moment
 
 # Users may have given these names to models of their own, which then come first.
 _FREE_IN_0_1 = ("lognormal", "flexible")

@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_pwr.columns.cells import as_codes
+from bayes_pwr.columns.frames import READING_NOTES
 from bayes_pwr.errors import InputError
 from bayes_pwr.files import portable
 from bayes_pwr.io.head_count import require_few_subjects
 from bayes_pwr.io.tables import read_table
 from bayes_pwr.plans.plan_schema import PlanTable
 from bayes_pwr.running import taken_by
-from bayes_pwr.trial.cells import as_codes
-from bayes_pwr.trial.external import External
-from bayes_pwr.trial.frames import READING_NOTES
+from bayes_pwr.trial.specification.external import External
+from bayes_pwr.trial.specification.visits import Visits
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.trial.visit_file import Visits
 
 
 class PlanFiles:

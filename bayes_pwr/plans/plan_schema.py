@@ -9,6 +9,7 @@ from typing import Any, Literal
 from pydantic import create_model
 
 from bayes_pwr.cohort.concentration import require_concentration
+from bayes_pwr.columns.cells import Code
 from bayes_pwr.errors import InputError, quoted, require_choice, suggestion
 from bayes_pwr.files import portable
 from bayes_pwr.pairs.statistics import POOLINGS
@@ -16,16 +17,16 @@ from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.intervals import DEFAULT_LEVEL
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.schema import Table
-from bayes_pwr.trial.layers import Binary, Code, Continuous, Count, Layer, Ordinal, TimeToEvent
-from bayes_pwr.trial.leaving import AfterLeaving
-from bayes_pwr.trial.subgroups import DEFAULT_HETEROGENEITY
-from bayes_pwr.trial.visit_file import Visits
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.families import FAMILIES, default_model
-from bayes_pwr.working.flexible import Flexible
-from bayes_pwr.working.normal import Normal
-from bayes_pwr.working.piecewise import Piecewise, checked_cuts
-from bayes_pwr.working.prior import PriorTable
+from bayes_pwr.trial.specification.after_leaving import AfterLeaving
+from bayes_pwr.trial.specification.analysis_plan import DEFAULT_HETEROGENEITY
+from bayes_pwr.trial.specification.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
+from bayes_pwr.trial.specification.visits import Visits
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.flexible import Flexible
+from bayes_pwr.working_models.families.normal import Normal
+from bayes_pwr.working_models.families.piecewise import Piecewise, checked_cuts
+from bayes_pwr.working_models.families.registry import FAMILIES, default_model
+from bayes_pwr.working_models.prior import PriorTable
 
 _LAYERS: dict[str, type[Layer]] = {kind.kind: kind for kind in (TimeToEvent, Binary, Ordinal, Continuous, Count)}
 _Missing = list[str | int | float] | dict[str, str | int | float | list[str | int | float]]

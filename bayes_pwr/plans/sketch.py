@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from bayes_pwr.arrays import Ints
-from bayes_pwr.trial.cells import Column, find_name, labels_of
-from bayes_pwr.trial.frames import plain
-from bayes_pwr.trial.value_labels import with_labels
+from bayes_pwr.columns.cells import Column, find_name, labels_of
+from bayes_pwr.columns.frames import plain
+from bayes_pwr.trial.subjects.value_labels import with_labels
 
 # Patterns match whole names or values, in lower case and without accents. In a tuple, the likeliest comes first.
 DEATH = r"death|died|dead|dth(adj)?|os|overall survival|(all.cause )?mortality|time to death"

@@ -13,12 +13,12 @@ from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION, require_concentration
 from bayes_pwr.cohort.pseudo_subjects import PseudoSubjects
 from bayes_pwr.errors import InputError, UnsupportedError, require_choice
+from bayes_pwr.model_checks.remarks import with_a_plug_in
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior import convergence
 from bayes_pwr.posterior.reweighting import Weighted, reweight
 from bayes_pwr.posterior.widening import widening
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
-from bayes_pwr.prediction.checks import with_a_plug_in
 from bayes_pwr.prediction.estimand import ESTIMANDS, Estimand
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.integration import require_horizon
@@ -27,10 +27,10 @@ from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE, OutcomeModel, 
 from bayes_pwr.results.estimate import NO_INTERVAL
 from bayes_pwr.results.posterior_estimate import Convergence, SuccessRule
 from bayes_pwr.running import check_settings, child_seed, map_threads, stream, track
-from bayes_pwr.working.base import Fit, WorkingModel
-from bayes_pwr.working.flexible import Flexible
-from bayes_pwr.working.sampler import Runs, Sampling, sample_posterior
-from bayes_pwr.working.training import FIT_ON, require_history_settings
+from bayes_pwr.working_models.base import Fit, WorkingModel
+from bayes_pwr.working_models.families.flexible import Flexible
+from bayes_pwr.working_models.sampling.sampler import Runs, Sampling, sample_posterior
+from bayes_pwr.working_models.training import FIT_ON, require_history_settings
 
 # Each use of randomness has a stream of its own.
 MODELS, DRAWS, STEP_ONE, INDUCED, CHECKS, STACKING, HISTORIES, ROBUSTNESS, WIDENING, SUBGROUPS = range(10)

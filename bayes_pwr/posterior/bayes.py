@@ -2,7 +2,7 @@
 
 from bayes_pwr.caches import notice
 from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION
-from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.endpoint_data import EventTime
 from bayes_pwr.errors import announced
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.decomposition import working_model_draws
@@ -17,8 +17,8 @@ from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits, requir
 from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.result import Brief
 from bayes_pwr.trial.trial import Trial, cohort_of
-from bayes_pwr.working.families import Models, assign
-from bayes_pwr.working.sampler import Sampling
+from bayes_pwr.working_models.families.registry import Models, assign
+from bayes_pwr.working_models.sampling.sampler import Sampling
 
 
 def fit(

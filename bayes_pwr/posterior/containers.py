@@ -11,8 +11,8 @@ from bayes_pwr.pairs.statistics import by_layer, overall
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.results.wording import figure
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.normal_scores import FlexibleScore
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.families.normal_scores import FlexibleScore
 
 
 def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:

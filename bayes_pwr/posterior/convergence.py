@@ -7,7 +7,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats
 from bayes_pwr.posterior import mixing
 from bayes_pwr.results.posterior_estimate import Convergence
-from bayes_pwr.working.base import Fit
+from bayes_pwr.working_models.base import Fit
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_SIZE = 400

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from bayes_pwr.cohort.fingerprints import overlap
 from bayes_pwr.errors import Caution
 from bayes_pwr.results.posterior_estimate import Borrowing, EarlierTrial
-from bayes_pwr.trial.overview import TrialFacts
+from bayes_pwr.trial.description.overview import TrialFacts
 
 _CODE = "prior_counted_twice"
 

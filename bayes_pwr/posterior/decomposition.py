@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.cohort.histories import RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import RecurrentEvents
 from bayes_pwr.cohort.observed import certain_tally
 from bayes_pwr.pairs.statistics import Tally, finite_sd
 from bayes_pwr.posterior.analysis import INDUCED, STEP_ONE, Analysis
@@ -13,8 +13,8 @@ from bayes_pwr.prediction.estimand import Integrated, Standardised
 from bayes_pwr.prediction.predictor import Tasks
 from bayes_pwr.results.posterior_estimate import Sources, Split, VarianceShare
 from bayes_pwr.running import child_seed, map_threads, stream, track
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.sampler import sample_prior
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.sampling.sampler import sample_prior
 
 _COMPLETIONS = 8
 _MOST_AVERAGED_DRAWS = 250

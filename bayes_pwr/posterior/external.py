@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.weighing import Weighing
+from bayes_pwr.cohort.sampling_design import Weighing
 from bayes_pwr.errors import Caution, InputError, quoted
 from bayes_pwr.pairs.statistics import exceeds
 from bayes_pwr.posterior.analysis import EXTERNAL, Analysis, Settings
@@ -17,7 +17,7 @@ from bayes_pwr.posterior.reruns import for_part
 from bayes_pwr.results.posterior_estimate import Difference, ExternalComparison, PosteriorEstimate
 from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.base import WorkingModel
+from bayes_pwr.working_models.base import WorkingModel
 
 _CONFLICT = 0.05
 # In SDs of a covariate.

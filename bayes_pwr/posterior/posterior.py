@@ -15,7 +15,7 @@ from bayes_pwr.records import strict
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate, PriorComponent
 from bayes_pwr.results.result import Result
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working import compat
+from bayes_pwr.working_models.sampling import compat
 
 
 @dataclass(frozen=True, eq=False, repr=False)

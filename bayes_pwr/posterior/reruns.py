@@ -5,17 +5,17 @@ from functools import partial
 
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution
-from bayes_pwr.further import LogRatio, with_adjustment, with_subgroups
+from bayes_pwr.model_checks.remarks import model_remarks
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.posterior.analysis import SUBGROUPS, Analysis, Settings
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.posterior.sparse_layers import pseudo_subjects_used, where_they_matter
-from bayes_pwr.prediction.checks import model_remarks
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.running import child_seed
+from bayes_pwr.secondary_analyses import LogRatio, with_adjustment, with_subgroups
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.training import select_training
 
 
 def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:

@@ -14,7 +14,7 @@ from bayes_pwr.pairs.statistics import Tally, exceeds, finite_sd, probability_ab
 from bayes_pwr.posterior import mixing, win_ratio_prior as priors
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.posterior_estimate import Borrowing, PriorComponent, Probability
-from bayes_pwr.working import compat
+from bayes_pwr.working_models.sampling import compat
 
 _TARGET_SIZE = 2000
 _LEAST_SIZE = 400

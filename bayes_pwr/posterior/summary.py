@@ -7,13 +7,13 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, counted
-from bayes_pwr.modelled import with_checks
+from bayes_pwr.model_checks.all_checks import with_checks
+from bayes_pwr.model_checks.remarks import model_remarks
+from bayes_pwr.model_checks.robust_check import RobustCheck
 from bayes_pwr.pairs.statistics import finite_sd, quantiles
 from bayes_pwr.posterior import counted_twice, decomposition, reweighting, sparse_layers, synthesis
 from bayes_pwr.posterior.analysis import ROBUSTNESS, Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
-from bayes_pwr.prediction.checks import model_remarks
-from bayes_pwr.prediction.robustness import RobustCheck
 from bayes_pwr.records import Remarks
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed, nothing_decided

@@ -13,7 +13,7 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_number
 from bayes_pwr.posterior.synthesis import Earlier, log_sd_of, synthesise
 from bayes_pwr.results.posterior_estimate import Synthesis
-from bayes_pwr.trial.subgroups import DEFAULT_HETEROGENEITY
+from bayes_pwr.trial.specification.analysis_plan import DEFAULT_HETEROGENEITY
 
 VAGUE_LOG_SD = 2.0
 

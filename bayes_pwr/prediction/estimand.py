@@ -8,14 +8,14 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.weighing import sums_within
+from bayes_pwr.cohort.sampling_design import sums_within
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
 from bayes_pwr.prediction.predictor import Predictor
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.custom import CustomModel
-from bayes_pwr.working.series import is_series
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.custom import CustomModel
+from bayes_pwr.working_models.families.series import is_series
 
 
 @dataclass(frozen=True)

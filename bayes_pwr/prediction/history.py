@@ -10,15 +10,15 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.prediction.forward_simulation.simulator import Walker
 from bayes_pwr.prediction.independent import IndependentModels, IndependentPredictor
 from bayes_pwr.prediction.joint_training import JointTraining
 from bayes_pwr.prediction.predictor import Fitter, Models, Predictor
-from bayes_pwr.prediction.walker import Walker
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.training import require_history_settings
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.training import require_history_settings
 
 
 def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> "HistoryModels | IndependentModels":

@@ -10,16 +10,16 @@ from scipy.special import expit, log_expit
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.endpoint_data import EventTime, RecurrentEvents
 from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.followed import MOST_EVENTS, Followed, Visit, processes
-from bayes_pwr.cohort.histories import EventTime, RecurrentEvents
 from bayes_pwr.cohort.schedule import Schedule
-from bayes_pwr.prediction.walk import Walks
-from bayes_pwr.working import newton
-from bayes_pwr.working.episodes import Episodes, Source
-from bayes_pwr.working.graph import DEFAULT_SD
-from bayes_pwr.working.ranks import Ranks
-from bayes_pwr.working.training import Training, estimable, select_training
+from bayes_pwr.prediction.forward_simulation.paths import Walks
+from bayes_pwr.working_models import newton
+from bayes_pwr.working_models.episodes import Episodes, Source
+from bayes_pwr.working_models.graph import DEFAULT_SD
+from bayes_pwr.working_models.ranks import Ranks
+from bayes_pwr.working_models.training import Training, estimable, select_training
 
 
 class Transition:

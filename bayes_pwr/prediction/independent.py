@@ -7,20 +7,20 @@ import numpy as np
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.cohort.afterwards import JUMP_TO_REFERENCE, WORST
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.histories import EventTime, Gap, RecurrentEvents
+from bayes_pwr.cohort.dropout_assumptions import JUMP_TO_REFERENCE, WORST
+from bayes_pwr.cohort.endpoint_data import EventTime, Gap, RecurrentEvents
 from bayes_pwr.pairs import blocks
 from bayes_pwr.pairs.curves import CountCurves, Curves, FirstOfEvents, HazardCurves, Law, SurvivalCurves
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
+from bayes_pwr.prediction.forward_simulation.simulator import Walker
 from bayes_pwr.prediction.joint_training import JointTraining
 from bayes_pwr.prediction.predictor import Fitter, Models
-from bayes_pwr.prediction.walker import Walker
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.series import SeriesFit, is_series
-from bayes_pwr.working.training import select_training
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.families.series import SeriesFit, is_series
+from bayes_pwr.working_models.training import select_training
 
 
 @dataclass(frozen=True)

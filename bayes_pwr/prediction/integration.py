@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime, FirstEvent, Measurement
+from bayes_pwr.cohort.endpoint_data import EventTime, FirstEvent, Measurement
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs import blocks, tiles
 from bayes_pwr.pairs.curves import Baseline, ByArm, CountCurves, HazardCurves, Law, UniformEvents, UniformOnClock

@@ -13,16 +13,16 @@ from bayes_pwr import limits
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.followed import Followed, measurement, processes
 from bayes_pwr.errors import InputError
+from bayes_pwr.prediction.forward_simulation.paths import Walks
+from bayes_pwr.prediction.forward_simulation.simulator import Walker, visits_of
 from bayes_pwr.prediction.history_training import Transition
 from bayes_pwr.prediction.predictor import Models, Tasks
 from bayes_pwr.prediction.visit_training import VisitTraining, modelled_visits, ranks_at
-from bayes_pwr.prediction.walk import Walks
-from bayes_pwr.prediction.walker import Walker, visits_of
 from bayes_pwr.running import stream
-from bayes_pwr.working.base import Fit, WorkingModel
-from bayes_pwr.working.flexible import Flexible
-from bayes_pwr.working.series import SeriesFit
-from bayes_pwr.working.training import Training, reached, select_training
+from bayes_pwr.working_models.base import Fit, WorkingModel
+from bayes_pwr.working_models.families.flexible import Flexible
+from bayes_pwr.working_models.families.series import SeriesFit
+from bayes_pwr.working_models.training import Training, reached, select_training
 
 _COPIES = 8
 _LEFT_OF_THE_START, _MOST_ROUNDS = 0.02, 25

@@ -9,11 +9,11 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.pairs.statistics import Tally
-from bayes_pwr.working.base import Fit, WorkingModel
-from bayes_pwr.working.training import Training
+from bayes_pwr.working_models.base import Fit, WorkingModel
+from bayes_pwr.working_models.training import Training
 
 if TYPE_CHECKING:
-    from bayes_pwr.prediction.walker import Walker
+    from bayes_pwr.prediction.forward_simulation.simulator import Walker
 
 SUBJECT_DRAWS_AT_ONCE = 40_000
 

@@ -7,17 +7,17 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.cohort.followed import Followed, Visit, measurement, processes
-from bayes_pwr.cohort.histories import Measurement
 from bayes_pwr.errors import InputError
+from bayes_pwr.prediction.forward_simulation.paths import Walks
 from bayes_pwr.prediction.history_training import at_the_median, evenly_dated, history_terms, with_copies
-from bayes_pwr.prediction.walk import Walks
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.bends import bounds, fit_bends
-from bayes_pwr.working.normal_scores import FlexibleScore
-from bayes_pwr.working.ranks import Ranks
-from bayes_pwr.working.series import Step
-from bayes_pwr.working.training import Training, discounts_of, estimable
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.bends import bounds, fit_bends
+from bayes_pwr.working_models.families.normal_scores import FlexibleScore
+from bayes_pwr.working_models.families.series import Step
+from bayes_pwr.working_models.ranks import Ranks
+from bayes_pwr.working_models.training import Training, discounts_of, estimable
 
 # A visit past the compared one is used only with this many values in each arm.
 _FEWEST_AT_A_LATER_VISIT = 20

@@ -13,7 +13,7 @@ from bayes_pwr.results.intervals import Quantity
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.sensitivity import MAIN, Sensitivity
 from bayes_pwr.results.wording import figure
-from bayes_pwr.trial.overview import when
+from bayes_pwr.trial.description.overview import when
 
 TITLES = {
     "models": "Working models", "priors": "Prior", "discount": "External controls", "coarsening": "Unseen outcomes",

@@ -12,8 +12,8 @@ from bayes_pwr.report.arm_sections import outcome_label
 from bayes_pwr.report.canvas import BLUE, ORANGE, canvas, panels, plain
 from bayes_pwr.report.section import with_unit
 from bayes_pwr.results.result import Result
-from bayes_pwr.trial.by_arm import ByArm, Outcome
-from bayes_pwr.trial.event_curves import Curve
+from bayes_pwr.trial.description.by_arm import ByArm, Outcome
+from bayes_pwr.trial.description.event_curves import Curve
 
 _COLOURS = {"treatment": BLUE, "control": ORANGE}
 _MEASURES = {"value": "Value", "change": "Change from baseline", "ratio": "Ratio to baseline", "total": "Events"}

@@ -5,7 +5,7 @@ from math import floor, isnan, log10
 
 from bayes_pwr.report.section import Section, with_unit
 from bayes_pwr.results.estimate import Estimate
-from bayes_pwr.trial.by_arm import ByArm, Outcome
+from bayes_pwr.trial.description.by_arm import ByArm, Outcome
 
 
 def of_arms(estimate: Estimate) -> Iterator[tuple[str, Section]]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from bayes_pwr.errors import listing
 from bayes_pwr.report.layer_words import rule_in_words
 from bayes_pwr.report.section import Section, with_unit
-from bayes_pwr.trial.description import Description, Range
-from bayes_pwr.trial.overview import Reading
+from bayes_pwr.trial.description.description import Description, Range
+from bayes_pwr.trial.description.overview import Reading
 
 
 def of_description(reading: Reading, description: Description) -> Iterator[Section]:

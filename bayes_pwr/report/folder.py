@@ -16,7 +16,7 @@ from bayes_pwr.result_folders import require_free, write_together
 from bayes_pwr.results.result import Result, as_printed
 from bayes_pwr.results.sensitivity import KINDS, Sensitivity
 from bayes_pwr.saved import FILE_NAME, to_netcdf
-from bayes_pwr.trial.layers import as_names
+from bayes_pwr.trial.specification.layers import as_names
 
 _OF_RESULTS = (
     "summary",

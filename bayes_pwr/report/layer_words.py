@@ -1,7 +1,7 @@
 """A layer's rule in words."""
 
-from bayes_pwr.trial.cells import as_text
-from bayes_pwr.trial.overview import DeclaredLayer, TrialFacts
+from bayes_pwr.columns.cells import as_text
+from bayes_pwr.trial.description.overview import DeclaredLayer, TrialFacts
 
 
 def rule_in_words(layer: DeclaredLayer, trial: TrialFacts) -> str:

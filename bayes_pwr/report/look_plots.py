@@ -5,7 +5,7 @@ from matplotlib.ticker import PercentFormatter
 
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report.canvas import BLUE, GREEN, ORANGE, canvas
-from bayes_pwr.working.prior import Z95
+from bayes_pwr.working_models.prior import Z95
 
 
 def predictions(result: Interim) -> Figure:

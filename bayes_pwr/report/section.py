@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from bayes_pwr.errors import quoted
-from bayes_pwr.trial.overview import TrialFacts
+from bayes_pwr.trial.description.overview import TrialFacts
 
 _STATES = {
     "observed": "Event or value", "event_free": "Event-free", "ended_by_terminal": "Ended by terminal",

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from bayes_pwr.methods import TITLES
 from bayes_pwr.report.canvas import COLOURS, GREY, canvas, forest
-from bayes_pwr.working.prior import Z95
+from bayes_pwr.working_models.prior import Z95
 
 _MEASURES = {"percent_bias": "Percent bias", "mse": "Mean squared error"}
 _MARKERS = "osD^vP*"

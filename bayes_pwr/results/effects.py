@@ -6,11 +6,11 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.records import Record
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.custom import CustomModel
-from bayes_pwr.working.flexible import Flexible
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.families.custom import CustomModel
+from bayes_pwr.working_models.families.flexible import Flexible
 
 # Beyond this a log rate or ratio is the limit of a separated fit.
 _INFINITE = 100

@@ -19,11 +19,11 @@ from bayes_pwr.results.findings import FewEvents, has_no_width, no_width_warning
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity, benefit_of
 from bayes_pwr.results.subgroups import Interaction, Subgroup, at_level
 from bayes_pwr.results.total_effects import TotalEffect
-from bayes_pwr.trial.by_arm import ByArm
-from bayes_pwr.trial.overview import DeclaredLayer, Sizes, TrialFacts
+from bayes_pwr.trial.description.by_arm import ByArm
+from bayes_pwr.trial.description.overview import DeclaredLayer, Sizes, TrialFacts
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.version import __version__
-from bayes_pwr.working.base import Fit
+from bayes_pwr.working_models.base import Fit
 
 FORMAT_VERSION = 1
 NO_INTERVAL = Caution(

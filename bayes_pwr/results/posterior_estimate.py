@@ -10,7 +10,7 @@ from bayes_pwr.records import ByName, Number, Record
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity
-from bayes_pwr.trial.overview import DeclaredLayer
+from bayes_pwr.trial.description.overview import DeclaredLayer
 
 
 @dataclass(frozen=True, kw_only=True)

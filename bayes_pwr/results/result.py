@@ -14,8 +14,8 @@ from bayes_pwr.results.estimate import Estimate, PValue
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, PER_LAYER, TOTALS, Intervals, benefit_of, in_words, require_level
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.results.warning_order import in_order
-from bayes_pwr.trial.leaving import ReasonCount
-from bayes_pwr.trial.overview import Attendance
+from bayes_pwr.trial.description.overview import Attendance
+from bayes_pwr.trial.follow_up.leaving import ReasonCount
 
 _THIN_TAIL = 10
 

@@ -16,7 +16,7 @@ from bayes_pwr.results.intervals import (
     normal_limits,
 )
 from bayes_pwr.results.shrinkage import Shrinkage, cochran
-from bayes_pwr.trial.overview import Sizes
+from bayes_pwr.trial.description.overview import Sizes
 
 _NOTHING = Quantity(estimate=nan, lower=nan, upper=nan)
 

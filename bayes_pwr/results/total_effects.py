@@ -5,17 +5,17 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import EventTime
+from bayes_pwr.cohort.endpoint_data import EventTime
 from bayes_pwr.errors import InputError
 from bayes_pwr.records import Number, Record
 from bayes_pwr.results.effects import conditioned_on, has_rates
 from bayes_pwr.results.intervals import Quantity, normal_limits
-from bayes_pwr.working.base import Fit, WorkingModel
-from bayes_pwr.working.cox import Cox
-from bayes_pwr.working.influence import influence
-from bayes_pwr.working.negative_binomial import NegativeBinomial
-from bayes_pwr.working.training import select_training
-from bayes_pwr.working.weibull import Weibull
+from bayes_pwr.working_models.base import Fit, WorkingModel
+from bayes_pwr.working_models.families.cox import Cox
+from bayes_pwr.working_models.families.negative_binomial import NegativeBinomial
+from bayes_pwr.working_models.families.weibull import Weibull
+from bayes_pwr.working_models.influence import influence
+from bayes_pwr.working_models.training import select_training
 
 
 class TotalEffect(Record):

@@ -12,7 +12,7 @@ from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, in_words
 from bayes_pwr.results.look import InterimEstimate
 from bayes_pwr.results.posterior_estimate import Borrowing, PosteriorEstimate, Verdict
-from bayes_pwr.trial.leaving import Assumed
+from bayes_pwr.trial.follow_up.leaving import Assumed
 
 CONSERVATIVE = (
     "Under jump to reference and copy reference, a posterior's interval is conservative: "

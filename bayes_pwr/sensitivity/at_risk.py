@@ -7,8 +7,8 @@ arm. The events that the model expects of those still followed, given their hist
 import numpy as np
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.intensity import ON_THE_CUT, time_in_pieces
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.intensity import ON_THE_CUT, time_in_pieces
 
 
 def cumulative_rates(fit: Fit, treated: bool, grid: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_pwr.arrays import Bools
-from bayes_pwr.cohort.histories import EventTime, Measurement
+from bayes_pwr.cohort.endpoint_data import EventTime, Measurement
+from bayes_pwr.columns.cells import Code, as_codes
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted, require_choice, require_number
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.posterior import Posterior
@@ -19,8 +20,6 @@ from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.shift_grid import ShiftGrid
 from bayes_pwr.sensitivity.tipping import lead, tipping_point
-from bayes_pwr.trial.cells import as_codes
-from bayes_pwr.trial.layers import Code
 
 _MULTIPLIERS = (1 / 3, 1 / 2, 2 / 3, 1.0, 1.5, 2.0, 3.0)
 _STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)

@@ -16,7 +16,7 @@ from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.tipping import lead, tipping_point
-from bayes_pwr.trial.external import require_discount
+from bayes_pwr.trial.specification.external import require_discount
 
 _DEFAULTS = (0.1, 0.25, 0.5, 0.75)
 
@@ -27,7 +27,9 @@ def vary_discount(posterior: Posterior, discounts: Sequence[float] | None = None
     The tables are "discounts" and "tipping", which has the least discount whose verdict is not that of the trial alone.
     """
     main = MainAnalysis(posterior)
-    external, settings, remarks = main.trial.arguments["external"], main.analysis.settings, list[str]()
+    external = main.trial.specification.plan.external
+    settings = main.analysis.settings
+    remarks: list[str] = []
     if external is None:
         raise UnsupportedError("The trial has no external controls.")
     for discount in discounts or ():

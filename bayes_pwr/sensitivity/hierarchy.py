@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
-from bayes_pwr.cohort.histories import Measurement
+from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.errors import Caution, UnsupportedError, announced, quoted
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior.analysis import Analysis

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import Measurement, RecurrentEvents
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, require_number
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
@@ -16,7 +16,7 @@ from bayes_pwr.results.data_warnings import remarks_on_data
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
-from bayes_pwr.trial.layers import Layer, Measured
+from bayes_pwr.trial.specification.layers import Layer, Measured
 from bayes_pwr.trial.trial import Trial
 
 

@@ -11,7 +11,8 @@ from bayes_pwr.results.sensitivity import MAIN, Sensitivity
 from bayes_pwr.results.wording import CONSERVATIVE, assumption
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
-from bayes_pwr.trial.leaving import AfterLeaving, assuming, checked_rules
+from bayes_pwr.trial.follow_up.leaving import assuming
+from bayes_pwr.trial.specification.after_leaving import AfterLeaving, checked_rules
 
 _DEFAULTS = {
     "ignorable": AfterLeaving("ignorable"),

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.working import compat
-from bayes_pwr.working.base import Fit
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.sampling import compat
 
 _SUBJECTS_AT_ONCE = 250
 

@@ -41,4 +41,4 @@ class MainAnalysis:
 
     def result(self, kind: str, tables: Mapping[str, pd.DataFrame], remarks: Iterable[str] = ()) -> Sensitivity:
         tables = {name: with_open_verdicts(table) for name, table in tables.items()}
-        return Sensitivity(kind, tables, self.rule, self.level, Remarks.of(remarks), self.trial.arguments["time_unit"])
+        return Sensitivity(kind, tables, self.rule, self.level, Remarks.of(remarks), self.trial.cohort.time_unit)

@@ -9,21 +9,21 @@ import pandas as pd
 
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted
+from bayes_pwr.model_checks.remarks import history_remarks, model_remarks
 from bayes_pwr.pairs.statistics import Tally, overall
 from bayes_pwr.posterior.analysis import STACKING, Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError, Weighted, reweight
-from bayes_pwr.prediction.checks import history_remarks, model_remarks
 from bayes_pwr.results.intervals import TOTALS, median_and_limits
 from bayes_pwr.results.sensitivity import MAIN, Sensitivity
 from bayes_pwr.running import stream, track
 from bayes_pwr.sensitivity.loo import compare_fits
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.variants import changed, default_variants
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.normal_scores import FlexibleScore
-from bayes_pwr.working.training import Training
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.families.normal_scores import FlexibleScore
+from bayes_pwr.working_models.training import Training
 
 Variants = Mapping[str, Mapping[str, Any]]
 _STACKED = "stacked"

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, UnsupportedError, quoted, require_choice, require_number
 from bayes_pwr.pairs.rule import Rule
-from bayes_pwr.trial.layers import Layer, as_names
+from bayes_pwr.trial.specification.layers import Layer, as_names
 from bayes_pwr.trial.trial import Trial
 
 Rules = tuple[Rule, ...]

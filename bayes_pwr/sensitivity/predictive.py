@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.coarse import curve_points, far_enough_apart
+from bayes_pwr.cohort.endpoint_data import EventTime, Gap, History, RecurrentEvents
 from bayes_pwr.cohort.followed import measurement
-from bayes_pwr.cohort.histories import EventTime, Gap, History, RecurrentEvents
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.posterior.analysis import CHECKS, Analysis
@@ -19,8 +19,8 @@ from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.running import stream
 from bayes_pwr.sensitivity.at_risk import cumulative_rates
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
-from bayes_pwr.working.base import Fit
-from bayes_pwr.working.series import SeriesFit
+from bayes_pwr.working_models.base import Fit
+from bayes_pwr.working_models.families.series import SeriesFit
 
 _REPLICATES = 400
 _POINTS = 100

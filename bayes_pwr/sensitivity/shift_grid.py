@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.crossed import Version, crossed
-from bayes_pwr.cohort.histories import Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import Measurement, RecurrentEvents
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.reweighting import Weighted, reweight

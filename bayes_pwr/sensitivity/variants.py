@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.histories import FirstEvent
+from bayes_pwr.cohort.endpoint_data import FirstEvent
 from bayes_pwr.errors import InputError, require_choice
+from bayes_pwr.model_checks.remarks import other_fit_on
 from bayes_pwr.posterior.analysis import Analysis, Settings
-from bayes_pwr.prediction.checks import other_fit_on
 from bayes_pwr.prediction.history_training import history_terms, score_term
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
-from bayes_pwr.working.base import WorkingModel
-from bayes_pwr.working.families import FAMILIES, assign, with_priors_of
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.registry import FAMILIES, assign, with_priors_of
 
 
 def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:

@@ -13,13 +13,13 @@ from bayes_pwr.errors import require_whole
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.running import stream
 from bayes_pwr.schema import parse
-from bayes_pwr.simulation.courses import Change, Events, event_time, recurrent_events
+from bayes_pwr.simulation.changing_rates import Change, Events, event_time, recurrent_events
 from bayes_pwr.simulation.design_schema import ByArmTable, DesignLayer, DesignTable, effect_of
 from bayes_pwr.simulation.generator import complete_win_ratio, go_missing
-from bayes_pwr.trial.external import External
-from bayes_pwr.trial.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
+from bayes_pwr.trial.specification.external import External
+from bayes_pwr.trial.specification.layers import Binary, Continuous, Count, Layer, Ordinal, TimeToEvent
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.prior import Prior
+from bayes_pwr.working_models.prior import Prior
 
 _MEASURED = ("binary", "ordinal", "continuous")
 

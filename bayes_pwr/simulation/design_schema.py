@@ -8,7 +8,7 @@ from pydantic import Field
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, quoted
 from bayes_pwr.schema import Table
-from bayes_pwr.working.prior import PriorTable
+from bayes_pwr.working_models.prior import PriorTable
 
 _Positive = Annotated[float, Field(gt=0)]
 _Share = Annotated[float, Field(ge=0, lt=1)]

@@ -16,13 +16,13 @@ from bayes_pwr.posterior.analysis import Settings
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.look import EXPECTED_SUCCESS, FUTILITY, VERDICTS, Bounds
 from bayes_pwr.results.posterior_estimate import SuccessRule
-from bayes_pwr.simulation.course import Course, Ending, Looks
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.generator import key_of
 from bayes_pwr.simulation.runner import Runner
+from bayes_pwr.simulation.sequential_trial import Course, Ending, Looks
 from bayes_pwr.simulation.study import STUDY_SAMPLING, mean_with_error
-from bayes_pwr.working.families import Models, assign
-from bayes_pwr.working.sampler import Sampling
+from bayes_pwr.working_models.families.registry import Models, assign
+from bayes_pwr.working_models.sampling.sampler import Sampling
 
 MEASURES = ("type_i_error", "power", "assurance")
 _BATCH = 20

@@ -14,7 +14,7 @@ from bayes_pwr.errors import InputError, require_number, require_whole
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.running import stream
 from bayes_pwr.simulation.generator import complete_win_ratio, go_missing
-from bayes_pwr.trial.layers import TimeToEvent
+from bayes_pwr.trial.specification.layers import TimeToEvent
 from bayes_pwr.trial.trial import Trial
 
 _LAYERS = (

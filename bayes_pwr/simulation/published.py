@@ -4,7 +4,7 @@ import pandas as pd
 
 from bayes_pwr.methods import METHODS
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.cox import Cox
+from bayes_pwr.working_models.families.cox import Cox
 
 # Li, Lei and Dong, tables 2 and 3: the estimate, the standard error of its logarithm, and the 95% limits.
 PUBLISHED = {

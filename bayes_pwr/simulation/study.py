@@ -19,8 +19,8 @@ from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.generator import Generator, key_of
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.trial.trial import Trial
-from bayes_pwr.working.families import FAMILIES
-from bayes_pwr.working.sampler import Sampling
+from bayes_pwr.working_models.families.registry import FAMILIES
+from bayes_pwr.working_models.sampling.sampler import Sampling
 
 FREQUENTIST = ("classical", "ipcw", "imputation", "plugin", "plugin_cox")
 # Enough for an interval's ends, at a fraction of a second a fit.
@@ -115,7 +115,7 @@ class _Analyst:
         for word in self.options:
             options |= _OPTIONS.get(word, {})
         if "interaction" in self.options:
-            trial = trial.replace(covariates=[*trial.arguments["covariates"], "arm:risk"])
+            trial = trial.replace(covariates=[*trial.specification.plan.covariates, "arm:risk"])
         method = METHODS[self.method]
         trial = trial if self.method == "bayes" else trial.alone
         return method.brief(trial, **taken_by(method.run, options | asdict(self.sampling)))

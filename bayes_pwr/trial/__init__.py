@@ -1,1 +1,1 @@
-"""Layers, and the validated, immutable trial."""
+"""From a user's tables and arguments to a validated `Cohort`."""

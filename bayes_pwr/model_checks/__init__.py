@@ -1,0 +1,1 @@
+"""How far an estimate leans on its working models, and on the approximate steps in drawing from them."""

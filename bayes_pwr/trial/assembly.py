@@ -1,0 +1,161 @@
+"""The stages that lead from a specification to a cohort."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr.arrays import Bools, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.errors import InputError, quoted
+from bayes_pwr.records import Remarks
+from bayes_pwr.trial.description.overview import Borrowed, LeftOut
+from bayes_pwr.trial.description.remarks import remarks_on
+from bayes_pwr.trial.design.adjustment import Terms, adjusted_cohort, read_terms
+from bayes_pwr.trial.design.external import read_external, remarks_of
+from bayes_pwr.trial.design.sampling import read_sampling, remarks_on_sampling, require_enough_clusters
+from bayes_pwr.trial.design.subgroups import Subgrouping, read_subgroups
+from bayes_pwr.trial.enrolment import Enrolment, read_randomised, with_external_controls
+from bayes_pwr.trial.follow_up.calendar import Calendar, at_cutoff
+from bayes_pwr.trial.follow_up.first_day import question_first_day
+from bayes_pwr.trial.follow_up.leaving import Assumed, Reasons, assuming
+from bayes_pwr.trial.sorted_cohort import sorted_cohort
+from bayes_pwr.trial.specification.analysis_plan import AnalysisPlan
+from bayes_pwr.trial.specification.endpoint import Horizon
+from bayes_pwr.trial.specification.external import PLACE
+from bayes_pwr.trial.specification.specification import Specification
+from bayes_pwr.trial.subjects.subjects import Subjects
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assembled:
+    """A cohort, and what is known of its subjects besides. Arrays are in the cohort's order unless they say not."""
+
+    cohort: Cohort
+    order: Ints  # where each subject stood in the data
+    ids_in_the_data: pd.Index  # in the data's order
+    disagreements: list[tuple[str, Bools]]  # in the data's order
+    stratum_names: tuple[str, ...]
+    level_names: list[dict[float, str]]  # for each endpoint
+    subgroups: tuple[Subgrouping, ...]
+    reasons: Reasons | None
+    calendar: Calendar | None
+    adjusted_for: tuple[str, ...]
+    assumed: tuple[Assumed, ...]
+    left_out: LeftOut
+    borrowed: Borrowed | None
+    remarks: Remarks
+
+
+@dataclass(frozen=True)
+class _Design:
+    """The groups and weights of the subjects, in the data's order."""
+
+    stratum: Ints  # or matched set
+    stratum_names: tuple[str, ...]
+    sampling: Weighing
+    adjustment: Terms
+    subgroups: Sequence[Subgrouping]
+
+
+def assemble(specification: Specification, alone: Assembled | None) -> Assembled:
+    """Read and check a trial. If it has external controls, `alone` is the same trial without them."""
+    source = specification.source
+    plan = specification.plan
+
+    enrolment = read_randomised(specification)
+    horizon: Horizon = specification.endpoint.horizon
+    borrowed = None
+    external = None
+    if plan.external is not None:
+        assert alone is not None
+        external = read_external(specification, plan.external)
+        borrowed = Borrowed(subjects=len(external.subjects), discount=plan.external.discount)
+        if plan.external.discount > 0:
+            enrolment = with_external_controls(enrolment, external, specification)
+            # A quantile of follow-up is that of the randomised subjects.
+            horizon = alone.cohort.stated_horizon
+
+    subjects = enrolment.records.subjects
+    design = _read_design(plan, enrolment, alone)
+    hierarchy = enrolment.records.hierarchy(horizon)
+    reasons = None
+    if source.reason is not None:
+        reasons = Reasons.read(subjects.column(source.reason), source.administrative)
+
+    tie_breaks = _tie_breaks(design, reasons, enrolment.calendar)
+    cohort, order = sorted_cohort(
+        specification, hierarchy, enrolment.treated, design.stratum, design.sampling, tie_breaks
+    )
+    reasons = reasons and reasons.take(order)
+    calendar = enrolment.calendar and enrolment.calendar.take(order)
+
+    if calendar and calendar.cutoff is not None:
+        question_first_day(cohort, calendar, subjects, source.layout)
+        cohort, reasons = at_cutoff(cohort, reasons, calendar, subjects, order)
+    cohort, adjusted_for = adjusted_cohort(cohort, design.adjustment.values[order], design.adjustment.names, subjects)
+    require_enough_clusters(cohort)
+    cohort, assumed = assuming(cohort, reasons, plan.after_leaving)
+    if cohort.afterwards and reasons is None:
+        _warn_that_nobody_has_a_reason(subjects)
+
+    external_remarks = () if external is None else remarks_of(external.subjects)
+    remarks = [
+        *source.reading_notes,
+        *subjects.notes,
+        *subjects.warnings,
+        *external_remarks,
+        *remarks_on(cohort, design.stratum_names),
+        *remarks_on_sampling(cohort, subjects, order),
+    ]
+    return Assembled(
+        cohort=cohort,
+        order=order,
+        ids_in_the_data=subjects.index,
+        disagreements=subjects.disagreements,
+        stratum_names=design.stratum_names,
+        level_names=[dict(zip(record.levels, record.level_names, strict=False)) for record in hierarchy.recorded],
+        subgroups=tuple(grouping._replace(level=grouping.level[order]) for grouping in design.subgroups),
+        reasons=reasons,
+        calendar=calendar,
+        adjusted_for=adjusted_for,
+        assumed=assumed,
+        left_out=LeftOut(**subjects.left_out),
+        borrowed=borrowed,
+        remarks=Remarks.of(remarks),
+    )
+
+
+def _read_design(plan: AnalysisPlan, enrolment: Enrolment, alone: Assembled | None) -> _Design:
+    subjects = enrolment.records.subjects
+    stratum, stratum_names = subjects.strata(plan.strata)
+    if alone is not None and (foreign := sorted(set(stratum_names) - set(alone.stratum_names))):
+        raise InputError(f"{PLACE}: no randomised subject is in {quoted(foreign)}. Leave those out by `where`.")
+
+    stratum, sampling = read_sampling(subjects, plan, enrolment.treated, stratum)
+    adjustment = read_terms(subjects, plan)
+    if plan.external is None or enrolment.external is None:
+        return _Design(stratum, stratum_names, sampling, adjustment, read_subgroups(subjects, plan, stratum))
+    # Subgroups are of the randomised subjects alone.
+    sampling = replace(sampling, external=enrolment.external, discount=float(plan.external.discount))
+    return _Design(stratum, stratum_names, sampling, adjustment, subgroups=())
+
+
+def _tie_breaks(design: _Design, reasons: Reasons | None, calendar: Calendar | None) -> list[np.ndarray]:
+    """All else that an analysis may use of a subject, besides their outcomes and covariates."""
+    keys: list[np.ndarray] = []
+    if reasons is not None:
+        keys.append(reasons.each.astype(float))
+    keys += design.sampling.arrays.values()
+    keys += list(design.adjustment.values.T)
+    keys += [grouping.level for grouping in design.subgroups]
+    if calendar is not None:
+        keys.append(calendar.entry)
+    return keys
+
+
+def _warn_that_nobody_has_a_reason(subjects: Subjects) -> None:
+    words = "`after_leaving` applies to everybody with an unseen outcome, also at the end of the study."
+    subjects.warn("no_reasons", f"With no `reason` column, {words} Name one to confine it to withdrawals.")

@@ -1,0 +1,1 @@
+"""Formula terms, and the columns that they make."""

@@ -1,0 +1,161 @@
+"""Each arm described on its own, unweighted and with no model, too coarsely to give a subject's value back."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.cohort.coarse import LEAST_STEP, round_numbers, three_digits
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.endpoint_data import Measurement, RecurrentEvents
+from bayes_pwr.pairs.rule import Rule
+from bayes_pwr.records import Number, Record
+from bayes_pwr.trial.description.event_curves import Curve, Events, Rate, curves_of
+
+ARMS = ("treatment", "control")
+_BANDS, _BANDS_IN_THE_COMPOSITE = 12, 5
+Names = Mapping[float, str]  # of a grade's levels
+
+
+class Band(Record):
+    label: str
+    treatment: int
+    control: int
+
+
+class Outcome(Band):
+    """The subjects whose place in the hierarchy this settles."""
+
+    layer: str | None
+    kind: str  # "worse" or "better" than going on to the next layer; a "band" of the last; "none"; or "unknown"
+
+
+class Score(Record):
+    layer: str
+    arm: str
+    values: int
+    mean: Number  # to three digits, like the SD
+    sd: Number
+
+
+class Distribution(Record):
+    layer: str
+    measure: str
+    bands: tuple[Band, ...]
+
+
+class ByArm(Record):
+    rates: tuple[Rate, ...]
+    curves: tuple[Curve, ...]
+    scores: tuple[Score, ...]
+    distributions: tuple[Distribution, ...]
+    composite: tuple[Outcome, ...]  # from the worst to the best, and last the unknown
+
+    @classmethod
+    def of(cls, cohort: Cohort, names: Sequence[Names]) -> Self:
+        rates, curves, scores, distributions = list[Rate](), list[Curve](), list[Score](), []
+        for e, history in enumerate(cohort.histories):
+            if isinstance(history, Measurement):
+                scores += _scores(cohort, history)
+                measure = "value" if history.baseline is None else "ratio" if history.relative else "change"
+            else:
+                horizon = cohort.compared_until(e)
+                arms = [Events.of(cohort, e, arm, horizon) for arm in ARMS]
+                # Where only the worst outcome was recorded, it hides a subject's time at risk of the others.
+                if not cohort.worst_only:
+                    rates += [arm.rate() for arm in arms]
+                    curves += curves_of(arms, horizon)
+                measure = "total" if arms[0].times is None else ""
+            if measure and not np.isnan(history.value).all():
+                bands = _bands(history.value, names[e] if measure == "value" else {}, _BANDS)
+                counted = tuple(Band(label=label, **_by_arm(cohort, members)) for label, members in bands)
+                distributions.append(Distribution(layer=history.name, measure=measure, bands=counted))
+        return cls(
+            rates=tuple(rates), curves=tuple(curves), scores=tuple(scores), distributions=tuple(distributions),
+            composite=tuple(_composite(cohort, names)),
+        )  # fmt: skip
+
+
+def _by_arm(cohort: Cohort, members: Bools) -> dict[str, int]:
+    return {arm: int(members[rows].sum()) for arm, rows in zip(ARMS, cohort.arms, strict=True)}
+
+
+def _scores(cohort: Cohort, history: Measurement) -> Iterator[Score]:
+    for arm, rows in zip(ARMS, cohort.arms, strict=True):
+        values = history.value[rows][~np.isnan(history.value[rows])]
+        mean, sd = (values.mean(), values.std(ddof=1)) if len(values) >= LEAST_STEP else (np.nan, np.nan)
+        yield Score(layer=history.name, arm=arm, values=len(values), mean=three_digits(mean), sd=three_digits(sd))
+
+
+def _bands(values: Floats, names: Names, most: int) -> list[tuple[str, Bools]]:
+    """From the lowest up: a grade's levels, or else ranges between round numbers, with both ends open."""
+    if 0 < len(names) <= _BANDS:
+        return [(name, values == level) for level, name in names.items()]
+    seen = values[~np.isnan(values)]
+    most = min(most, len(seen) // (2 * LEAST_STEP))
+    low, high = np.quantile(seen, (0.05, 0.95)) if most else (0, 0)
+    edges, whole = round_numbers(low, high, most), not (seen % 1).any()
+    if whole and len(edges):
+        edges = np.unique(np.ceil(edges))
+    edges = edges[edges > seen.min(initial=np.inf)]
+    if not len(edges):
+        return [("any value", ~np.isnan(values))]
+
+    def between(start: float, end: float) -> str:
+        if not whole:
+            return f"{start:g} to <{end:g}"
+        return f"{start:g}" if end == start + 1 else f"{start:g} to {end - 1:g}"
+
+    first = "0" if whole and edges[0] == 1 and seen.min() == 0 else f"<{edges[0]:g}"
+    inner = [(between(start, end), (start <= values) & (values < end)) for start, end in pairwise(edges)]
+    return [(first, values < edges[0]), *inner, (f"≥{edges[-1]:g}", values >= edges[-1])]
+
+
+def _composite(cohort: Cohort, names: Sequence[Names]) -> Iterator[Outcome]:
+    """Each subject under the first layer in which they were seen to have an event, or else by their score."""
+    rules = list({rule.endpoint: rule for rule in reversed(cohort.layers)}.values())
+    rules.sort(key=cohort.layers.index)
+    rest, unsure, better = np.ones(len(cohort), dtype=bool), np.zeros(len(cohort), dtype=bool), list[Outcome]()
+
+    def outcome(rule: Rule | None, label: str, kind: str, members: Bools) -> Outcome:
+        return Outcome(layer=rule.name if rule else None, label=label, kind=kind, **_by_arm(cohort, members))
+
+    for rule in rules:
+        history, status = cohort.histories[rule.endpoint], cohort.status_of(rule)
+        if isinstance(history, Measurement):
+            bands = _ranked_bands(history, rule, names[rule.endpoint])
+            unsure |= np.isnan(history.value)
+            if len(bands) != 2 or rule is rules[-1]:
+                yield from (outcome(rule, label, "band", rest & members) for label, members in bands)
+                rest &= np.isnan(history.value)
+                break
+            (label, settled), is_worse = bands[0], True
+        else:
+            unsure |= status.censored | status.missing
+            label, settled, is_worse = "event", np.isfinite(status.known), rule.higher_wins
+            if isinstance(history, RecurrentEvents):
+                settled = history.up_to(cohort.horizon_of(rule.endpoint)).value > 0
+                label, is_worse = "1 or more", not rule.higher_wins
+        found = outcome(rule, label, "worse" if is_worse else "better", rest & settled)
+        if is_worse:
+            yield found
+        else:
+            better.insert(0, found)
+        rest &= ~settled
+    if (rest & ~unsure).any():
+        yield outcome(None, "none of these", "none", rest & ~unsure)
+    yield from better
+    if (rest & unsure).any():
+        ended = np.isfinite(cohort.stop[rest & unsure]).any()
+        yield outcome(None, "unseen, or ended" if ended else "censored or missing", "unknown", rest & unsure)
+
+
+def _ranked_bands(history: Measurement, rule: Rule, names: Names) -> list[tuple[str, Bools]]:
+    """From the worst to the best."""
+    if rule.responder is not None:
+        side = rule.compared(history.value)
+        return [("no response", side == (not rule.higher_wins)), ("response", side == rule.higher_wins)]
+    bands = _bands(history.value, names if history.baseline is None else {}, _BANDS_IN_THE_COMPOSITE)
+    return bands if rule.higher_wins else bands[::-1]

@@ -1,0 +1,164 @@
+"""What a trial's data hold, in counts."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from immutabledict import immutabledict
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.endpoint_data import Measurement
+from bayes_pwr.records import ByName, Record, Remarks
+from bayes_pwr.trial.follow_up.leaving import Assumed, ReasonCount
+from bayes_pwr.trial.specification.layers import Count, Layer
+
+
+class Sizes(Record):
+    treatment: int
+    control: int
+
+
+class Arms(Record):
+    treatment: str
+    control: str
+
+
+class LeftOut(Record):
+    subjects: int
+    rows: int
+
+
+class States(Record):
+    """The subjects of one arm in one layer. The five states add up to the arm."""
+
+    layer: str
+    type: str
+    arm: str
+    observed: int
+    event_free: int
+    ended_by_terminal: int
+    censored: int
+    missing: int
+
+
+class Attendance(Record):
+    """The subjects of one arm at one visit. The five states add up to the arm."""
+
+    layer: str
+    time: float
+    arm: str
+    recorded: int
+    gap: int  # recorded at a later visit
+    left: int  # nothing at all was recorded from then on
+    ended_by_terminal: int
+    missed: int = 0  # no value then or later, though still followed in another layer
+
+
+class Units(Record):
+    """Matched sets or clusters."""
+
+    column: str
+    number: int
+
+
+class Borrowed(Record):
+    subjects: int
+    discount: float
+
+
+class TrialFacts(Record):
+    horizon: float | None
+    n: Sizes
+    arms: Arms
+    left_out: LeftOut
+    coarsening: tuple[States, ...]
+    data_hash: str
+    visits: tuple[Attendance, ...] = ()
+    reasons: tuple[ReasonCount, ...] = ()
+    after_leaving: tuple[Assumed, ...] = ()
+    time_unit: str | None = None
+    pooling: str | None = None  # if it is not the default
+    weights: str | None = None
+    matched: Units | None = None
+    cluster: Units | None = None
+    adjust: tuple[str, ...] = ()
+    cutoff: str | None = None
+    fingerprints: ByName[tuple[str, ...]] = immutabledict()  # of the outcomes of each arm, and of external controls
+    external: Borrowed | None = None  # every other fact is of the randomised subjects
+
+    def when(self, time: float) -> str:
+        return when(time, self.time_unit)
+
+
+def when(time: float, unit: str | None) -> str:
+    """Such as "365 days", or with no unit "time 365"."""
+    return f"{time:.5g} {unit}" if unit else f"time {time:.5g}"
+
+
+class DeclaredLayer(Record):
+    name: str
+    type: str
+    better: str
+    margin: float
+    margin_ratio: float | None = None
+    responder: float | str | None = None
+    horizon: float | None = None
+    compare: str | None = None
+
+    @classmethod
+    def of(cls, layer: Layer) -> Self:
+        rules: dict[str, Any] = {key: getattr(layer, key, None) for key in ("margin_ratio", "responder", "horizon")}
+        rules["compare"] = layer.compare if isinstance(layer, Count) else None
+        given = {key: value for key, value in rules.items() if value is not None}
+        return cls(name=layer.name, type=layer.kind, better=layer.better, margin=layer.margin, **given)
+
+
+class Reading(Record):
+    inline = ("trial", "remarks")
+
+    trial: TrialFacts
+    hierarchy: tuple[DeclaredLayer, ...]
+    remarks: Remarks
+
+
+def coarsening(cohort: Cohort) -> Iterator[States]:
+    for layer in cohort.layers:
+        history, status = cohort.histories[layer.endpoint], cohort.status_of(layer)
+        ended = np.isfinite(cohort.stop) & (cohort.stop <= min(layer.horizon, history.horizon))
+        ended |= False if history.applies is None else ~history.applies
+        observed = np.isfinite(status.known)
+        settled = ~observed & ~status.censored & ~status.missing
+        states = {
+            "observed": observed,
+            "event_free": settled & ~ended,
+            "ended_by_terminal": settled & ended,
+            "censored": status.censored,
+            "missing": status.missing,
+        }
+        for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated)):
+            counts = {state: int((mask & members).sum()) for state, mask in states.items()}
+            yield States(layer=layer.name, type=history.kind, arm=arm, **counts)
+
+
+def _followed_until(cohort: Cohort) -> Floats:
+    """Each subject's last record in any layer."""
+    last = [status.seen_until for status in cohort.whole_status]
+    last += [one.last_measured(cohort.horizon) for one in cohort.histories if isinstance(one, Measurement)]
+    return np.max(last, axis=0)
+
+
+def attendance(cohort: Cohort) -> Iterator[Attendance]:
+    """Who was seen at each visit by the horizon, and why the others were not."""
+    for layer in (one for one in cohort.histories if isinstance(one, Measurement) and one.has_visits):
+        followed_until = _followed_until(cohort)
+        for k, time in enumerate(layer.visits[: layer.compared + 1]):
+            recorded = ~np.isnan(layer.series[:, k])
+            gap, ended = ~recorded & (layer.last_recorded > k), ~recorded & (cohort.stop <= time)
+            unseen = ~(recorded | gap | ended)
+            missed = unseen & (followed_until >= time)
+            states = {"recorded": recorded, "gap": gap, "missed": missed, "left": unseen & ~missed}
+            states["ended_by_terminal"] = ended
+            for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated)):
+                counts = {state: int((mask & members).sum()) for state, mask in states.items()}
+                yield Attendance(layer=layer.name, time=time, arm=arm, **counts)

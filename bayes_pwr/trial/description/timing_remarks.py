@@ -1,0 +1,58 @@
+"""What a reader is told of how a time layer with unseen outcomes was recorded."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.endpoint_data import EventTime
+from bayes_pwr.cohort.schedule import Schedule
+from bayes_pwr.errors import Caution, counted, listing
+
+_TOO_MANY_BETWEEN = 0.1
+# A lump is this many events in far less time than the lull before them. By chance, one event in a million starts one.
+_IN_A_LUMP, _LULL_OVER_LUMP = 10, 3
+_LUMPS_THAT_SHOW_A_SCHEDULE = 2
+
+
+def timing_remarks(cohort: Cohort, history: EventTime) -> Iterator[str]:
+    """Notes on its schedule and its windows; and a warning if it seems to have a schedule that is not used."""
+    layer, schedule = f"Layer '{history.name}'", history.schedule
+    events = np.sort(history.value[history.has_event_by(cohort.horizon) & (history.value > 0)])
+    remedy = "That can bias the models' predictions. If events are found at visits, give the layer's `assessed_at`."
+    if undated := int(history.undated.sum()):
+        yield f"{layer}: the events of {counted(undated, 'subject')} lie in an interval. Models draw their times there."
+    if schedule is None:
+        lumps = _lumps(events) if history.last_free is None else np.empty(0)
+        if len(lumps) >= _LUMPS_THAT_SHOW_A_SCHEDULE:
+            around = listing(f"{time:.3g}" for time in lumps)
+            yield Caution("uneven_times", f"{layer} has events that gather around the times {around}. {remedy}")
+        return
+    use = "Models fit the chance of an event since the last such time, and date a drawn event at the next."
+    if schedule.stated:
+        yield f"{layer} is assessed {_in_words(schedule, cohort)}. {use}"
+        return
+    otherwise = "If that is wrong, give `assessed_at`; an empty list says that the times are exact."
+    yield f"{layer} has events recorded {_in_words(schedule, cohort)}, as if assessed or rounded so. {use} {otherwise}"
+    if (between := np.mean(~np.isin(events, schedule.edges))) > _TOO_MANY_BETWEEN:
+        words = f"{layer} has most events at a few times, but {between:.0%} between them."
+        yield Caution("uneven_times", f"{words} {remedy} Events with exact dates need a layer of their own.")
+
+
+def _in_words(schedule: Schedule, cohort: Cohort) -> str:
+    times = np.array(schedule.assessments)
+    steps = np.diff(times, prepend=0)
+    if len(times) > 4 and np.allclose(steps, steps[0]):
+        return f"at multiples of {cohort.span(steps[0])}"
+    return "at " + listing(map(cohort.span, times), 8)
+
+
+def _lumps(events: Floats) -> Floats:
+    """The middle of each run of events that follows a long lull. `events` are sorted."""
+    if len(events) <= _IN_A_LUMP:
+        return np.empty(0)
+    lull, span = np.diff(events, prepend=0)[:-_IN_A_LUMP], events[_IN_A_LUMP:] - events[:-_IN_A_LUMP]
+    # A pile on one day of many is no lump, unless the days before it are empty.
+    finest = np.diff(np.unique(np.r_[0, events])).min()
+    return events[np.flatnonzero(lull > _LULL_OVER_LUMP * np.maximum(span, finest)) + _IN_A_LUMP // 2]

@@ -1,0 +1,1 @@
+"""Reading how subjects count: weights, matched sets, clusters, adjustment, subgroups and external controls."""

@@ -1,0 +1,104 @@
+"""Reading `pooling`, `weights`, `matched` and `cluster`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.columns.cells import Column
+from bayes_pwr.errors import Caution, InputError, counted
+from bayes_pwr.pairs.statistics import POOLINGS
+from bayes_pwr.trial.specification.analysis_plan import AnalysisPlan
+from bayes_pwr.trial.subjects.subjects import Subjects
+
+_LEAST_CLUSTERS = 3
+_FEW_DEGREES_OF_FREEDOM = 15
+
+
+def read_sampling(subjects: Subjects, plan: AnalysisPlan, treated: Bools, stratum: Ints) -> tuple[Ints, Weighing]:
+    """The groups within which pairs form, which are the strata or else the matched sets; and how subjects count."""
+    weights = None
+    if plan.weights is not None:
+        weights = _read_weights(subjects, plan.weights)
+
+    matched = plan.matched is not None
+    if plan.matched is not None:
+        stratum = _read_matched_sets(subjects, plan.matched, treated)
+
+    cluster = None
+    if plan.cluster is not None:
+        remedy = "Give each subject who is in no cluster a value of their own."
+        column, cluster = _numbered(subjects, plan.cluster, "Clusters", remedy)
+        if matched:
+            remedy = "Each set must lie in one cluster. If whole clusters were matched, leave `cluster` out."
+            column.reject(varies_within(stratum, cluster), "changes within a matched set", remedy)
+    return stratum, Weighing(plan.pooling, weights, matched, cluster)
+
+
+def _read_weights(subjects: Subjects, name: str) -> Floats:
+    column = subjects.at_baseline(name, "Weights")
+    weights = column.numbers()
+    column.reject(np.isnan(weights), "is empty", "Every subject needs a weight.")
+    remedy = "A weight must be above 0. To leave subjects out, use `where` or `population`."
+    column.reject(weights <= 0, "is not positive", remedy, show=True)
+    return weights / weights.max()
+
+
+def _read_matched_sets(subjects: Subjects, name: str, treated: Bools) -> Ints:
+    column, matched_set = _numbered(subjects, name, "Matched sets", "Every subject needs a set.")
+    with_both_arms = len(np.intersect1d(matched_set[treated], matched_set[~treated]))
+    if with_both_arms < _LEAST_CLUSTERS:
+        problem = f"Column '{column.name}' has {counted(with_both_arms, 'matched set')} with both arms"
+        raise InputError(f"{problem}, and {_LEAST_CLUSTERS} are needed. Give a pair's subjects the same value.")
+    return matched_set
+
+
+def varies_within(group: Ints, values: Ints) -> Bools:
+    """The subjects whose group holds more than one value."""
+    _, first, place = np.unique(group, return_index=True, return_inverse=True)
+    return np.isin(group, group[values != values[first][place]])
+
+
+def _numbered(subjects: Subjects, name: str, role: str, remedy: str) -> tuple[Column, Ints]:
+    column = subjects.at_baseline(name, role)
+    column.reject(column.empty(), "is empty", remedy)
+    return column, np.unique(column.categories().astype(str), return_inverse=True)[1]
+
+
+def require_enough_clusters(cohort: Cohort) -> None:
+    if cohort.clusters is None or not {"cluster", "matched"} & set(cohort.weighing.keys):
+        return
+    paired, cell = cohort.shares > 0, 2 * cohort.reported_stratum + ~cohort.treated
+    cells = np.unique(np.column_stack([cell, cohort.clusters.of_subject])[paired], axis=0)[:, 0]
+    if (fewest := int(np.unique(cells, return_counts=True)[1].min())) < _LEAST_CLUSTERS:
+        unit = "matched set" if cohort.weighing.cluster is None else "cluster"
+        where, remedy = "An arm", "Check its column."
+        if cohort.n_reported_strata > 1:
+            where, remedy = "An arm of a stratum", "Merge strata; or if clusters were paired, name that as `matched`."
+        raise InputError(f"{where} has {counted(fewest, unit)}, and an interval needs {_LEAST_CLUSTERS}. {remedy}")
+
+
+def remarks_on_sampling(cohort: Cohort, subjects: Subjects, order: Ints) -> Iterator[str]:
+    """What a reader is told of the weights, matched sets and clusters."""
+    weighing = cohort.weighing
+    if weighing.pooling != POOLINGS[0] and cohort.n_strata == 1:
+        yield "There are no strata, so `pooling` changes nothing."
+    if weighing.weights is not None:
+        treated, control = (f"{1 / (cohort.shares[arm] ** 2).sum():,.0f}" for arm in cohort.arms)
+        worth = f"They leave the arms worth {treated} and {control} subjects"
+        yield f"The weights are taken as known: no interval allows for their having been estimated. {worth}."
+    if weighing.matched and (unpaired := cohort.shares == 0).any():
+        whom = f"{counted(int(unpaired.sum()), 'subject')} ({subjects.where(unpaired[np.argsort(order)])})"
+        yield Caution("one_arm_strata", f"Matched sets with one arm only form no pairs: {whom}.")
+    if cohort.clusters and cohort.clusters.freedom < _FEW_DEGREES_OF_FREEDOM:
+        unit = "clusters" if weighing.cluster is not None else "matched sets" if weighing.matched else "weights"
+        words = f"The {unit} leave about {counted(round(cohort.clusters.freedom), 'degree')} of freedom."
+        yield Caution("few_clusters", f"{words} Intervals allow for that, but only roughly.")
+    if weighing.cluster is not None:
+        sizes = np.bincount(weighing.cluster)
+        alone = f", and {(sizes == 1).sum():,} of them one only" if sizes.min() == 1 < np.median(sizes) else ""
+        yield f"The clusters have {sizes.min():,} to {sizes.max():,} subjects{alone}."
+    if weighing.cluster is not None and cohort.n_reported_strata > 1:
+        yield "A stratum's own interval takes the whole trial's degrees of freedom, so with few clusters it is narrow."

@@ -1,0 +1,1 @@
+"""From each layer's recorded outcomes to the endpoints of a cohort."""

@@ -1,0 +1,286 @@
+"""From recorded layers to endpoints: shared outcomes, terminal events and the horizon."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.endpoint_data import EventTime, FirstEvent, History, Measurement, RecurrentEvents, TerminalEvent
+from bayes_pwr.columns.round_off import equalise
+from bayes_pwr.errors import InputError, counted, require_number, suggestion
+from bayes_pwr.pairs.rule import Rule
+from bayes_pwr.trial.endpoints.assessments import on_its_schedule
+from bayes_pwr.trial.endpoints.recorded import Recorded
+from bayes_pwr.trial.endpoints.repeats import require_a_fair_repeat
+from bayes_pwr.trial.endpoints.schedule_search import Clock
+from bayes_pwr.trial.endpoints.visit_checks import alive_at_visits, as_measurement, check_against_terminal
+from bayes_pwr.trial.specification.endpoint import Horizon
+from bayes_pwr.trial.specification.layers import Continuous, Count, Layer, Measured, TimeToEvent
+from bayes_pwr.trial.subjects.subjects import Subjects
+
+
+class Hierarchy:
+    """`endpoints[e]` is the first layer to compare endpoint e, and `recorded[e]` its outcomes."""
+
+    def __init__(
+        self, layers: Sequence[Layer], recorded: Sequence[Recorded], horizon: Horizon, subjects: Subjects
+    ) -> None:
+        self.subjects = subjects
+        self.endpoints: list[Layer] = []
+        self.recorded: list[Recorded] = []
+        self.layers: list[Rule] = []  # each with its own horizon, if it has one
+        for layer, record in zip(layers, recorded, strict=True):
+            self._add(layer, record)
+        self.terminal = [isinstance(layer, TimeToEvent) and layer.terminal for layer in self.endpoints]
+        self._equalise_round_off(horizon)
+        self._stop_at_terminal_events()
+        self.horizon = self._resolve(horizon)
+        self.horizons = [self._horizon_of(e) for e in range(len(self.endpoints))]
+        for e, layer in enumerate(self.endpoints):
+            if isinstance(layer, Count):
+                self.recorded[e] = self._count_by_horizon(layer, self.recorded[e], self.horizons[e])
+        self.first_of = [self._link(e) for e in range(len(self.endpoints))]
+        # Last, as a visit says nothing of the events in a layer that borrows the terminal one's follow-up.
+        last_visits = [record.series.last_visit for record in self.recorded if record.series]
+        for t in np.flatnonzero(self.terminal) if last_visits else ():
+            name, last_visit = self.endpoints[t].name, np.max(last_visits, axis=0)
+            self.recorded[t] = alive_at_visits(name, self.recorded[t], last_visit, subjects)
+        self._place_on_schedules()
+
+    def history(self, e: int, order: Ints, covariates: Covariates) -> History:
+        layer, record = self.endpoints[e], self.recorded[e]
+        common: dict[str, Any] = {"name": layer.name, "kind": layer.kind, "covariates": covariates}
+        common |= {"value": record.value[order], "horizon": self.horizons[e]}
+        common["applies"] = None if record.applies is None else record.applies[order]
+        if record.exposure is not None:
+            first = self.first_of.index(e) if e in self.first_of else None
+            times = None if record.history is None else record.history.take(order)
+            exposure, as_rate = record.exposure[order], _is_rate(layer)
+            return RecurrentEvents(**common, exposure=exposure, times=times, partner=first, as_rate=as_rate)
+        if record.series:
+            return as_measurement(record.series, order, self.subjects, **common, levels=record.levels)
+        if record.event is None:
+            return Measurement(**common, levels=record.levels)
+        common |= {"event": record.event[order], "schedule": record.schedule}
+        common["last_free"] = None if record.last_free is None else record.last_free[order]
+        common["actual"] = None if record.actual is None else record.actual[order]
+        if (count := self.first_of[e]) is not None:
+            return FirstEvent(**common, partner=count)
+        return (TerminalEvent if self.terminal[e] else EventTime)(**common)
+
+    def rules(self) -> Iterator[Rule]:
+        for rule in self.layers:
+            layer, levels = self.endpoints[rule.endpoint], self.recorded[rule.endpoint].levels
+            step = 1.0 if isinstance(layer, Count) else min(np.diff(levels), default=0.0)
+            step = 0.0 if _is_rate(layer) or getattr(layer, "change_from", None) else step
+            # A margin of at most one step changes nothing, and without it the linear route stays open.
+            idle = rule.margin <= step and [other.endpoint for other in self.layers].count(rule.endpoint) == 1
+            horizon = min(rule.horizon, self.horizon) if isinstance(layer, TimeToEvent) else np.inf
+            ends_early = horizon < self.horizons[rule.endpoint]
+            yield replace(rule, margin=0.0 if idle else rule.margin, horizon=horizon, ends_early=ends_early)
+
+    def _add(self, layer: Layer, record: Recorded) -> None:
+        sources = [known.source for known in self.recorded]
+        endpoint = sources.index(record.source) if record.source in sources else len(sources)
+        rule = Rule(
+            layer.name, endpoint, float(layer.margin), layer.better in ("higher", "later"), layer.horizon or np.inf,
+            last_common_visit=isinstance(layer, Measured) and bool(layer.compare),
+            ratio=float(layer.margin_ratio or 1), responder=record.responder,
+        )  # fmt: skip
+        if endpoint < len(sources):
+            earlier = [one for one in self.layers if one.endpoint == endpoint]
+            require_a_fair_repeat((self.endpoints[endpoint], layer), (self.recorded[endpoint], record), earlier, rule)
+        else:
+            self.endpoints.append(layer)
+            self.recorded.append(record)
+        self.layers.append(rule)
+
+    def _equalise_round_off(self, horizon: Horizon) -> None:
+        """All times share one clock, with the horizon on it. Each score has a scale of its own."""
+        times = []
+        for e, (layer, record) in enumerate(zip(self.endpoints, self.recorded, strict=True)):
+            if isinstance(layer, Continuous) and record.series:
+                series = record.series._replace(values=equalise([record.series.values])[0])
+                self.recorded[e] = replace(record, series=series)
+            elif isinstance(layer, Continuous):
+                self.recorded[e] = replace(record, value=equalise([record.value])[0])
+            fields = ("value", "last_free") if isinstance(layer, TimeToEvent) else ("exposure", "history")
+            times += [(e, field) for field in fields if getattr(record, field) is not None]
+        anchor = float(horizon) if isinstance(horizon, Real) else np.inf
+        visited = {e: record.series for e, record in enumerate(self.recorded) if record.series}
+        clocks = [self.recorded[e].times_in(field) for e, field in times]
+        own = np.array([rule.horizon for rule in self.layers])
+        *equalised, own = equalise([*clocks, *(np.array(series.times) for series in visited.values()), own], anchor)
+        self.layers = [replace(rule, horizon=float(time)) for rule, time in zip(self.layers, own, strict=True)]
+        for (e, series), values in zip(visited.items(), equalised[len(clocks) :], strict=True):
+            self.recorded[e] = replace(self.recorded[e], series=series._replace(times=tuple(values.tolist())))
+        for (e, field), values in zip(times, equalised, strict=False):
+            self.recorded[e] = self.recorded[e].with_times_in(field, values)
+
+    def _stop_at_terminal_events(self) -> None:
+        for t in np.flatnonzero(self.terminal):
+            stop = self.recorded[t].event_time
+            for e, record in enumerate(self.recorded):
+                name, ending = self.endpoints[e].name, self.endpoints[t].name
+                if record.series:
+                    check_against_terminal(name, record.series, ending, stop, self.subjects)
+                late: Any = np.zeros(len(stop), dtype=bool)
+                if record.history is not None:
+                    late = record.history.who_has(record.history.time > stop[record.history.owner])
+                elif record.event is not None:
+                    late = record.event & (record.value > stop)
+                problem = f"Layer '{name}' has an event after the terminal event '{ending}'"
+                self._refuse(late, problem, f"Correct the times, or do not mark '{ending}' terminal.")
+                field = "value" if record.event is not None else "exposure"
+                followed = getattr(record, field)
+                if followed is None:
+                    continue
+                self.recorded[e] = replace(record, **{field: np.minimum(followed, stop)})
+                beyond, follow_up = followed > stop, self.subjects.follow_up
+                if follow_up is not None:
+                    beyond &= follow_up.own | ~np.isclose(followed, follow_up.end)
+                if count := int(beyond.sum()):
+                    words = f"follow-up recorded beyond '{ending}' was ended there for {counted(count, 'subject')}"
+                    self.subjects.notes.append(f"Layer '{name}': {words}.")
+                    self.subjects.disagree(beyond, f"Follow-up in '{name}' runs past '{ending}'")
+
+    def _place_on_schedules(self) -> None:
+        """Terminal events come first, as they end the others' follow-up."""
+        stop = np.full(len(self.subjects), np.inf)
+        times = [record.value for record in self.recorded if record.event is not None]
+        visits = [record.series.times for record in self.recorded if record.series]
+        clock = Clock(self.horizon, np.concatenate([*times, *visits, [rule.horizon for rule in self.layers]]))
+        for e in sorted(range(len(self.endpoints)), key=lambda e: not self.terminal[e]):
+            layer, record = self.endpoints[e], self.recorded[e]
+            if not isinstance(layer, TimeToEvent):
+                continue
+            self.recorded[e] = placed = on_its_schedule(layer, record, clock, stop, self.subjects)
+            moved = placed.actual is not None
+            if self.first_of[e] is not None and (moved or placed.last_free is not None):
+                problem = f"Layer '{layer.name}' is the first event of a count, whose events have exact times"
+                raise InputError(f"{problem}. Remove its `assessed_at` and `last_event_free`.")
+            if self.terminal[e] and moved:
+                problem = f"Layer '{layer.name}' is terminal, and has events between the times of `assessed_at`"
+                raise InputError(f"{problem}. Its dates end the other layers, and cannot be moved. Leave that key out.")
+            if self.terminal[e]:
+                stop = np.minimum(stop, placed.event_time)
+
+    def _horizon_of(self, e: int) -> float:
+        """A terminal event is needed up to the plan's horizon, as it ends the other layers."""
+        rules = [rule for rule in self.layers if rule.endpoint == e]
+        for rule in rules:
+            if self.horizon < rule.horizon < np.inf:
+                problem = (
+                    f"Layer '{rule.name}' has the horizon {rule.horizon:g}, which is past the plan's {self.horizon:g}"
+                )
+                raise InputError(f"{problem}. Make the plan's the latest of all.")
+        return self.horizon if self.terminal[e] else min(self.horizon, max(rule.horizon for rule in rules))
+
+    def _resolve(self, horizon: Horizon) -> float:
+        if horizon is None:
+            return np.inf
+        if not isinstance(horizon, Mapping):
+            require_number("horizon", horizon, above=0)
+            return float(horizon)
+        if set(horizon) != {"quantile"}:
+            raise InputError('The horizon is a number, or {"quantile": q} of first-layer follow-up.')
+        if horizon["quantile"] != 1:
+            require_number("The horizon's quantile", horizon["quantile"], above=0, below=1)
+        first = self.recorded[0]
+        followed = first.value if first.event is not None else first.exposure
+        if followed is None or np.isnan(followed).all():
+            raise InputError("A quantile horizon needs follow-up times in the first layer. Give a number.")
+        value = float(np.nanquantile(followed, horizon["quantile"]))
+        require_number("The horizon at that quantile", value, above=0)
+        nearest = float(followed[np.nanargmin(np.abs(followed - value))])
+        return nearest if math.isclose(value, nearest, rel_tol=1e-12) else value
+
+    def _count_by_horizon(self, layer: Count, record: Recorded, horizon: float) -> Recorded:
+        """Dated events are kept up to the plan's horizon, as they are history for the other layers."""
+        value, exposure, history = record.value, record.exposure, record.history
+        if history is not None:
+            horizon, history = self.horizon, history.by(self.horizon)
+            value = np.where(np.isnan(value), np.nan, history.counts)
+        elif exposure is not None:
+            self._refuse(
+                (exposure > horizon) & (value > 0),
+                f"Layer '{layer.name}': column '{layer.exposure}' runs past the horizon",
+                "Count only events by the horizon and cap the exposure there, or use an event list.",
+            )
+        else:
+            exposure = self._borrowed_exposure(layer, value, horizon)
+        assert exposure is not None
+        exposure = np.minimum(exposure, horizon)
+        if _is_rate(layer) and np.isinf(exposure).any():
+            raise InputError(f"Layer '{layer.name}' is a rate, which needs follow-up. Give `exposure` or `follow_up`.")
+        return replace(record, value=value, exposure=exposure, history=history)
+
+    def _borrowed_exposure(self, layer: Count, value: Floats, horizon: float) -> Floats:
+        ending, follow_up = [self.recorded[t] for t in np.flatnonzero(self.terminal)], self.subjects.follow_up
+        if follow_up is not None:
+            exposure, source = np.min([follow_up.end, *(one.event_time for one in ending)], axis=0), "`follow_up`"
+        elif ending:
+            exposure, name = ending[0].value, self.endpoints[self.terminal.index(True)].name
+            problem, source = f"Layer '{layer.name}' takes its exposure from '{name}'", f"the follow-up of '{name}'"
+            remedy = "Give the count an `exposure` column."
+            self._refuse(np.isnan(exposure) & ~np.isnan(value), f"{problem}, which is missing", remedy)
+        else:
+            effect = "so every count is taken to be complete"
+            self.subjects.notes.append(f"Layer '{layer.name}' has no exposure column, {effect}.")
+            return np.full(len(value), horizon)
+        self.subjects.notes.append(f"Layer '{layer.name}' takes its exposure from {source}.")
+        if beyond := int(((exposure > horizon) & (value > 0)).sum()):
+            self.subjects.warn(
+                "count_past_horizon",
+                f"Layer '{layer.name}': {counted(beyond, 'subject')} with events had follow-up past the horizon. "
+                f"Column '{layer.column}' must count events by the horizon only; an `exposure` column "
+                "capped at the horizon confirms that it does.",
+            )
+        return exposure
+
+    def _link(self, e: int) -> int | None:
+        """The count endpoint whose first event endpoint e is."""
+        layer, times = self.endpoints[e], self.recorded[e]
+        if not isinstance(layer, TimeToEvent):
+            return None
+        counts = {c.name: c.endpoint for c in self.layers if self.endpoints[c.endpoint].kind == "count"}
+        if layer.first_of is None:
+            same = [c for c in counts.values() if self.recorded[c].source[1:] == times.source[1:]]
+        elif layer.first_of in counts:
+            same = [counts[layer.first_of]]
+        else:
+            hint = suggestion(layer.first_of, counts)
+            raise InputError(f"Layer '{layer.name}': first_of must name a count layer. {hint}")
+        if not same:
+            return None
+        count, name = self.recorded[same[0]], self.endpoints[same[0]].name
+        if layer.terminal:
+            raise InputError(f"Layer '{name}' counts the terminal event '{layer.name}', which cannot recur.")
+        if self.horizons[e] != self.horizons[same[0]]:
+            raise InputError(f"Layers '{layer.name}' and '{name}' describe one event history. Give both one horizon.")
+        assert count.exposure is not None
+        first, horizon = times.event_time, self.horizons[e]
+        had_event = np.isfinite(first) & (first <= horizon)
+        followed, exposure = np.minimum(times.value, horizon), np.minimum(count.exposure, horizon)
+        agree = np.where(had_event, followed <= exposure, followed == exposure)
+        by_horizon = count.value if count.history is None else count.history.by(horizon).counts
+        agree &= had_event == (by_horizon > 0)
+        self._refuse(
+            np.where(np.isnan(count.value), ~np.isnan(times.value), ~agree),
+            f"Layers '{layer.name}' and '{name}' describe one event history, but disagree",
+            "They must be missing together, have an event together, and end follow-up together.",
+        )
+        return same[0]
+
+    def _refuse(self, mask: Bools, problem: str, remedy: str) -> None:
+        if mask.any():
+            raise InputError(f"{problem} for {self.subjects.where(mask)}. {remedy}")
+
+
+def _is_rate(layer: Layer) -> bool:
+    return isinstance(layer, Count) and layer.compare == "rate"

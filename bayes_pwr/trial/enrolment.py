@@ -1,0 +1,77 @@
+"""The subjects who are analysed and their recorded outcomes, still in the order of the user's rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools
+from bayes_pwr.errors import InputError
+from bayes_pwr.trial.design.pooled import pooled
+from bayes_pwr.trial.follow_up.calendar import Calendar, keep_entered
+from bayes_pwr.trial.follow_up.first_day import counted_as_in_adtte
+from bayes_pwr.trial.layouts.records import Records, outcome_columns, read_records
+from bayes_pwr.trial.specification.specification import Specification
+from bayes_pwr.trial.subjects.selection import keep_arms, selected
+from bayes_pwr.trial.subjects.subjects import Subjects
+from bayes_pwr.trial.subjects.value_labels import as_the_plan_names_them
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    """The randomised subjects, followed by any external controls."""
+
+    records: Records
+    treated: Bools
+    calendar: Calendar | None  # if the specification has an entry or a cutoff
+    external: Bools | None = None
+
+
+def read_randomised(specification: Specification) -> Enrolment:
+    """The subjects of the two arms who had joined by the cutoff, if there is one."""
+    specification = as_the_plan_names_them(specification)
+    plan = specification.plan
+
+    subjects = selected(specification)
+    treated = keep_arms(subjects, plan.arm, plan.treatment, plan.control)
+    subjects.outcome_columns = outcome_columns(specification, subjects)
+
+    calendar = _read_calendar(specification, subjects)
+    if calendar is not None:
+        entered = keep_entered(subjects, calendar, treated)
+        treated = treated[entered]
+        calendar = calendar.take(entered)
+        if specification.source.layout == "adtte":
+            calendar = counted_as_in_adtte(calendar, subjects)
+        if calendar.cutoff is not None:
+            subjects.on_study = calendar.cutoff - calendar.entry
+
+    return Enrolment(read_records(specification, subjects), treated, calendar)
+
+
+def with_external_controls(randomised: Enrolment, external: Records, specification: Specification) -> Enrolment:
+    """Both as one set of subjects."""
+    optional_columns = (specification.plan.arm, specification.source.reason)
+    records = pooled(randomised.records, external, optional_columns)
+
+    n_external = len(external.subjects)
+    treated = np.pad(randomised.treated, (0, n_external))
+    is_external = np.arange(len(treated)) >= len(randomised.treated)
+
+    calendar = randomised.calendar
+    if calendar is not None:
+        # An external control's record is whole on any date.
+        entry = np.r_[calendar.entry, np.full(n_external, -np.inf)]
+        calendar = replace(calendar, entry=entry)
+    return Enrolment(records, treated, calendar, is_external)
+
+
+def _read_calendar(specification: Specification, subjects: Subjects) -> Calendar | None:
+    source = specification.source
+    cutoff = specification.plan.cutoff
+    if source.entry is None and cutoff is None:
+        return None
+    if source.entry_column is None:
+        raise InputError("A `cutoff` needs to know when each subject joined. Name that column as `entry`.")
+    if specification.endpoint.horizon_is_a_quantile:
+        raise InputError("A horizon at a quantile of follow-up would move with the `cutoff`. Give a number.")
+    return Calendar.read(subjects, source.entry_column, cutoff)

@@ -1,0 +1,76 @@
+"""What a result records of its trial: sizes, counts and settings, and nothing of any one subject."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.fingerprints import fingerprints
+from bayes_pwr.columns.cells import Codes, as_text
+from bayes_pwr.pairs.statistics import POOLINGS
+from bayes_pwr.trial.assembly import Assembled
+from bayes_pwr.trial.description import overview
+from bayes_pwr.trial.description.overview import Arms, Sizes, TrialFacts, Units
+from bayes_pwr.trial.specification.analysis_plan import AnalysisPlan
+from bayes_pwr.trial.specification.specification import Specification
+
+
+def facts_of(specification: Specification, assembled: Assembled) -> TrialFacts:
+    """The facts of a trial without external controls."""
+    plan = specification.plan
+    cohort = assembled.cohort
+    n_treated, n_controls = cohort.sizes.sum(axis=0)
+    facts = TrialFacts(
+        horizon=cohort.stated_horizon,
+        n=Sizes(treatment=int(n_treated), control=int(n_controls)),
+        arms=Arms(treatment=_label(plan.treatment), control=_label(plan.control)),
+        left_out=assembled.left_out,
+        coarsening=tuple(overview.coarsening(cohort)),
+        data_hash=cohort.digest(),
+        fingerprints={
+            "treatment": fingerprints(cohort, cohort.treated),
+            "control": fingerprints(cohort, ~cohort.treated),
+        },
+    )
+
+    optional: dict[str, Any] = {
+        "visits": tuple(overview.attendance(cohort)),
+        "after_leaving": assembled.assumed,
+        "time_unit": specification.source.time_unit,
+        "adjust": assembled.adjusted_for,
+        **_sampling_facts(plan, cohort),
+    }
+    if assembled.reasons is not None:
+        optional["reasons"] = tuple(assembled.reasons.table(cohort))
+    calendar = assembled.calendar
+    if calendar is not None and calendar.cutoff is not None:
+        optional["cutoff"] = calendar.in_words(calendar.cutoff)
+    # A fact that does not apply is absent from the JSON.
+    return facts.replace(**{name: fact for name, fact in optional.items() if fact})
+
+
+def with_external_facts(of_randomised: TrialFacts, assembled: Assembled) -> TrialFacts:
+    """Add what is borrowed. Every other fact remains that of the randomised subjects."""
+    cohort = assembled.cohort
+    return of_randomised.replace(
+        external=assembled.borrowed,
+        data_hash=cohort.digest(),
+        fingerprints={**of_randomised.fingerprints, "external": fingerprints(cohort, ~cohort.randomised)},
+    )
+
+
+def _sampling_facts(plan: AnalysisPlan, cohort: Cohort) -> dict[str, Any]:
+    facts: dict[str, Any] = {"weights": plan.weights}
+    if plan.pooling != POOLINGS[0]:
+        facts["pooling"] = plan.pooling
+    if plan.matched is not None:
+        facts["matched"] = Units(column=plan.matched, number=int((cohort.pooling > 0).sum()))
+    if plan.cluster is not None and cohort.weighing.cluster is not None:
+        facts["cluster"] = Units(column=plan.cluster, number=len(np.unique(cohort.weighing.cluster)))
+    return facts
+
+
+def _label(arm: Codes) -> str:
+    if isinstance(arm, tuple):
+        return " + ".join(map(as_text, arm))
+    return as_text(arm)

@@ -1,0 +1,1 @@
+"""When subjects joined and why they left."""

@@ -1,0 +1,118 @@
+"""Which rows are a layer's events, and the time or count that they make, in any layout."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.event_dates import EventDates
+from bayes_pwr.columns.cells import Column, as_codes
+from bayes_pwr.errors import InputError, counted, quoted
+from bayes_pwr.trial.endpoints.recorded import Recorded
+from bayes_pwr.trial.layouts.status_checks import unknown_statuses
+from bayes_pwr.trial.specification.layers import Count, TimeToEvent
+from bayes_pwr.trial.subjects.subjects import Subjects
+
+_CENSORING_FLAG = re.compile(
+    r"(?!.*(un|non|not)[\W_]?cens).*(cnsr|censor|censur|cens(?![a-z])|(?<![a-z])cen(?![a-z])).*"
+    r"|(is[\W_]?)?(alive|survived|event[\W_]?free)",
+    re.I | re.S,
+)
+_NEARLY_ALL = 0.9
+
+
+def names_censoring(name: str) -> bool:
+    """Whether a column of this name may well hold 1 for a subject with no event."""
+    return _CENSORING_FLAG.fullmatch(name) is not None
+
+
+def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) -> Bools:
+    if layer.event is None:
+        if names_censoring(status.name):
+            raise InputError(
+                f"Column '{status.name}' is named like a censoring flag, in which 1 means no event. Say with `event` "
+                f"which value is the event of layer '{layer.name}': for CDISC's CNSR, event = 0."
+            )
+        return status.truth(f"Say with `event` which value is the event of layer '{layer.name}'.") == 1
+    found, present = status.matches(layer.event, f"event of layer '{layer.name}',"), set(status.codes()) - {""}
+    for code in as_codes(layer.event):
+        if present and code not in present:
+            subjects.warn(
+                "absent_event_code",
+                f"Layer '{layer.name}': the event code '{code}' never occurs in column '{status.name}', "
+                f"which holds {quoted(sorted(present))}. Check the code.",
+            )
+        subjects.doubtful_events += status.likely_typos(code).items()
+    subjects.unknown_statuses += unknown_statuses(status).items()
+    return found
+
+
+def require_both(time: Column, status: Column) -> None:
+    for one, other in ((time, status), (status, time)):
+        remedy = "Fill in both, or leave both empty for a missing outcome."
+        one.reject(one.empty() & ~other.empty(), f"is empty though '{other.name}' is not,", remedy)
+
+
+def require_times(time: Column, status: Column, events: Bools, subjects: Subjects) -> None:
+    """With `follow_up`, a row that has no event needs no time."""
+    if subjects.follow_up is None:
+        return require_both(time, status)
+    status.reject(status.empty() & ~time.empty(), f"is empty though '{time.name}' is not,", "Fill it in.")
+    time.reject(time.empty() & events, f"is empty though '{status.name}' has an event,", "Fill it in.")
+
+
+def question_absent_status(layer: TimeToEvent, time: Column, record: Recorded, subjects: Subjects) -> None:
+    """Times that include the censored ones, or a 0 for no event, leave hardly a cell empty."""
+    if (share := np.isfinite(record.event_time).mean()) > _NEARLY_ALL:
+        subjects.warn(
+            "no_status",
+            f"Layer '{layer.name}' has no `status`, so every time in '{time.name}' is an event, and {share:.0%} of "
+            "subjects have one. If some times are no event, name the status column, or leave those cells empty.",
+        )
+
+
+def from_events(
+    layer: TimeToEvent | Count, source: tuple[object, ...], owner: Ints, time: Floats, followed: Floats, rows: Column,
+    subjects: Subjects,
+) -> Recorded:  # fmt: skip
+    """`owner`, `time` and `rows` have an entry an event. `followed` is each subject's end, or NaN if it is missing."""
+    first, last = np.full(len(subjects), np.inf), np.full(len(subjects), -np.inf)
+    np.minimum.at(first, owner, time)
+    np.maximum.at(last, owner, time)
+    last = np.where(np.isfinite(first), first, last) if isinstance(layer, TimeToEvent) else last
+    note_late_events(layer, last, followed, subjects)
+    if isinstance(layer, TimeToEvent):
+        return Recorded(("time", *source), np.where(np.isfinite(first), first, followed), np.isfinite(first))
+    history, exposure = _event_times(layer, owner, time, rows, subjects), np.maximum(followed, last)
+    total = np.where(np.isnan(exposure), np.nan, history.counts)
+    return Recorded(("count", *source), total, exposure=exposure, history=history)
+
+
+def warn_of_absent_subjects(subjects: Subjects) -> None:
+    """Of a file that has events alone."""
+    if subjects.baseline is None:
+        words = "Every subject in the file has an event. Any who had none are left out"
+        subjects.warn("no_closing_rows", f"{words}. Name a table of all `subjects`.")
+
+
+def note_late_events(layer: TimeToEvent | Count, time: Floats, followed: Floats, subjects: Subjects) -> None:
+    if (late := (time > followed) & ~np.isclose(time, followed, rtol=1e-10, atol=0)).any():
+        whom = counted(int(late.sum()), "subject")
+        subjects.notes.append(f"Layer '{layer.name}': {whom} had an event after the end of follow-up. It counts.")
+        subjects.disagree(late, f"An event in '{layer.name}' comes after the end of follow-up")
+
+
+def _event_times(layer: Count, owner: Ints, time: Floats, rows: Column, subjects: Subjects) -> EventDates:
+    events = pd.DataFrame({"owner": owner, "time": time})
+    if (repeated := events.duplicated().to_numpy()).any():
+        subjects.warn(
+            "repeated_events",
+            f"Layer '{layer.name}' counts events that repeat the same subject and time, in "
+            f"{rows.where(repeated)}. Delete them if they are duplicates.",
+        )
+        subjects.disagree(subjects.among(owner[repeated]), f"Two events in '{layer.name}' have one time")
+    dates = EventDates.of(owner, time, len(subjects))
+    limits.require_within("events of one subject", dates.counts.max(), limits.COUNT, "Use a continuous layer.")
+    return dates

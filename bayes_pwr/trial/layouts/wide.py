@@ -1,0 +1,123 @@
+"""The wide layout: times and counts from columns that have one cell a subject. Every other layout can do that too."""
+
+import numpy as np
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.columns.cells import Column, as_event_code, column_of
+from bayes_pwr.columns.missing_codes import suspected_codes
+from bayes_pwr.errors import InputError
+from bayes_pwr.trial.endpoints.recorded import Recorded
+from bayes_pwr.trial.layouts.events import events_in, from_events, question_absent_status, require_times
+from bayes_pwr.trial.layouts.status_checks import question_times_without_event
+from bayes_pwr.trial.specification.layers import Count, Layer, Measured, TimeToEvent
+from bayes_pwr.trial.subjects.subjects import Subjects
+
+
+class Wide:
+    def __init__(self, subjects: Subjects) -> None:
+        self.subjects = subjects
+
+    def read(self, layer: TimeToEvent | Count) -> Recorded:
+        if layer.paramcd is not None:
+            raise InputError(f'Layer \'{layer.name}\' has a paramcd, which needs layout = "adtte", "long" or "hce".')
+        if isinstance(layer, Count):
+            return self._dated_counts(layer) if layer.times else self._totals(layer)
+        return self._time_or_empty(layer) if layer.status is None else self._time_and_status(layer)
+
+    def scores(self, layer: Measured) -> Column:
+        """A cell for each subject, of a score or a grade that has a `paramcd` and no visits."""
+        raise InputError(f'Layer \'{layer.name}\' has a `paramcd`, which needs `visits`, or layout = "long" or "hce".')
+
+    def last_event_free(self, layer: TimeToEvent) -> Floats:
+        """Each subject's time in the layer's column of that name. Of several rows, the first event's is the least."""
+        assert layer.last_event_free is not None
+        subjects, own_rows = self.subjects, self._own_rows(layer)
+        if own_rows is None or subjects.in_baseline(layer.last_event_free):
+            return subjects.times(subjects.column(layer.last_event_free))
+        owner, least = subjects.owner[own_rows], np.full(len(subjects), np.nan)
+        np.fmin.at(least, owner, subjects.times(column_of(subjects.rows[own_rows], layer.last_event_free), owner))
+        return least
+
+    def _own_rows(self, layer: TimeToEvent) -> Bools | None:
+        """The rows of the file that are this layer's, unless it reads columns with one cell a subject."""
+        return None
+
+    def applies(self, layer: Layer) -> Bools | None:
+        """Who can have an outcome in this layer, if not everybody."""
+        return None
+
+    def check_follow_up(self, horizon: float) -> None:
+        """Once every layer is read."""
+
+    def _time_and_status(self, layer: TimeToEvent) -> Recorded:
+        if layer.time is None or layer.status is None:
+            raise InputError(f"Layer '{layer.name}' needs both a `time` and a `status` column.")
+        subjects = self.subjects
+        time, status = subjects.column(layer.time), subjects.column(layer.status)
+        value, event = subjects.times(time), events_in(status, layer, subjects)
+        require_times(time, status, event, subjects)
+        question_times_without_event(time, value, status, event, np.arange(len(subjects)), subjects)
+        if subjects.follow_up is not None:
+            value = np.where(time.empty() & ~status.empty(), subjects.follow_up.end, value)
+        subjects.doubtful_events += status.stray_words().items() if layer.event is not None else ()
+        return Recorded(("time", time.name, status.name, as_event_code(layer.event)), value, event)
+
+    def _time_or_empty(self, layer: TimeToEvent) -> Recorded:
+        subjects, follow_up = self.subjects, self.subjects.follow_up
+        if layer.time is None or layer.event is not None or follow_up is None:
+            problem = f"Layer '{layer.name}' needs both a `time` and a `status` column"
+            raise InputError(f"{problem}. If an empty time means no event, give `follow_up` and no `event` instead.")
+        column = subjects.column(layer.time)
+        time, events = subjects.times(column), np.flatnonzero(~column.empty())
+        record = from_events(layer, (column.name,), events, time[events], follow_up.end, column.take(events), subjects)
+        question_absent_status(layer, column, record, subjects)
+        return record
+
+    def _totals(self, layer: Count) -> Recorded:
+        if layer.column is None or layer.event is not None:
+            choices = "a `column` of counts, columns of event `times`, or an `event` code in an event list"
+            raise InputError(f"Layer '{layer.name}' needs {choices}.")
+        column = self.subjects.column(layer.column)
+        value = counts_in(column, self.subjects)
+        return Recorded(("count", column.name), value, exposure=self._exposure(layer, ~np.isnan(value)))
+
+    def _dated_counts(self, layer: Count) -> Recorded:
+        subjects, columns = self.subjects, [self.subjects.column(name) for name in layer.times or ()]
+        if len({column.name for column in columns}) < len(columns):
+            raise InputError(f"Layer '{layer.name}' lists a column twice in `times`. List each once.")
+        times = np.column_stack([subjects.times(column) for column in columns])
+        followed = self._exposure(layer, np.isfinite(times).sum(axis=1) > 0)
+        if followed is None:
+            if subjects.follow_up is None:
+                problem = f"Layer '{layer.name}' has event `times`, but nothing says when follow-up ended"
+                raise InputError(f"{problem}. Give the data's `follow_up`, or the layer's `exposure`.")
+            followed = subjects.follow_up.end
+        earlier, later = times[:, :-1], times[:, 1:]
+        if (odd := ((later < earlier) | (np.isnan(earlier) & ~np.isnan(later))).sum(axis=1) > 0).any():
+            subjects.warn(
+                "records_disagree",
+                f"Layer '{layer.name}': the `times` are out of order, or skip a column, for {subjects.where(odd)}. "
+                "Each counts as one event, timed from the start. If they are gaps between events, add them up.",
+            )
+            subjects.disagree(odd, f"The times of '{layer.name}' are out of order, or skip a column")
+        owner, place = np.nonzero(~np.isnan(times))
+        source = ("times", *(column.name for column in columns))
+        return from_events(layer, source, owner, times[owner, place], followed, columns[0].take(owner), subjects)
+
+    def _exposure(self, layer: Count, needed: Bools) -> Floats | None:
+        if layer.exposure is None:
+            return None
+        followed = self.subjects.column(layer.exposure)
+        exposure = self.subjects.times(followed)
+        followed.reject(np.isnan(exposure) & needed, "is empty", "A count needs its exposure.")
+        return exposure
+
+
+def counts_in(column: Column, subjects: Subjects) -> Floats:
+    """The cells as whole numbers, NaN where empty."""
+    value = column.numbers()
+    column.reject((value < 0) | (value % 1 > 0), "is not a count", "Counts are 0, 1, 2, ...", show=True)
+    column.reject(value > limits.COUNT, f"is above {limits.COUNT:,}", "Use a continuous layer.", show=True)
+    subjects.warnings += suspected_codes(column, value)
+    return value

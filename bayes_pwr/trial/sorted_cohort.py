@@ -1,0 +1,86 @@
+"""The cohort, with its subjects in an order that their data set, so that a seed's draws ignore the order of rows."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.covariates import Covariates
+from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.errors import InputError
+from bayes_pwr.trial.covariates.formula import model_columns
+from bayes_pwr.trial.endpoints.hierarchy import Hierarchy
+from bayes_pwr.trial.endpoints.recorded import Recorded
+from bayes_pwr.trial.specification.specification import Specification
+
+
+def sorted_cohort(
+    specification: Specification,
+    hierarchy: Hierarchy,
+    treated: Bools,
+    stratum: Ints,
+    sampling: Weighing,
+    tie_breaks: Sequence[np.ndarray],
+) -> tuple[Cohort, Ints]:
+    """The cohort, and where each of its subjects stood in the data.
+
+    Subjects are sorted by stratum, arm, outcomes and covariates. The `tie_breaks` order those who are alike in all.
+    """
+    plan = specification.plan
+    terms_of_endpoint = [
+        plan.covariates if layer.covariates is None else tuple(layer.covariates) for layer in hierarchy.endpoints
+    ]
+    columns = {terms: model_columns(hierarchy.subjects, terms, plan.arm) for terms in dict.fromkeys(terms_of_endpoint)}
+
+    keys: list[np.ndarray] = [stratum, ~treated]
+    keys += _outcomes(hierarchy.recorded)
+    keys += [column for values, _, _ in columns.values() for column in values.T]
+    keys += _repeated_outcomes(hierarchy.recorded)
+    keys += tie_breaks
+    order = np.lexsort(keys[::-1])  # its last key counts first
+
+    covariates = {
+        terms: Covariates.standardise(values[order], names, by_arm)
+        for terms, (values, names, by_arm) in columns.items()
+    }
+    histories = tuple(hierarchy.history(e, order, covariates[terms]) for e, terms in enumerate(terms_of_endpoint))
+
+    if not len(np.intersect1d(stratum[treated], stratum[~treated])):
+        raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
+    treated = treated[order]
+    stratum = stratum[order]
+    sampling = sampling.take(order)
+    cohort = Cohort(
+        treated,
+        stratum,
+        sampling.of_strata(treated, stratum),
+        hierarchy.horizon,
+        histories,
+        tuple(hierarchy.rules()),
+        weighing=sampling,
+        time_unit=specification.source.time_unit,
+    )
+    return cohort, order
+
+
+def _outcomes(recorded: Sequence[Recorded]) -> Iterator[np.ndarray]:
+    for record in recorded:
+        for values in (record.value, record.event, record.exposure, record.last_free, record.actual):
+            if values is not None:
+                yield values
+
+
+def _repeated_outcomes(recorded: Sequence[Recorded]) -> Iterator[np.ndarray]:
+    """The dates of recurrent events, and then the scores at visits."""
+    for record in recorded:
+        if record.history is not None:
+            yield record.history.ranks().astype(float)
+    for record in recorded:
+        if record.series is None:
+            continue
+        yield from record.series.values.T
+        if record.series.baseline is not None:
+            yield record.series.baseline
+        if record.series.actual is not None:
+            yield from record.series.actual.T

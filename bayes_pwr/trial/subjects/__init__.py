@@ -1,0 +1,1 @@
+"""Who is analysed, and which rows and columns are theirs."""

@@ -1,0 +1,216 @@
+"""The subjects and their columns, whether the data have one row a subject or many."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.columns.cells import Column, column_of, find_name
+from bayes_pwr.columns.dates import days_since
+from bayes_pwr.columns.frames import DURATION_UNITS
+from bayes_pwr.columns.missing_codes import suspected_codes
+from bayes_pwr.columns.round_off import without_noise_at_zero
+from bayes_pwr.columns.units import KNOWN_UNITS, as_unit
+from bayes_pwr.errors import Caution, InputError, counted, quoted, require_number, suggestion
+
+_WITHIN_SITES = 'If subjects are numbered within sites, give both columns, as in id = ["site", "id"].'
+
+
+class FollowUp(NamedTuple):
+    name: str  # of its column, if it has one
+    end: Floats  # infinity where the cell is empty
+    own: Bools  # stated for this subject, not for all
+
+
+class Subjects:
+    """The subjects of the two arms. `rows` are their rows of the data; `owner` maps rows to subjects."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        id: str | None,
+        one_row_each: bool,
+        baseline: pd.DataFrame | None,
+        origin: str | None,
+        date_order: str | None,
+        time_unit: str | None,
+    ) -> None:
+        self.rows, self.baseline, self.id = frame, baseline, id
+        self.origin, self.date_order, self.time_unit = origin, date_order, time_unit
+        self.follow_up: FollowUp | None = None
+        self.disagreements: list[tuple[str, Bools]] = []
+        self.notes: list[str] = []
+        self.warnings: list[Caution] = []
+        self.doubtful_events: list[tuple[str, str]] = []  # a status value, and why it may be a typo
+        self.unknown_statuses: list[tuple[str, Caution]] = []  # each warns unless it is some layer's event
+        self.on_study: Floats | None = None  # each one's time by a look's cutoff
+        self.outcome_columns: set[str] = set()
+        self.left_out = {"subjects": 0, "rows": 0}
+        self.one_row_each = one_row_each
+        self.row_each = one_row_each and baseline is None  # the rows are the subjects
+        self.owner: Ints = np.arange(len(frame))
+        if id is None:
+            if not self.row_each:
+                raise InputError("Name the column that identifies subjects with `id`.")
+            self.index = self.everyone = frame.index
+        else:
+            ids = _ids(frame, id, unique=False)
+            everyone = pd.unique(ids) if baseline is None else _ids(baseline, id, unique=True)
+            self.index = self.everyone = pd.Index(everyone, name="subject")  # `everyone` keeps those who are left out
+            self.owner = self.index.get_indexer(ids)
+            problem = "has subjects that the subjects table lacks"
+            column_of(frame, id).reject(self.owner < 0, problem, "Add them to it.", show=True)
+
+    def allow_several_rows(self) -> None:
+        """Of a wide table that is the visits file too."""
+        if len(self.rows) > len(self) and self.baseline is None:
+            self.one_row_each = self.row_each = False
+
+    def require_one_row_each(self) -> None:
+        """Once `where` has picked among a subject's rows. Subjects then go in the order of the rows that are left."""
+        if self.id is not None:
+            _ids(self.rows, self.id, unique=True)
+        if self.row_each:
+            self.index, self.owner = self.index[self.owner], np.arange(len(self))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def names(self) -> list[str]:
+        """Every column name."""
+        extra = [] if self.baseline is None else self.baseline.columns
+        return list(dict.fromkeys(str(name) for name in (*self.rows.columns, *extra)))
+
+    def warn(self, code: str, text: str) -> None:
+        self.warnings.append(Caution(code, text))
+
+    def disagree(self, whom: Bools, problem: str) -> None:
+        """For `check` to list."""
+        self.disagreements.append((problem, whom))
+
+    def among(self, owners: Ints) -> Bools:
+        return np.bincount(owners, minlength=len(self)) > 0
+
+    def require_unit(self, unit: str, what: str) -> None:
+        stated = as_unit(self.time_unit or "")
+        if stated != unit and {stated, unit} <= set(KNOWN_UNITS):
+            problem = f"`time_unit` is '{self.time_unit}', but {what} in {unit}"
+            raise InputError(f"{problem}. It converts nothing: give it, the horizon and any margins in {unit}.")
+
+    def read_follow_up(self, follow_up: str | float) -> None:
+        if isinstance(follow_up, str):
+            column = self.column(follow_up)
+            self.follow_up = FollowUp(column.name, np.nan_to_num(self.times(column), nan=np.inf), ~column.empty())
+        else:
+            require_number("`follow_up`, if it is no column,", follow_up, above=0)
+            self.follow_up = FollowUp("", np.full(len(self), float(follow_up)), np.zeros(len(self), dtype=bool))
+
+    def column(self, name: str) -> Column:
+        """A column with one cell a subject: from the subjects table, or else constant over their rows."""
+        if self.in_baseline(name):
+            found = column_of(self.baseline, name)
+            return found.holding(found.cells.set_axis(self.index))
+        if find_name(name, self.rows.columns) is None:
+            raise InputError(f"The data have no column '{name}'. {suggestion(name, self.names)}")
+        found = column_of(self.rows, name)
+        return found if self.row_each else self.once_each(found, self.owner)
+
+    def once_each(self, found: Column, of_rows: Ints) -> Column:
+        """A column of rows as one cell a subject. `of_rows` is each row's subject."""
+        filled = ~found.empty()
+        owner, cells = of_rows[filled], found.cells[filled]
+        values = pd.factorize(Column(found.name, cells).codes())[0]
+        owners, first, inverse = np.unique(owner, return_index=True, return_inverse=True)
+        column = found.holding(cells.iloc[first].set_axis(owners).reindex(range(len(self))).set_axis(self.index))
+        changing = np.isin(of_rows, owner[values != values[first][inverse]]) & filled
+        remedy = f"It must have one value for each subject. {_WITHIN_SITES}"
+        found.reject(changing, "changes within a subject", remedy, show=True)
+        return column
+
+    def at_baseline(self, name: str, role: str) -> Column:
+        column = self.column(name)
+        if column.name in self.outcome_columns:
+            raise InputError(f"Column '{column.name}' is an outcome. {role} must be known at baseline.")
+        return column
+
+    def marked(self, key: str) -> dict[str, Any]:
+        """What the files' readers said of single columns, under one of the keys in `frames`."""
+        return self.rows.attrs.get(key, {}) | ({} if self.baseline is None else self.baseline.attrs.get(key, {}))
+
+    def where(self, mask: Bools) -> str:
+        return Column("", pd.Series(mask, index=self.index)).where(mask)
+
+    def times(self, column: Column, owner: Ints | None = None) -> Floats:
+        """A column of times, or of dates if there is an origin. `owner` is given for a column of rows."""
+        times = self.signed_times(column, owner)
+        if self.origin is None:
+            column.reject(times < 0, "has negative times", "Times count from 0; correct them.", show=True)
+        else:
+            origin = self.column(self.origin)
+            column.reject(times < 0, f"has dates before '{origin.name}'", "Correct them.", show=True)
+        return times
+
+    def signed_times(self, column: Column, owner: Ints | None = None) -> Floats:
+        """The same, where a time may come before the start."""
+        if self.origin is not None:
+            self.require_unit("days", "times from dates are")
+            origin = self.column(self.origin) if owner is None else self.column(self.origin).take(owner)
+            return days_since(origin, column, self.date_order, self.notes)
+        if unit := self.marked(DURATION_UNITS).get(column.name):
+            self.require_unit("days", f"column '{column.name}' is read")
+            self.warn(
+                "converted_duration",
+                f"Column '{column.name}' is a duration in {unit}, and was converted to days. The horizon, "
+                "margins and other times must be in days too.",
+            )
+        times = without_noise_at_zero(column.numbers())
+        self.warnings += suspected_codes(column, times, are_times=True)
+        return times
+
+    def strata(self, names: tuple[str, ...]) -> tuple[Ints, tuple[str, ...]]:
+        """Each subject's stratum, and the strata's labels."""
+        if not names:
+            return np.zeros(len(self), dtype=np.int64), ()
+        parts = []
+        for column in (self.at_baseline(name, "Strata") for name in names):
+            column.reject(column.empty(), "is empty", "Every subject needs a stratum.")
+            parts.append([f"{column.name} = {text}" for text in column.categories()])
+        labels, stratum = np.unique([", ".join(part) for part in zip(*parts, strict=True)], return_inverse=True)
+        limits.require_within("strata", len(labels), limits.STRATA, f"Coarsen {quoted(names)}.")
+        return stratum, tuple(map(str, labels))
+
+    def in_baseline(self, name: str) -> bool:
+        return self.baseline is not None and find_name(name, self.baseline.columns) is not None
+
+    def drop_rows(self, dropped: Bools, reason: str) -> None:
+        if count := int(dropped.sum()):
+            self.left_out["rows"] += count
+            self.notes.append(f"Left out {counted(count, 'row')} {reason}, of subjects who have other rows.")
+            self.rows, self.owner = self.rows[~dropped], self.owner[~dropped]
+
+    def keep(self, inside: Bools, reason: str) -> None:
+        if inside.all():
+            return
+        rows = inside[self.owner]
+        gone, gone_rows = int((~inside).sum()), int((~rows).sum())
+        self.left_out = {"subjects": self.left_out["subjects"] + gone, "rows": self.left_out["rows"] + gone_rows}
+        self.notes.append(f"Left out {counted(gone, 'subject')} ({counted(gone_rows, 'row')}) {reason}.")
+        self.rows, self.owner = self.rows[rows], (np.cumsum(inside) - 1)[self.owner[rows]]
+        self.index = self.index[inside]
+        if self.baseline is not None:
+            self.baseline = self.baseline[inside]
+
+
+def _ids(frame: pd.DataFrame, name: str, unique: bool) -> np.ndarray:
+    column = column_of(frame, name)
+    ids = column.texts()
+    column.reject(ids == "", "is empty", "Every row needs its subject's id.")
+    if unique:
+        repeated = pd.Series(ids).duplicated(keep=False).to_numpy()
+        remedy = 'Give each subject one row, or use layout = "events" or "long" for several. ' + _WITHIN_SITES
+        column.reject(repeated, "has duplicate ids", remedy, show=True)
+    return ids

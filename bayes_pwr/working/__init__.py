@@ -1,1 +1,0 @@
-"""Working models, one family a file. PyMC is imported here only, and only to sample."""

@@ -1,0 +1,214 @@
+"""What a working-model family declares, and a fitted model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.endpoint_data import Gap
+from bayes_pwr.errors import InputError, UnsupportedError
+from bayes_pwr.pairs.curves import Curves
+from bayes_pwr.working_models.intensity import Intensity
+from bayes_pwr.working_models.latent import Latent
+from bayes_pwr.working_models.prior import Prior
+from bayes_pwr.working_models.training import Training
+
+if TYPE_CHECKING:
+    from bayes_pwr.working_models.graph import Graph
+
+Parameters = dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model with its parameters. Each array's first axis is the draw; maximum likelihood has one."""
+
+    model: "WorkingModel"
+    training: Training
+    parameters: Parameters
+    support: Floats = field(default_factory=lambda: np.empty(0))  # cuts, jump times or levels
+    limiting: bool = False  # the maximum lies at infinity
+    priors: Mapping[str, str] = field(default_factory=dict)  # in words fit for a protocol
+    sampler: Mapping[str, np.ndarray] = field(default_factory=dict)  # its statistics, (chains, draws)
+
+    @property
+    def name(self) -> str:
+        return self.training.history.name
+
+    @property
+    def n_draws(self) -> int:
+        return len(next(iter(self.parameters.values())))
+
+    @property
+    def divergences(self) -> int:
+        return int(self.sampler["diverging"].sum())
+
+    @property
+    def subjects(self) -> Ints:
+        """Those of the cohort that it was fitted on."""
+        return self.training.rows
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.training.history.covariates.names[1:]
+
+    @property
+    def parts(self) -> tuple["Fit", ...]:
+        """Those that are fitted on their own."""
+        return (self,)
+
+    def with_parts(self, change: Callable[[int, "Fit"], "Fit"]) -> "Fit":
+        return change(0, self)
+
+    def reported(self) -> Parameters:
+        return self.model.reported(self)
+
+    def log_likelihood(self, rows: Ints) -> Floats:
+        """(draws, these of its `subjects`)."""
+        return self.model.log_likelihood(self, rows)
+
+    def select(self, draws: Ints | slice) -> "Fit":
+        return replace(self, parameters={name: values[draws] for name, values in self.parameters.items()})
+
+    def linear(self, x: Floats) -> Floats:
+        """The linear predictor, (draws, subjects), without the intercept."""
+        return self.parameters["beta"] @ x.T
+
+    def curves(self, gap: Gap) -> Curves:
+        return self.model.curves(self, gap)
+
+    @property
+    def intensity(self) -> Intensity:
+        intensity = self.model.intensity(self)
+        assert intensity is not None
+        return intensity
+
+    def effect_by_piece(self) -> Floats:
+        """(draws, pieces of the intensity): the log ratio of the arms' rates, at average covariates."""
+        treatment, control = self.intensity.log_rates.swapaxes(0, 1)
+        return self.parameters["beta"][:, :1] + treatment - control
+
+    def episode_log_likelihood(self, rows: Ints) -> Floats:
+        training = self.training
+        return self.intensity.log_likelihood(self.parameters["beta"], training.episodes, rows, training.horizon)
+
+    def coefficients(self) -> Parameters:
+        """Named draws in the data's own units."""
+        covariates = self.training.history.covariates
+        effect = f"log {self.model.effect_words}" if self.model.effect_on_log else self.model.effect_words
+        beta = self.parameters["beta"] / covariates.scales
+        return {f"{effect}, {name}": beta[:, column] for column, name in enumerate(covariates.names)}
+
+
+class Around(NamedTuple):
+    """The parameters of a maximum-likelihood fit that the analytic interval varies."""
+
+    size: int
+    moved: Callable[[Floats], Fit]  # the fit with (draws, size) added to them
+    # Each of these scales its own part of the hazard, so the likelihood has no mixed derivative in two of them.
+    separate: range = range(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkingModel:
+    """A family of models for one endpoint. Its fields are its options and priors."""
+
+    name: ClassVar[str]
+    kinds: ClassVar[tuple[str, ...]] = ("time",)
+    effect: ClassVar[str] = "hazard_ratio"  # the field that holds the prior on the treatment effect
+    # Of scores and grades: each arm has a fit of its own; earlier values enter as normal scores, not as they are.
+    by_arm: ClassVar[bool] = False
+    on_ranks: ClassVar[bool] = True
+
+    covariate_effects: Mapping[str, Prior] = field(default_factory=dict)
+
+    def curves(self, fit: Fit, gap: Gap) -> Curves:
+        raise NotImplementedError
+
+    def maximise(self, training: Training) -> Fit:
+        raise UnsupportedError(f"The {self.name} model has no maximum-likelihood fit. The bayes method can use it.")
+
+    def mode(self, training: Training) -> Fit:
+        """A quick fit: the posterior's mode where a family has that, as it is always finite."""
+        return self.maximise(training)
+
+    def around(self, fit: Fit) -> Around:
+        ends = np.cumsum([values.size for values in fit.parameters.values()])
+
+        def moved(steps: Floats) -> Fit:
+            parts = zip(fit.parameters.items(), np.split(steps, ends[:-1], axis=1), strict=True)
+            return replace(fit, parameters={k: at + by.reshape(-1, *at.shape[1:]) for (k, at), by in parts})
+
+        return Around(int(ends[-1]), moved)
+
+    def graph(self, training: Training) -> "Graph":
+        raise UnsupportedError(
+            f"The {self.name} model has no posterior. The plugin method can use it; for a free "
+            "baseline hazard in the posterior, use the flexible or the piecewise model."
+        )
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        """(draws, rows of the training set), on the data's own scale."""
+        raise NotImplementedError
+
+    def reported(self, fit: Fit) -> Parameters:
+        """Named draws of every parameter, in the data's own units."""
+        raise NotImplementedError
+
+    def for_kind(self, kind: str) -> "WorkingModel":
+        """The member of this family that one of its `kinds` of layer gets."""
+        return self
+
+    def for_history(self) -> "WorkingModel":
+        """The member that fits `training.episodes`, and has an `intensity`."""
+        others = "The flexible, weibull, piecewise and negative_binomial models can."
+        raise UnsupportedError(f"The {self.name} model cannot depend on `history`. {others}")
+
+    def intensity(self, fit: Fit) -> Intensity | None:
+        """None unless covariates multiply a piecewise or Weibull rate."""
+        return None
+
+    def latent(self, fit: Fit) -> Latent:
+        raise NotImplementedError
+
+    def outcome_scale(self, training: Training) -> float:
+        """The outcome's units in one unit of the sampled linear predictor."""
+        return 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "covariate_effects", dict(self.covariate_effects))
+        if self.by_arm and self.has_own_priors:
+            raise InputError("The flexible model of a score or a grade takes no priors. Use the layer's default model.")
+        for name, prior in {**self.priors, **self.covariate_effects}.items():
+            if prior is not None:
+                if not isinstance(prior, Prior):
+                    raise InputError(f"The prior on {name} must be a Prior(median=..., upper=...), not {prior!r}.")
+                prior.normal(self.effect_on_log)
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    @property
+    def effect_words(self) -> str:
+        return self.effect.replace("_", " ")
+
+    @property
+    def effect_on_log(self) -> bool:
+        return self.effect.endswith("ratio")
+
+    @property
+    def priors(self) -> dict[str, Prior | None]:
+        """The fields that take a prior."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if "Prior | None" in str(f.type)}
+
+    @property
+    def has_own_priors(self) -> bool:
+        return bool(self.covariate_effects) or any(isinstance(value, Prior) for value in vars(self).values())
+
+    def without_own_priors(self) -> Self:
+        """The same model with its default priors."""
+        defaults: dict[str, Any] = {name: None for name, value in vars(self).items() if isinstance(value, Prior)}
+        return replace(self, covariate_effects={}, **defaults)

@@ -1,0 +1,104 @@
+"""The protocol for a user's own PyMC model of a time layer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.endpoint_data import EventTime, Gap
+from bayes_pwr.errors import InputError, UnsupportedError
+from bayes_pwr.pairs.curves import SurvivalCurves
+from bayes_pwr.working_models.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working_models.graph import Graph
+from bayes_pwr.working_models.training import Training
+from bayes_pwr.working_models.windows import log_odds_of_an_event
+
+
+@dataclass(frozen=True, kw_only=True)
+class CustomModel(WorkingModel):
+    """Subclass this, set `name`, and write `build` and `log_survival`.
+
+    Times are in units of the horizon. The first column of `x` is the arm, +1/2 for treatment and -1/2
+    for control; the others are centred and scaled covariates.
+    """
+
+    name: ClassVar[str] = "custom"
+
+    def __post_init__(self) -> None:
+        if self.covariate_effects:
+            raise InputError(f"The {self.name} model sets its priors in `build`, and takes no covariate_effects.")
+
+    def build(self, x: Floats, time: Floats, event: Floats) -> Any:
+        """A `pymc.Model` for x (subjects, columns), positive times, and 0/1 events."""
+        raise InputError(f"The custom model '{self.name}' needs a `build` method.")
+
+    def log_survival(self, draws: Mapping[str, Floats], x: Floats, time: Floats) -> Floats:
+        """log S(time | x) in NumPy, (draws, subjects), for `time` of that shape.
+
+        `draws` holds the model's variables by name, with the draw as the first axis.
+        """
+        raise InputError(f"The custom model '{self.name}' needs a `log_survival` method.")
+
+    def curves(self, fit: Fit, gap: Gap) -> SurvivalCurves:
+        return SurvivalCurves(gap.start, gap.end, gap.x, gap.shift, partial(_checked, self, fit), fit.n_draws)
+
+    def graph(self, training: Training[EventTime]) -> Graph:
+        if training.is_weighted:
+            others = "The built-in models can."
+            raise UnsupportedError(f"The custom model '{self.name}' cannot discount external controls. {others}")
+        return _OwnGraph(self, training)
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        x, time, step = fit.training.x[rows], fit.training.positive_time[rows], 1e-4
+        fall = _checked(self, fit, x, time * (1 - step)) - _checked(self, fit, x, time * (1 + step))
+        log_hazard = np.log(np.maximum(fall, 1e-300) / (2 * step * time))
+        history, log_survival = fit.training.history, _checked(self, fit, x, time)
+        exact = history.event[rows] * log_hazard + log_survival
+        if not history.in_window.any():
+            return exact
+        in_window = _checked(self, fit, x, np.maximum(history.window_start[rows], 1e-100)) - log_survival
+        return np.where(history.in_window[rows], log_survival + log_odds_of_an_event(in_window), exact)
+
+    def reported(self, fit: Fit) -> Parameters:
+        flat = {name: values.reshape(len(values), -1) for name, values in fit.parameters.items()}
+        return {
+            name if values.shape[1] == 1 else f"{name}[{k}]": column
+            for name, values in flat.items()
+            if values.shape[1] < len(fit.training.rows)
+            for k, column in enumerate(values.T)
+        }
+
+
+class _OwnGraph(Graph):
+    model: CustomModel
+
+    def build(self, pm: Any) -> Any:
+        training, history = self.training, self.training.history
+        # `build` takes one time for each event, so a window is given by its middle.
+        time = np.where(history.in_window, (history.window_start + history.value) / 2, training.positive_time)
+        built = self.model.build(training.x.copy(), time / training.horizon, history.event.astype(float))
+        if not isinstance(built, pm.Model):
+            raise InputError(f"`build` of the custom model '{self.model.name}' must return a pymc.Model.")
+        return built
+
+    def fit(self, draws: Parameters) -> Fit:
+        priors = {"all parameters": f"as written in {type(self.model).__name__}.build"}
+        fit = Fit(self.model, self.training, draws, priors=priors)
+        times = np.array([1e-100, 0.25, 0.5, 1.0]) * self.training.horizon
+        curve = np.stack([_checked(self.model, fit.select(slice(20)), self.training.x[:20], time) for time in times])
+        if (np.diff(curve, axis=0) > 1e-9).any() or (curve > 1e-9).any():
+            problem = f"`log_survival` of the custom model '{self.model.name}' must be at most 0 and fall with time"
+            raise InputError(f"{problem}. Return the logarithm of the survival function.")
+        return fit
+
+
+def _checked(model: CustomModel, fit: Fit, x: Floats, time: Floats) -> Floats:
+    shape = (fit.n_draws, len(x))
+    result = np.asarray(model.log_survival(fit.parameters, x, np.broadcast_to(time / fit.training.horizon, shape)))
+    if result.shape != shape or np.isnan(result).any():
+        wanted = f"numbers of shape (draws, subjects) = {shape}; it gave shape {result.shape}, or NaN"
+        raise InputError(f"`log_survival` of the custom model '{model.name}' must return {wanted}.")
+    return result

@@ -1,0 +1,228 @@
+"""The log-normal accelerated-failure-time family: log T = intercept + x·beta + sigma·Z.
+
+Times are in units of the horizon throughout, so that the fits and the default priors are free of the time unit.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.cohort.endpoint_data import EventTime, Gap
+from bayes_pwr.pairs.curves import SurvivalCurves
+from bayes_pwr.working_models import newton
+from bayes_pwr.working_models.base import Fit, Parameters, WorkingModel
+from bayes_pwr.working_models.families.normal_scores import log_normal_mass
+from bayes_pwr.working_models.graph import DEFAULT_SD, Regression, Shapes, coefficients, normal
+from bayes_pwr.working_models.prior import Prior
+from bayes_pwr.working_models.training import Training
+
+TREATMENT_ARM, CONTROL_ARM = 0.5, -0.5
+# Each is a mean and an SD. The median lies past the horizon, as most subjects of most trials are event-free there.
+DEFAULT_LOG_MEDIAN = (1.0, DEFAULT_SD)
+DEFAULT_LOG_SIGMA = (0.0, 0.75)
+# A fitted sigma below this is on its way to 0: the model passes through every event time.
+VANISHING_SIGMA = 1e-5
+# Added to a log median, this leaves no chance of an event at any time that a trial can have.
+NEVER = 1e4
+_AS_GOOD_AS_ZERO = 1e-30
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogNormal(WorkingModel):
+    """Log-normal accelerated failure time.
+
+    `time_ratio` is the treatment's times over the control's, so above 1 means later events. `median_survival` is
+    the control arm's, at average covariates. `sigma` is the SD of log time.
+    """
+
+    name: ClassVar[str] = "lognormal"
+    effect: ClassVar[str] = "time_ratio"
+
+    time_ratio: Prior | None = None
+    median_survival: Prior | None = None
+    sigma: Prior | None = None
+
+    def curves(self, fit: Fit, gap: Gap) -> SurvivalCurves:
+        return SurvivalCurves(gap.start, gap.end, gap.x, gap.shift, partial(_log_survival, fit), fit.n_draws)
+
+    def maximise(self, training: Training) -> Fit:
+        log_time, event = _outcomes(training)
+        n_columns = training.x.shape[1]
+        if not event.any():
+            no_events = {"intercept": np.array([np.inf]), "beta": np.zeros((1, n_columns)), "sigma": np.ones(1)}
+            return Fit(self, training, no_events, limiting=True)
+
+        design, weight, in_window = training.x_with_intercept, training.weights, training.history.in_window
+        objective = partial(_objective, design[~in_window], log_time[~in_window], event[~in_window], weight[~in_window])
+        if in_window.any():
+            ends = np.array([_log_window_start(training), log_time])[:, in_window]
+            objective = partial(_with_windows, objective, design[in_window], ends, weight[in_window])
+        point, limiting = newton.maximise(objective, np.append(np.zeros(1 + n_columns), 1.0))
+        sigma = 1 / point[-1]
+        intercept, beta = point[0] * sigma, point[1:-1] * sigma
+        parameters = {"intercept": np.array([intercept]), "beta": beta[None, :], "sigma": np.array([sigma])}
+
+        for arm in (TREATMENT_ARM, CONTROL_ARM):
+            in_arm = training.x[:, 0] == arm
+            if in_arm.any() and not event[in_arm].any():
+                # Newton stops once this arm's curve is flat over its follow-up, but it must stay flat to the horizon.
+                # These two steps add up in this arm and cancel in the other.
+                parameters["intercept"] += NEVER / 2
+                parameters["beta"][:, 0] += NEVER * arm
+                limiting = True
+        return Fit(self, training, parameters, limiting=bool(limiting or sigma < VANISHING_SIGMA))
+
+    def graph(self, training: Training) -> Regression:
+        log_time, event = _outcomes(training)
+        if self.median_survival is None:
+            # Midway between the arms, so that the default favours neither.
+            median_arm = 0.0
+            median_mean, median_sd = DEFAULT_LOG_MEDIAN
+            median_words = f"Normal({median_mean:g}, {median_sd:g}) on the log, in horizons, midway between the arms"
+        else:
+            median_arm = CONTROL_ARM
+            median_mean, median_sd = self.median_survival.normal(on_log=True)
+            median_mean -= np.log(training.horizon)
+            median_words = self.median_survival.describe(on_log=True)
+        if self.sigma is None:
+            sigma_mean, sigma_sd = DEFAULT_LOG_SIGMA
+            sigma_words = f"Normal({sigma_mean:g}, {sigma_sd:g}) on the log"
+        else:
+            sigma_mean, sigma_sd = self.sigma.normal(on_log=True)
+            sigma_words = self.sigma.describe(on_log=True)
+
+        # An exponential curve's median, with half an event added so that it is finite without events.
+        crude_log_median = np.log(np.log(2) * np.exp(log_time).sum() / (event.sum() + 0.5))
+        subjects = {"centred_log_time": log_time - crude_log_median, "event": event.astype(float)}
+        subjects |= {"share": training.weights} if training.is_weighted else {}
+        if training.history.in_window.any():
+            in_window = training.history.in_window
+            # Elsewhere any earlier time keeps the unused term finite.
+            start = np.where(in_window, _log_window_start(training), log_time - 1)
+            subjects |= {"in_window": 1.0 * in_window, "centred_log_start": start - crude_log_median}
+        fixed = {
+            "median_arm": median_arm,
+            "median_mean": median_mean - crude_log_median,
+            "median_sd": median_sd,
+            "sigma_mean": sigma_mean,
+            "sigma_sd": sigma_sd,
+        }
+
+        def parameters(draws: Parameters) -> Parameters:
+            beta = draws["beta"]
+            intercept = crude_log_median + draws["centred_log_median"] - median_arm * beta[:, 0]
+            return {"intercept": intercept, "beta": beta, "sigma": np.exp(draws["log_sigma"])}
+
+        priors = {"median survival": median_words, "sigma": sigma_words}
+        return Regression(self, training, _declare, subjects, fixed, priors, parameters)
+
+    def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
+        _, event = _outcomes(fit.training)
+        time = fit.training.positive_time[rows]
+        z = _residual(fit, fit.training.x[rows], time)
+        log_density = -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * fit.parameters["sigma"][:, None] * time)
+        exact, in_window = np.where(event[rows], log_density, special.log_ndtr(-z)), fit.training.history.in_window
+        if not in_window.any():
+            return exact
+        start = fit.training.horizon * np.exp(_log_window_start(fit.training)[rows])
+        z_start = np.where(in_window[rows], _residual(fit, fit.training.x[rows], start), z - 1)
+        return np.where(in_window[rows], log_normal_mass((z + z_start) / 2, (z - z_start) / 2), exact)
+
+    def reported(self, fit: Fit) -> dict[str, Floats]:
+        control_log_median = fit.parameters["intercept"] + CONTROL_ARM * fit.parameters["beta"][:, 0]
+        return {
+            **fit.coefficients(),
+            "log median survival": control_log_median + np.log(fit.training.horizon),
+            "sigma": fit.parameters["sigma"],
+        }
+
+
+def _outcomes(training: Training) -> tuple[Floats, np.ndarray]:
+    """Each subject's log time, and whether it is an event's."""
+    assert isinstance(training.history, EventTime)
+    return np.log(training.positive_time / training.horizon), training.history.event
+
+
+def _log_window_start(training: Training) -> Floats:
+    """A window that opens at time 0 gets a time so early that no event comes before it."""
+    return np.log(np.maximum(training.history.window_start / training.horizon, _AS_GOOD_AS_ZERO))
+
+
+def _residual(fit: Fit, x: Floats, time: Floats) -> Floats:
+    """The Z that would give each time, (draws, subjects)."""
+    log_median = fit.parameters["intercept"][:, None] + fit.linear(x)
+    return (np.log(time / fit.training.horizon) - log_median) / fit.parameters["sigma"][:, None]
+
+
+def _log_survival(fit: Fit, x: Floats, time: Floats) -> Floats:
+    return special.log_ndtr(-_residual(fit, x, time))
+
+
+def _objective(
+    design: Floats, log_time: Floats, event: np.ndarray, weight: Floats, point: Floats
+) -> tuple[float, Floats, Floats]:
+    """The log-likelihood, its gradient and minus its Hessian.
+
+    `point` holds the intercept and beta over sigma, then 1/sigma. In these the log-likelihood is concave.
+    """
+    scaled_coefficients, inverse_sigma = point[:-1], point[-1]
+    if inverse_sigma <= 0:
+        return -np.inf, np.zeros(len(point)), np.eye(len(point))
+    z = inverse_sigma * log_time - design @ scaled_coefficients
+    log_likelihood = (weight * np.where(event, np.log(inverse_sigma) - z**2 / 2, special.log_ndtr(-z))).sum()
+
+    # The normal's density over its upper tail. Through erfcx it holds where both would underflow.
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+    # Minus the first and second derivatives in z. The second lies in [0, 1], but for round-off in the far tail.
+    slope = weight * np.where(event, z, hazard)
+    curvature = weight * np.where(event, 1.0, np.clip(hazard * (hazard - z), 0, 1))
+
+    n_events = weight @ event
+    gradient = np.append(design.T @ slope, n_events / inverse_sigma - slope @ log_time)
+    information = newton.bordered(
+        newton.weighted_square(design, curvature),
+        -design.T @ (curvature * log_time),
+        n_events / inverse_sigma**2 + curvature @ log_time**2,
+    )
+    return log_likelihood, gradient, information
+
+
+def _with_windows(
+    of_the_rest: newton.Objective, design: Floats, log_ends: Floats, weight: Floats, point: Floats
+) -> tuple[float, Floats, Floats]:
+    """Adds the events that lie between two times, whose logs are (2, events). Each has the chance Φ(z₁) − Φ(z₀)."""
+    value, gradient, information = of_the_rest(point)
+    if point[-1] <= 0:
+        return value, gradient, information
+    z_slopes = [np.column_stack([-design, log_time]) for log_time in log_ends]
+    z_start, z_end = (slopes @ point for slopes in z_slopes)
+    log_chance = log_normal_mass((z_end + z_start) / 2, (z_end - z_start) / 2)
+    score = np.zeros(z_slopes[0].shape)
+    for sign, z, slopes in zip((-1, 1), (z_start, z_end), z_slopes, strict=True):
+        density = sign * np.exp(-(z**2 + np.log(2 * np.pi)) / 2 - log_chance)
+        score += density[:, None] * slopes
+        information = information + newton.weighted_square(slopes, weight * density * z)
+    information = information + newton.weighted_square(score, weight)
+    return value + float(weight @ log_chance), gradient + weight @ score, information
+
+
+def _declare(pm: Any, data: Any, shapes: Shapes) -> Any:
+    beta, linear = coefficients(pm, data, shapes)
+    centred_log_median = normal(pm, "centred_log_median", data["median_mean"], data["median_sd"])
+    log_sigma = normal(pm, "log_sigma", data["sigma_mean"], data["sigma_sd"])
+    intercept = centred_log_median - data["median_arm"] * beta[0]
+    z = (data["centred_log_time"] - intercept - linear) / pm.math.exp(log_sigma)
+    log_density = -log_sigma - z**2 / 2
+    # PyMC's normal log CDF goes through erfcx, so it and its gradient hold in the far tail.
+    log_survival = pm.logcdf(pm.Normal.dist(), -z)
+    each = data["event"] * log_density + (1 - data["event"]) * log_survival
+    if "in_window" in data:
+        z_start = (data["centred_log_start"] - intercept - linear) / pm.math.exp(log_sigma)
+        at_start = pm.logcdf(pm.Normal.dist(), -z_start)
+        log_chance = at_start + pm.math.log(1 - pm.math.exp(log_survival - at_start) + 1e-300)
+        each += data["in_window"] * (log_chance - log_density)
+    return pm.math.sum(data["share"] * each if "share" in data else each)

@@ -1,0 +1,94 @@
+"""The built-in families by name, and which model each endpoint gets."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.errors import InputError, quoted, suggestion
+from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.families.cox import Cox
+from bayes_pwr.working_models.families.flexible import Flexible
+from bayes_pwr.working_models.families.logit import CumulativeLogit, Logistic
+from bayes_pwr.working_models.families.lognormal import LogNormal
+from bayes_pwr.working_models.families.negative_binomial import NegativeBinomial
+from bayes_pwr.working_models.families.normal import Normal
+from bayes_pwr.working_models.families.piecewise import Piecewise
+from bayes_pwr.working_models.families.weibull import Weibull
+from bayes_pwr.working_models.prior import Prior
+
+# The first family that suits a kind of layer is its default.
+FAMILIES: dict[str, WorkingModel] = {
+    "weibull": Weibull(),
+    "piecewise": Piecewise(),
+    "cox": Cox(),
+    "lognormal": LogNormal(),
+    "logistic": Logistic(),
+    "cumulative_logit": CumulativeLogit(),
+    "normal": Normal(),
+    "student_t": Normal(df=4),
+    "negative_binomial": NegativeBinomial(),
+    "flexible": Flexible(),
+}
+
+Models = WorkingModel | Mapping[str, WorkingModel] | None
+
+
+def default_model(kind: str, by_ratio: bool = False) -> WorkingModel:
+    """A score that is compared by ratio is positive and usually skewed, which a normal model's draws are not."""
+    if by_ratio and kind == "continuous":
+        return FAMILIES["flexible"].for_kind(kind)
+    return next(model for model in FAMILIES.values() if kind in model.kinds)
+
+
+def with_priors_of(model: WorkingModel, family: WorkingModel) -> WorkingModel:
+    """`family` with those of the model's priors that mean the same in it."""
+    family = family.for_kind(model.kinds[0])
+    priors: dict[str, Any] = {name: prior for name, prior in model.priors.items() if name in family.priors}
+    if family.effect == model.effect and not family.by_arm:
+        priors["covariate_effects"] = model.covariate_effects
+    return replace(family, **priors)
+
+
+def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = ()) -> tuple[WorkingModel, ...]:
+    """One model serves every layer of its kind; a mapping goes by layer name. The rest get the default."""
+    by_ratio = {layer.name: layer.ratio > 1 for layer in cohort.layers}
+    models = list(defaults or (default_model(history.kind, by_ratio[history.name]) for history in cohort.histories))
+    if isinstance(model, WorkingModel):
+        suited = [history.name for history in cohort.histories if history.kind in model.kinds]
+        if not suited:
+            raise InputError(f"The {model.name} model is for {quoted(model.kinds)} layers, and this trial has none.")
+        model = dict.fromkeys(suited, model)
+    for own in model.values() if isinstance(model, Mapping) else [model]:
+        if type(own).__module__.startswith("pymc."):
+            remedy = "Give a built-in model such as Weibull(), or a CustomModel with a function that builds yours."
+            raise InputError(f"A PyMC {type(own).__name__} is no working model, which must also predict. {remedy}")
+    if model is not None and not isinstance(model, Mapping):
+        raise InputError(f"`model` must be a working model such as Weibull(), or a mapping of them, not {model!r}.")
+    endpoints = {layer.name: layer.endpoint for layer in cohort.layers}
+    chosen: dict[int, WorkingModel] = {}
+    for name, own in (model or {}).items():
+        if name not in endpoints:
+            raise InputError(f"There is no layer '{name}' to give a model to. {suggestion(name, endpoints)}")
+        endpoint = endpoints[name]
+        kind = cohort.histories[endpoint].kind
+        if not isinstance(own, WorkingModel) or kind not in own.kinds:
+            suitable = [family for family, candidate in FAMILIES.items() if kind in candidate.kinds]
+            given = own.name if isinstance(own, WorkingModel) else repr(own)
+            problem = f"Layer '{name}' is a {kind} layer and cannot take {given}"
+            raise InputError(f"{problem}. Its models are {quoted(suitable)}.")
+        own = own.for_kind(kind)
+        if chosen.setdefault(endpoint, own) != own:
+            first = cohort.histories[endpoint].name
+            raise InputError(f"Layers '{first}' and '{name}' compare one outcome and must share its model.")
+        models[endpoint] = own
+    for name, own in (model or {}).items():
+        shared = [models[endpoints[other]] for other, same in (model or {}).items() if same == own]
+        if unused := sorted(_stated(own).difference(*map(_stated, shared))):
+            raise InputError(f"The model of layer '{name}' has a prior on {quoted(unused)}, which suits no layer.")
+    return tuple(models)
+
+
+def _stated(model: WorkingModel) -> set[str]:
+    stated = {name for name, value in vars(model).items() if isinstance(value, Prior)}
+    return stated | set(model.covariate_effects)

@@ -1,0 +1,1 @@
+"""Compiling and sampling a working model. PyMC and nutpie are imported here only."""

@@ -1,0 +1,117 @@
+"""NUTS through nutpie."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayes_pwr import limits
+from bayes_pwr.arrays import single_precision
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.errors import InputError, require_whole
+from bayes_pwr.running import cores
+from bayes_pwr.working_models.base import Fit, Parameters
+from bayes_pwr.working_models.graph import Graph, Packed
+from bayes_pwr.working_models.sampling import compat
+from bayes_pwr.working_models.sampling.program import Program, program_of
+
+# After a divergence the fit is run again with smaller steps.
+_TARGET_ACCEPTANCE = (0.85, 0.99)
+# ArviZ's name for each, and nutpie's.
+_STATISTICS = {
+    "diverging": "diverging", "energy": "energy", "energy_error": "energy_error", "lp": "logp", "n_steps": "n_steps",
+    "tree_depth": "depth", "reached_max_treedepth": "maxdepth_reached", "step_size": "step_size",
+    "acceptance_rate": "mean_tree_accept",
+}  # fmt: skip
+# The variables' draws and the sampler's statistics, by all that they depend on.
+Runs = dict[object, tuple[Parameters, Parameters]]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    draws: int = 1000
+    chains: int = 4
+    tune: int = 500
+
+    def __post_init__(self) -> None:
+        require_whole("draws", self.draws, 20)
+        require_whole("chains", self.chains, 2, 64)
+        require_whole("tune", self.tune, 20, limits.DRAWS)
+        limits.require_within("draws over all chains", self.total, limits.DRAWS, "Ask for fewer.")
+
+    @property
+    def total(self) -> int:
+        return self.draws * self.chains
+
+    def require_room(self, cohort: Cohort) -> None:
+        cells = self.total * cohort.n_reported_strata * len(cohort.layers)
+        limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
+
+
+def sample_posterior(
+    graph: Graph, sampling: Sampling, seed: int, workers: int | None, runs: Runs | None = None, thinning: int = 1
+) -> Fit:
+    """The fit, with chains one after another along the draw axis. `runs` remembers what has been sampled."""
+    key = None
+    if isinstance(graph, Packed):
+        digests = (hashlib.sha256(single_precision(part).tobytes()).digest() for part in graph.packed().values())
+        key = graph.key, *digests, sampling, seed, thinning
+    runs = {} if runs is None or key is None else runs
+    if key not in runs:
+        runs[key] = _sample(graph, sampling, seed, workers, thinning)
+    draws, statistics = runs[key]
+    return replace(graph.fit(dict(draws)), sampler=statistics)
+
+
+def _sample(
+    graph: Graph, sampling: Sampling, seed: int, workers: int | None, thinning: int
+) -> tuple[Parameters, Parameters]:
+    program = program_of(graph)
+    arguments = vars(sampling) | {"draws": sampling.draws * thinning}
+    for target in _TARGET_ACCEPTANCE:
+        try:
+            draws, of_sampler = _run(program, arguments, seed, workers, target)
+        except RuntimeError as error:
+            problem = f"Layer '{graph.training.history.name}': the {graph.model.name} model could not be sampled"
+            raise InputError(f"{problem} ({error}). Check its priors, or use fewer covariates.") from error
+        if not of_sampler["diverging"].any():
+            break
+    flat = {name: values[:, ::thinning].reshape(sampling.total, *values.shape[2:]) for name, values in draws.items()}
+    statistics: dict[str, Any] = {name: values[:, ::thinning] for name, values in of_sampler.items()}
+    # Thinning must not hide a divergence.
+    statistics["diverging"] = of_sampler["diverging"].reshape(sampling.chains, -1, thinning).any(axis=2)
+    return flat, statistics
+
+
+def _run(
+    program: Program, sampling: dict[str, int], seed: int, workers: int | None, target: float
+) -> tuple[Parameters, Parameters]:
+    """The variables and the sampler's statistics, (chains, draws, ...)."""
+    with threadpool_limits(1):
+        # nutpie's own conversion to ArviZ takes longer than a small fit.
+        options = {"cores": min(cores(workers), sampling["chains"]), "progress_bar": False, "return_raw_trace": True}
+        trace = compat.nutpie().sample(program.model, **sampling, seed=seed, target_accept=target, **options)
+    variables, statistics = trace.get_arrow_trace()
+    # nutpie answers Ctrl-C by returning the draws so far.
+    if [chain.num_rows for chain in variables] != [sampling["tune"] + sampling["draws"]] * sampling["chains"]:
+        raise KeyboardInterrupt
+
+    def read(chains: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+        import pyarrow
+
+        columns = (pyarrow.array(chain.column(name))[sampling["tune"] :] for chain in chains)
+        flat = [(column.flatten() if hasattr(column, "flatten") else column).to_numpy(False) for column in columns]
+        return np.reshape(flat, (sampling["chains"], sampling["draws"], *shape))
+
+    draws = {name: read(variables, name, program.model.shapes[name]) for name in program.names}
+    return draws, {ours: read(statistics, theirs) for ours, theirs in _STATISTICS.items()}
+
+
+def sample_prior(graph: Graph, draws: int, seed: int) -> Fit:
+    pm = compat.pymc()
+    model = graph.build(pm)
+    variables = [*model.free_RVs, *model.deterministics]
+    values = pm.draw(variables, draws=draws, random_seed=seed, mode="FAST_COMPILE")
+    return graph.fit({variable.name: value for variable, value in zip(variables, values, strict=True)})

@@ -1,0 +1,157 @@
+"""The subjects and columns that one endpoint's working model is fitted on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import takewhile
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from bayes_pwr.arrays import Bools, Floats, Ints
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.endpoint_data import EventTime, History, Measurement, RecurrentEvents
+from bayes_pwr.errors import InputError
+from bayes_pwr.working_models.episodes import Episodes
+from bayes_pwr.working_models.ranks import Ranks
+
+FIT_ON = ("all", "reached")
+H = TypeVar("H", bound=History)
+
+
+@dataclass(frozen=True)
+class Training(Generic[H]):
+    history: H  # of these rows and columns alone
+    x: Floats  # (subjects, columns)
+    rows: Ints
+    columns: list[int]
+    dropped: tuple[str, ...]  # the columns that these subjects cannot estimate
+    horizon: float
+    widened: bool  # nobody in an arm reached this layer, so everybody was used
+    zero_time: float  # where an event at time 0 enters a parametric fit
+    # Under `history`. Its terms follow `columns` in `x`, where they are 0, as before any event.
+    split: Episodes | None = None
+    terms: Mapping[int, Floats] = field(default_factory=dict)  # by the endpoint that they are of, as in `Source`
+    scores: tuple[int, ...] = ()  # the endpoints whose latest scores are the last terms
+    # Of one visit. A subject with drawn terms has several rows, whose shares sum to 1.
+    shares: Floats | None = None
+    ranks: Ranks | None = None
+    discounts: Floats | None = None  # each row's, if some are external controls
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.shares is not None or self.discounts is not None
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether some subjects come in copies, with drawn histories."""
+        shares = self.shares if self.split is None else self.split.share
+        return shares is not None and bool((shares < 1).any())
+
+    @property
+    def weights(self) -> Floats:
+        """The power of each row's likelihood."""
+        shares = np.ones(len(self.x)) if self.shares is None else self.shares
+        return shares if self.discounts is None else shares * self.discounts
+
+    @cached_property
+    def episodes(self) -> Episodes:
+        """Of a time or a count."""
+        history, n = self.history, len(self.x)
+        if self.split is not None:
+            return self.split
+        if isinstance(history, EventTime):
+            whole = Episodes.whole(self.x, self.positive_time, history.event, self.weights)
+            return whole.with_windows(np.where(history.in_window, history.window_start, np.inf))
+        assert isinstance(history, RecurrentEvents)
+        if history.times is None:
+            return Episodes.whole(self.x, history.exposure, history.value, self.weights)
+        return Episodes.split(self.x, np.arange(n), history.times, history.exposure, self.weights)
+
+    def up_to_horizon(self) -> "Training":
+        """With a time layer's follow-up cut at the horizon, or at the last assessment by then."""
+        history = self.history
+        # A window that spans the horizon cannot be cut there, and so nobody's follow-up can without bias.
+        if not isinstance(history, EventTime) or history.undated.any():
+            return self
+        end = self.horizon if history.schedule is None else float(history.schedule.last_by(np.array(self.horizon)))
+        if end == 0:
+            # No assessment comes by the horizon, so no event can be drawn, and any fit will do.
+            return self
+        value, event = np.minimum(history.value, end), history.event_time <= end
+        return replace(self, history=replace(history, value=value, event=event))
+
+    @property
+    def positive_time(self) -> Floats:
+        return np.where(self.history.value > 0, self.history.value, self.zero_time)
+
+    @property
+    def x_with_intercept(self) -> Floats:
+        return np.column_stack([np.ones(len(self.x)), self.x])
+
+
+def require_history_settings(fit_on: str, history: bool) -> None:
+    if not isinstance(history, bool):
+        raise InputError(f"`history` must be true or false, not {history!r}.")
+    if history and fit_on != "all":
+        raise InputError("With `history`, every layer is fitted on everybody. Leave `fit_on` out.")
+
+
+def reached(cohort: Cohort, endpoint: int) -> Bools:
+    """Subjects with no observed event in a higher layer, by its horizon."""
+    eligible = np.ones(len(cohort), dtype=bool)
+    for rule in takewhile(lambda rule: rule.endpoint != endpoint, cohort.layers):
+        higher = cohort.histories[rule.endpoint]
+        # A count's own first event is no reason to leave its events out.
+        if isinstance(higher, EventTime) and higher.partner != endpoint:
+            eligible &= ~higher.has_event_by(rule.horizon)
+    return eligible
+
+
+def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bool = False) -> Training:
+    history = cohort.histories[endpoint].up_to(cohort.horizon if with_history else cohort.horizon_of(endpoint))
+    history = history.for_fitting()
+    arms = {" in the treatment arm": cohort.treated, " in the control arm": ~cohort.treated}
+    used, narrow = history.informative, history.informative & reached(cohort, endpoint)
+    restricted, widened = endpoint > 0 and fit_on == "reached", False
+    if endpoint > 0 and isinstance(history, Measurement) and not with_history:
+        # A score has no other `fit_on` to turn to, as when everybody in an arm has recovered.
+        restricted = all(narrow[members].any() for members in arms.values())
+        widened = not restricted
+    used = narrow if restricted else used
+    for whom, members in {"": used, **arms}.items():
+        if not used[members].any():
+            among, remedy = (" who reached it", 'Set fit_on = "all"') if restricted else ("", "Remove the layer")
+            problem = f"is missing for everybody{whom}{among}, so no working model can be fitted to it"
+            raise InputError(f"Layer '{history.name}' {problem}. {remedy}, or use the classical method.")
+    rows = np.flatnonzero(used)
+    x = history.covariates.matrix(cohort.treated)[rows]
+    kept = estimable(x)
+    positive = history.value[history.value > 0]
+    return Training(
+        history=replace(history, covariates=history.covariates.only(kept)).take(rows),
+        x=x[:, kept],
+        rows=rows,
+        columns=kept,
+        dropped=tuple(name for column, name in enumerate(history.covariates.names) if column not in kept),
+        horizon=cohort.horizon,
+        widened=widened,
+        zero_time=min(positive.min() / 2, cohort.horizon) if len(positive) else cohort.horizon / 2,
+        discounts=discounts_of(cohort, rows),
+    )
+
+
+def discounts_of(cohort: Cohort, rows: Ints) -> Floats | None:
+    return None if cohort.weighing.discounts is None else cohort.counts[rows]
+
+
+def estimable(x: Floats) -> list[int]:
+    """The columns that are neither constant nor a combination of earlier ones."""
+    kept = list(range(x.shape[1]))
+    centred = x - x.mean(axis=0)
+    while True:
+        new_part = np.abs(np.diag(np.linalg.qr(centred[:, kept], mode="r")))
+        redundant = np.flatnonzero(new_part < 1e-6 * np.sqrt(len(x)))
+        if not len(redundant):
+            return kept[: len(new_part)]
+        del kept[redundant[0]]
