@@ -107,10 +107,10 @@ def compare(
     Further keywords go to `fit`. The classical interval is the U-statistic one, and Cox has no `history`.
     Subgroups are left out.
     """
-    histories = cohort_of(trial).histories
+    endpoint_data = cohort_of(trial).endpoint_data
     trial = trial.replace(subgroups=()) if trial.alone.subgroups else trial
-    named = dict(zip((one.name for one in histories), assign(trial.cohort, model), strict=True))
-    cox = named | {one.name: Cox() for one in histories if one.kind in Cox.kinds}
+    named = dict(zip((one.name for one in endpoint_data), assign(trial.cohort, model), strict=True))
+    cox = named | {one.name: Cox() for one in endpoint_data if one.kind in Cox.kinds}
     common = {"model": named, "fit_on": fit_on, "history": history, "bootstrap": bootstrap}
     common |= {"level": level, "seed": seed, "workers": workers, "progress": progress}
     own_options: dict[str, dict[str, Any]] = {"bayes": posterior_options, "classical": {"bootstrap": 0}}

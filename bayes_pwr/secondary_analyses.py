@@ -90,7 +90,7 @@ def _analysed(subgroup: Cohort, analyse: Callable[[Cohort, int], LogRatio], key:
     found = analyse(subgroup, key)
     warnings, paired = list(found.warnings), subgroup.sizes[subgroup.pooling > 0]
     warnings += [one for one in Remarks.of(remarks_on(subgroup, ())).cautions if one.code == "extrapolation"]
-    in_small_strata = 0 if subgroup.weighing.matched else paired[paired.min(axis=1) < FEW_SUBJECTS].sum()
+    in_small_strata = 0 if subgroup.sampling_design.matched else paired[paired.min(axis=1) < FEW_SUBJECTS].sum()
     if paired.sum(axis=0).min() < FEW_SUBJECTS or in_small_strata > paired.sum() / 2:
         where = "an arm of most of its strata" if paired.sum(axis=0).min() >= FEW_SUBJECTS else "an arm"
         effect = "so its interval is too narrow, and the interaction test too eager"
@@ -103,7 +103,7 @@ def _analysed(subgroup: Cohort, analyse: Callable[[Cohort, int], LogRatio], key:
 
 
 def _notes(trial: Trial) -> Iterator[str]:
-    if trial.cohort.weighing.adjust is not None:
+    if trial.cohort.sampling_design.adjust is not None:
         yield "Subgroups are not adjusted."
-    if trial.cohort.weighing.cluster is not None:
+    if trial.cohort.sampling_design.cluster is not None:
         yield "The interaction test takes subgroups to be independent, which is cautious if they share clusters."

@@ -21,9 +21,9 @@ from scipy.special import ndtr, ndtri
 import bayes_pwr as bp
 from bayes_pwr.arrays import Floats
 from bayes_pwr.monitoring.forecast import Forecast, Target, forecasts
-from bayes_pwr.monitoring.future_follow_up import Outlook
+from bayes_pwr.monitoring.future_follow_up import FutureFollowUp
 from bayes_pwr.monitoring.pilots import pilot
-from bayes_pwr.monitoring.projected_trials import Found, newcomers_by_cell
+from bayes_pwr.monitoring.projected_trials import FinalEstimate, newcomers_by_cell
 from bayes_pwr.monitoring.setting import Setting
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.plans.design_file import read_design
@@ -117,7 +117,7 @@ class FromThePrior:
         multiples = np.linspace(-2, 3, 6)
         return cls(design, multiples, np.log([design.population_win_ratio(multiple) for multiple in multiples]))
 
-    def look(self, rng: np.random.Generator, pilots: int) -> tuple[Run, Analysis, Outlook, list[Forecast]]:
+    def look(self, rng: np.random.Generator, pilots: int) -> tuple[Run, Analysis, FutureFollowUp, list[Forecast]]:
         """As `interim` makes it, but for its checks: with the dates alone to say who is lost."""
         multiple = np.interp(rng.normal(np.log(MEDIAN), LOG_SD), self.logs, self.multiples)
         trial, seed = self.design.generate(rng, multiple * self.design.effects[:, 0])[0], int(rng.integers(2**31))
@@ -126,10 +126,10 @@ class FromThePrior:
             assign(trial.cohort, None), "all", "conditional", PRIOR, RULE, STUDY_SAMPLING, seed, 1, False
         )
         so_far = trial.replace(cutoff=float(np.sort(trial.calendar.entry)[ENROLLED - 1]))
-        outlook = Setting(self.design.n, self.design.min_follow_up).outlook(so_far)
+        future = Setting(self.design.n, self.design.min_follow_up).future(so_far)
         analysis = replace(Analysis.fit(so_far.cohort, replace(settings, seed=seed + 1)), rerun=True)
-        found = forecasts(analysis, analysis.weigh(), outlook, [0, self.design.n - ENROLLED], None, pilots)
-        return Run(self.design, trial, settings), analysis, outlook, found
+        found = forecasts(analysis, analysis.weigh(), future, [0, self.design.n - ENROLLED], None, pilots)
+        return Run(self.design, trial, settings), analysis, future, found
 
     def predicted_and_met(self, rng: np.random.Generator) -> Floats:
         trial, _, _, found = self.look(rng, pilots=2)
@@ -138,14 +138,15 @@ class FromThePrior:
 
     def approximate_and_full(self, rng: np.random.Generator) -> Floats:
         """(sizes, finished trials, 3): the chance that each is given, its full verdict, and the ratio of the SDs."""
-        _, analysis, outlook, found = self.look(rng, pilots=20)
+        _, analysis, future, found = self.look(rng, pilots=20)
         rows, draws = [], analysis.weigh().resample() % STUDY_SAMPLING.total
         for new, forecast in zip((0, self.design.n - ENROLLED), found, strict=True):
             for draw in rng.choice(draws, FINISHED):
-                one = pilot(analysis, outlook, newcomers_by_cell(analysis.cohort, new, None), draw, rng)
+                one = pilot(analysis, future, newcomers_by_cell(analysis.cohort, new, None), draw, rng)
                 settings = replace(analysis.settings, seed=int(rng.integers(2**31)))
                 final = replace(Analysis.fit(one.cohort, settings), rerun=True).weigh()
-                chance = forecast.chances_in(Found(np.array([one.estimate]), np.array([one.variance])), TARGET)[0, 0]
+                final = FinalEstimate(np.array([one.estimate]), np.array([one.variance]))
+                chance = forecast.chances_in(final, TARGET)[0, 0]
                 met = final.probability_above(RULE.above).probability > RULE.probability
                 rows.append([chance, met, forecast.final_log_sd / finite_sd(final.log_ratio)])
         return np.reshape(rows, (2, FINISHED, 3))

@@ -12,9 +12,10 @@ def literal_win_ratio(trial: bp.Trial) -> float:
     """For Weibull time layers with no tied times. The grid holds every observed time, so no curve has a kink
     or a jump inside a step."""
     data = trial.cohort
-    fits = IndependentModels(assign(data, None), "all").fit(data, range(len(data.histories)), maximum_likelihood).fits
+    every_endpoint = range(len(data.endpoint_data))
+    fits = IndependentModels(assign(data, None), "all").fit(data, every_endpoint, maximum_likelihood).fits
     reach, totals = np.ones(tuple(data.sizes[0])), np.zeros(2)
-    for history, status, fit in zip(data.histories, data.status, fits.values(), strict=True):
+    for history, status, fit in zip(data.endpoint_data, data.status, fits.values(), strict=True):
         unknown = np.isnan(status.known)
         start = np.where(unknown, np.maximum(status.seen_until, 0), data.end)
         times = np.r_[

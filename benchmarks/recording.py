@@ -128,7 +128,7 @@ def resampling_error(generator: ManyVisitsTrial, rng: np.random.Generator) -> Fl
     """
     cohort = generator.generate(rng)[0].cohort
     (walker,) = at_the_mode(cohort, bp.Flexible(), False, int(rng.integers(2**31))).walkers(cohort)
-    layer, draws, logs, unevenness = cohort.histories[0], np.zeros(COMPLETIONS, dtype=int), [], []
+    layer, draws, logs, unevenness = cohort.endpoint_data[0], np.zeros(COMPLETIONS, dtype=int), [], []
     for effort in (Effort(), Effort(most_tries=5000, fewest_guided=200, unevenness=np.inf)):
         walks = walker.run(draws, rng, effort=effort)
         outcomes = np.tile(cohort.status[0].known, (COMPLETIONS, 1))

@@ -92,7 +92,7 @@ def test_a_found_schedule_is_a_note_and_an_empty_list_turns_it_off():
     trial = trial_of(frame, [progression()], horizon=12, time_unit="months")
     assert any("recorded at 4 months, 8 months, 12 months" in note for note in trial.notes) and not trial.warnings
     exact = trial.replace(layers=[progression(assessed_at=[])])
-    assert not exact.notes and exact.cohort.histories[0].schedule is None
+    assert not exact.notes and exact.cohort.endpoint_data[0].schedule is None
     assert bp.classical(trial).win_ratio == bp.classical(exact).win_ratio
     ratios = [
         bp.plugin(trial.replace(layers=[progression(assessed_at=at)]), bootstrap=0) for at in (None, 4, [0, 4, 8, 12])
@@ -115,7 +115,7 @@ def test_scattered_visits_without_a_schedule_are_a_warning():
 def test_actual_days_count_as_the_nearest_assessment():
     rows = [(1, 4.6, 1, 0), (1, 12.4, 1, 7.7), (1, 5.5, 1, 3.9), (0, 3.5, 1, 0), (0, 11.6, 0, nan), (0, 12.2, 1, 4.1)]
     trial = one_layer(rows, assessed_at=[4, 8, 12], last_event_free="last_free")
-    history, back = trial.cohort.histories[0], np.argsort(trial.order)
+    history, back = trial.cohort.endpoint_data[0], np.argsort(trial.order)
     assert history.value[back].tolist() == [4, 12, 8, 4, 12, 12]
     assert history.undated[back].tolist() == [False] * 5 + [True]
     # Treated 4, 12 and 8 against 4, none and one in (4, 12]. Only an event at 4 is surely before that last.
@@ -421,7 +421,7 @@ def test_a_subject_who_awaits_their_next_assessment_is_not_lost():
     frame["entry"] = [12.5, 8, 0, 0, 0, 0]
     trial = trial_of(frame, [progression(assessed_at=4)], horizon=12, entry="entry", cutoff=20)
     # The first is 3.5 months past their last visit. The second missed one 4 months ago.
-    assert Setting(10).outlook(trial).lost[np.argsort(trial.order), 0].tolist() == [False, True] + [False] * 4
+    assert Setting(10).future(trial).lost[np.argsort(trial.order), 0].tolist() == [False, True] + [False] * 4
 
 
 if __name__ == "__main__":

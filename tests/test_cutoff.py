@@ -53,7 +53,7 @@ def records(trial):
     order = np.argsort(trial.subject_ids.astype(int))
     cohort = trial.cohort.take(order)
     return [np.column_stack([status.known, status.seen_until]) for status in cohort.status] + [
-        cohort.histories[3].series
+        cohort.endpoint_data[3].series
     ]
 
 
@@ -123,14 +123,14 @@ def test_seeing_everything_shows_the_drawn_outcomes_and_seeing_no_more_changes_n
         *LAYERS[2:],
     ]
     cohort, rng = trial_from(*exported(seed, 500, 120), layers=layers).cohort, np.random.default_rng(seed)
-    models = [bp.Flexible().for_kind(history.kind) for history in cohort.histories]
+    models = [bp.Flexible().for_kind(history.kind) for history in cohort.endpoint_data]
     predictor = HistoryModels(models, 1).fit(cohort, cohort.modelled, posterior_modes)
     outcomes = [outcome[0] for outcome in predictor.complete(cohort, np.zeros(1, int), rng).outcomes]
     whole = seen_until(cohort, outcomes, np.full((len(cohort), 5), np.inf), rng)
     assert not whole.modelled
     for status, outcome in zip(whole.status, outcomes, strict=True):
         np.testing.assert_allclose(status.known, outcome, rtol=1e-10)
-    followed = np.where(np.isfinite(cohort.stop), np.inf, cohort.histories[0].value)
+    followed = np.where(np.isfinite(cohort.stop), np.inf, cohort.endpoint_data[0].value)
     same = seen_until(cohort, outcomes, np.tile(followed[:, None], 5), rng)
     for found, expected in zip(same.status, cohort.status, strict=True):
         np.testing.assert_array_equal(found.known, expected.known)

@@ -175,7 +175,7 @@ def test_one_column_read_in_two_ways_is_refused():
     with pytest.raises(bp.InputError, match="same outcome, but read it differently"):
         trial_of(frame, [first, replace(first, name="b", levels=[0, 2, 1, 3], margin=0)])
     as_score = bp.Continuous("b", column="GRADE", better="lower")
-    assert len(trial_of(frame, [first, as_score]).cohort.histories) == 1
+    assert len(trial_of(frame, [first, as_score]).cohort.endpoint_data) == 1
 
 
 def test_round_off_decides_no_pair():

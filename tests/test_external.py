@@ -101,7 +101,7 @@ def test_two_copies_at_half_have_the_likelihood_of_one(name, e):
     model = replace(model, cuts=[0.3, 0.6]) if name in ("piecewise", "flexible") else model
     half, whole = (select_training(cohort, e, "all") for cohort in twice_at_half_and_once(["x"]))
     fits = [model.maximise(training) for training in (half, whole)]
-    slopes = [fit.parameters["beta"][0] / fit.training.history.covariates.scales for fit in fits]
+    slopes = [fit.parameters["beta"][0] / fit.training.endpoint_data.covariates.scales for fit in fits]
     assert slopes[0] == pytest.approx(slopes[1], abs=1e-6) and slopes[0].any()
 
 

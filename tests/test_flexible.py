@@ -88,7 +88,7 @@ def recurrent(seed=1, n=120, **changes):
 
 def literal_count_likelihood(training, log_rates, beta, frailty):
     """A Poisson process with a cut at 0.4, integrated over its gamma frailty: a negative binomial total, and times."""
-    history, rates = training.history, np.exp(log_rates)[(training.x[:, 0] < 0).astype(int)]
+    history, rates = training.endpoint_data, np.exp(log_rates)[(training.x[:, 0] < 0).astype(int)]
     times = history.times.leading(history.times.counts.max())
     spent = np.column_stack([np.minimum(history.exposure, 0.4), np.maximum(history.exposure - 0.4, 0)])
     expected, dated = (rates * spent).sum(axis=1), np.isfinite(times)

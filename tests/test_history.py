@@ -125,7 +125,7 @@ def test_any_plan_keeps_what_was_seen_and_obeys_its_terminal_events(seed, tmp_pa
         monkeypatch.setattr(robust_check.RobustCheck, "applies", lambda *_: False)
     trial = bp.read_plan(write_case(seed, tmp_path)).trial()
     cohort, draws = trial.cohort, np.zeros(50, dtype=int)
-    suited = {history.name: bp.Flexible() for history in cohort.histories if history.kind in bp.Flexible.kinds}
+    suited = {history.name: bp.Flexible() for history in cohort.endpoint_data if history.kind in bp.Flexible.kinds}
     try:
         results = [bp.plugin(trial, model=model, history=True, bootstrap=0) for model in (suited, None)]
     except bp.InputError as error:
@@ -134,7 +134,7 @@ def test_any_plan_keeps_what_was_seen_and_obeys_its_terminal_events(seed, tmp_pa
     predictor = HistoryModels(assign(cohort, suited), 1).fit(cohort, cohort.modelled, posterior_modes)
     outcomes = predictor.complete(cohort, draws, np.random.default_rng(seed)).outcomes
     stop = np.min([np.full(outcomes[0].shape, np.inf), *(outcomes[e] for e in cohort.terminal)], axis=0)
-    for history, status, outcome in zip(cohort.histories, cohort.status, outcomes, strict=True):
+    for history, status, outcome in zip(cohort.endpoint_data, cohort.status, outcomes, strict=True):
         seen, rows = ~(status.censored | status.missing), status.coarsened
         assert np.array_equal(outcome[:, seen], np.tile(status.known[seen], (50, 1)), equal_nan=True)
         if history.kind == "time":

@@ -146,13 +146,13 @@ def test_who_is_lost_and_how_fast():
     trial = staggered(n=20_000, accrual=500, layers=[death, score]).simulate().replace(cutoff=30)
     rng, enrolled = np.random.default_rng(1), len(trial.cohort)
     for lost_after in (0, 3):
-        outlook = Setting(20_000, min_follow_up=6, lost_after=lost_after).outlook(trial)
-        assert outlook.shares_lost() == pytest.approx([0.2, 0.3], abs=0.015)
-        until = outlook.follow_up(rng.integers(enrolled, size=20_000 - enrolled), rng)[enrolled:]
+        future = Setting(20_000, min_follow_up=6, lost_after=lost_after).future(trial)
+        assert future.shares_lost() == pytest.approx([0.2, 0.3], abs=0.015)
+        until = future.follow_up(rng.integers(enrolled, size=20_000 - enrolled), rng)[enrolled:]
         # The last enters 6 months before the end, so those of the last 6 months cannot reach the horizon.
         assert until[-1, 0] <= 6 + 1e-9 and (until[-2900:, 1] < 12).all()
         assert (until[:-3100] >= 12).mean(axis=0) == pytest.approx([0.8, 0.8 * 0.7], abs=0.035)
-    assert Setting(20_000, dropout=0.5).outlook(trial).shares_lost()[0] == pytest.approx(0.5)
+    assert Setting(20_000, dropout=0.5).future(trial).shares_lost()[0] == pytest.approx(0.5)
 
 
 def test_withdrawals_are_known_at_once_and_other_losses_later():
@@ -161,7 +161,7 @@ def test_withdrawals_are_known_at_once_and_other_losses_later():
         frame.assign(why=["", "", "", "moved"]), [trials.DEATH], reason="why", entry="entry", cutoff=0.8
     )
     # One withdrawal in all 1.15 of follow-up, and one silent loss in the 0.1 + 0.55 that is over 0.25 old.
-    assert Setting(4).outlook(trial).hazards[0] == pytest.approx(1 / 1.15 + 1 / 0.65)
+    assert Setting(4).future(trial).hazards[0] == pytest.approx(1 / 1.15 + 1 / 0.65)
 
 
 def test_a_score_that_nobody_has_reached():
@@ -174,7 +174,7 @@ def test_a_traced_vital_status_goes_on_after_a_withdrawal():
     frame = pd.DataFrame({"arm": [0, 1] * 3, "t1": [0.5, 0.5, 0.2, 2, 0.1, 0.6], "d1": [0, 0, 0, 0, 1, 0]})
     frame = frame.assign(t2=[0.5, 0.4, 0.2, 2, 0.1, 0.1], d2=0, why=["", "moved", "moved", "", "", ""])
     trial = trials.trial_of(frame, reason="why")
-    lost = Setting(6).outlook(trial).lost[np.argsort(trial.order)]
+    lost = Setting(6).future(trial).lost[np.argsort(trial.order)]
     assert lost.tolist() == [[0, 0], [0, 1], [1, 1], [0, 0], [0, 0], [0, 1]]
 
 

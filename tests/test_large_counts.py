@@ -140,7 +140,7 @@ def test_a_model_with_history_is_fitted_on_every_event_of_a_large_count(dated):
     training = plugin_estimator(cohort, None, "all", True, 2)(cohort, np.random.default_rng(1)).fits[2].training
     episodes = training.episodes
     events = np.bincount(episodes.owner, episodes.share * episodes.events)
-    assert events == pytest.approx(training.history.value) and events.max() == pytest.approx(9999)
+    assert events == pytest.approx(training.endpoint_data.value) and events.max() == pytest.approx(9999)
     assert len(episodes.exit) < 5000 + 8 * 9999 * dated
 
 

@@ -231,7 +231,7 @@ def test_any_small_trial_keeps_what_was_seen_and_draws_possible_values(seed):
     completed = predictor.complete(cohort, np.zeros(40, int), rng)
     stop = np.min([np.full((40, 50), np.inf), *(completed.outcomes[e] for e in cohort.terminal)], axis=0)
     assert np.isfinite(completed.tally().log_win_ratio).all()
-    for history, status, outcome in zip(cohort.histories, cohort.status, completed.outcomes, strict=True):
+    for history, status, outcome in zip(cohort.endpoint_data, cohort.status, completed.outcomes, strict=True):
         seen = ~(status.censored | status.missing)
         assert np.array_equal(outcome[:, seen], np.tile(status.known[seen], (40, 1)), equal_nan=True)
         if history.name in ("score", "grade", "response"):

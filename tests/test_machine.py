@@ -141,7 +141,7 @@ def test_the_limit_on_columns_is_the_number_that_formulaic_builds(seed, monkeypa
     factors = ["x", "site", "C(grade)", "bs(score, df=3)", "C(response)", "I(x > 0)", "arm"]
     terms = [rng.choice([":", "*"]).join(rng.choice(factors, rng.integers(1, 4), replace=False)) for _ in range(3)]
     frame = random_frame(seed, n=200).fillna(0)
-    columns = len(trial_of(frame, [DEATH], covariates=terms).cohort.histories[0].covariates.names) - 1
+    columns = len(trial_of(frame, [DEATH], covariates=terms).cohort.endpoint_data[0].covariates.names) - 1
     monkeypatch.setattr(limits, "COEFFICIENTS", columns)
     trial_of(frame, [DEATH], covariates=terms)
     monkeypatch.setattr(limits, "COEFFICIENTS", columns - 1)

@@ -21,7 +21,7 @@ FRAME = random_frame(1).assign(id=range(40))
 
 def values(trial, endpoint=0):
     """In the order of the rows."""
-    return trial.cohort.histories[endpoint].value[np.argsort(trial.order)].tolist()
+    return trial.cohort.endpoint_data[endpoint].value[np.argsort(trial.order)].tolist()
 
 
 def warns(trial, pattern):
@@ -168,7 +168,7 @@ def test_r_classes_keep_their_meaning():
 
 def test_r_factors_and_text_as_covariates():
     def names(term):
-        return from_r(r_time("days"), covariates=[term]).cohort.histories[0].covariates.names[1:]
+        return from_r(r_time("days"), covariates=[term]).cohort.endpoint_data[0].covariates.names[1:]
 
     assert names("site") == ("site[T.205]", "site[T.310]")
     assert names("born") == ("born",)
@@ -186,7 +186,7 @@ def test_parquet_keeps_factors_and_their_order(labels, ordered, tmp_path):
     frame = FRAME.assign(y=pd.Categorical.from_codes(FRAME["id"] % 3, labels, ordered=ordered))
     frame.to_parquet(tmp_path / "a.parquet")
     read = bp.read_table(tmp_path / "a.parquet")
-    assert len(trial_of(read, covariates=["y"]).cohort.histories[0].covariates.names) == 3
+    assert len(trial_of(read, covariates=["y"]).cohort.endpoint_data[0].covariates.names) == 3
     if ordered:
         trial, lost = trial_of(read, [bp.Ordinal("y", column="y", better="lower")]), isinstance(labels[0], int)
         assert warns(trial, "does not keep their order.*`levels`") == lost
@@ -316,4 +316,4 @@ def test_comparisons_add_up_as_numbers(term, expected):
     frame = FRAME.assign(z=expected(1.0 * (FRAME["x"] > 0), 1.0 * (FRAME["id"] > 9)))
     trial = trial_of(frame, covariates=[term])
     assert digest(trial) == digest(trial_of(frame, covariates=["z"]))
-    assert "1.0" not in trial.cohort.histories[0].covariates.names[1]
+    assert "1.0" not in trial.cohort.endpoint_data[0].covariates.names[1]

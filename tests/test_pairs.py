@@ -85,7 +85,7 @@ def test_weibull_plugin_matches_pairwise_quadrature(seed):
     # The fitted rates, in the frame's order; the fits themselves are checked against R elsewhere.
     data, rates, shapes = trial.cohort, [], []
     for fit in predictor_of(trial).fits.values():
-        x = data.histories[0].covariates.matrix(data.treated)
+        x = data.endpoint_data[0].covariates.matrix(data.treated)
         shape = fit.parameters["shape"][0]
         rate = np.exp(fit.parameters["intercept"][0] + fit.linear(x)[0]) / fit.support[0] ** shape
         rates.append(rate[np.argsort(x[:, 1])][frame["x"].rank().astype(int) - 1])
@@ -172,14 +172,14 @@ def test_one_draw_keeps_a_count_and_its_first_event_consistent(count_first):
     count, first = rest if count_first else rest[::-1]
     np.testing.assert_array_equal(count > 0, np.isfinite(first))
     assert (first <= np.minimum(death, 1))[count > 0].all()
-    assert (count >= trial.cohort.histories[1 if count_first else 2].value).all()
+    assert (count >= trial.cohort.endpoint_data[1 if count_first else 2].value).all()
 
 
 def test_nothing_is_drawn_after_a_terminal_event():
     score = bp.Continuous("score", column="score", better="higher")
     trial = trial_of(random_frame(3, n=80, coarsened=0.5), [replace(DEATH, margin=0.3), ADMISSION, score])
     death, admission, scores = completions(trial, 100)
-    unmeasured = np.isnan(trial.cohort.histories[2].value)
+    unmeasured = np.isnan(trial.cohort.endpoint_data[2].value)
     np.testing.assert_array_equal(np.isnan(scores[:, unmeasured]), np.isfinite(death[:, unmeasured]))
     assert (admission <= death)[np.isfinite(admission)].all()
     with pytest.raises(bp.UnsupportedError, match=r"plugin.*'score'.*bayes"):

@@ -67,7 +67,7 @@ def test_binary_formats_with_their_dates(suffix, tmp_path):
     clean = bp.read_plan(DATA / "small.toml").trial()
     assert clean.replace(frame=read).to_dict()["data_hash"] == clean.to_dict()["data_hash"]
     dated = clean.replace(frame=read, origin="entry", layers=[bp.TimeToEvent("death", time="last", status="dead")])
-    assert sorted(dated.cohort.histories[0].value) == sorted(frame["days"])
+    assert sorted(dated.cohort.endpoint_data[0].value) == sorted(frame["days"])
 
 
 @pytest.mark.parametrize(

@@ -191,7 +191,10 @@ def test_a_walk_counts_up_to_the_layers_horizon():
         predictor = HistoryModels(assign(cohort, None), 1).fit(cohort, [0, 1], maximum_likelihood)
         blank = replace(
             cohort,
-            histories=(replace(cohort.histories[0].blank(), exposure=np.zeros(400)), cohort.histories[1].blank()),
+            endpoint_data=(
+                replace(cohort.endpoint_data[0].blank(), exposure=np.zeros(400)),
+                cohort.endpoint_data[1].blank(),
+            ),
         )
         means.append(predictor.complete(blank, np.zeros(200, dtype=int), np.random.default_rng(1)).outcomes[0].mean())
     assert means[0] == pytest.approx(means[1] / 4, rel=0.05)

@@ -88,7 +88,7 @@ def test_a_variant_samples_only_the_models_that_it_changes(pbc_posterior, monkey
     monkeypatch.setattr(sampler, "_sample", lambda graph, *more: sampled.append(graph) or sample(graph, *more))
     model = {"transplant": bp.Weibull(shape=bp.Prior(median=1, upper=1.1))}
     table = bp.vary_models(pbc_posterior, {"other": {"model": model}}).table.set_index("variant")
-    assert [graph.training.history.name for graph in sampled] == ["transplant"]
+    assert [graph.training.endpoint_data.name for graph in sampled] == ["transplant"]
     assert table.loc["other", INTERVAL].tolist() == main_row(bp.fit(pbc(), model=model))
 
 
@@ -208,8 +208,8 @@ def test_the_log_logistic_example():
         fit.parameters["shape"][0],
         fit.parameters["level"][0] + fit.training.x @ fit.parameters["beta"][0],
     )
-    law, time = stats.fisk(shape, scale=np.exp(-level / shape)), fit.training.history.value
-    expected = np.where(fit.training.history.event, law.logpdf(time), law.logsf(time))
+    law, time = stats.fisk(shape, scale=np.exp(-level / shape)), fit.training.endpoint_data.value
+    expected = np.where(fit.training.endpoint_data.event, law.logpdf(time), law.logsf(time))
     np.testing.assert_allclose(model.log_likelihood(fit, np.arange(800))[0], expected, atol=1e-6)
 
     # A drawn time's conditional distribution function, with its hazard doubled, is uniform.
@@ -227,7 +227,7 @@ def test_loo_matches_exact_leave_one_out_for_a_normal_model():
     frame = pd.DataFrame({"arm": np.arange(101) % 2, "y": np.r_[rng.normal(size=100), np.nan]})
     fit = bp.fit(trial_of(frame, [bp.Continuous("y", column="y", better="higher")])).source()[1].fits[0]
     # Under a flat prior, a left-out value's predictive law is a t.
-    x, y, exact = fit.training.x_with_intercept, fit.training.history.value, 0.0
+    x, y, exact = fit.training.x_with_intercept, fit.training.endpoint_data.value, 0.0
     for i in range(100):
         keep = np.arange(100) != i
         beta, squares = np.linalg.lstsq(x[keep], y[keep], rcond=None)[:2]
@@ -246,7 +246,7 @@ def test_other_covariates_keep_each_subjects_own_values():
     trial = trial_of(frame.assign(z=-frame["x"]), covariates=["x"])
     other = trial.cohort_with(["z"])
     np.testing.assert_allclose(
-        *(sign * c.histories[0].covariates.values[:, 1] for sign, c in ((1, trial.cohort), (-1, other)))
+        *(sign * c.endpoint_data[0].covariates.values[:, 1] for sign, c in ((1, trial.cohort), (-1, other)))
     )
 
 

@@ -33,7 +33,7 @@ def said(trial, code):
 
 
 def values(trial, endpoint=0):
-    return trial.cohort.histories[endpoint].value[np.argsort(trial.order)].tolist()
+    return trial.cohort.endpoint_data[endpoint].value[np.argsort(trial.order)].tolist()
 
 
 def with_cells(column, value, rows=(1, 2, 4), frame=WIDE):
@@ -184,7 +184,7 @@ def test_a_column_of_deaths_in_start_stop_rows():
     for time in ("stop", None):
         trial = read(frame, [bp.TimeToEvent("death", time=time, status="died", terminal=True), ADMISSIONS], **keys)
         assert values(trial) == last["stop"].tolist()
-        assert trial.cohort.histories[0].event[np.argsort(trial.order)].tolist() == last["died"].tolist()
+        assert trial.cohort.endpoint_data[0].event[np.argsort(trial.order)].tolist() == last["died"].tolist()
     on_every_row = frame.assign(died=frame["id"] % 3 == 0)
     with pytest.raises(bp.InputError, match="marks every row of a subject"):
         read(on_every_row, [bp.TimeToEvent("death", time="stop", status="died"), ADMISSIONS], **keys)
@@ -245,5 +245,5 @@ def test_a_death_on_the_day_of_the_cutoff_is_in_and_one_on_the_next_is_out(first
     keys = {"layout": "adtte", "entry": "STARTDT", "cutoff": "2024-03-01", "time_unit": "days"}
     layers = [bp.TimeToEvent("death", paramcd="OS")]
     trial = read(frame, layers, **keys)
-    assert trial.cohort.histories[0].event.sum() == 10 and not said(trial, "first_day")
+    assert trial.cohort.endpoint_data[0].event.sum() == 10 and not said(trial, "first_day")
     assert "count it as day 1" in said(read(frame.drop(columns="ADT"), layers, **keys), "first_day")

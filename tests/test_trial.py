@@ -147,7 +147,7 @@ def test_terms_become_the_expected_columns():
         "arm:log(alk.phos)",
         "bs(alk.phos, df=3)",
     ]
-    names = trial_of(frame, covariates=terms).cohort.histories[0].covariates.names
+    names = trial_of(frame, covariates=terms).cohort.endpoint_data[0].covariates.names
     assert names[:6] == (
         "treatment",
         "base line",
@@ -261,14 +261,14 @@ def dated(form, start="2020-01-25"):
 )
 def test_dates_give_days_since_the_origin(form):
     trial = trial_of(dated(form), [DEATH], origin="entry", horizon=400)
-    assert trial.cohort.histories[0].value.tolist() == [31, 60, 0, 366]
+    assert trial.cohort.endpoint_data[0].value.tolist() == [31, 60, 0, 366]
 
 
 def test_doubtful_dates_are_refused():
     frame = dated("%d/%m/%Y", start="2020-01-02")
     with pytest.raises(bp.InputError, match=r"'entry' could be day first or month first.*date_order"):
         trial_of(frame, [DEATH], origin="entry")
-    assert trial_of(frame, [DEATH], origin="entry", date_order="dmy").cohort.histories[0].value.tolist() == [
+    assert trial_of(frame, [DEATH], origin="entry", date_order="dmy").cohort.endpoint_data[0].value.tolist() == [
         31,
         60,
         0,
@@ -288,7 +288,7 @@ def test_a_wide_count_and_its_first_event_must_agree():
         bp.TimeToEvent("first", time="t2", status="d2", first_of="n"),
     ]
     frame = small(n=[2, 0, 0, 0, NAN, 1], e=[1, 1, 0.5, 0.4, NAN, 1])
-    assert trial_of(frame, layers).cohort.histories[1].partner == 0
+    assert trial_of(frame, layers).cohort.endpoint_data[1].partner == 0
     with pytest.raises(bp.InputError, match="disagree for row 1"):
         trial_of(frame.assign(n=[2, 1, 0, 0, NAN, 1]), layers)
 

@@ -111,7 +111,7 @@ def test_a_visit_proves_that_the_subject_was_alive():
     # It does not show that they had no admission.
     count = bp.Count("admissions", column="count", better="lower")
     trial = trial_of(early.drop(lost[1]), [DEATH, count, WIDE], horizon=12)
-    assert trial.cohort.histories[1].exposure[trial.subject_ids == lost[0]] == 2
+    assert trial.cohort.endpoint_data[1].exposure[trial.subject_ids == lost[0]] == 2
 
 
 def test_a_score_exists_for_those_who_outlived_its_visit():
@@ -210,7 +210,7 @@ def test_a_wrong_layer_says_what_to_do(keys, words):
 
 def test_two_layers_on_one_score_read_it_alike():
     again = replace(WIDE, name="again", margin=0.1)
-    assert len(trial_of(wide_frame(), [WIDE, again], horizon=12).cohort.histories) == 1
+    assert len(trial_of(wide_frame(), [WIDE, again], horizon=12).cohort.endpoint_data) == 1
     with pytest.raises(bp.InputError, match="read it differently"):
         trial_of(wide_frame(), [WIDE, replace(again, change_from=None)], horizon=12)
 

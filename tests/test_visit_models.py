@@ -183,7 +183,7 @@ def test_a_flexible_grade_has_each_arms_own_shares():
 
 def interval_log_likelihood(training, level, beta, scale):
     """Each value's interval from the pooled ranks, with SciPy alone."""
-    pooled, value = np.repeat(training.ranks.values, training.ranks.counts), training.history.value[:, None]
+    pooled, value = np.repeat(training.ranks.values, training.ranks.counts), training.endpoint_data.value[:, None]
     low, high = stats.norm.ppf([(pooled < value).mean(axis=1), (pooled <= value).mean(axis=1)])
     law = stats.norm(level + training.x @ beta, scale)
     return training.weights @ np.log(law.cdf(high) - law.cdf(low))

@@ -23,7 +23,7 @@ def trial(days=DAYS, window=7, subjects=SUBJECTS, **keys):
 
 
 def in_order(found, endpoint, field):
-    return getattr(found.cohort.histories[endpoint], field)[np.argsort(found.order)]
+    return getattr(found.cohort.endpoint_data[endpoint], field)[np.argsort(found.order)]
 
 
 def test_the_nearest_value_in_each_window_counts_and_of_two_the_later():

@@ -206,8 +206,8 @@ def test_an_event_without_a_date_is_placed_given_survival():
     rows = [(1, 8, 1, 1), *((arm, *rest) for arm in (0, 1) for rest in ((9, 1, 4), (7, 1, 0), (10, 0, 2)))]
     frame = pd.DataFrame(rows, columns=["arm", "t1", "d1", "count"])
     trial = trial_of(frame, [DEATH, bp.Count("admissions", column="count", better="lower")], horizon=HORIZON)
-    lost = replace(trial.cohort.histories[1], exposure=np.minimum(trial.cohort.histories[1].exposure, 9.5))
-    trial.cohort = replace(trial.cohort, histories=(trial.cohort.histories[0], lost))
+    lost = replace(trial.cohort.endpoint_data[1], exposure=np.minimum(trial.cohort.endpoint_data[1].exposure, 9.5))
+    trial.cohort = replace(trial.cohort, endpoint_data=(trial.cohort.endpoint_data[0], lost))
     fits = predictor_at(trial, bp.Flexible(), COUNTED, []).fits
     walker = Walker(trial.cohort, fits, np.flatnonzero(trial.order == 0))
     date = walker.run(np.zeros(DRAWS, dtype=int), np.random.default_rng(1)).times[:, 0, 1, 0]

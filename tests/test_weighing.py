@@ -112,7 +112,7 @@ def test_completed_trials_are_tallied_literally_under_any_draw_of_weights(name):
     weights = Estimand().weights(cohort, 3, rng)
     tally = Completed(cohort, [np.tile(status.known, (3, 1)) for status in cohort.status]).tally(weights)
     for draw, own in enumerate(weights / cohort.given_weights):
-        if cohort.weighing.matched:
+        if cohort.sampling_design.matched:
             own = own[cohort.treated][np.searchsorted(cohort.stratum[cohort.treated], cohort.stratum, "right") - 1]
         expected = literal(own[np.argsort(trial.order)])
         assert np.ravel([side[draw] for side in tally.of()]) == pytest.approx(expected[:6], abs=1e-12)

@@ -58,7 +58,9 @@ def test_maximum_likelihood_matches_r(source):
     training = training_of(layer)
     fit = model.maximise(training)
     assert not fit.limiting
-    np.testing.assert_allclose(fit.parameters["beta"][0] / training.history.covariates.scales, coefficients, atol=2e-6)
+    np.testing.assert_allclose(
+        fit.parameters["beta"][0] / training.endpoint_data.covariates.scales, coefficients, atol=2e-6
+    )
     if log_likelihood is not None:
         assert model.log_likelihood(fit, np.arange(312)).sum() == pytest.approx(log_likelihood, abs=1e-5)
 
@@ -67,7 +69,7 @@ def test_cox_baseline_matches_survfit_with_heavy_ties():
     training, frame = training_of(YEARS), pbc_frame().dropna(subset="trt")
     x = (
         np.array([[-0.5, 50 - frame["age"].mean(), np.log(2) - np.log(frame["bili"]).mean()]])
-        / training.history.covariates.scales
+        / training.endpoint_data.covariates.scales
     )
     curves = bp.Cox().maximise(training).curves(Gap(x, np.array([-1.0]), np.array([99.0]), np.zeros(1), np.zeros(1)))
     hazard = -np.log(curves.survival(np.array([0]), np.array([1.0, 5.0])))
@@ -76,21 +78,21 @@ def test_cox_baseline_matches_survfit_with_heavy_ties():
 
 def test_kaplan_meier_matches_survfit():
     training = training_of(DEATH)
-    curve = KaplanMeier.fit(training.history.value, training.history.event > 0)
+    curve = KaplanMeier.fit(training.endpoint_data.value, training.endpoint_data.event > 0)
     np.testing.assert_allclose(curve.at(np.array([400, 2000])), [0.9230769231, 0.6970834767])  # survfit
 
 
 def by_hand(model, fit):
     """Each subject's log-likelihood at the fit's first draw."""
     training, p = fit.training, {name: values[0] for name, values in fit.parameters.items()}
-    y, linear = training.history.value, training.x @ p["beta"]
+    y, linear = training.endpoint_data.value, training.x @ p["beta"]
     if isinstance(model, bp.Weibull):
         law = stats.weibull_min(p["shape"], scale=fit.support[0] * np.exp(-(p["intercept"] + linear) / p["shape"]))
-        return np.where(training.history.event, law.logpdf(y), law.logsf(y))
+        return np.where(training.endpoint_data.event, law.logpdf(y), law.logsf(y))
     if isinstance(model, bp.Piecewise):
         edges, total = [0, *model.cuts, np.inf], np.zeros(len(y))
         for low, high, log_rate in zip(edges, edges[1:], p["log_rates"], strict=False):
-            total += training.history.event * (low < y) * (y <= high) * (log_rate + linear)
+            total += training.endpoint_data.event * (low < y) * (y <= high) * (log_rate + linear)
             total -= np.exp(log_rate + linear) * np.maximum(np.minimum(y, high) - low, 0)
         return total
     if isinstance(model, bp.CumulativeLogit):
@@ -100,7 +102,7 @@ def by_hand(model, fit):
         return (stats.t(4) if model.df else stats.norm).logpdf((y - p["intercept"] - linear) / p["scale"]) - np.log(
             p["scale"]
         )
-    size, mean = 1 / p["frailty"], np.exp(p["intercept"] + linear) * training.history.exposure / 2000
+    size, mean = 1 / p["frailty"], np.exp(p["intercept"] + linear) * training.endpoint_data.exposure / 2000
     return stats.nbinom(size, size / (size + mean)).logpmf(y)
 
 

@@ -10,17 +10,17 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints, single_precision
 from bayes_pwr.cohort.balance import tilted
 from bayes_pwr.cohort.clusters import Clusters, draw_within
-from bayes_pwr.cohort.dropout_assumptions import Afterwards
+from bayes_pwr.cohort.dropout_assumptions import DropoutAssumptions
 from bayes_pwr.cohort.endpoint_data import (
+    EndpointData,
     EventTime,
     FirstEvent,
-    History,
     Measurement,
     RecurrentEvents,
     Status,
     TerminalEvent,
 )
-from bayes_pwr.cohort.sampling_design import Weighing, sums_within
+from bayes_pwr.cohort.sampling_design import SamplingDesign, sums_within
 from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.pairs.statistics import Tally
@@ -32,10 +32,10 @@ class Cohort:
     stratum: Ints
     pooling: Floats  # each stratum's weight in the whole trial's wins and losses
     horizon: float  # infinity when there is none
-    histories: tuple[History, ...]  # by endpoint. Several layers may compare one, with shrinking margins
+    endpoint_data: tuple[EndpointData, ...]  # by endpoint. Several layers may compare one, with shrinking margins
     layers: tuple[Rule, ...]
-    afterwards: Afterwards | None = None  # None if every unseen outcome is ignorable
-    weighing: Weighing = Weighing()  # noqa: RUF009 (it is frozen)
+    dropout_assumptions: DropoutAssumptions | None = None  # None if every unseen outcome is ignorable
+    sampling_design: SamplingDesign = SamplingDesign()  # noqa: RUF009 (it is frozen)
     time_unit: str | None = None
 
     def __len__(self) -> int:
@@ -51,10 +51,10 @@ class Cohort:
         return f"{time:.5g} {self.time_unit or ''}".strip()
 
     def take(self, rows: Ints) -> "Cohort":
-        histories = tuple(history.take(rows) for history in self.histories)
-        taken = replace(self, treated=self.treated[rows], stratum=self.stratum[rows], histories=histories)
-        afterwards = self.afterwards.take(rows) if self.afterwards else None
-        return replace(taken, afterwards=afterwards, weighing=self.weighing.take(rows))
+        endpoint_data = tuple(endpoint.take(rows) for endpoint in self.endpoint_data)
+        taken = replace(self, treated=self.treated[rows], stratum=self.stratum[rows], endpoint_data=endpoint_data)
+        dropout_assumptions = self.dropout_assumptions.take(rows) if self.dropout_assumptions else None
+        return replace(taken, dropout_assumptions=dropout_assumptions, sampling_design=self.sampling_design.take(rows))
 
     def subgroup(self, members: Bools) -> "Cohort":
         """Some subjects as a trial of their own, whose strata are pooled by their own sizes."""
@@ -64,28 +64,28 @@ class Cohort:
         if not len(np.intersect1d(labels[self.treated], labels[~self.treated])):
             raise InputError("No pair can form in it.")
         stratum = np.unique(labels, return_inverse=True)[1]
-        return replace(self, stratum=stratum, pooling=self.weighing.of_strata(self.treated, stratum))
+        return replace(self, stratum=stratum, pooling=self.sampling_design.of_strata(self.treated, stratum))
 
     @property
     def unadjusted(self) -> "Cohort":
-        return replace(self, weighing=replace(self.weighing, adjust=None))
+        return replace(self, sampling_design=replace(self.sampling_design, adjust=None))
 
     @cached_property
-    def assumed(self) -> Afterwards:
-        return self.afterwards or Afterwards.ignorable(len(self), len(self.histories))
+    def assumed(self) -> DropoutAssumptions:
+        return self.dropout_assumptions or DropoutAssumptions.ignorable(len(self), len(self.endpoint_data))
 
     def shifted(self, endpoint: int, by: Floats) -> "Cohort":
-        return replace(self, afterwards=self.assumed.shifted(endpoint, by))
+        return replace(self, dropout_assumptions=self.assumed.shifted(endpoint, by))
 
     def open_ended(self, endpoint: int) -> Bools:
         """Whose outcome is unseen, with nothing recorded after it in the same layer."""
-        history, status = self.histories[endpoint], self.status[endpoint]
-        if isinstance(history, Measurement):
-            return status.missing & (history.last_recorded < history.compared)
-        if not (isinstance(history, RecurrentEvents) and history.times is None):
+        endpoint_data, status = self.endpoint_data[endpoint], self.status[endpoint]
+        if isinstance(endpoint_data, Measurement):
+            return status.missing & (endpoint_data.last_recorded < endpoint_data.compared)
+        if not (isinstance(endpoint_data, RecurrentEvents) and endpoint_data.times is None):
             status = self.whole_status[endpoint]
         unseen = status.censored | status.missing
-        return unseen & ~history.undated if isinstance(history, EventTime) else unseen
+        return unseen & ~endpoint_data.undated if isinstance(endpoint_data, EventTime) else unseen
 
     def higher_wins(self, endpoint: int) -> bool:
         return next(rule.higher_wins for rule in self.layers if rule.endpoint == endpoint)
@@ -97,7 +97,7 @@ class Cohort:
             return self.take(draw_within(self.cell, sizes, np.ceil(share * sizes).astype(int), rng))
         rows, number = self.clusters.resample(rng, share)
         drawn = self.take(rows)
-        if self.weighing.matched:
+        if self.sampling_design.matched:
             # A set that is drawn twice is two sets.
             return drawn._in_strata(number * self.n_strata + drawn.stratum)
         if (drawn.sizes[self.pooling > 0] == 0).any():
@@ -125,12 +125,14 @@ class Cohort:
 
     @cached_property
     def randomised(self) -> Bools:
-        return np.ones(len(self), dtype=bool) if self.weighing.external is None else ~self.weighing.external
+        return (
+            np.ones(len(self), dtype=bool) if self.sampling_design.external is None else ~self.sampling_design.external
+        )
 
     @cached_property
     def counts(self) -> Floats:
         """What each subject counts for: 1, or an external control's discount."""
-        return np.where(self.randomised, 1.0, self.weighing.discount)
+        return np.where(self.randomised, 1.0, self.sampling_design.discount)
 
     @property
     def worth(self) -> float:
@@ -139,7 +141,7 @@ class Cohort:
     @cached_property
     def given_weights(self) -> Floats:
         """The trial's `weights`, by default equal, summing to 1 in each arm of each stratum."""
-        weights = self.counts if self.weighing.weights is None else self.weighing.weights
+        weights = self.counts if self.sampling_design.weights is None else self.sampling_design.weights
         return weights / np.bincount(self.cell, weights)[self.cell]
 
     @cached_property
@@ -155,7 +157,7 @@ class Cohort:
 
     def balanced(self, weights: Floats) -> Floats:
         """(draws, subjects), after any adjustment."""
-        x = self.weighing.adjust
+        x = self.sampling_design.adjust
         return weights if x is None else tilted(weights, x, self.treated, self.stratum, self.pooling)
 
     @cached_property
@@ -166,30 +168,30 @@ class Cohort:
     @cached_property
     def clusters(self) -> Clusters | None:
         """None where subjects are independent and alike."""
-        labels, weighing = self.weighing.cluster, self.weighing
-        if labels is None and weighing.weights is None and not weighing.matched:
+        labels, sampling_design = self.sampling_design.cluster, self.sampling_design
+        if labels is None and sampling_design.weights is None and not sampling_design.matched:
             return None
         if labels is None:
-            labels = self.stratum if weighing.matched else np.arange(len(self))
+            labels = self.stratum if sampling_design.matched else np.arange(len(self))
         return Clusters.of(labels, 2 * self.reported_stratum + ~self.treated, self.shares)
 
     @property
     def reported_stratum(self) -> Ints:
-        return np.zeros(len(self), dtype=np.int64) if self.weighing.matched else self.stratum
+        return np.zeros(len(self), dtype=np.int64) if self.sampling_design.matched else self.stratum
 
     @property
     def n_reported_strata(self) -> int:
-        return 1 if self.weighing.matched else self.n_strata
+        return 1 if self.sampling_design.matched else self.n_strata
 
     def tally(self, win: Floats, loss: Floats) -> Tally:
         """From (..., strata, layers). Matched sets are pooled into one."""
         tally = Tally(win, loss, self.pooling)
-        return tally.pooled() if self.weighing.matched else tally
+        return tally.pooled() if self.sampling_design.matched else tally
 
     @property
     def mostly_single_pairs(self) -> bool:
         """Whether strata of one subject an arm, in which nothing shows how subjects vary, have half of the weight."""
-        return not self.weighing.matched and bool(self.pooling[(self.sizes == 1).all(axis=1)].sum() > 0.5 - 1e-9)
+        return not self.sampling_design.matched and bool(self.pooling[(self.sizes == 1).all(axis=1)].sum() > 0.5 - 1e-9)
 
     def paired_strata(self) -> Iterator[tuple[int, Ints, Ints]]:
         """Each stratum that has both arms, with its treated and control subjects."""
@@ -199,7 +201,7 @@ class Cohort:
 
     @cached_property
     def terminal(self) -> dict[int, TerminalEvent]:
-        return {e: history for e, history in enumerate(self.histories) if isinstance(history, TerminalEvent)}
+        return {e: endpoint for e, endpoint in enumerate(self.endpoint_data) if isinstance(endpoint, TerminalEvent)}
 
     @cached_property
     def stop(self) -> Floats:
@@ -214,7 +216,7 @@ class Cohort:
 
     def horizon_of(self, endpoint: int) -> float:
         """Up to which its outcome is needed. A terminal event's is the trial's, as it ends the other layers."""
-        return min(self.horizon, self.histories[endpoint].horizon)
+        return min(self.horizon, self.endpoint_data[endpoint].horizon)
 
     def compared_until(self, endpoint: int) -> float:
         """The latest horizon of its layers. A terminal event may be needed for longer."""
@@ -222,44 +224,44 @@ class Cohort:
 
     @cached_property
     def status(self) -> tuple[Status, ...]:
-        return tuple(history.status(self.stop, self.horizon_of(e)) for e, history in enumerate(self.histories))
+        return tuple(endpoint.status(self.stop, self.horizon_of(e)) for e, endpoint in enumerate(self.endpoint_data))
 
     @cached_property
     def whole_status(self) -> tuple[Status, ...]:
         """At the trial's horizon, up to which each endpoint's record predicts the others."""
-        pairs = zip(self.histories, self.status, strict=True)
+        pairs = zip(self.endpoint_data, self.status, strict=True)
         return tuple(one.status(self.stop, self.horizon) if one.horizon < self.horizon else own for one, own in pairs)
 
     def status_of(self, rule: Rule) -> Status:
         """At the layer's horizon."""
         if rule.ends_early:
-            return self.histories[rule.endpoint].status(self.stop, rule.horizon)
+            return self.endpoint_data[rule.endpoint].status(self.stop, rule.horizon)
         return self.status[rule.endpoint]
 
     @property
     def worst_only(self) -> bool:
         """Whether a subject's worst outcome hides their others."""
-        return any(history.applies is not None for history in self.histories)
+        return any(endpoint.applies is not None for endpoint in self.endpoint_data)
 
     def special_keys(self, rule: Rule) -> list[str]:
         """The layer's keys that only drawn or observed outcomes can be compared by."""
-        history = self.histories[rule.endpoint]
+        endpoint = self.endpoint_data[rule.endpoint]
         keys = {
-            "horizon": rule.ends_early or history.horizon < self.horizon,
+            "horizon": rule.ends_early or endpoint.horizon < self.horizon,
             "margin_ratio": rule.ratio > 1,
             "responder": rule.responder is not None,
-            'compare = "rate"': isinstance(history, RecurrentEvents) and history.as_rate,
+            'compare = "rate"': isinstance(endpoint, RecurrentEvents) and endpoint.as_rate,
         }
         return [key for key, given in keys.items() if given]
 
     def higher_partner(self, endpoint: int) -> int | None:
         """Of two endpoints from the same events, the lower is drawn given the higher."""
-        partner = self.histories[endpoint].partner
+        partner = self.endpoint_data[endpoint].partner
         return partner if partner is not None and partner < endpoint else None
 
     def follows(self, endpoint: int) -> int | None:
         """The higher count from which this first event follows, with no model of its own."""
-        return self.higher_partner(endpoint) if isinstance(self.histories[endpoint], FirstEvent) else None
+        return self.higher_partner(endpoint) if isinstance(self.endpoint_data[endpoint], FirstEvent) else None
 
     @property
     def modelled(self) -> list[int]:
@@ -269,9 +271,11 @@ class Cohort:
     @property
     def coarsely_timed(self) -> list[int]:
         """The endpoints whose unseen times must be drawn, to be put on a schedule or within a window."""
-        histories = enumerate(self.histories)
+        endpoint_data = enumerate(self.endpoint_data)
         return [
-            e for e, one in histories if isinstance(one, EventTime) and one.is_coarse and len(self.status[e].coarsened)
+            e
+            for e, one in endpoint_data
+            if isinstance(one, EventTime) and one.is_coarse and len(self.status[e].coarsened)
         ]
 
     def endpoint_of(self, layer: str) -> int:
@@ -282,18 +286,18 @@ class Cohort:
     def digest(self) -> str:
         """A hash of the analysed values, in single precision so that a text export and its binary source agree."""
         digest = hashlib.sha256(self.cell.astype("<i8").tobytes())
-        for history in self.histories:
-            parts = [*(values for values in history.arrays.values() if values.ndim == 1), history.covariates.values]
-            parts += [times[np.isfinite(times)] for times in history.arrays.values() if times.ndim == 2]
-            if isinstance(history, RecurrentEvents) and history.times is not None:
-                parts.append(history.times.time)
-            if (history.value == -1).any():
+        for endpoint in self.endpoint_data:
+            parts = [*(values for values in endpoint.arrays.values() if values.ndim == 1), endpoint.covariates.values]
+            parts += [times[np.isfinite(times)] for times in endpoint.arrays.values() if times.ndim == 2]
+            if isinstance(endpoint, RecurrentEvents) and endpoint.times is not None:
+                parts.append(endpoint.times.time)
+            if (endpoint.value == -1).any():
                 # Otherwise -1 stands for an empty cell alone.
-                parts.append(np.isnan(history.value))
-            if isinstance(history, Measurement) and history.recorded is not None:
-                parts += [np.isnan(history.recorded), np.array(history.visits)]
+                parts.append(np.isnan(endpoint.value))
+            if isinstance(endpoint, Measurement) and endpoint.recorded is not None:
+                parts += [np.isnan(endpoint.recorded), np.array(endpoint.visits)]
             for values in parts:
                 digest.update(np.where(np.isnan(values), -1, values).astype("<f4").tobytes())
-        for values in self.weighing.arrays.values():
+        for values in self.sampling_design.arrays.values():
             digest.update(single_precision(values).astype("<f4").tobytes())
         return digest.hexdigest()

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.endpoint_data import EventTime, History, Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Measurement, RecurrentEvents
 from bayes_pwr.cohort.event_dates import EventDates
 
 # As the end of a follow-up: nothing of that endpoint was recorded.
@@ -20,20 +20,22 @@ _ROUND_OFF = 1e-9
 def cut_back(cohort: Cohort, on_study: Floats) -> Cohort:
     """With what had happened by each subject's time on study. A count must have dates where that cuts it."""
     until = np.where(_by(cohort.stop, on_study), np.inf, on_study)
-    return replace(cohort, histories=tuple(_cut(history, until, cohort.horizon) for history in cohort.histories))
+    return replace(
+        cohort, endpoint_data=tuple(_cut(endpoint, until, cohort.horizon) for endpoint in cohort.endpoint_data)
+    )
 
 
-def runs_past(history: History, on_study: Floats, horizon: float) -> Bools:
+def runs_past(endpoint: EndpointData, on_study: Floats, horizon: float) -> Bools:
     """Who has an event or a score after their time on study; of totals, who may have."""
-    if isinstance(history, Measurement):
-        return (~np.isnan(history.series) & ~_by(history.measured_at(horizon), on_study[:, None])).sum(axis=1) > 0
-    if isinstance(history, EventTime):
-        recorded = history.value if history.actual is None else history.actual
-        return np.isfinite(history.event_time) & ~_by(recorded, on_study)
-    assert isinstance(history, RecurrentEvents)
-    if history.times is None:
-        return (history.value > 0) & ~_by(history.exposure, on_study)
-    return history.times.who_has(~_dated_by(history.times, on_study))
+    if isinstance(endpoint, Measurement):
+        return (~np.isnan(endpoint.series) & ~_by(endpoint.measured_at(horizon), on_study[:, None])).sum(axis=1) > 0
+    if isinstance(endpoint, EventTime):
+        recorded = endpoint.value if endpoint.actual is None else endpoint.actual
+        return np.isfinite(endpoint.event_time) & ~_by(recorded, on_study)
+    assert isinstance(endpoint, RecurrentEvents)
+    if endpoint.times is None:
+        return (endpoint.value > 0) & ~_by(endpoint.exposure, on_study)
+    return endpoint.times.who_has(~_dated_by(endpoint.times, on_study))
 
 
 def seen_until(cohort: Cohort, outcomes: Sequence[Floats], until: Floats, rng: np.random.Generator) -> Cohort:
@@ -43,26 +45,26 @@ def seen_until(cohort: Cohort, outcomes: Sequence[Floats], until: Floats, rng: n
     and the other unseen visits stay unseen.
     """
     stop = np.min([cohort.stop, *(outcomes[e] for e in cohort.terminal)], axis=0)
-    histories = []
-    for e, (history, status) in enumerate(zip(cohort.histories, cohort.status, strict=True)):
+    endpoint_data = []
+    for e, (endpoint, status) in enumerate(zip(cohort.endpoint_data, cohort.status, strict=True)):
         unseen, end = status.censored | status.missing, np.minimum(stop, cohort.horizon_of(e))
-        whole: History
-        if isinstance(history, Measurement):
-            whole = _with_scores(history, outcomes[e], unseen)
-        elif isinstance(history, EventTime):
-            event, unseen = np.isfinite(outcomes[e]), unseen & ~history.undated
-            value = np.where(unseen, np.where(event, outcomes[e], np.fmax(end, history.value)), history.value)
-            actual = None if history.actual is None else np.where(unseen, value, history.actual)
-            whole = replace(history, value=value, event=np.where(unseen, event, history.event), actual=actual)
+        whole: EndpointData
+        if isinstance(endpoint, Measurement):
+            whole = _with_scores(endpoint, outcomes[e], unseen)
+        elif isinstance(endpoint, EventTime):
+            event, unseen = np.isfinite(outcomes[e]), unseen & ~endpoint.undated
+            value = np.where(unseen, np.where(event, outcomes[e], np.fmax(end, endpoint.value)), endpoint.value)
+            actual = None if endpoint.actual is None else np.where(unseen, value, endpoint.actual)
+            whole = replace(endpoint, value=value, event=np.where(unseen, event, endpoint.event), actual=actual)
         else:
-            assert isinstance(history, RecurrentEvents)
-            first = np.full(len(cohort), np.inf) if history.partner is None else outcomes[history.partner]
-            whole = _with_events(history, outcomes[e], first, unseen, end, rng)
+            assert isinstance(endpoint, RecurrentEvents)
+            first = np.full(len(cohort), np.inf) if endpoint.partner is None else outcomes[endpoint.partner]
+            whole = _with_events(endpoint, outcomes[e], first, unseen, end, rng)
         shown = _cut(whole, until[:, e], cohort.horizon)
-        if isinstance(shown, RecurrentEvents) and isinstance(history, RecurrentEvents) and history.times is None:
+        if isinstance(shown, RecurrentEvents) and isinstance(endpoint, RecurrentEvents) and endpoint.times is None:
             shown = replace(shown, times=None)
-        histories.append(shown)
-    return replace(cohort, histories=tuple(histories))
+        endpoint_data.append(shown)
+    return replace(cohort, endpoint_data=tuple(endpoint_data))
 
 
 def _by(time: Floats, until: Floats) -> Bools:
@@ -74,63 +76,63 @@ def _dated_by(dates: EventDates, until: Floats) -> Bools:
     return _by(dates.time, until[dates.owner])
 
 
-def _cut(history: History, until: Floats, horizon: float) -> History:
-    if isinstance(history, Measurement):
-        series = np.where(_by(history.measured_at(horizon), until[:, None]), history.series, np.nan)
-        value = np.where(np.isnan(series[:, history.compared]), np.nan, history.value)
-        actual = None if history.actual is None else np.where(np.isnan(series), np.nan, history.actual)
-        return replace(history, value=value, recorded=None if history.recorded is None else series, actual=actual)
-    absent = np.isnan(history.value) | (until == UNRECORDED)
-    if isinstance(history, EventTime):
-        return _cut_times(history, until, absent)
-    assert isinstance(history, RecurrentEvents)
-    exposure, value, times = np.where(_by(history.exposure, until), history.exposure, until), history.value, None
-    if history.times is not None:
-        times = history.times.only(_dated_by(history.times, until))
+def _cut(endpoint: EndpointData, until: Floats, horizon: float) -> EndpointData:
+    if isinstance(endpoint, Measurement):
+        series = np.where(_by(endpoint.measured_at(horizon), until[:, None]), endpoint.series, np.nan)
+        value = np.where(np.isnan(series[:, endpoint.compared]), np.nan, endpoint.value)
+        actual = None if endpoint.actual is None else np.where(np.isnan(series), np.nan, endpoint.actual)
+        return replace(endpoint, value=value, recorded=None if endpoint.recorded is None else series, actual=actual)
+    absent = np.isnan(endpoint.value) | (until == UNRECORDED)
+    if isinstance(endpoint, EventTime):
+        return _cut_times(endpoint, until, absent)
+    assert isinstance(endpoint, RecurrentEvents)
+    exposure, value, times = np.where(_by(endpoint.exposure, until), endpoint.exposure, until), endpoint.value, None
+    if endpoint.times is not None:
+        times = endpoint.times.only(_dated_by(endpoint.times, until))
         value = times.counts.astype(float)
         exposure = np.fmax(exposure, times.last)
-    return replace(history, value=np.where(absent, np.nan, value), exposure=np.maximum(exposure, 0), times=times)
+    return replace(endpoint, value=np.where(absent, np.nan, value), exposure=np.maximum(exposure, 0), times=times)
 
 
-def _cut_times(history: EventTime, until: Floats, absent: Bools) -> EventTime:
-    recorded = history.value if history.actual is None else history.actual
+def _cut_times(endpoint: EventTime, until: Floats, absent: Bools) -> EventTime:
+    recorded = endpoint.value if endpoint.actual is None else endpoint.actual
     whole, followed = _by(recorded, until), until
-    if history.last_free is not None or history.actual is not None:
+    if endpoint.last_free is not None or endpoint.actual is not None:
         # An event that was found later may already have happened.
-        followed = np.where(history.event, np.minimum(until, history.window_start), until)
-    value = np.where(absent, np.nan, np.where(whole, history.value, followed))
-    actual = None if history.actual is None else np.where(whole, recorded, value)
-    return replace(history, value=value, event=history.event & whole, actual=actual)
+        followed = np.where(endpoint.event, np.minimum(until, endpoint.window_start), until)
+    value = np.where(absent, np.nan, np.where(whole, endpoint.value, followed))
+    actual = None if endpoint.actual is None else np.where(whole, recorded, value)
+    return replace(endpoint, value=value, event=endpoint.event & whole, actual=actual)
 
 
-def _with_scores(history: Measurement, outcome: Floats, unseen: Bools) -> Measurement:
-    if history.recorded is None:
-        return replace(history, value=outcome)
-    score, recorded = outcome, history.recorded.copy()
-    if history.baseline is not None:
-        score = outcome * history.baseline if history.relative else outcome + history.baseline
-    recorded[unseen, history.compared] = score[unseen]
-    return replace(history, value=outcome, recorded=recorded)
+def _with_scores(endpoint: Measurement, outcome: Floats, unseen: Bools) -> Measurement:
+    if endpoint.recorded is None:
+        return replace(endpoint, value=outcome)
+    score, recorded = outcome, endpoint.recorded.copy()
+    if endpoint.baseline is not None:
+        score = outcome * endpoint.baseline if endpoint.relative else outcome + endpoint.baseline
+    recorded[unseen, endpoint.compared] = score[unseen]
+    return replace(endpoint, value=outcome, recorded=recorded)
 
 
 def _with_events(
-    history: RecurrentEvents, outcome: Floats, first: Floats, unseen: Bools, end: Floats, rng: np.random.Generator
+    endpoint: RecurrentEvents, outcome: Floats, first: Floats, unseen: Bools, end: Floats, rng: np.random.Generator
 ) -> RecurrentEvents:
     """Totals get dates too, so that they can be cut."""
-    dated = history.times or EventDates.of_table(np.empty((len(outcome), 0)))
-    so_far, had = np.nan_to_num(history.value), dated.counts
-    total = np.nan_to_num(np.round(outcome * end) if history.as_rate else outcome)
+    dated = endpoint.times or EventDates.of_table(np.empty((len(outcome), 0)))
+    so_far, had = np.nan_to_num(endpoint.value), dated.counts
+    total = np.nan_to_num(np.round(outcome * end) if endpoint.as_rate else outcome)
     # A vague model may draw millions, which rank no differently.
     total = np.where(unseen, np.clip(total, so_far, 50 + 10 * so_far.max()), so_far)
-    exposure = np.where(unseen, end, history.exposure)
-    start = np.where(np.isnan(history.value) | (history.times is None), 0, history.exposure)
+    exposure = np.where(unseen, end, endpoint.exposure)
+    start = np.where(np.isnan(endpoint.value) | (endpoint.times is None), 0, endpoint.exposure)
     anchored = (had == 0) & np.isfinite(first)
     start, new = np.minimum(np.where(anchored, first, start), exposure), (total - had).astype(int)
     owner, number, share = _uniform_draws(np.maximum(new, 0), rng)
     drawn = start[owner] + (exposure - start)[owner] * share
     drawn = np.where(anchored[owner] & (number == 0), first[owner], drawn)
     times = EventDates.of(np.r_[dated.owner, owner], np.r_[dated.time, drawn], len(outcome))
-    return replace(history, value=total, exposure=exposure, times=times)
+    return replace(endpoint, value=total, exposure=exposure, times=times)
 
 
 def _uniform_draws(counts: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:

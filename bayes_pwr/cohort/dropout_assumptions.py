@@ -11,7 +11,7 @@ AS_MODELLED, JUMP_TO_REFERENCE, COPY_REFERENCE, WORST = range(4)
 
 
 @dataclass(frozen=True)
-class Afterwards:
+class DropoutAssumptions:
     """Arrays are (subjects, endpoints)."""
 
     assumed: Ints
@@ -26,10 +26,10 @@ class Afterwards:
         """Where the unseen part comes from the control arm's model."""
         return (self.assumed == JUMP_TO_REFERENCE) | (self.assumed == COPY_REFERENCE)
 
-    def take(self, rows: Ints) -> "Afterwards":
-        return Afterwards(self.assumed[rows], self.shift[rows])
+    def take(self, rows: Ints) -> "DropoutAssumptions":
+        return DropoutAssumptions(self.assumed[rows], self.shift[rows])
 
-    def shifted(self, endpoint: int, by: Floats) -> "Afterwards":
+    def shifted(self, endpoint: int, by: Floats) -> "DropoutAssumptions":
         shift = self.shift.copy()
         shift[:, endpoint] += by
-        return Afterwards(self.assumed, shift)
+        return DropoutAssumptions(self.assumed, shift)

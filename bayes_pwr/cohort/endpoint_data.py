@@ -52,7 +52,7 @@ class Gap:
 
 
 @dataclass(frozen=True, kw_only=True)
-class History(ABC):
+class EndpointData(ABC):
     name: str
     kind: str  # the type of its layers
     covariates: Covariates
@@ -114,7 +114,7 @@ class History(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EventTime(History):
+class EventTime(EndpointData):
     """`value` is the time of the event, or else of the last contact."""
 
     event: Bools
@@ -218,7 +218,7 @@ class FirstEvent(EventTime):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RecurrentEvents(History):
+class RecurrentEvents(EndpointData):
     """`value` is the count over the `exposure`. Its partner, if any, is the time of the first."""
 
     exposure: Floats  # follow-up, up to the trial's horizon
@@ -263,7 +263,7 @@ class RecurrentEvents(History):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Measurement(History):
+class Measurement(EndpointData):
     """`value` is the score or grade that is compared. One that a terminal event left empty does not exist."""
 
     levels: tuple[float, ...] = ()  # the values that a grade can take

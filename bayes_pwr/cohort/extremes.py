@@ -13,7 +13,7 @@ _CLEAR_OF_A_THRESHOLD = 1e-6
 
 def pseudo_outcomes(cohort: Cohort) -> Floats:
     """(endpoints, pseudo-subjects). The first is typical in every endpoint, and each other in all but one."""
-    endpoints = range(len(cohort.histories))
+    endpoints = range(len(cohort.endpoint_data))
     typical = np.array([_typical(cohort, e) for e in endpoints])
     typical = _with_first_events(cohort, typical, changed=None)
     subjects = [typical]
@@ -30,24 +30,24 @@ def pseudo_outcomes(cohort: Cohort) -> Floats:
 
 def _typical(cohort: Cohort, e: int) -> float:
     """No event, since pairs reach the lower layers by having none; otherwise the median of both arms together."""
-    if isinstance(cohort.histories[e], EventTime):
+    if isinstance(cohort.endpoint_data[e], EventTime):
         return np.inf
     return _median(_recorded(cohort, e), otherwise=0.0)
 
 
 def _extremes(cohort: Cohort, e: int) -> list[float]:
-    history = cohort.histories[e]
+    endpoint = cohort.endpoint_data[e]
     rules = [rule for rule in cohort.layers if rule.endpoint == e]
-    if isinstance(history, EventTime):
-        return [history.earliest, np.inf] if history.earliest <= cohort.horizon_of(e) else [np.inf]
+    if isinstance(endpoint, EventTime):
+        return [endpoint.earliest, np.inf] if endpoint.earliest <= cohort.horizon_of(e) else [np.inf]
     recorded = _recorded(cohort, e)
-    if isinstance(history, RecurrentEvents):
-        one_event = 1 / cohort.horizon_of(e) if history.as_rate else 1.0
+    if isinstance(endpoint, RecurrentEvents):
+        one_event = 1 / cohort.horizon_of(e) if endpoint.as_rate else 1.0
         least_that_decides = max(one_event, *(rule.margin for rule in rules))
         return [0.0, float(recorded.max(initial=least_that_decides))]
-    assert isinstance(history, Measurement)
-    if history.levels and history.baseline is None:
-        return [history.levels[0], history.levels[-1]]
+    assert isinstance(endpoint, Measurement)
+    if endpoint.levels and endpoint.baseline is None:
+        return [endpoint.levels[0], endpoint.levels[-1]]
     possible = np.concatenate([recorded, *map(_either_side_of_threshold, rules)])
     return [float(possible.min()), float(possible.max())] if len(possible) else []
 
@@ -62,10 +62,10 @@ def _either_side_of_threshold(rule: Rule) -> Floats:
 
 def _recorded(cohort: Cohort, e: int) -> Floats:
     """The outcomes that are known, and the counts so far of those who were censored."""
-    history, status = cohort.histories[e], cohort.status[e]
+    endpoint, status = cohort.endpoint_data[e], cohort.status[e]
     values = status.known
-    if isinstance(history, RecurrentEvents) and not history.as_rate:
-        values = history.up_to(cohort.horizon_of(e)).value
+    if isinstance(endpoint, RecurrentEvents) and not endpoint.as_rate:
+        values = endpoint.up_to(cohort.horizon_of(e)).value
     return values[np.isfinite(values)]
 
 
@@ -77,16 +77,16 @@ def _median(values: Floats, otherwise: float) -> float:
 def _with_first_events(cohort: Cohort, outcomes: Floats, changed: int | None) -> Floats:
     """A count is above 0 exactly when its first event has a time. The endpoint that was `changed` stands."""
     outcomes = outcomes.copy()
-    for first, history in enumerate(cohort.histories):
-        if not isinstance(history, FirstEvent):
+    for first, endpoint in enumerate(cohort.endpoint_data):
+        if not isinstance(endpoint, FirstEvent):
             continue
-        count = history.partner
+        count = endpoint.partner
         if changed == first:
             counts = _recorded(cohort, count)
             with_events = _median(counts[counts > 0], otherwise=_extremes(cohort, count)[1])
             outcomes[count] = (outcomes[count] or with_events) if np.isfinite(outcomes[first]) else 0.0
         elif outcomes[count] > 0:
-            outcomes[first] = _median(_recorded(cohort, first), otherwise=history.earliest)
+            outcomes[first] = _median(_recorded(cohort, first), otherwise=endpoint.earliest)
         else:
             outcomes[first] = np.inf
     return outcomes

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.endpoint_data import EventTime, History
+from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime
 
 # Other subjects may by chance have the same few values, such as so many responders.
 _TELLING_VALUES = 10
@@ -18,7 +18,7 @@ def fingerprints(cohort: Cohort, members: Bools) -> tuple[str, ...]:
 
     Covariates, strata, the order of the layers and that of the rows play no part.
     """
-    outcomes = [np.sort(_recorded(history)[members]) for history in cohort.histories]
+    outcomes = [np.sort(_recorded(endpoint)[members]) for endpoint in cohort.endpoint_data]
     each = [_hash(values.tobytes()) for values in outcomes]
     telling = [one for one, values in zip(each, outcomes, strict=True) if len(np.unique(values)) >= _TELLING_VALUES]
     return (_hash("".join(sorted(each)).encode()), *telling)
@@ -29,8 +29,10 @@ def overlap(one: Sequence[str], other: Sequence[str]) -> bool:
     return bool(set(one) & set(other))
 
 
-def _recorded(history: History) -> Floats:
-    value = np.where(history.event, history.value, -history.value) if isinstance(history, EventTime) else history.value
+def _recorded(endpoint: EndpointData) -> Floats:
+    value = (
+        np.where(endpoint.event, endpoint.value, -endpoint.value) if isinstance(endpoint, EventTime) else endpoint.value
+    )
     return (np.nan_to_num(value, nan=np.inf, posinf=np.inf, neginf=-np.inf) + 0.0).astype("<f4")
 
 

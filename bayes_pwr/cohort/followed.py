@@ -19,7 +19,7 @@ STAND_INS = 16
 
 def processes(cohort: Cohort) -> list[int]:
     """The endpoints that have events of their own. A first event is read from its count's."""
-    return [e for e, history in enumerate(cohort.histories) if not isinstance(history, Measurement | FirstEvent)]
+    return [e for e, endpoint in enumerate(cohort.endpoint_data) if not isinstance(endpoint, Measurement | FirstEvent)]
 
 
 class Visit(NamedTuple):
@@ -34,9 +34,9 @@ class Visit(NamedTuple):
 
 
 def measurement(cohort: Cohort, endpoint: int) -> Measurement:
-    history = cohort.histories[endpoint]
-    assert isinstance(history, Measurement)
-    return history
+    endpoint_data = cohort.endpoint_data[endpoint]
+    assert isinstance(endpoint_data, Measurement)
+    return endpoint_data
 
 
 class Followed(NamedTuple):
@@ -66,14 +66,16 @@ class Followed(NamedTuple):
         is_open = np.zeros(until.shape, dtype=bool)
         opens, found_by = np.zeros(until.shape), np.full(until.shape, np.inf)
         for p, e in enumerate(endpoints):
-            history, status = cohort.histories[e], cohort.whole_status[e]
+            endpoint, status = cohort.endpoint_data[e], cohort.whole_status[e]
             until[:, p], is_open[status.coarsened, p] = np.clip(status.seen_until, 0, cohort.end), True
-            total[:, p] = np.isfinite(status.known) if isinstance(history, EventTime) else np.nan_to_num(history.value)
-            if isinstance(history, EventTime):
-                undated = history.undated & status.censored
+            total[:, p] = (
+                np.isfinite(status.known) if isinstance(endpoint, EventTime) else np.nan_to_num(endpoint.value)
+            )
+            if isinstance(endpoint, EventTime):
+                undated = endpoint.undated & status.censored
                 total[undated, p], is_open[undated, p] = 1, False
-                opens[undated, p], found_by[undated, p] = history.window_start[undated], history.value[undated]
-                until[undated, p] = np.minimum(history.value, cohort.end)[undated]
+                opens[undated, p], found_by[undated, p] = endpoint.window_start[undated], endpoint.value[undated]
+                until[undated, p] = np.minimum(endpoint.value, cohort.end)[undated]
         first_date, all_dates = _all_dates(cohort, endpoints)
         listed = np.where(total > _MOST_LISTED, MOST_EVENTS, total)
         slots = listed + STAND_INS * ((listed < total) & (first_date < 0))
@@ -84,9 +86,9 @@ class Followed(NamedTuple):
         times[np.arange(times.shape[2]) >= slots[..., None]] = np.inf
 
         alive = _actually_until(cohort, endpoints, until).max(axis=1, initial=0)
-        for history in cohort.histories if with_events else ():
-            if isinstance(history, Measurement):
-                alive = np.maximum(alive, np.minimum(history.last_measured(np.inf), end))
+        for endpoint in cohort.endpoint_data if with_events else ():
+            if isinstance(endpoint, Measurement):
+                alive = np.maximum(alive, np.minimum(endpoint.last_measured(np.inf), end))
         terminal = np.array([e in cohort.terminal for e in endpoints], dtype=bool)
         known_until = np.where(terminal, alive[:, None], until)
         unseen_from = np.where(is_open & (known_until < end[:, None]), known_until, np.inf)
@@ -124,9 +126,9 @@ def _actually_until(cohort: Cohort, endpoints: Sequence[int], until: Floats) -> 
     """A visit that came early proves life at its own day, and not at the scheduled one."""
     until = until.copy()
     for p, e in enumerate(endpoints):
-        history = cohort.histories[e]
-        if isinstance(history, EventTime) and history.actual is not None:
-            until[:, p] = np.fmin(until[:, p], history.actual)
+        endpoint = cohort.endpoint_data[e]
+        if isinstance(endpoint, EventTime) and endpoint.actual is not None:
+            until[:, p] = np.fmin(until[:, p], endpoint.actual)
     return until
 
 
@@ -134,18 +136,18 @@ def _all_dates(cohort: Cohort, endpoints: Sequence[int]) -> tuple[Ints, Floats]:
     """`Followed.first_date` and `Followed.all_dates`."""
     first_date, all_dates = np.full((len(cohort), len(endpoints)), -1), np.empty(0)
     for p, e in enumerate(endpoints):
-        history = cohort.histories[e]
-        if isinstance(history, RecurrentEvents) and history.times is not None:
-            first_date[:, p] = len(all_dates) + history.times.starts
-            all_dates = np.r_[all_dates, history.times.time]
+        endpoint = cohort.endpoint_data[e]
+        if isinstance(endpoint, RecurrentEvents) and endpoint.times is not None:
+            first_date[:, p] = len(all_dates) + endpoint.times.starts
+            all_dates = np.r_[all_dates, endpoint.times.time]
     return first_date, all_dates
 
 
 def _first_dates(cohort: Cohort, e: int, most: int) -> Floats:
     """(subjects, up to `most`): the dates of the first events. Totals have none, unless a layer gives the first."""
-    history = cohort.histories[e]
-    if not isinstance(history, RecurrentEvents):
+    endpoint = cohort.endpoint_data[e]
+    if not isinstance(endpoint, RecurrentEvents):
         return cohort.whole_status[e].known[:, None]
-    if history.times is not None:
-        return history.times.leading(most)
-    return np.empty((len(cohort), 0)) if history.partner is None else _first_dates(cohort, history.partner, most)
+    if endpoint.times is not None:
+        return endpoint.times.leading(most)
+    return np.empty((len(cohort), 0)) if endpoint.partner is None else _first_dates(cohort, endpoint.partner, most)

@@ -14,12 +14,12 @@ def informative_subjects(cohort: Cohort) -> Bools:
 
 
 def _unlike_most(cohort: Cohort, rule: Rule) -> Bools:
-    history, status = cohort.histories[rule.endpoint], cohort.status_of(rule)
+    endpoint, status = cohort.endpoint_data[rule.endpoint], cohort.status_of(rule)
     so_far = status.known
-    if isinstance(history, EventTime):
-        so_far = np.where(history.event_time <= rule.horizon, history.event_time, np.inf)
-    elif isinstance(history, RecurrentEvents):
-        so_far = history.up_to(cohort.horizon_of(rule.endpoint)).value
+    if isinstance(endpoint, EventTime):
+        so_far = np.where(endpoint.event_time <= rule.horizon, endpoint.event_time, np.inf)
+    elif isinstance(endpoint, RecurrentEvents):
+        so_far = endpoint.up_to(cohort.horizon_of(rule.endpoint)).value
     compared = rule.compared(so_far)
     recorded = ~np.isnan(compared)
     if not recorded.any():

@@ -28,22 +28,22 @@ class Scorer(NamedTuple):
         records, lengths = [np.empty(0)], np.zeros(shape, dtype=np.int64)
         counts = pairwise.CountRules.none(len(cohort.layers))
         for k, rule in enumerate(cohort.layers):
-            history = cohort.histories[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
+            endpoint = cohort.endpoint_data[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
             status = cohort.status_of(rule)
             counts.gaps[k], counts.factors[k] = rule.bar(np.zeros(1))[0] if rule.margin else 0.0, rule.factor
             if rule.last_common_visit:
                 visits = rule.compared(_changes(cohort, rule.endpoint))
                 counts.modes[k], lengths[k] = pairwise.LAST_COMMON_VISIT, visits.shape[1]
                 records.append(visits.ravel())
-            elif isinstance(history, RecurrentEvents) and history.as_rate:
-                floor[k], bar[k] = rule.floor(history.rate), rule.bar(history.rate)
-            elif isinstance(history, RecurrentEvents) and status.censored.any():
-                floor[k], followed[k] = history.value, np.where(status.censored, status.seen_until, np.inf)
-                if history.times is None:
-                    counts.modes[k], counted_by[k] = pairwise.TOTAL_COUNT, history.exposure
+            elif isinstance(endpoint, RecurrentEvents) and endpoint.as_rate:
+                floor[k], bar[k] = rule.floor(endpoint.rate), rule.bar(endpoint.rate)
+            elif isinstance(endpoint, RecurrentEvents) and status.censored.any():
+                floor[k], followed[k] = endpoint.value, np.where(status.censored, status.seen_until, np.inf)
+                if endpoint.times is None:
+                    counts.modes[k], counted_by[k] = pairwise.TOTAL_COUNT, endpoint.exposure
                 else:
-                    counts.modes[k], lengths[k] = pairwise.TIMED_COUNT, history.times.counts
-                    records.append(history.times.time)
+                    counts.modes[k], lengths[k] = pairwise.TIMED_COUNT, endpoint.times.counts
+                    records.append(endpoint.times.time)
             else:
                 if_censored = rule.floor_if_censored(status.seen_until)
                 floor[k] = np.where(status.censored, if_censored, rule.floor(status.known))
@@ -72,24 +72,24 @@ class Scorer(NamedTuple):
 
 def _changes(cohort: Cohort, endpoint: int) -> Floats:
     """(subjects, visits by the horizon): what would be compared at each."""
-    history = measurement(cohort, endpoint)
-    return history.change(history.series[:, : history.compared + 1].T).T
+    endpoint_data = measurement(cohort, endpoint)
+    return endpoint_data.change(endpoint_data.series[:, : endpoint_data.compared + 1].T).T
 
 
 def certain_tally(cohort: Cohort) -> Tally:
     """The pairs that reach a layer and are decided there whatever the unseen outcomes are."""
     floors, bars = [], []
     for rule in cohort.layers:
-        history, status = cohort.histories[rule.endpoint], cohort.status_of(rule)
+        endpoint, status = cohort.endpoint_data[rule.endpoint], cohort.status_of(rule)
         open_ = status.censored | status.missing
-        if isinstance(history, Measurement):
-            least, most = history.worst(status, higher_wins=True), history.worst(status, higher_wins=False)
+        if isinstance(endpoint, Measurement):
+            least, most = endpoint.worst(status, higher_wins=True), endpoint.worst(status, higher_wins=False)
             # It may turn out not to exist, which decides nothing.
             sure_floor = status.known
         else:
-            so_far = np.nextafter(status.seen_until, np.inf) if isinstance(history, EventTime) else history.value
-            if isinstance(history, RecurrentEvents):
-                so_far = history.until(so_far, cohort.stop)
+            so_far = np.nextafter(status.seen_until, np.inf) if isinstance(endpoint, EventTime) else endpoint.value
+            if isinstance(endpoint, RecurrentEvents):
+                so_far = endpoint.until(so_far, cohort.stop)
             least, most = np.fmax(so_far, 0), np.full(len(cohort), np.inf)
             most = most if status.found_by is None else np.fmin(most, status.found_by)
             sure_floor = np.where(open_, least, status.known)

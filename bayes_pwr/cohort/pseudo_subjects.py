@@ -17,7 +17,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.extremes import pseudo_outcomes
-from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.cohort.sampling_design import SamplingDesign
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ class PseudoSubjects:
     def of(cls, cohort: Cohort, concentration: float) -> Self:
         """A concentration of 0 gives no rows."""
         if not concentration:
-            return cls(cohort, 0, np.empty((len(cohort.histories), 0)), np.empty(0), cohort)
+            return cls(cohort, 0, np.empty((len(cohort.endpoint_data), 0)), np.empty(0), cohort)
         outcomes = pseudo_outcomes(cohort)
         per_arm = outcomes.shape[1]
-        if cohort.weighing.matched:
+        if cohort.sampling_design.matched:
             which, cell = _in_pairs(per_arm, cohort.n_strata)
             pooling = np.r_[cohort.pooling, np.ones(len(cell) // 2)]
         else:
@@ -66,7 +66,7 @@ class PseudoSubjects:
         """(draws, subjects and rows), from the weights (draws, subjects) that the subjects have among themselves."""
         if not self.per_arm:
             return weights
-        if self.cohort.weighing.matched:
+        if self.cohort.sampling_design.matched:
             return self._share_out_between_sets(weights, rng)
         cohort, draws = self.cohort, len(weights)
         of_cells = rng.standard_gamma(_effective_sizes(cohort), (draws, 2 * cohort.n_strata))
@@ -102,7 +102,7 @@ def _in_pairs(per_arm: int, n_sets: int) -> tuple[Ints, Ints]:
 
 
 def _joined(cohort: Cohort, cell: Ints, pooling: Floats) -> Cohort:
-    adjust = cohort.weighing.adjust
+    adjust = cohort.sampling_design.adjust
     if adjust is not None:
         # At the mean of the covariates, a row tilts neither arm.
         adjust = np.vstack([adjust, np.tile(adjust.mean(axis=0), (len(cell), 1))])
@@ -111,16 +111,18 @@ def _joined(cohort: Cohort, cell: Ints, pooling: Floats) -> Cohort:
         stratum=np.r_[cohort.stratum, cell // 2],
         pooling=pooling,
         horizon=cohort.horizon,
-        histories=(),
+        endpoint_data=(),
         layers=cohort.layers,
-        weighing=Weighing(cohort.weighing.pooling, matched=cohort.weighing.matched, adjust=adjust),
+        sampling_design=SamplingDesign(
+            cohort.sampling_design.pooling, matched=cohort.sampling_design.matched, adjust=adjust
+        ),
     )
 
 
 def _effective_sizes(cohort: Cohort) -> Floats:
     """The subjects in each arm of each stratum: external controls at their discount, and with `weights`, Kish's."""
     cells = 2 * cohort.n_strata
-    if cohort.weighing.weights is None:
+    if cohort.sampling_design.weights is None:
         return np.bincount(cohort.cell, cohort.counts, cells).astype(float)
     squares = np.bincount(cohort.cell, cohort.given_weights**2, cells)
     return np.divide(1, squares, out=np.zeros(cells), where=squares > 0)

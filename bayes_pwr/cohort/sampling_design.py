@@ -10,7 +10,7 @@ from bayes_pwr.pairs.statistics import POOLINGS, pooling_weights
 
 
 @dataclass(frozen=True)
-class Weighing:
+class SamplingDesign:
     pooling: str = POOLINGS[0]
     weights: Floats | None = None
     matched: bool = False  # the strata are then the matched sets, and are reported as one

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.endpoint_data import EventTime, History
+from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime
 from bayes_pwr.cohort.influence import centred
 from bayes_pwr.errors import Caution, UnsupportedError, counted
 from bayes_pwr.frequentist.bootstrap import Point
@@ -28,15 +28,15 @@ _FEW_EVENTS = 30
 
 def require_time_models(cohort: Cohort, history: bool) -> None:
     causes = [
-        f"the working model of layer '{cohort.histories[e].name}', which is not a time"
+        f"the working model of layer '{cohort.endpoint_data[e].name}', which is not a time"
         for e in cohort.modelled
-        if not isinstance(cohort.histories[e], EventTime)
+        if not isinstance(cohort.endpoint_data[e], EventTime)
     ]
-    causes += ["`history`"] * history + ["`after_leaving`"] * bool(cohort.afterwards)
-    for one in cohort.histories:
+    causes += ["`history`"] * history + ["`after_leaving`"] * bool(cohort.dropout_assumptions)
+    for one in cohort.endpoint_data:
         if isinstance(one, EventTime) and one.undated.any():
             causes.append(f"the events of layer '{one.name}' that lie in an interval")
-    for key in cohort.weighing.keys:
+    for key in cohort.sampling_design.keys:
         raise UnsupportedError(f"The analytic interval does not cover `{key}`. Use the bootstrap interval.")
     if cause := rule_without_curves(cohort) or (cohort.coarsely_timed and obstacle(cohort)):
         raise UnsupportedError(f"The analytic interval cannot be used, as {cause}. Use the bootstrap interval.")
@@ -58,7 +58,7 @@ def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
 def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
     """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
     predictor, weights = IndependentPredictor(point.fits), cohort.given_weights
-    laws = [_at_midpoints(law, one) for law, one in zip(predictor.laws(cohort, 0), cohort.histories, strict=True)]
+    laws = [_at_midpoints(law, one) for law, one in zip(predictor.laws(cohort, 0), cohort.endpoint_data, strict=True)]
     own, unseen = subject_shares(laws, cohort.layers, cohort.treated, weights, cohort.stratum, cohort.n_strata)
     # A share that is 0 but for rounding has no variance.
     counts = weights[:, None] * (np.hstack([point.tally.win, point.tally.loss]) > 0)[cohort.stratum]
@@ -97,13 +97,13 @@ def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance
     return Covariance(None, np.empty(0), point.tally, within, whole.T @ whole)
 
 
-def _at_midpoints(law: Law, history: History) -> Law:
+def _at_midpoints(law: Law, endpoint: EndpointData) -> Law:
     """Against a curve in continuous time, an event at the middle of its stretch splits their ties evenly."""
-    if law.curves is None or not isinstance(history, EventTime) or history.schedule is None:
+    if law.curves is None or not isinstance(endpoint, EventTime) or endpoint.schedule is None:
         return law
     if isinstance(law.curves, HazardCurves) and law.curves.baseline.stepwise:
         return law
-    middle = (history.window_start + history.value) / 2
+    middle = (endpoint.window_start + endpoint.value) / 2
     return Law(np.where(np.isfinite(law.known), middle, law.known), law.curve_of, law.curves)
 
 

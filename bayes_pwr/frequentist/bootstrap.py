@@ -72,7 +72,7 @@ def with_bootstrap(
     estimate = Estimate.of(trial, method, evidence, None if evidence.draws is None else "bootstrap percentile")
     counts, remarks = _awkward(outcomes, evidence.log_win_ratio) if replicates else (None, [])
     estimate = estimate.adding(remarks, {"seed": seed, "bootstrap": replicates}, bootstrap=counts)
-    if cohort.weighing.adjust is not None:
+    if cohort.sampling_design.adjust is not None:
         estimate = with_adjustment(estimate, evidence.log_sd, again(cohort.unadjusted))
     return point, with_subgroups(estimate, trial, again, progress)
 

@@ -48,7 +48,7 @@ def classical(
         evidence = u_statistic(cohort)
         estimate = Estimate.of(trial, "classical", evidence, "U-statistic")
         estimate, ratio = estimate.adding(settings={"bootstrap": 0}, bootstrap=None), LogRatio.of(evidence)
-        if cohort.weighing.adjust is not None:
+        if cohort.sampling_design.adjust is not None:
             estimate = with_adjustment(estimate, ratio.sd, _log_ratio(cohort.unadjusted))
         estimate = with_subgroups(estimate, trial, _log_ratio)
     if permutations:
@@ -59,18 +59,18 @@ def classical(
 
 
 def _notes(cohort: Cohort) -> Iterator[str]:
-    for history, status in zip(cohort.histories, cohort.status, strict=True):
-        if isinstance(history, RecurrentEvents) and history.as_rate:
-            yield f"Layer '{history.name}' compares rates, each over the subject's own follow-up."
-        elif isinstance(history, RecurrentEvents) and status.censored.any():
-            totals = ", where the totals settle it" if history.times is None else ""
-            yield f"Layer '{history.name}' is compared over each pair's shared follow-up{totals}."
-    if cohort.afterwards:
+    for endpoint, status in zip(cohort.endpoint_data, cohort.status, strict=True):
+        if isinstance(endpoint, RecurrentEvents) and endpoint.as_rate:
+            yield f"Layer '{endpoint.name}' compares rates, each over the subject's own follow-up."
+        elif isinstance(endpoint, RecurrentEvents) and status.censored.any():
+            totals = ", where the totals settle it" if endpoint.times is None else ""
+            yield f"Layer '{endpoint.name}' is compared over each pair's shared follow-up{totals}."
+    if cohort.dropout_assumptions:
         yield "The classical method predicts no outcome, so it does not use `after_leaving`."
 
 
 def classical_point(cohort: Cohort, rng: np.random.Generator | None = None) -> Point:
-    if cohort.weighing.adjust is not None:
+    if cohort.sampling_design.adjust is not None:
         return Point.of(u_statistic(cohort).point)
     return Point.of(Scorer.gehan(cohort).tally(cohort, cohort.given_weights))
 

@@ -54,9 +54,9 @@ def imputation_estimator(cohort: Cohort, model: Models, fit_on: str, times: int 
     require_time_layers(cohort, "imputation")
     require_choice("fit_on", fit_on, FIT_ON)
     require_whole("imputations", times, 1, 1000)
-    for e, history in cohort.terminal.items():
+    for e, endpoint in cohort.terminal.items():
         if e > 0 and e in cohort.modelled:
-            raise cannot("imputation", f"impute the terminal layer '{history.name}'")
+            raise cannot("imputation", f"impute the terminal layer '{endpoint.name}'")
     return partial(_point, IndependentModels(models, fit_on), times)
 
 
@@ -66,12 +66,12 @@ def _point(models: IndependentModels, imputations: int, cohort: Cohort, rng: np.
     for e in predictor.fits:
         end = followed[cohort.status[e].coarsened]
         times = predictor.draw(cohort, e, np.zeros(imputations, dtype=int), predictor.gap(cohort, e, end), rng)
-        drawn[e] = cohort.histories[e].as_recorded(times, end)
+        drawn[e] = cohort.endpoint_data[e].as_recorded(times, end)
     points = []
     for m in range(imputations if drawn else 1):
         filled = {e: _filled(cohort, e, times[m], followed) for e, times in drawn.items()}
-        histories = [filled.get(e, history) for e, history in enumerate(cohort.histories)]
-        points.append(classical_point(replace(cohort, histories=tuple(histories))))
+        endpoint_data = [filled.get(e, endpoint) for e, endpoint in enumerate(cohort.endpoint_data)]
+        points.append(classical_point(replace(cohort, endpoint_data=tuple(endpoint_data))))
     pooled = Point.of(Tally.stack([point.tally for point in points]).mean(), predictor.fits)
     logs = np.array([point.log_win_ratio for point in points])
     # With no wins or no losses in an imputation the geometric mean is degenerate; the pooled counts are not.
@@ -79,9 +79,9 @@ def _point(models: IndependentModels, imputations: int, cohort: Cohort, rng: np.
 
 
 def _filled(cohort: Cohort, e: int, times: Floats, followed: Floats) -> EventTime:
-    history, status, rows = cohort.histories[e], cohort.status[e], cohort.status[e].coarsened
-    assert isinstance(history, EventTime)
-    value, event = history.value.copy(), history.event.copy()
+    endpoint, status, rows = cohort.endpoint_data[e], cohort.status[e], cohort.status[e].coarsened
+    assert isinstance(endpoint, EventTime)
+    value, event = endpoint.value.copy(), endpoint.event.copy()
     event[rows] = np.isfinite(times)
     value[rows] = np.where(event[rows], times, np.maximum(followed, status.seen_until)[rows])
-    return replace(history, value=value, event=event)
+    return replace(endpoint, value=value, event=event)

@@ -47,22 +47,22 @@ def ipcw(
 
 
 def require_time_layers(cohort: Cohort, method: str) -> None:
-    for history in cohort.histories:
-        if not isinstance(history, EventTime):
-            raise cannot(method, f"do the {history.kind} layer '{history.name}'", _OTHERS)
-        if history.undated.any():
-            raise cannot(method, f"do the events of layer '{history.name}' that lie in an interval", _OTHERS)
+    for endpoint in cohort.endpoint_data:
+        if not isinstance(endpoint, EventTime):
+            raise cannot(method, f"do the {endpoint.kind} layer '{endpoint.name}'", _OTHERS)
+        if endpoint.undated.any():
+            raise cannot(method, f"do the events of layer '{endpoint.name}' that lie in an interval", _OTHERS)
     for rule in cohort.layers:
         for key in cohort.special_keys(rule):
             raise cannot(method, f"do the `{key}` of layer '{rule.name}'", _OTHERS)
-    if cohort.afterwards:
+    if cohort.dropout_assumptions:
         raise cannot(method, "use `after_leaving`", "The bayes and plugin methods can.")
     require_horizon(cohort, method)
 
 
 def ipcw_estimator(cohort: Cohort) -> Estimator:
     require_time_layers(cohort, "ipcw")
-    for key in (key for key in cohort.weighing.keys if key != "cluster"):
+    for key in (key for key in cohort.sampling_design.keys if key != "cluster"):
         raise cannot("ipcw", f"use `{key}`", _OTHERS)
     for layer in cohort.layers:
         if layer.margin:
@@ -83,7 +83,7 @@ def _point(cohort: Cohort, rng: np.random.Generator) -> Point:
 
 def _outlived(cases: Cohort, scorer: Scorer, earlier: Ints, later: Ints) -> Floats:
     """Per layer, the weighted share of pairs that are decided by an event in the arm `earlier`."""
-    first, censored = cases.histories[0], cases.status[0].censored
+    first, censored = cases.endpoint_data[0], cases.status[0].censored
     own_curve, other_curve = (KaplanMeier.fit(first.value[arm], censored[arm]) for arm in (earlier, later))
     time = scorer.subjects.bar[:, earlier].T
     dead = np.isfinite(cases.stop[later])

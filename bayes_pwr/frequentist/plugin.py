@@ -103,9 +103,9 @@ def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, 
 
 
 def _simulates(cohort: Cohort, models: Sequence[WorkingModel], history: bool) -> bool:
-    if history or cohort.afterwards or cohort.coarsely_timed or integration.rule_without_curves(cohort):
+    if history or cohort.dropout_assumptions or cohort.coarsely_timed or integration.rule_without_curves(cohort):
         return True
-    return any(is_series(cohort.histories[e], models[e]) for e in cohort.modelled)
+    return any(is_series(cohort.endpoint_data[e], models[e]) for e in cohort.modelled)
 
 
 def _point(

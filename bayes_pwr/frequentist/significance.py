@@ -29,7 +29,7 @@ def tests_of(cohort: Cohort, ratio: LogRatio, permutations: int, seed: int) -> t
     units = _Randomised.of(cohort)
     tests = tests.replace(finkelstein_schoenfeld=units.finkelstein_schoenfeld())
     if permutations:
-        tests = tests.replace(permutation=units.permutation(cohort.weighing.pooling, permutations, seed))
+        tests = tests.replace(permutation=units.permutation(cohort.sampling_design.pooling, permutations, seed))
     return tests, list(_notes(cohort, permutations))
 
 
@@ -39,18 +39,18 @@ def _two_sided(estimate: float, error: float, freedom: float = np.inf) -> PValue
 
 
 def _not_exchangeable(cohort: Cohort) -> str | None:
-    if cohort.weighing.weights is not None:
+    if cohort.sampling_design.weights is not None:
         return "subjects with `weights` are not exchangeable"
-    if cohort.weighing.cluster is not None and varies_within(cohort.weighing.cluster, cohort.cell).any():
+    if cohort.sampling_design.cluster is not None and varies_within(cohort.sampling_design.cluster, cohort.cell).any():
         return "clusters that span arms or strata do not show how subjects were randomised"
     return None
 
 
 def _notes(cohort: Cohort, permutations: int) -> Iterator[str]:
     tests = "Finkelstein-Schoenfeld and permutation tests" if permutations else "Finkelstein-Schoenfeld test"
-    if cohort.weighing.adjust is not None:
+    if cohort.sampling_design.adjust is not None:
         yield f"The Wald test is adjusted, unlike the {tests}."
-    if cohort.weighing.cluster is not None:
+    if cohort.sampling_design.cluster is not None:
         yield f"Whole clusters are taken to have been randomised in the {tests}."
 
 
@@ -67,7 +67,7 @@ class _Randomised(NamedTuple):
         rows = np.flatnonzero(cohort.pooling[cohort.stratum] > 0)
         wins, losses = np.split(Scorer.gehan(cohort).outcomes(cohort, rows, rows, np.ones(len(cohort))), 2, axis=1)
         labels, stratum = np.arange(len(cohort)), np.unique(cohort.stratum[rows], return_inverse=True)[1]
-        labels = (labels if cohort.weighing.cluster is None else cohort.weighing.cluster)[rows]
+        labels = (labels if cohort.sampling_design.cluster is None else cohort.sampling_design.cluster)[rows]
         _, first, unit = np.unique(stratum * (labels.max() + 1) + labels, return_index=True, return_inverse=True)
         score, size = np.bincount(unit, (wins - losses).sum(axis=1)).astype(float), np.bincount(unit)
         return cls(score, size, cohort.treated[rows][first], stratum[first])

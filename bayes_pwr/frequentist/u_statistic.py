@@ -13,13 +13,13 @@ from bayes_pwr.results.evidence import Covariance
 
 def u_statistic(cohort: Cohort) -> Covariance:
     means, own = _influences(cohort)
-    pooling, stratum = np.ones(1) if cohort.weighing.matched else cohort.pooling, cohort.reported_stratum
+    pooling, stratum = np.ones(1) if cohort.sampling_design.matched else cohort.pooling, cohort.reported_stratum
     members = np.split(np.argsort(stratum, kind="stable"), np.cumsum(np.bincount(stratum))[:-1])
     whole = own * pooling[stratum, None]
-    if cohort.weighing.adjust is None:
+    if cohort.sampling_design.adjust is None:
         within = [covariance_of(cohort, own[rows], rows) for rows in members]
     else:
-        imbalance, within = Imbalance.of(cohort, cohort.weighing.adjust), []
+        imbalance, within = Imbalance.of(cohort, cohort.sampling_design.adjust), []
         whole -= imbalance.influence @ imbalance.slopes(whole)
         for s in range(len(pooling)):
             of_stratum = own * (stratum == s)[:, None]
@@ -28,7 +28,7 @@ def u_statistic(cohort: Cohort) -> Covariance:
             within.append(covariance_of(cohort, of_stratum - imbalance.influence @ slopes))
         means = _possible(means)
     # Strata are independent unless they share clusters or an adjustment.
-    pooled = covariance_of(cohort, whole) if cohort.weighing.keys else np.empty(0)
+    pooled = covariance_of(cohort, whole) if cohort.sampling_design.keys else np.empty(0)
     freedom = np.array([cohort.clusters.freedom] if cohort.clusters else [])
     win, loss = np.split(means, 2, axis=1)
     return Covariance(None, np.empty(0), Tally(win, loss, pooling), np.array(within), pooled, freedom)
@@ -39,7 +39,7 @@ def _influences(cohort: Cohort) -> tuple[Floats, Floats]:
     scorer, weights, (treated, control) = Scorer.gehan(cohort), cohort.given_weights, cohort.arms
     scores = np.zeros((len(cohort), 2 * len(cohort.layers)))
     scores[treated] = scorer.outcomes(cohort, treated, control, weights)
-    if cohort.weighing.matched:
+    if cohort.sampling_design.matched:
         # The estimate is a mean over the sets, and a set's scores go with its treated subjects.
         shares = cohort.shares * cohort.treated
         means = np.minimum(shares @ scores, 1)[None]

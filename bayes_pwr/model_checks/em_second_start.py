@@ -18,7 +18,7 @@ def totals_with_history(fits: Mapping[int, Fit]) -> list[int]:
     found = []
     for e, fit in fits.items():
         training = fit.training
-        has_no_dates = isinstance(training.history, RecurrentEvents) and training.history.times is None
+        has_no_dates = isinstance(training.endpoint_data, RecurrentEvents) and training.endpoint_data.times is None
         if has_no_dates and (training.terms or training.scores):
             found.append(e)
     return found

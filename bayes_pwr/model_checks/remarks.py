@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.endpoint_data import EventTime, History, Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Measurement, RecurrentEvents
 from bayes_pwr.cohort.followed import Followed, measurement, processes
 from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
 from bayes_pwr.pairs.statistics import Tally, overall
@@ -33,19 +33,19 @@ def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
     for rule in cohort.layers:
         if rule.last_common_visit:
             yield f"Layer '{rule.name}' is compared at one visit for all. Its `compare` is for the classical method."
-    for e, history in enumerate(cohort.histories):
+    for e, endpoint in enumerate(cohort.endpoint_data):
         if e in fits:
             yield from _of_fit(cohort, fits[e])
         elif not len(cohort.status[e].coarsened):
-            yield f"Layer '{history.name}' has nothing censored or missing, so it needs no working model."
-        elif history.partner is not None and history.partner in fits:
-            yield f"Layer '{history.name}' follows from the model of '{fits[history.partner].name}'."
+            yield f"Layer '{endpoint.name}' has nothing censored or missing, so it needs no working model."
+        elif endpoint.partner is not None and endpoint.partner in fits:
+            yield f"Layer '{endpoint.name}' follows from the model of '{fits[endpoint.partner].name}'."
 
 
 def _of_weighing(cohort: Cohort) -> Iterator[str]:
-    if cohort.weighing.weights is not None:
+    if cohort.sampling_design.weights is not None:
         yield "The working models are fitted without the weights. List what those depend on under `covariates`."
-    if cohort.weighing.matched:
+    if cohort.sampling_design.matched:
         unseen = np.any([status.censored | status.missing for status in cohort.status], axis=0).mean()
         words = f"An unseen outcome, which {unseen:.0%} of subjects have, is predicted without its matched partners."
         words += " Where they are alike, that draws the win ratio towards 1."
@@ -59,27 +59,27 @@ def with_a_plug_in(model: WorkingModel) -> WorkingModel:
 
 
 def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
-    layer, training, history = f"Layer '{fit.name}'", fit.training, fit.training.history
+    layer, training, endpoint = f"Layer '{fit.name}'", fit.training, fit.training.endpoint_data
     if training.widened:
         cause = "in one arm, nobody with a value is free of higher-layer events"
         yield Caution("widened_fit", f"{layer}: {cause}, so its working model is fitted on everybody with a value.")
     if dropped := dict.fromkeys(name for part in fit.parts for name in part.training.dropped):
         cause = "being constant or collinear with the other terms among the subjects it is fitted on"
         yield Caution("dropped_terms", f"{layer}: {quoted(dropped)} left out of the working model, {cause}.")
-    at_zero = int((history.event_time == 0).sum()) if isinstance(history, EventTime) else 0
+    at_zero = int((endpoint.event_time == 0).sum()) if isinstance(endpoint, EventTime) else 0
     if at_zero and not isinstance(fit.model, Cox):
         when = f"at {cohort.span(training.zero_time)}, half the smallest positive time"
         yield f"{layer}: {counted(at_zero, 'event')} at time 0 entered the working model {when}, and was compared at 0."
-    if isinstance(fit.model, CustomModel) and isinstance(history, EventTime) and history.in_window.any():
+    if isinstance(fit.model, CustomModel) and isinstance(endpoint, EventTime) and endpoint.in_window.any():
         words = "a custom model takes exact times, so each event entered it at the middle of its interval."
         yield Caution("midpoint_fit", f"{layer}: {words} Compare with the flexible model, which fits the intervals.")
     if isinstance(fit.model, Piecewise) and (unused := (fit.model.cuts or ())[len(fit.support) :]):
         yield f"{layer}: the cuts at {listing(map(cohort.span, unused))} lie past all follow-up and are unused."
-    if fit.model.name == Flexible.name and isinstance(history, RecurrentEvents) and history.times is None:
+    if fit.model.name == Flexible.name and isinstance(endpoint, RecurrentEvents) and endpoint.times is None:
         yield f"{layer} has totals without dates, which show no change over time, so its flexible rate is constant."
     for part in reversed(fit.parts):
         one_each, width = np.unique(part.training.rows, return_index=True)[1], part.training.x.shape[1]
-        amount, noun = _information(part.training.history.take(one_each))
+        amount, noun = _information(part.training.endpoint_data.take(one_each))
         if amount < max(5, 2 * width):
             has = f"has {counted(amount, noun)} for {counted(width, 'coefficient')}"
             words = f"the working model of layer '{part.name}' {has}, so it predicts the unseen outcomes poorly."
@@ -87,12 +87,12 @@ def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
             break
 
 
-def _information(history: History) -> tuple[int, str]:
-    if isinstance(history, EventTime | RecurrentEvents):
-        return int((history.event if isinstance(history, EventTime) else history.value).sum()), "event"
-    if history.kind == "continuous":
-        return len(history.value), "value"
-    return int(len(history.value) - np.unique(history.value, return_counts=True)[1].max()), "minority value"
+def _information(endpoint: EndpointData) -> tuple[int, str]:
+    if isinstance(endpoint, EventTime | RecurrentEvents):
+        return int((endpoint.event if isinstance(endpoint, EventTime) else endpoint.value).sum()), "event"
+    if endpoint.kind == "continuous":
+        return len(endpoint.value), "value"
+    return int(len(endpoint.value) - np.unique(endpoint.value, return_counts=True)[1].max()), "minority value"
 
 
 def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
@@ -116,7 +116,7 @@ def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
     for e, fit in fits.items():
         if isinstance(fit, SeriesFit):
             members = (fit.member(measurement(cohort, e).compared, arm) for arm in range(2))
-            compared = [member.training.history.covariates.names for member in members]
+            compared = [member.training.endpoint_data.covariates.names for member in members]
             names = (fits[source].name for source in sources)
             if unlearnt := [name for name in names if any(set(history_terms(name)).isdisjoint(t) for t in compared)]:
                 yield _unlearnt(f"Layer '{fit.name}'", "it", unlearnt)
@@ -130,7 +130,7 @@ def _unlearnt(layer: str, what: str, sources: list[str]) -> Caution:
 def other_fit_on(cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> str | None:
     """The other choice, unless it fits every model on the same subjects."""
     other = "reached" if fit_on == "all" else "all"
-    events = {e: fit for e, fit in fits.items() if not isinstance(fit.training.history, Measurement)}
+    events = {e: fit for e, fit in fits.items() if not isinstance(fit.training.endpoint_data, Measurement)}
     same = all(len(select_training(cohort, e, other).rows) == len(fit.subjects) for e, fit in events.items())
     return None if same else other
 

@@ -66,9 +66,9 @@ class RobustCheck:
     wanted: bool = True
 
     def applies(self, cohort: Cohort) -> bool:
-        unseen, lone_score = self.estimand.population(cohort).modelled, isinstance(cohort.histories[0], Measurement)
+        unseen, lone_score = self.estimand.population(cohort).modelled, isinstance(cohort.endpoint_data[0], Measurement)
         flexible = all(isinstance(self.models[e], Flexible) or self.models[e].by_arm for e in unseen)
-        general = flexible and (self.history or (lone_score and len(cohort.histories) == 1))
+        general = flexible and (self.history or (lone_score and len(cohort.endpoint_data) == 1))
         return self.wanted and bool(unseen) and not (general or cohort.worst_only)
 
     def run(self, cohort: Cohort, log_sd: float, log_estimate: float, integrated: Tally | None = None) -> Finding:
@@ -145,7 +145,7 @@ class RobustCheck:
         return quickest(planned, self.estimand.population(cohort), completions, rng)
 
     def _general(self, cohort: Cohort, drawn_from: Mapping[int, Fit] | None = None) -> HistoryModels:
-        models = [Flexible().for_kind(one.kind) for one in cohort.histories]
+        models = [Flexible().for_kind(one.kind) for one in cohort.endpoint_data]
         return HistoryModels(models, child_seed(self.seed, 0, 0), drawn_from)
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.monitoring.future_follow_up import Outlook
+from bayes_pwr.monitoring.future_follow_up import FutureFollowUp
 from bayes_pwr.monitoring.pilots import unseen_variances
-from bayes_pwr.monitoring.projected_trials import Found, analysed, copies, newcomers_by_cell
+from bayes_pwr.monitoring.projected_trials import FinalEstimate, analysed, copies, newcomers_by_cell
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.posterior.analysis import NEWCOMERS, Analysis
 from bayes_pwr.posterior.reweighting import Weighted
@@ -60,7 +60,7 @@ class Forecast:
     """For one final size."""
 
     weighted: Weighted
-    found: Found | None  # for each of its draws; None if the final analysis is the present one
+    found: FinalEstimate | None  # for each of its draws; None if the final analysis is the present one
     pilots: Floats  # as from `unseen_variances`; no rows if everything will be seen
 
     def chances(self, target: Target, without: int = -1) -> Floats:
@@ -71,7 +71,7 @@ class Forecast:
         weights = weighted.weights * self._kept(without)
         return self.chances_in(self.found, target, without) @ weights / weights.sum()
 
-    def chances_in(self, trials: Found, target: Target, without: int = -1) -> Floats:
+    def chances_in(self, trials: FinalEstimate, target: Target, without: int = -1) -> Floats:
         """(rules, trials): given what each finished trial would show, were everything seen."""
         assert self.found is not None
         # A trial with no losses meets any rule, and one with no wins none.
@@ -120,28 +120,26 @@ class Forecast:
 
 
 def forecasts(
-    analysis: Analysis, weighted: Weighted, outlook: Outlook, newcomers: Sequence[int], allocation: float | None,
+    analysis: Analysis, weighted: Weighted, future: FutureFollowUp, newcomers: Sequence[int], allocation: float | None,
     pilots: int = GROUPS,
 ) -> list[Forecast]:  # fmt: skip
     """One for each number of subjects still to come. None depends on which others are asked for."""
     cells = {
-        new: newcomers_by_cell(analysis.cohort, new, allocation) for new in newcomers if not outlook.is_finished(new)
+        new: newcomers_by_cell(analysis.cohort, new, allocation) for new in newcomers if not future.is_finished(new)
     }
     draws, parts = np.arange(weighted.batch_size), list[Any]()
     for number in range(len(weighted.weights) // weighted.batch_size if cells else 0):
         work = partial(_finish, analysis, list(cells.values()), number)
         parts += analysis.in_parts(work, draws, number, None if number else "Predicting the final analysis")
-    found = {new: Found(*np.hstack([part[k] for part in parts])) for k, new in enumerate(cells)}
+    found = {new: FinalEstimate(*np.hstack([part[k] for part in parts])) for k, new in enumerate(cells)}
     likely = weighted.resample()[(2 * np.arange(pilots) + 1) * len(draws) // (2 * pilots)] % len(draws)
-    unseen = {
-        new: unseen_variances(analysis, outlook, cells[new], likely) for new in cells if not outlook.sees_all(new)
-    }
+    unseen = {new: unseen_variances(analysis, future, cells[new], likely) for new in cells if not future.sees_all(new)}
     return [Forecast(weighted, found.get(new), unseen.get(new, np.empty((0, 3)))) for new in newcomers]
 
 
 def _finish(
     analysis: Analysis, cells: Sequence[Ints], number: int, draws: Ints, weights: Floats, rng: np.random.Generator
-) -> list[Found]:
+) -> list[FinalEstimate]:
     """The outcomes and weights are those of the posterior's own draws, which its prior has weighed."""
     completed, found = analysis.predictor.complete(analysis.cohort, draws, rng), []
     for by_cell in cells:

@@ -37,7 +37,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class FutureFollowUp:
     """Arrays are (subjects, endpoints) unless noted."""
 
     cohort: Cohort
@@ -50,9 +50,9 @@ class Outlook:
     def unseen(self) -> Bools:
         """An event that was found, though not dated, counts as seen: no more will be learnt of it."""
         unseen = np.column_stack([status.censored | status.missing for status in self.cohort.status])
-        for e, history in enumerate(self.cohort.histories):
-            if isinstance(history, EventTime):
-                unseen[:, e] &= ~history.undated
+        for e, endpoint in enumerate(self.cohort.endpoint_data):
+            if isinstance(endpoint, EventTime):
+                unseen[:, e] &= ~endpoint.undated
         return unseen
 
     @cached_property
@@ -78,7 +78,7 @@ class Outlook:
     @cached_property
     def hazards(self) -> Floats:
         """(endpoints,): of being lost, in a unit of time; for a score, of missing it though followed, in all."""
-        cohort, hazards = self.cohort, np.zeros(len(self.cohort.histories))
+        cohort, hazards = self.cohort, np.zeros(len(self.cohort.endpoint_data))
         gone = np.zeros(len(cohort), dtype=bool)
         for e in self._timed:
             lost = self.lost[:, e] & cohort.status[e].censored
@@ -141,31 +141,31 @@ class Outlook:
 
     @cached_property
     def _timed(self) -> list[int]:
-        return [e for e in range(len(self.cohort.histories)) if e not in self._due]
+        return [e for e in range(len(self.cohort.endpoint_data)) if e not in self._due]
 
     @cached_property
     def _due(self) -> dict[int, float]:
         """When each score is compared."""
-        scores = ((e, one) for e, one in enumerate(self.cohort.histories) if isinstance(one, Measurement))
+        scores = ((e, one) for e, one in enumerate(self.cohort.endpoint_data) if isinstance(one, Measurement))
         return {e: float(one.times(self.cohort.horizon)[one.compared]) for e, one in scores}
 
     @cached_property
     def _seen(self) -> Floats:
         """The time of the last record; 0 if there is none."""
         seen = np.column_stack([np.maximum(status.seen_until, 0) for status in self.cohort.whole_status])
-        for e, history in enumerate(self.cohort.histories):
-            if isinstance(history, Measurement):
-                times = np.nan_to_num(history.times(self.cohort.horizon), posinf=0)
-                seen[:, e] = np.r_[times, 0][history.last_recorded]
+        for e, endpoint in enumerate(self.cohort.endpoint_data):
+            if isinstance(endpoint, Measurement):
+                times = np.nan_to_num(endpoint.times(self.cohort.horizon), posinf=0)
+                seen[:, e] = np.r_[times, 0][endpoint.last_recorded]
         return seen
 
     @cached_property
     def _next_record(self) -> Floats:
         """The soonest that a record can be brought up to date: at once, or at the layer's next assessment."""
         soonest = self._seen.copy()
-        for e, history in enumerate(self.cohort.histories):
-            if isinstance(history, EventTime) and history.schedule:
-                next_assessment = history.schedule.next_from(np.nextafter(soonest[:, e], np.inf))
+        for e, endpoint in enumerate(self.cohort.endpoint_data):
+            if isinstance(endpoint, EventTime) and endpoint.schedule:
+                next_assessment = endpoint.schedule.next_from(np.nextafter(soonest[:, e], np.inf))
                 soonest[:, e] = np.minimum(next_assessment, self.cohort.horizon)
         return soonest
 

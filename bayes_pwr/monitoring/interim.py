@@ -9,7 +9,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, counted, held_warnings, listing
 from bayes_pwr.monitoring.forecast import Target, forecasts
-from bayes_pwr.monitoring.future_follow_up import Outlook
+from bayes_pwr.monitoring.future_follow_up import FutureFollowUp
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.monitoring.setting import Setting, as_it_stands
 from bayes_pwr.posterior.bayes import fit
@@ -63,31 +63,31 @@ def interim(
     trial = as_it_stands(trial, entry, cutoff)
     if posterior_options.get("estimand", "conditional") != "conditional":
         raise UnsupportedError("An interim look completes the trial's own subjects. Use the default estimand.")
-    outlook, sizes = setting.outlook(trial), setting.sizes(trial)
-    _require_scores(outlook)
+    future, sizes = setting.future(trial), setting.sizes(trial)
+    _require_scores(future)
     rule = posterior_options.pop("success", None) or SuccessRule()
     warned = warn_of_data(trial, posterior_options.get("history", False), of_look=True)
     with held_warnings():
         posterior = fit(trial, success=rule, **posterior_options)
     analysis, enrolled = posterior.source()[1], sizes[0]
-    schedule = outlook.schedule
+    schedule = future.schedule
     target = Target(analysis.settings.prior, rule.above, np.array([rule.probability]))
-    found, predictions = forecasts(analysis, analysis.weigh(), outlook, [n - enrolled for n in sizes], allocation), []
+    found, predictions = forecasts(analysis, analysis.weigh(), future, [n - enrolled for n in sizes], allocation), []
     for size, one in zip(sizes, found, strict=True):
         end = schedule.end(size - enrolled, trial.cohort.horizon) if schedule else np.inf
         when = trial.calendar.in_words(end) if trial.calendar and np.isfinite(end) else None
         chance = {"estimate": one.chances(target)[0], "mc_error": one.mc_error(target)[0]}
         predictions.append(Prediction(size=size, **chance, final_log_sd=one.final_log_sd, final_analysis=when))
     verdict = VERDICTS[int(bounds.verdicts(np.array(predictions[0].estimate), np.array(predictions[-1].estimate)))]
-    losses = zip(trial.cohort.histories, outlook.shares_lost(), strict=True)
+    losses = zip(trial.cohort.endpoint_data, future.shares_lost(), strict=True)
     look = Look(
         verdict=verdict if bounds else None, **vars(bounds), **vars(rule), predictions=tuple(predictions),
-        progress=tuple(_progress(outlook)), losses=tuple(Loss(layer=one.name, share=share) for one, share in losses),
+        progress=tuple(_progress(future)), losses=tuple(Loss(layer=one.name, share=share) for one, share in losses),
     )  # fmt: skip
     # The rule is for the final analysis, so the data so far get no verdict by it, unless no more will come.
     remarks = posterior.remarks.without("extrapolation")
-    remarks = remarks if outlook.is_finished(0) else remarks.without("close_verdict")
-    remarks = remarks.plus([*_extrapolation(trial.cohort), *_remarks(look, outlook), *_notes(trial, setting, outlook)])
+    remarks = remarks if future.is_finished(0) else remarks.without("close_verdict")
+    remarks = remarks.plus([*_extrapolation(trial.cohort), *_remarks(look, future), *_notes(trial, setting, future)])
     if (used := posterior.estimate.pseudo_subjects) and any(where_they_matter([used.overall])):
         remarks = remarks.plus([_ROUGH_PREDICTION])
     parts = {name: getattr(posterior.estimate, name) for name in posterior.estimate.model_fields_set}
@@ -95,41 +95,41 @@ def interim(
     return announced(Interim.of(InterimEstimate(**parts), posterior.intervals.level, (), (trial, analysis)), warned)
 
 
-def _require_scores(outlook: Outlook) -> None:
-    cohort = outlook.cohort
-    for e, history in enumerate(cohort.histories):
-        awaited = isinstance(history, Measurement) and (outlook.unseen & ~outlook.lost)[:, e].any()
-        if awaited and any(np.isnan(history.value[arm]).all() for arm in cohort.arms):
-            problem = f"Layer '{history.name}' has no value yet in an arm, so nothing predicts it"
+def _require_scores(future: FutureFollowUp) -> None:
+    cohort = future.cohort
+    for e, endpoint in enumerate(cohort.endpoint_data):
+        awaited = isinstance(endpoint, Measurement) and (future.unseen & ~future.lost)[:, e].any()
+        if awaited and any(np.isnan(endpoint.value[arm]).all() for arm in cohort.arms):
+            problem = f"Layer '{endpoint.name}' has no value yet in an arm, so nothing predicts it"
             raise InputError(f"{problem}. Look again when both arms have reached its time.")
 
 
-def _progress(outlook: Outlook) -> Iterator[Progress]:
-    cohort, going_on = outlook.cohort, (outlook.unseen & ~outlook.lost).any(axis=1)
-    states = {"enrolled": True, "complete": ~outlook.unseen.any(axis=1), "in_follow_up": going_on}
-    states["lost"] = outlook.lost.any(axis=1) & ~going_on
+def _progress(future: FutureFollowUp) -> Iterator[Progress]:
+    cohort, going_on = future.cohort, (future.unseen & ~future.lost).any(axis=1)
+    states = {"enrolled": True, "complete": ~future.unseen.any(axis=1), "in_follow_up": going_on}
+    states["lost"] = future.lost.any(axis=1) & ~going_on
     for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated & cohort.randomised)):
         yield Progress(arm=arm, **{state: int((members & mask).sum()) for state, mask in states.items()})
 
 
 def _extrapolation(cohort: Cohort) -> Iterator[Caution]:
     """External controls may have gone further, but they show nothing of the treatment's effect there."""
-    for e, (history, status) in enumerate(zip(cohort.histories, cohort.status, strict=True)):
+    for e, (endpoint, status) in enumerate(zip(cohort.endpoint_data, cohort.status, strict=True)):
         longest, horizon = min(status.seen_until[arm].max() for arm in cohort.arms), cohort.horizon_of(e)
-        if len(status.coarsened) and not isinstance(history, Measurement) and longest < horizon:
+        if len(status.coarsened) and not isinstance(endpoint, Measurement) and longest < horizon:
             reach = f"in one arm or both, nobody has been followed past {cohort.span(max(longest, 0))}"
-            words = f"Layer '{history.name}': {reach}, and the horizon is {cohort.span(horizon)}."
+            words = f"Layer '{endpoint.name}': {reach}, and the horizon is {cohort.span(horizon)}."
             effect = "The prediction rests on how the working model extrapolates, which these data cannot check."
             yield Caution("extrapolation", f"{words} {effect} So early a look needs a prior, stated in advance.")
 
 
-def _remarks(look: Look, outlook: Outlook) -> Iterator[str]:
+def _remarks(look: Look, future: FutureFollowUp) -> Iterator[str]:
     going_on = sum(arm.in_follow_up for arm in look.progress)
-    if outlook.schedule is None and going_on:
+    if future.schedule is None and going_on:
         words = f"With no `entry` dates, {counted(going_on, 'subject')} with an unseen outcome count as still followed."
         remedy = "If some are lost, give `entry` and `cutoff`, or a `reason` column."
-        yield words if outlook.withdrawn.any() else Caution("no_entry_dates", f"{words} {remedy}")
-    if outlook.schedule and outlook.lost[outlook.cohort.randomised].any(axis=1).mean() > 0.5:
+        yield words if future.withdrawn.any() else Caution("no_entry_dates", f"{words} {remedy}")
+    if future.schedule and future.lost[future.cohort.randomised].any(axis=1).mean() > 0.5:
         words = "Over half of the subjects have a record that is so far behind that they count as lost in some layer."
         yield Caution("mostly_lost", f"{words} Check `entry`, `cutoff`, `time_unit` and `lost_after`.")
     if heavy := [f"{one.share:.0%} in '{one.layer}'" for one in look.losses if one.share > 0.5]:
@@ -140,8 +140,8 @@ def _remarks(look: Look, outlook: Outlook) -> Iterator[str]:
             yield Caution("close_verdict", "The verdict is within two Monte Carlo errors of changing. Raise `draws`.")
 
 
-def _notes(trial: Trial, setting: Setting, outlook: Outlook) -> Iterator[str]:
-    if outlook.schedule and trial.calendar and trial.calendar.cutoff is None:
-        yield f"With no `cutoff`, the look is at the latest record: {trial.calendar.in_words(outlook.schedule.now)}."
+def _notes(trial: Trial, setting: Setting, future: FutureFollowUp) -> Iterator[str]:
+    if future.schedule and trial.calendar and trial.calendar.cutoff is None:
+        yield f"With no `cutoff`, the look is at the latest record: {trial.calendar.in_words(future.schedule.now)}."
     if passed := [size for size in setting.listed if size < sum(trial.n.values())]:
         yield f"Enrolment is already past the sizes {listing(passed)}."

@@ -15,7 +15,7 @@ from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.cutting import seen_until
-from bayes_pwr.monitoring.future_follow_up import Outlook
+from bayes_pwr.monitoring.future_follow_up import FutureFollowUp
 from bayes_pwr.monitoring.projected_trials import analysed, copies
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.posterior.analysis import PILOTS, Analysis
@@ -32,29 +32,29 @@ class Pilot(NamedTuple):
     variance: float
 
 
-def pilot(analysis: Analysis, outlook: Outlook, by_cell: Ints, draw: int, rng: np.random.Generator) -> Pilot:
+def pilot(analysis: Analysis, future: FutureFollowUp, by_cell: Ints, draw: int, rng: np.random.Generator) -> Pilot:
     cohort = analysis.cohort
     more = copies(cohort, analysis.estimand.weights(cohort, 1, rng), by_cell, rng)
     completed = analysis.predictor.complete(cohort, np.array([draw]), rng)
     donors = rng.permutation(np.repeat(np.arange(len(cohort)), more[0]))
     rows = np.r_[: len(cohort), donors]
     grown = cohort.take(rows)
-    if cohort.weighing.external is not None:
-        external = np.pad(cohort.weighing.external, (0, len(donors)))
-        grown = replace(grown, weighing=replace(grown.weighing, external=external))
-    grown = replace(grown, pooling=grown.weighing.of_strata(grown.treated, grown.stratum))
-    seen = seen_until(grown, [outcome[0, rows] for outcome in completed.outcomes], outlook.follow_up(donors, rng), rng)
+    if cohort.sampling_design.external is not None:
+        external = np.pad(cohort.sampling_design.external, (0, len(donors)))
+        grown = replace(grown, sampling_design=replace(grown.sampling_design, external=external))
+    grown = replace(grown, pooling=grown.sampling_design.of_strata(grown.treated, grown.stratum))
+    seen = seen_until(grown, [outcome[0, rows] for outcome in completed.outcomes], future.follow_up(donors, rng), rng)
     # A pilot's newcomers need records to cut, so none is a copy of a pseudo-subject.
     pseudo = analysis.pseudo_subjects
     (estimate,), (variance,) = analysed(completed, pseudo, np.pad(more, ((0, 0), (0, len(pseudo.concentrations)))))
     return Pilot(seen, estimate, variance)
 
 
-def unseen_variances(analysis: Analysis, outlook: Outlook, by_cell: Ints, draws: Ints) -> Floats:
+def unseen_variances(analysis: Analysis, future: FutureFollowUp, by_cell: Ints, draws: Ints) -> Floats:
     """A row for the pilot at each draw: its variance if all were seen, and that by chance and by the parameters."""
     settings, size = analysis.settings, int(by_cell.sum())
     made = [
-        pilot(analysis, outlook, by_cell, draw, stream(settings.seed, PILOTS, size, k)) for k, draw in enumerate(draws)
+        pilot(analysis, future, by_cell, draw, stream(settings.seed, PILOTS, size, k)) for k, draw in enumerate(draws)
     ]
     predictor = _predictor_for(analysis, {e for one in made for e in one.cohort.modelled})
 

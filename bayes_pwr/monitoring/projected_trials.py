@@ -18,7 +18,7 @@ from bayes_pwr.pairs.rule import orient
 from bayes_pwr.pairs.statistics import log, pooling_weights, ratio
 
 
-class Found(NamedTuple):
+class FinalEstimate(NamedTuple):
     """(draws,): a normal approximation to the posterior of the log win ratio, under a flat prior."""
 
     estimate: Floats
@@ -46,7 +46,7 @@ def copies(cohort: Cohort, weights: Floats, by_cell: Ints, rng: np.random.Genera
     return drawn
 
 
-def analysed(completed: Completed, pseudo: PseudoSubjects, more: Ints) -> Found:
+def analysed(completed: Completed, pseudo: PseudoSubjects, more: Ints) -> FinalEstimate:
     """`more` has the copies (draws, subjects and pseudo-subjects).
 
     The variance is that of the Bayesian bootstrap, to first order in its weights.
@@ -56,7 +56,7 @@ def analysed(completed: Completed, pseudo: PseudoSubjects, more: Ints) -> Found:
     counts = pseudo.counts + more
     sizes = np.bincount(cell, counts[0], n_cells)
     subjects = sizes - np.bincount(cell[len(pseudo.cohort) :], pseudo.concentrations, n_cells)
-    pooling = pooling_weights(subjects.reshape(-1, 2), completed.cohort.weighing.pooling)
+    pooling = pooling_weights(subjects.reshape(-1, 2), completed.cohort.sampling_design.pooling)
     cohort = replace(completed.cohort, pooling=pooling)
     weights = cohort.balanced(counts / sizes[cohort.cell])
     win, loss = _wins_and_losses(cohort, completed, weights)
@@ -64,11 +64,11 @@ def analysed(completed: Completed, pseudo: PseudoSubjects, more: Ints) -> Found:
     root = np.sqrt(weights / (sizes[cohort.cell] + 1))
     with np.errstate(divide="ignore", invalid="ignore"):
         influence = root * _centred(cohort, (win / wins - loss / losses) / weights, weights)
-    if cohort.weighing.adjust is not None:
+    if cohort.sampling_design.adjust is not None:
         signed = root * np.where(cohort.treated, 1, -1) * pooling[cohort.stratum]
-        x = np.stack([signed * _centred(cohort, column, weights) for column in cohort.weighing.adjust.T], axis=2)
+        x = np.stack([signed * _centred(cohort, column, weights) for column in cohort.sampling_design.adjust.T], axis=2)
         influence -= (x @ (np.linalg.pinv(x, rcond=1e-8) @ influence[..., None]))[..., 0]
-    return Found(log(ratio(wins, losses))[:, 0], (influence**2).sum(axis=1))
+    return FinalEstimate(log(ratio(wins, losses))[:, 0], (influence**2).sum(axis=1))
 
 
 def _wins_and_losses(cohort: Cohort, completed: Completed, weights: Floats) -> Floats:

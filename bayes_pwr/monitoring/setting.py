@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pwr import limits
 from bayes_pwr.errors import InputError, UnsupportedError, listing, require_number, require_whole
-from bayes_pwr.monitoring.future_follow_up import Outlook, Schedule
+from bayes_pwr.monitoring.future_follow_up import FutureFollowUp, Schedule
 from bayes_pwr.trial.follow_up.calendar import Calendar
 from bayes_pwr.trial.specification.analysis_plan import Moment
 from bayes_pwr.trial.trial import Trial, cohort_of
@@ -19,7 +19,7 @@ def as_it_stands(trial: Trial, entry: str | None, cutoff: Moment | None) -> Tria
     """The trial at its look, if it is one that can have a look. Subgroups are left out."""
     cohort = cohort_of(trial)
     specification = trial.specification
-    unusable = [f"`{key}`" for key in ("weights", "matched", "cluster") if key in cohort.weighing.keys]
+    unusable = [f"`{key}`" for key in ("weights", "matched", "cluster") if key in cohort.sampling_design.keys]
     if any(one.assume != "ignorable" for one in specification.plan.after_leaving):
         unusable.append("`after_leaving`")
     if cohort.worst_only:
@@ -76,11 +76,11 @@ class Setting:
             raise InputError(f"`final_size` is {max(self.listed):,}, but {enrolled:,} are already enrolled. {remedy}")
         return sorted({enrolled, *(int(size) for size in self.listed if size > enrolled)})
 
-    def outlook(self, trial: Trial) -> Outlook:
+    def future(self, trial: Trial) -> FutureFollowUp:
         cohort, reasons, sizes = trial.cohort, trial.reasons, self.sizes(trial)
         withdrawn = reasons.among(reasons.withdrawals) if reasons else np.zeros(len(cohort), dtype=bool)
         lost_after = np.nan_to_num(cohort.horizon / 4, posinf=0) if self.lost_after is None else self.lost_after
-        undated = Outlook(cohort, None, withdrawn, lost_after, self.dropout)
+        undated = FutureFollowUp(cohort, None, withdrawn, lost_after, self.dropout)
         if trial.calendar is None:
             if any(value is not None for value in (self.min_follow_up, self.final_cutoff, self.accrual)):
                 raise InputError("`min_follow_up`, `final_cutoff` and `accrual` need entry dates. Give `entry`.")
@@ -88,9 +88,9 @@ class Setting:
         if np.isinf(cohort.horizon):
             raise InputError("With entry dates, a look needs to know when outcomes are due. Give the `horizon`.")
         schedule = self._schedule(trial.calendar, undated, sizes[-1] - sizes[0])
-        return Outlook(cohort, schedule, withdrawn, lost_after, self.dropout)
+        return FutureFollowUp(cohort, schedule, withdrawn, lost_after, self.dropout)
 
-    def _schedule(self, calendar: Calendar, undated: Outlook, newcomers: int) -> Schedule:
+    def _schedule(self, calendar: Calendar, undated: FutureFollowUp, newcomers: int) -> Schedule:
         ours, now = undated.cohort.randomised, calendar.cutoff
         if now is None:
             now = float((calendar.entry[ours] + undated.on_study[ours]).max())

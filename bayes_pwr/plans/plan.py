@@ -102,7 +102,7 @@ class Plan:
         Bounds(**taken_by(Bounds, look))
         trial = as_it_stands(trial, look["entry"], look["cutoff"])
         if look["final_size"] is not None:
-            Setting(**taken_by(Setting, look)).outlook(trial)
+            Setting(**taken_by(Setting, look)).future(trial)
 
     def _open_questions(self) -> str:
         if not self._table.unsettled:
@@ -267,7 +267,7 @@ class Plan:
         models: dict[str, WorkingModel] = {}
         for table, rule in zip(self._table.layers, trial.cohort.layers, strict=True):
             own = table.working_model(self._families)
-            if trial.cohort.histories[rule.endpoint].name != table.name:
+            if trial.cohort.endpoint_data[rule.endpoint].name != table.name:
                 models |= {table.name: own} if table.sets_model and instead is None else {}
             elif instead is not None and only in (None, table.name) and table.type in self._families[instead].kinds:
                 cuts = {} if variant is None or variant.cuts is None else {"cuts": variant.cuts, "model": instead}

@@ -100,14 +100,14 @@ class Analysis:
             raise UnsupportedError(f"A prior on the win ratio cannot be used. {NO_INTERVAL}")
         if settings.history and not estimand.keeps_observed:
             raise UnsupportedError(f"The {settings.estimand} estimand cannot use `history`. The default estimand can.")
-        if cohort.afterwards and not estimand.keeps_observed:
+        if cohort.dropout_assumptions and not estimand.keeps_observed:
             others = "The default estimand can."
             raise UnsupportedError(f"The {settings.estimand} estimand cannot use `after_leaving`. {others}")
         population = estimand.population(cohort)
         estimand.require(population, settings.models)
         predictor = settings.outcome_model.fit(cohort, population.modelled, partial(settings.nuts, runs))
         analysis = cls(cohort, settings, predictor, runs)
-        return analysis._widened() if cohort.weighing.cluster is not None and predictor.fits else analysis
+        return analysis._widened() if cohort.sampling_design.cluster is not None and predictor.fits else analysis
 
     def _widened(self) -> "Analysis":
         quiet = replace(self.settings, progress=False, pseudo_subjects=0.0)

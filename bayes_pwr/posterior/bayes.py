@@ -82,7 +82,7 @@ def posterior_in_brief(
     estimate, lower, upper = median_and_limits(analysis.batch().log_win_ratio, DEFAULT_LEVEL)
     brief = Brief(estimate, lower, upper, flagged=any(fit.divergences for fit in analysis.fits.values()))
     # With other kinds of layer, or with history, this would cost more than the posterior itself.
-    times_only = all(isinstance(one, EventTime) for one in trial.cohort.histories)
+    times_only = all(isinstance(one, EventTime) for one in trial.cohort.endpoint_data)
     if analysis.estimand.keeps_observed and times_only and not history:
         _, lower, upper = median_and_limits(working_model_draws(analysis), DEFAULT_LEVEL)
         return brief._replace(working_model_lower=lower, working_model_upper=upper)

@@ -86,7 +86,7 @@ def working_model(estimate: PosteriorEstimate, analysis: Analysis, layer: str, s
 
 def _not_comparable(fit: Fit, analysis: Analysis) -> Caution | None:
     """`az.compare` cannot tell that two log-likelihoods are of different things."""
-    if analysis.settings.history and len(analysis.cohort.histories) > 1:
+    if analysis.settings.history and len(analysis.cohort.endpoint_data) > 1:
         what = "is conditional on the other layers' records so far"
         others = "without `history`"
     elif isinstance(fit.model, FlexibleScore):

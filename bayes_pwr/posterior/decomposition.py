@@ -77,7 +77,9 @@ def induced_prior(analysis: Analysis) -> Floats:
 
     predictor = analysis.settings.outcome_model.fit(analysis.cohort, everyone.modelled, from_priors)
     # A count's curve has a very long tail under a vague prior, so counts are drawn instead.
-    if predictor.is_quick(everyone) and not any(isinstance(history, RecurrentEvents) for history in everyone.histories):
+    if predictor.is_quick(everyone) and not any(
+        isinstance(endpoint, RecurrentEvents) for endpoint in everyone.endpoint_data
+    ):
         return Integrated(predictor, everyone, np.arange(_PRIOR_DRAWS)).tally().log_win_ratio
     times, rng = max(1, 2000 // len(analysis.cohort)), stream(seed, INDUCED)
     means = [predictor.complete(everyone, np.full(times, draw), rng).tally().mean() for draw in range(_PRIOR_DRAWS)]

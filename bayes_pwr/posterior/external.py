@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.cohort.sampling_design import SamplingDesign
 from bayes_pwr.errors import Caution, InputError, quoted
 from bayes_pwr.pairs.statistics import exceeds
 from bayes_pwr.posterior.analysis import EXTERNAL, Analysis, Settings
@@ -48,9 +48,9 @@ def with_external(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis)
 
 def _between_controls(pooled: Cohort, settings: Settings) -> Analysis:
     """The randomised controls in the place of the treated, with nothing known of an effect."""
-    assert pooled.weighing.external is not None
-    alike = replace(pooled, afterwards=None, weighing=Weighing(pooled.weighing.pooling))
-    cohort = replace(alike, treated=~pooled.weighing.external).subgroup(~pooled.treated)
+    assert pooled.sampling_design.external is not None
+    alike = replace(pooled, dropout_assumptions=None, sampling_design=SamplingDesign(pooled.sampling_design.pooling))
+    cohort = replace(alike, treated=~pooled.sampling_design.external).subgroup(~pooled.treated)
     models = tuple(
         for_part(_without_effect_prior(model), cohort, e, settings.fit_on) for e, model in enumerate(settings.models)
     )
@@ -69,11 +69,11 @@ def _two_sided(logs: Floats) -> float:
 
 
 def _differences(pooled: Cohort) -> Iterator[Difference]:
-    external = pooled.weighing.external
+    external = pooled.sampling_design.external
     assert external is not None
     columns = {
         name: values
-        for covariates in (history.covariates for history in pooled.histories)
+        for covariates in (endpoint.covariates for endpoint in pooled.endpoint_data)
         for name, values, by_arm in zip(covariates.names, covariates.values.T, covariates.by_arm, strict=True)
         if not by_arm and np.ptp(values)
     }

@@ -20,7 +20,7 @@ from bayes_pwr.working_models.training import select_training
 
 def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     settings = analysis.settings
-    if trial.cohort.weighing.adjust is not None:
+    if trial.cohort.sampling_design.adjust is not None:
         unadjusted = LogRatio.of_draws(analysis.assuming(trial.cohort.unadjusted).batch().log_win_ratio)
         estimate = with_adjustment(estimate, finite_sd(analysis.batch().log_win_ratio), unadjusted)
     if trial.alone.subgroups and settings.prior:

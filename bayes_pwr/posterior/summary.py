@@ -136,7 +136,7 @@ def _of_model_priors(estimate: PosteriorEstimate, analysis: Analysis) -> Iterato
     modelled = np.array([both.win.modelled + both.loss.modelled for both in sources])
     decided = modelled.sum() + sum(both.win.observed + both.loss.observed for both in sources)
     for e, model in enumerate(analysis.settings.models):
-        subject = f"The priors of layer '{analysis.cohort.histories[e].name}'"
+        subject = f"The priors of layer '{analysis.cohort.endpoint_data[e].name}'"
         if model.has_own_priors and e not in analysis.fits:
             yield Caution("idle_prior", f"{subject} have no effect, since its model is not needed. {routes}")
         elif model.has_own_priors and analysis.estimand.keeps_observed:

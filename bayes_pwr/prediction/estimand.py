@@ -51,13 +51,13 @@ class Estimand:
     def weights(self, population: Cohort, draws: int, rng: np.random.Generator, widening: float = 1.0) -> Floats:
         """(draws, subjects), summing to 1 in each arm of each stratum. A matched set's own weight goes with its
         treated subjects. `widening` multiplies the variance that clusters give."""
-        if (discounts := population.weighing.discounts) is not None:
+        if (discounts := population.sampling_design.discounts) is not None:
             # A small discount's draw can underflow, and may be all that a stratum has.
             return population.scaled(np.maximum(rng.standard_gamma(discounts, (draws, len(discounts))), 1e-100))
         if population.clusters is None:
             return population.balanced(_bayesian_bootstrap(population.cell, draws, rng))
         drawn = population.clusters.weights(draws, rng, widening)
-        if population.weighing.matched:
+        if population.sampling_design.matched:
             drawn /= (drawn @ (population.shares * population.treated))[:, None]
             return population.given_weights * np.where(population.treated, drawn, 1.0)
         return population.balanced(population.scaled(drawn * population.given_weights))
@@ -77,8 +77,10 @@ class Standardised(Estimand):
 
     def population(self, cohort: Cohort) -> Cohort:
         twice = cohort.take(np.tile(np.arange(len(cohort)), 2))
-        histories = tuple(history.blank() for history in twice.histories)
-        return replace(twice, treated=np.arange(len(twice)) < len(cohort), histories=histories, afterwards=None)
+        endpoint_data = tuple(endpoint.blank() for endpoint in twice.endpoint_data)
+        return replace(
+            twice, treated=np.arange(len(twice)) < len(cohort), endpoint_data=endpoint_data, dropout_assumptions=None
+        )
 
     def complete(self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator) -> Integrated:
         return Integrated(predictor, population, draws)
@@ -88,14 +90,14 @@ class Standardised(Estimand):
         return np.tile(_bayesian_bootstrap(population.stratum[population.treated], draws, rng), 2)
 
     def require(self, population: Cohort, models: Sequence[WorkingModel]) -> None:
-        for key in population.weighing.keys:
+        for key in population.sampling_design.keys:
             raise UnsupportedError(f"The standardised estimand cannot use `{key}`. The default estimand can.")
         cause = integration.obstacle(population)
         for e in population.modelled:
             if isinstance(models[e], CustomModel):
                 cause = f"the custom model '{models[e].name}' has no closed-form curves"
-            if is_series(population.histories[e], models[e]):
-                cause = f"layer '{population.histories[e].name}' has visits, a baseline or a flexible model"
+            if is_series(population.endpoint_data[e], models[e]):
+                cause = f"layer '{population.endpoint_data[e].name}' has visits, a baseline or a flexible model"
         if cause:
             others = "The bayes method's default estimand can."
             raise UnsupportedError(f"The standardised estimand cannot do this exactly: {cause}. {others}")

@@ -36,8 +36,8 @@ class HistoryModels:
 
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> Predictor:
         """One layer's unseen part can depend on any other, so all are fitted, however well they were seen."""
-        scores = [e for e, history in enumerate(training.histories) if isinstance(history, Measurement)]
-        if not endpoints or len(scores) == len(training.histories) == 1:
+        scores = [e for e, endpoint in enumerate(training.endpoint_data) if isinstance(endpoint, Measurement)]
+        if not endpoints or len(scores) == len(training.endpoint_data) == 1:
             alone = IndependentModels(self.models, "all", self.seed, self.drawn_from, self.further_rounds)
             return alone.fit(training, endpoints, fitter)
         if training.worst_only:

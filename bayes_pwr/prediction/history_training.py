@@ -35,7 +35,7 @@ class Transition:
             events = self.followed.total[:, p] > 0
             informed = (self.followed.unseen_from[events, q] >= self.followed.until[events, p]).any()
             if q != p and e not in cohort.terminal and informed:
-                self.terms[q] = history_terms(cohort.histories[e].name, seen.total[:, q].max())
+                self.terms[q] = history_terms(cohort.endpoint_data[e].name, seen.total[:, q].max())
         self.times, self.ranks = np.array([visit.time for visit in visits]), ranks
         self.scores: dict[int, list[int]] = {}  # by endpoint, the places of its visits before the horizon
         for k, visit in enumerate(visits):
@@ -71,10 +71,10 @@ class Transition:
 
         Each dated event adds as much as the last, whereas a frailty leaves a total worth about one event at most.
         """
-        history = self.plain.history
-        if not (isinstance(history, RecurrentEvents) and history.times is None and (self.terms or self.scores)):
+        endpoint = self.plain.endpoint_data
+        if not (isinstance(endpoint, RecurrentEvents) and endpoint.times is None and (self.terms or self.scores)):
             return 0.0
-        mean_count = float(history.value.mean())
+        mean_count = float(endpoint.value.mean())
         return mean_count / (1 + mean_count)
 
     @property
@@ -88,39 +88,41 @@ class Transition:
         scores = at_the_median(self.followed.scores, self.ranks)
         if walks is not None and self.drawn.any():
             owner, times, scores = with_copies(self.seen, self.plain.rows, self.drawn, times, scores, walks)
-        history, followed, p = self.plain.history, self.followed, self.p
-        end = self.plain.positive_time if isinstance(history, EventTime) else followed.until[:, p]
+        endpoint, followed, p = self.plain.endpoint_data, self.followed, self.p
+        end = self.plain.positive_time if isinstance(endpoint, EventTime) else followed.until[:, p]
         own, worth = self._own_events(owner, times[:, p], end)
         tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         sources = [Source(times[:, q, : len(table) - 1], table) for q, table in tables.items()]
         sources += [self._latest(scores, places) for places in self.scores.values()]
-        if isinstance(history, EventTime) and history.schedule:
+        if isinstance(endpoint, EventTime) and endpoint.schedule:
             # The chance of being found at an assessment depends on the history just before it, for the whole stretch.
-            sources = [one._replace(times=_from_their_stretch(one.times, history.schedule)) for one in sources]
+            sources = [one._replace(times=_from_their_stretch(one.times, endpoint.schedule)) for one in sources]
         importance = self._importance * self.plain.weights
         episodes = Episodes.split(self.plain.x, owner, own, end[owner], importance, sources, worth)
-        if isinstance(history, EventTime):
-            episodes = episodes.with_windows(np.where(history.in_window, history.window_start, np.inf))
+        if isinstance(endpoint, EventTime):
+            episodes = episodes.with_windows(np.where(endpoint.in_window, endpoint.window_start, np.inf))
 
-        names, base = [name for terms in self.terms.values() for name in terms], history.covariates
-        names += [score_term(self.cohort.histories[e].name) for e in self.scores]
+        names, base = [name for terms in self.terms.values() for name in terms], endpoint.covariates
+        names += [score_term(self.cohort.endpoint_data[e].name) for e in self.scores]
         added = (0, len(names))
         covariates = Covariates(
             np.pad(base.values, ((0, 0), added)), (*base.names, *names),
             np.pad(base.scales, added, constant_values=1), np.pad(base.by_arm, added),
         )  # fmt: skip
         by_endpoint = {processes(self.cohort)[q]: table for q, table in tables.items()}
-        history, x = replace(history, covariates=covariates), np.pad(self.plain.x, ((0, 0), added))
-        return replace(self.plain, history=history, x=x, split=episodes, terms=by_endpoint, scores=tuple(self.scores))
+        endpoint, x = replace(endpoint, covariates=covariates), np.pad(self.plain.x, ((0, 0), added))
+        return replace(
+            self.plain, endpoint_data=endpoint, x=x, split=episodes, terms=by_endpoint, scores=tuple(self.scores)
+        )
 
     def _own_events(self, owner: Ints, dates: Floats, end: Floats) -> tuple[EventDates, Floats | None]:
         """Each copy's events in this layer, and how many each stands for. Totals take the copies' `dates`."""
-        history = self.plain.history
-        if isinstance(history, EventTime):
-            return EventDates.of_table(np.where(history.event, end, np.inf)[owner, None]), None
-        assert isinstance(history, RecurrentEvents)
-        if history.times is not None:
-            return history.times.take(owner), None
+        endpoint = self.plain.endpoint_data
+        if isinstance(endpoint, EventTime):
+            return EventDates.of_table(np.where(endpoint.event, end, np.inf)[owner, None]), None
+        assert isinstance(endpoint, RecurrentEvents)
+        if endpoint.times is not None:
+            return endpoint.times.take(owner), None
         worth = self.followed.worth[owner, self.p]
         is_event = worth > 0
         return EventDates(dates[is_event], is_event.sum(axis=1)), worth[is_event]
@@ -149,7 +151,7 @@ class Transition:
         present, died = ~cohort.status[e].missing, np.isfinite(cohort.stop)
         if present.all() or e in cohort.terminal or not died.any():
             return np.ones(len(rows))
-        x = np.column_stack([np.ones(len(cohort)), cohort.histories[e].covariates.matrix(cohort.treated)])
+        x = np.column_stack([np.ones(len(cohort)), cohort.endpoint_data[e].covariates.matrix(cohort.treated)])
         with_death = np.column_stack([x, died & cohort.treated, died & ~cohort.treated])
         weights = (_chance(x, present) / _chance(with_death, present))[rows]
         return weights / weights.mean()

@@ -33,7 +33,7 @@ class IndependentModels:
     further_rounds: int = 0
 
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> "IndependentPredictor":
-        series = [e for e in endpoints if is_series(training.histories[e], self.models[e])]
+        series = [e for e in endpoints if is_series(training.endpoint_data[e], self.models[e])]
         tasks = {e: (self.models[e], select_training(training, e, self.fit_on)) for e in endpoints if e not in series}
         joint = [JointTraining(training, self.models, [e], False, self._drawn_from(e)) for e in series]
         for one in joint:
@@ -60,7 +60,7 @@ class IndependentPredictor:
         # Terminal events come first, since they say when every other history ends.
         for stage in ([e for e in unseen if e in cohort.terminal], [e for e in unseen if e not in cohort.terminal]):
             for e in stage:
-                rows, history = unseen[e], cohort.histories[e]
+                rows, endpoint = unseen[e], cohort.endpoint_data[e]
                 end = np.minimum(stop[..., rows], cohort.horizon_of(e))
                 if drawn is not None:
                     outcomes[e][:, rows] = drawn[e]
@@ -69,17 +69,17 @@ class IndependentPredictor:
                 else:
                     gap = self.gap(cohort, e, end)
                     if (partner := cohort.higher_partner(e)) is not None:
-                        gap = history.given(gap, outcomes[partner][:, rows])
+                        gap = endpoint.given(gap, outcomes[partner][:, rows])
                     outcomes[e][:, rows] = self.draw(cohort, e, draws, gap, rng)
                 # A walk has already ended in a terminal event, as soon as its other records allow.
                 worst = rows[cohort.assumed.assumed[rows, e] == WORST]
                 if len(worst) and (drawn is None or e not in cohort.terminal):
-                    outcomes[e][:, worst] = history.worst(cohort.status[e], cohort.higher_wins(e))[worst]
-                outcomes[e][:, rows] = history.as_recorded(outcomes[e][:, rows], end)
+                    outcomes[e][:, worst] = endpoint.worst(cohort.status[e], cohort.higher_wins(e))[worst]
+                outcomes[e][:, rows] = endpoint.as_recorded(outcomes[e][:, rows], end)
             for e in cohort.terminal.keys() & stage:
                 stop = np.minimum(stop, outcomes[e])
         for e, rows in unseen.items():
-            outcomes[e][:, rows] = cohort.histories[e].until(outcomes[e][:, rows], stop[..., rows])
+            outcomes[e][:, rows] = cohort.endpoint_data[e].until(outcomes[e][:, rows], stop[..., rows])
         return Completed(cohort, outcomes)
 
     def walkers(self, cohort: Cohort) -> list[Walker]:
@@ -95,11 +95,11 @@ class IndependentPredictor:
 
     def has_curves(self, cohort: Cohort) -> bool:
         walked = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
-        return not (walked or cohort.afterwards or cohort.coarsely_timed or integration.obstacle(cohort))
+        return not (walked or cohort.dropout_assumptions or cohort.coarsely_timed or integration.obstacle(cohort))
 
     def is_quick(self, cohort: Cohort) -> bool:
         # Curves are compared a stratum at a time, which is slow for hundreds of matched sets.
-        if cohort.weighing.matched:
+        if cohort.sampling_design.matched:
             return False
         if not self.has_curves(cohort) or self.has_large_counts(cohort):
             return False
@@ -107,25 +107,25 @@ class IndependentPredictor:
 
     def has_large_counts(self, cohort: Cohort) -> bool:
         """Integration takes a step for each value that an unseen count can have. Simulation does not."""
-        if not any(isinstance(cohort.histories[e], RecurrentEvents) for e in self.fits):
+        if not any(isinstance(cohort.endpoint_data[e], RecurrentEvents) for e in self.fits):
             return False
         curves = [law.curves for law in self.laws(cohort, 0)]
         return any(isinstance(one, CountCurves) and one.largest() > limits.QUICK_COUNT for one in curves)
 
     def gap(self, cohort: Cohort, e: int, end: Floats) -> Gap:
-        history, status, rows = cohort.histories[e], cohort.status[e], cohort.status[e].coarsened
+        endpoint, status, rows = cohort.endpoint_data[e], cohort.status[e], cohort.status[e].coarsened
         x, shift = self._x(cohort, e, _as_treated(cohort, e)), cohort.assumed.shift[rows, e]
-        return Gap(x, status.seen_until[rows], end, np.nan_to_num(history.value[rows]), shift)
+        return Gap(x, status.seen_until[rows], end, np.nan_to_num(endpoint.value[rows]), shift)
 
     def draw(self, cohort: Cohort, e: int, draws: Ints, gap: Gap, rng: np.random.Generator) -> Floats:
         """(draws, coarsened subjects): one endpoint's unseen outcomes. A time is not yet put on any schedule."""
-        history, rows = cohort.histories[e], cohort.status[e].coarsened
-        if not (isinstance(history, EventTime) and history.is_coarse and e in self.fits):
+        endpoint, rows = cohort.endpoint_data[e], cohort.status[e].coarsened
+        if not (isinstance(endpoint, EventTime) and endpoint.is_coarse and e in self.fits):
             return self._curves(cohort, e, draws, gap).draw(rng)
-        undated = history.undated[rows]
+        undated = endpoint.undated[rows]
         # An event since the last assessment would be found only at the next.
-        start = gap.start if history.schedule is None else history.schedule.last_by(gap.start)
-        gap = replace(gap, start=start, end=np.where(undated, history.value[rows], gap.end))
+        start = gap.start if endpoint.schedule is None else endpoint.schedule.last_by(gap.start)
+        gap = replace(gap, start=start, end=np.where(undated, endpoint.value[rows], gap.end))
         curves = self._curves(cohort, e, draws, gap)
         assert isinstance(curves, HazardCurves | SurvivalCurves)
         return curves.draw(rng, undated if undated.any() else None)
@@ -151,7 +151,7 @@ class IndependentPredictor:
         return FirstOfEvents(gap.start, gap.end, gap.events, clock)
 
     def _x(self, cohort: Cohort, e: int, treated: Bools) -> Floats:
-        covariates = cohort.histories[e].covariates.only(self.fits[e].training.columns if e in self.fits else [])
+        covariates = cohort.endpoint_data[e].covariates.only(self.fits[e].training.columns if e in self.fits else [])
         return covariates.matrix(treated)[cohort.status[e].coarsened]
 
     def _with_own_frailty(self, cohort: Cohort, fit: Fit, e: int, gap: Gap, curves: CountCurves) -> CountCurves:

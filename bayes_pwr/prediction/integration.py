@@ -60,7 +60,7 @@ def _spread_over_counts(
 
 
 def require_horizon(cohort: Cohort, method: str) -> None:
-    if np.isinf(cohort.horizon) and not all(isinstance(history, Measurement) for history in cohort.histories):
+    if np.isinf(cohort.horizon) and not all(isinstance(endpoint, Measurement) for endpoint in cohort.endpoint_data):
         raise UnsupportedError(f"The {method} method needs a `horizon`. Set one, or use the classical method.")
 
 
@@ -80,14 +80,16 @@ def obstacle(cohort: Cohort) -> str | None:
     if cause := rule_without_curves(cohort):
         return cause
     for terminal, other in _exposed_to_terminal(cohort):
-        history, ending = cohort.histories[other], cohort.histories[terminal].name
-        the_paper_defines_it = terminal < other and isinstance(history, EventTime) and history.partner is None
+        endpoint, ending = cohort.endpoint_data[other], cohort.endpoint_data[terminal].name
+        the_paper_defines_it = terminal < other and isinstance(endpoint, EventTime) and endpoint.partner is None
         if not the_paper_defines_it:
             how = "has a margin" if terminal < other else "ranks below it"
-            return f"layer '{history.name}' depends on an unobserved terminal event '{ending}' that {how}"
-    for e, (history, status) in enumerate(zip(cohort.histories, cohort.status, strict=True)):
-        if isinstance(history, FirstEvent) and len(status.coarsened):
-            shared = f"layers '{history.name}' and '{cohort.histories[history.partner].name}' share one event history"
+            return f"layer '{endpoint.name}' depends on an unobserved terminal event '{ending}' that {how}"
+    for e, (endpoint, status) in enumerate(zip(cohort.endpoint_data, cohort.status, strict=True)):
+        if isinstance(endpoint, FirstEvent) and len(status.coarsened):
+            shared = (
+                f"layers '{endpoint.name}' and '{cohort.endpoint_data[endpoint.partner].name}' share one event history"
+            )
             if cohort.follows(e) is None:
                 return f"{shared}, with the time ranked first"
             if any(rule.has_margin for rule in cohort.layers):
@@ -99,8 +101,8 @@ def obstacle(cohort: Cohort) -> str | None:
 
 def caveats(cohort: Cohort) -> list[str]:
     return [
-        f"The margin on '{cohort.histories[terminal].name}' lets subjects with an unobserved terminal event reach "
-        f"'{cohort.histories[other].name}'. As in the paper, its curves stop at observed terminal events only; "
+        f"The margin on '{cohort.endpoint_data[terminal].name}' lets subjects with an unobserved terminal event reach "
+        f"'{cohort.endpoint_data[other].name}'. As in the paper, its curves stop at observed terminal events only; "
         "the default posterior also stops them at drawn ones."
         for terminal, other in _exposed_to_terminal(cohort)
     ]

@@ -45,7 +45,7 @@ class JointTraining:
         drawn_from: Mapping[int, Fit] | None = None,
     ) -> None:  # fmt: skip
         """`drawn_from` is another fit to much the same data. Histories are then drawn from it, without EM."""
-        self.cohort = cohort = replace(cohort, afterwards=None) if cohort.afterwards else cohort
+        self.cohort = cohort = replace(cohort, dropout_assumptions=None) if cohort.dropout_assumptions else cohort
         self.drawn_from, events = drawn_from, processes(cohort) if history else []
         self.models = {e: models[e].for_history() for e in events} | {e: models[e] for e in scores}
         self.plain = {e: select_training(cohort, e, "all", with_history=history) for e in scores}

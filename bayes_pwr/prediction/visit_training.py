@@ -81,7 +81,7 @@ class VisitTraining:
         for q, e in enumerate(processes(cohort)[: seen.total.shape[1]]):
             known = (seen.unseen_from[self.rows, q] >= min(visit.time, cohort.horizon)).any()
             if e not in cohort.terminal and known and seen.total[:, q].any():
-                self.terms[q] = history_terms(cohort.histories[e].name, seen.total[:, q].max())
+                self.terms[q] = history_terms(cohort.endpoint_data[e].name, seen.total[:, q].max())
         events = {processes(cohort)[q]: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
         baseline = None if self.layer.baseline is None else Ranks.of(self.layer.baseline)
         self.step = Step(visit, ranks[k], baseline, tuple(visits[j] for j in self.earlier), events)
@@ -90,7 +90,7 @@ class VisitTraining:
             self.step = self._with_bends()
         # Only what was recorded can show a term's effect; drawn values would merely repeat the model.
         self.without_draws = self.trainings()
-        self._shown = {one.history.name: one.columns for one in self.without_draws}
+        self._shown = {one.endpoint_data.name: one.columns for one in self.without_draws}
 
     def trainings(self, walks: Walks | None = None) -> list[Training[Measurement]]:
         """One, or one for each arm. Until there are `walks`, unseen scores are at the median."""
@@ -171,10 +171,10 @@ class VisitTraining:
         # Within an arm, the arm and its interactions are redundant by design.
         expected = np.flatnonzero(~(base.by_arm & self.model.by_arm))
         dropped = tuple(base.names[column] for column in expected if column not in kept)
-        history = Measurement(
+        endpoint = Measurement(
             name=name, kind=self.layer.kind, covariates=covariates, value=self.value[rows], levels=self.layer.levels
         )
         return Training(
-            history, x[:, kept], rows, kept, dropped, self.cohort.horizon, widened=False, zero_time=0.0, shares=shares,
+            endpoint, x[:, kept], rows, kept, dropped, self.cohort.horizon, widened=False, zero_time=0.0, shares=shares,
             ranks=self.step.ranks, discounts=discounts_of(self.cohort, rows),
         )  # fmt: skip

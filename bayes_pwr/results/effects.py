@@ -27,12 +27,12 @@ class Effect(Record):
 
 def has_rates(fit: Fit) -> bool:
     """Whether it is a built-in model of a time or a count."""
-    return not isinstance(fit.training.history, Measurement) and not isinstance(fit.model, CustomModel)
+    return not isinstance(fit.training.endpoint_data, Measurement) and not isinstance(fit.model, CustomModel)
 
 
 def conditioned_on(fit: Fit, cohort: Cohort) -> tuple[str, ...]:
     """The other layers whose events or scores are terms of a time's or a count's model."""
-    return tuple(cohort.histories[e].name for e in (*fit.training.terms, *fit.training.scores))
+    return tuple(cohort.endpoint_data[e].name for e in (*fit.training.terms, *fit.training.scores))
 
 
 def effects_of(fits: Iterable[Fit], cohort: Cohort) -> tuple[tuple[Effect, ...], Floats]:
@@ -60,4 +60,4 @@ def _of_fit(fit: Fit, given: tuple[str, ...]) -> Iterator[tuple[Effect, Floats]]
         for k in range(len(edges) - 1 if len(edges) > 2 else 0):
             yield of_treatment.replace(start=edges[k], end=edges[k + 1]), by_piece[:, k]
     for column in range(len(training.columns), beta.shape[1]):
-        yield whole.replace(term=training.history.covariates.names[column]), beta[:, column]
+        yield whole.replace(term=training.endpoint_data.covariates.names[column]), beta[:, column]

@@ -41,22 +41,26 @@ def total_effects_of(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[TotalE
 
 
 def _total_effect(cohort: Cohort, endpoint: int) -> TotalEffect:
-    history = cohort.histories[endpoint]
+    endpoint_data = cohort.endpoint_data[endpoint]
     model: WorkingModel = NegativeBinomial()
-    if isinstance(history, EventTime):
+    if isinstance(endpoint_data, EventTime):
         # Cox's model needs the events' order.
-        model = Weibull() if history.undated.any() else Cox()
+        model = Weibull() if endpoint_data.undated.any() else Cox()
     unknown = TotalEffect(
-        layer=history.name, measure=model.effect_words, model=model.name, estimate=np.nan, log_sd=np.nan
+        layer=endpoint_data.name, measure=model.effect_words, model=model.name, estimate=np.nan, log_sd=np.nan
     )
     try:
         fit = model.maximise(select_training(cohort, endpoint, "all", with_history=True).up_to_horizon())
     except (InputError, np.linalg.LinAlgError):
         return unknown
-    events = fit.training.history.event if isinstance(history, EventTime) else fit.training.history.value > 0
+    events = (
+        fit.training.endpoint_data.event
+        if isinstance(endpoint_data, EventTime)
+        else fit.training.endpoint_data.value > 0
+    )
     if len(np.unique(cohort.treated[fit.subjects][events])) < 2:
         return unknown
-    independent = cohort.clusters is None and cohort.weighing.weights is None
+    independent = cohort.clusters is None and cohort.sampling_design.weights is None
     log_sd = _robust_sd(fit) if independent else np.nan
     return unknown.replace(estimate=np.exp(fit.parameters["beta"][0, 0]), log_sd=log_sd)
 

@@ -81,7 +81,7 @@ def _endpoints(analysis: Analysis, layer: str | None) -> list[int]:
     if layer is None:
         return list(analysis.fits)
     e = analysis.cohort.endpoint_of(layer)
-    count = analysis.cohort.histories[e].partner
+    count = analysis.cohort.endpoint_data[e].partner
     if count is not None and count in analysis.fits and e not in analysis.fits:
         raise InputError(f"Layer '{layer}' follows from '{analysis.fits[count].name}'. Vary that layer instead.")
     return [e]
@@ -101,16 +101,16 @@ def _reasons(main: MainAnalysis, reasons: Code | Sequence[Code] | None) -> tuple
 def _affected(main: MainAnalysis, e: int, applies_to: str, labels: tuple[str, ...] | None) -> Bools:
     cohort, status = main.analysis.cohort, main.analysis.cohort.status[e]
     unseen = (status.censored & (applies_to != "missing")) | (status.missing & (applies_to != "censored"))
-    if isinstance(history := cohort.histories[e], EventTime):
-        unseen &= ~history.undated
+    if isinstance(endpoint := cohort.endpoint_data[e], EventTime):
+        unseen &= ~endpoint.undated
     if labels is None or main.trial.reasons is None:
         return unseen
     return unseen & cohort.open_ended(e) & main.trial.reasons.among(labels)
 
 
-def _score_unit(history: Measurement) -> float:
+def _score_unit(endpoint: Measurement) -> float:
     """A shift is of the score itself, also where its ratio to the baseline is compared."""
-    values = history.series[:, history.compared] if history.relative else history.value
+    values = endpoint.series[:, endpoint.compared] if endpoint.relative else endpoint.value
     return float(f"{values.std():.2g}") or 1.0
 
 
@@ -120,10 +120,10 @@ class _Layer:
     def __init__(self, main: MainAnalysis, e: int, affected: Bools) -> None:
         self.main, self.e, self.affected = main, e, affected
         cohort, fit = main.analysis.cohort, main.analysis.fits[e]
-        kind, self.name = cohort.histories[e].kind, fit.name
+        kind, self.name = cohort.endpoint_data[e].kind, fit.name
         self.scale = _SCALES.get(kind, "shift in the log odds")
         self.multiplies = self.scale.endswith("multiplier")
-        self.unit = _score_unit(fit.training.history) if kind == "continuous" else 1.0
+        self.unit = _score_unit(fit.training.endpoint_data) if kind == "continuous" else 1.0
         furthest = _FURTHEST_IN_SDS * self.unit if kind == "continuous" else _FURTHEST_ON_THE_LOG
         # A higher hazard brings an earlier time; every other shift brings a higher outcome.
         self.worst = furthest if cohort.higher_wins(e) == (kind == "time") else -furthest

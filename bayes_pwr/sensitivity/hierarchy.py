@@ -82,14 +82,14 @@ def _notes(analysis: Analysis, variants: Mapping[str, Rules]) -> Iterator[str]:
         yield "The main analysis's prior on the win ratio is applied to every hierarchy."
     first = cohort.layers[0].endpoint
     if first in cohort.terminal and any(rules[0].endpoint != first for rules in variants.values()):
-        name = cohort.histories[first].name
+        name = cohort.endpoint_data[first].name
         effect = "so an early one counts as being free of later events, which can flatter the arm that has more"
         yield f"'{name}' still ends the other layers where it is left out or moved down, {effect}."
     on_some = [
         fit.name
         for e, fit in analysis.fits.items()
         if e != first and not settings.history
-        if settings.fit_on == "reached" or isinstance(cohort.histories[e], Measurement)
+        if settings.fit_on == "reached" or isinstance(cohort.endpoint_data[e], Measurement)
     ]
     if on_some:
         yield f"The models of {quoted(on_some)} stay fitted on those who reached them in the main order."

@@ -27,10 +27,10 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
     cohort, settings = main.analysis.cohort, main.analysis.settings
     if cohort.worst_only:
         raise UnsupportedError("The horizon cannot be varied: the hce layout has each subject's worst outcome by one.")
-    for history in cohort.histories:
-        totals = isinstance(history, RecurrentEvents) and history.times is None
-        if totals or (isinstance(history, Measurement) and not history.has_visits):
-            cause = f"layer '{history.name}' was recorded at one horizon only"
+    for endpoint in cohort.endpoint_data:
+        totals = isinstance(endpoint, RecurrentEvents) and endpoint.times is None
+        if totals or (isinstance(endpoint, Measurement) and not endpoint.has_visits):
+            cause = f"layer '{endpoint.name}' was recorded at one horizon only"
             others = "Time layers, counts with dates, and scores with visits can."
             raise UnsupportedError(f"The horizon cannot be varied: {cause}. {others}")
     horizons = list(_default_horizons(cohort) if horizons is None else horizons)
@@ -66,7 +66,7 @@ def _at(trial: Trial, horizon: float) -> Trial:
 
 
 def _default_horizons(cohort: Cohort) -> list[float]:
-    visits = [history.visits for history in cohort.histories if isinstance(history, Measurement)]
+    visits = [endpoint.visits for endpoint in cohort.endpoint_data if isinstance(endpoint, Measurement)]
     if not visits:
         return list(cohort.horizon * np.arange(2, 9) / 8)
     first = max(times[0] for times in visits)

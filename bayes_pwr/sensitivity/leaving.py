@@ -43,7 +43,7 @@ def vary_leaving(
     if MAIN in (assumptions or {}):
         raise InputError(f"An assumption cannot be called '{MAIN}'. Rename it.")
     named = {name: checked_rules(rules) for name, rules in (_DEFAULTS if assumptions is None else assumptions).items()}
-    if assumptions is None and not analysis.cohort.afterwards:
+    if assumptions is None and not analysis.cohort.dropout_assumptions:
         del named["ignorable"]
     reruns = {name: assuming(analysis.cohort, reasons, rules) for name, rules in named.items()}
     rows = [{"assumption": MAIN} | main.row(analysis.weigh())]

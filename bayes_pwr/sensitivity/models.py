@@ -120,10 +120,14 @@ def _stack(main: Analysis, candidates: dict[int, dict[str, Analysis]], weights: 
     mixtures: list[tuple[Analysis, Ints]] = []
     for choice in np.unique(choices, axis=0):
         chosen = {e: list(candidates[e].values())[m] for e, m in zip(candidates, choice, strict=True)}
-        histories = tuple(chosen.get(e, main).cohort.histories[e] for e in range(len(main.cohort.histories)))
+        endpoint_data = tuple(
+            chosen.get(e, main).cohort.endpoint_data[e] for e in range(len(main.cohort.endpoint_data))
+        )
         predictor = main.predictor.with_fits({e: analysis.fits[e] for e, analysis in chosen.items()})
         settings = replace(main.settings, seed=int(rng.integers(2**31)), progress=False)
-        analysis = Analysis(replace(main.cohort, histories=histories), settings, predictor, widening=main.widening)
+        analysis = Analysis(
+            replace(main.cohort, endpoint_data=endpoint_data), settings, predictor, widening=main.widening
+        )
         mixtures.append((analysis, np.flatnonzero((choices == choice).all(axis=1))))
     order = np.argsort(np.concatenate([draws for _, draws in mixtures]))
 

@@ -46,7 +46,7 @@ def _usual_margins(cohort: Cohort, k: int, layer: Layer) -> list[float]:
     rule = cohort.layers[k]
     if layer.margin or layer.margin_ratio:
         return [0, 2 * layer.margin] if layer.margin else [1, round(rule.ratio**2, 3)]
-    values = cohort.histories[rule.endpoint].value
+    values = cohort.endpoint_data[rule.endpoint].value
     if rule.responder is not None or np.isnan(values).all() or layer.kind not in ("time", "continuous"):
         return []
     margin = float(f"{rule.horizon / 12 if layer.kind == 'time' else np.nanstd(values) / 2:.2g}")

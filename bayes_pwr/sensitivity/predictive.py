@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.coarse import curve_points, far_enough_apart
-from bayes_pwr.cohort.endpoint_data import EventTime, Gap, History, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Gap, RecurrentEvents
 from bayes_pwr.cohort.followed import measurement
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.errors import UnsupportedError
@@ -55,23 +55,26 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
 
 
 def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
-    history = fit.training.history.take(np.flatnonzero(rows))
-    if isinstance(history, EventTime):
-        history, event = _with_dates(history), history.event
-        grid = curve_points(_at_assessments(history, fit.training.horizon), history.value, history.value[event])
+    endpoint = fit.training.endpoint_data.take(np.flatnonzero(rows))
+    if isinstance(endpoint, EventTime):
+        endpoint, event = _with_dates(endpoint), endpoint.event
+        grid = curve_points(_at_assessments(endpoint, fit.training.horizon), endpoint.value, endpoint.value[event])
     else:
-        event, grid = np.ones(rows.sum(), dtype=bool), _values(history.value, fit.training.history.value)
+        event, grid = np.ones(rows.sum(), dtype=bool), _values(endpoint.value, fit.training.endpoint_data.value)
     draws = (fit.select(slice(d, d + 1)) for d in range(fit.n_draws))
-    curves = np.array([_replicate(one, history, fit.training.x[rows], rng).at(grid) for one in draws])
-    return history.kind, grid, KaplanMeier.fit(history.value, event).at(grid), curves
+    curves = np.array([_replicate(one, endpoint, fit.training.x[rows], rng).at(grid) for one in draws])
+    return endpoint.kind, grid, KaplanMeier.fit(endpoint.value, event).at(grid), curves
 
 
 def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.random.Generator) -> _Curves:
     training = analysis.fits[e].training
-    cohort = replace(analysis.cohort, afterwards=None).take(training.rows[rows])
-    layer, histories = measurement(cohort, e), list(cohort.histories)
-    histories[e] = layer.blank(layer.compared)
-    cohort, grid = replace(cohort, histories=tuple(histories)), _values(layer.value, training.history.value)
+    cohort = replace(analysis.cohort, dropout_assumptions=None).take(training.rows[rows])
+    layer, endpoint_data = measurement(cohort, e), list(cohort.endpoint_data)
+    endpoint_data[e] = layer.blank(layer.compared)
+    cohort, grid = (
+        replace(cohort, endpoint_data=tuple(endpoint_data)),
+        _values(layer.value, training.endpoint_data.value),
+    )
     parts = in_batches(draws, cohort)
     drawn = np.concatenate([analysis.predictor.complete(cohort, part, rng).outcomes[e] for part in parts])
     exist = np.maximum((~np.isnan(drawn)).sum(axis=1), 1)
@@ -80,17 +83,17 @@ def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.r
 
 
 def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
-    history, horizon = fit.training.history.take(np.flatnonzero(rows)), fit.training.horizon
-    if isinstance(history, EventTime):
-        grid = curve_points(_at_assessments(history, horizon), history.value, history.value[history.event])
+    endpoint, horizon = fit.training.endpoint_data.take(np.flatnonzero(rows)), fit.training.horizon
+    if isinstance(endpoint, EventTime):
+        grid = curve_points(_at_assessments(endpoint, horizon), endpoint.value, endpoint.value[endpoint.event])
     else:
-        dates = np.empty(0) if history.times is None else history.times.time
-        grid = curve_points(_steps(horizon), history.exposure, dates)
+        dates = np.empty(0) if endpoint.times is None else endpoint.times.time
+        grid = curve_points(_steps(horizon), endpoint.exposure, dates)
     shown = np.searchsorted(steps := np.union1d(_steps(horizon), grid), grid)
     sums = cumulative_rates(fit, bool(fit.training.x[rows][0, 0] > 0), steps, rng)
     observed, curves = (part[..., shown] for part in sums)
-    if isinstance(history, EventTime):
-        return history.kind, grid, np.exp(-observed), np.exp(-curves)
+    if isinstance(endpoint, EventTime):
+        return endpoint.kind, grid, np.exp(-observed), np.exp(-curves)
     return "mean count", grid, observed, curves
 
 
@@ -98,18 +101,18 @@ def _steps(horizon: float) -> Floats:
     return np.linspace(0, horizon, _POINTS + 1)[1:]
 
 
-def _at_assessments(history: EventTime, horizon: float) -> Floats:
+def _at_assessments(endpoint: EventTime, horizon: float) -> Floats:
     """The times at which an observed curve can be set against a model's: with a schedule, only its own."""
-    if history.schedule is None or history.schedule.assessments[0] > horizon:
+    if endpoint.schedule is None or endpoint.schedule.assessments[0] > horizon:
         return _steps(horizon)
-    times = np.unique(history.schedule.last_by(_steps(horizon)))
+    times = np.unique(endpoint.schedule.last_by(_steps(horizon)))
     return times[times > 0]
 
 
-def _with_dates(history: EventTime) -> EventTime:
+def _with_dates(endpoint: EventTime) -> EventTime:
     """For Kaplan and Meier's curve, an undated event is put at the middle of its window."""
-    middle = history.as_recorded((history.window_start + history.value) / 2, history.value)
-    return replace(history, value=np.where(history.undated, middle, history.value), last_free=None)
+    middle = endpoint.as_recorded((endpoint.window_start + endpoint.value) / 2, endpoint.value)
+    return replace(endpoint, value=np.where(endpoint.undated, middle, endpoint.value), last_free=None)
 
 
 def _values(own: Floats, both_arms: Floats) -> Floats:
@@ -123,12 +126,12 @@ def _values(own: Floats, both_arms: Floats) -> Floats:
     return points if len(points) else grid[[max(min(middle, len(grid) - 2), 0)]]
 
 
-def _replicate(fit: Fit, history: History, x: Floats, rng: np.random.Generator) -> KaplanMeier:
+def _replicate(fit: Fit, endpoint: EndpointData, x: Floats, rng: np.random.Generator) -> KaplanMeier:
     nothing = np.zeros(len(x))
-    end = history.exposure if isinstance(history, RecurrentEvents) else nothing
-    if isinstance(history, EventTime):
+    end = endpoint.exposure if isinstance(endpoint, RecurrentEvents) else nothing
+    if isinstance(endpoint, EventTime):
         # Each subject keeps their censoring time; one who had an event is given a later one.
-        later = KaplanMeier.fit(history.value, ~history.event).draw_from(history.value, rng)
-        end = np.minimum(np.where(history.event, later, history.value), fit.training.horizon)
+        later = KaplanMeier.fit(endpoint.value, ~endpoint.event).draw_from(endpoint.value, rng)
+        end = np.minimum(np.where(endpoint.event, later, endpoint.value), fit.training.horizon)
     drawn = fit.curves(Gap(x, start=nothing - 1, end=end, events=nothing, shift=nothing)).draw(rng)[0]
     return KaplanMeier.fit(np.where(np.isfinite(drawn), drawn, end), np.isfinite(drawn))

@@ -70,9 +70,9 @@ class ShiftGrid:
 
 def _keeps_step(analysis: Analysis, e: int) -> bool:
     """Whether each subject takes the same random numbers at any shift. A walk or a count takes more for more events."""
-    cohort, history = analysis.cohort, analysis.cohort.histories[e]
-    if isinstance(history, Measurement):
+    cohort, endpoint = analysis.cohort, analysis.cohort.endpoint_data[e]
+    if isinstance(endpoint, Measurement):
         return True
-    counts = [k for k in analysis.fits if isinstance(cohort.histories[k], RecurrentEvents)]
-    moves_a_count = e in counts or history.partner in counts or (e in cohort.terminal and bool(counts))
+    counts = [k for k in analysis.fits if isinstance(cohort.endpoint_data[k], RecurrentEvents)]
+    moves_a_count = e in counts or endpoint.partner in counts or (e in cohort.terminal and bool(counts))
     return not (analysis.settings.history or moves_a_count)

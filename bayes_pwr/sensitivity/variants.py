@@ -19,7 +19,7 @@ from bayes_pwr.working_models.families.registry import FAMILIES, assign, with_pr
 def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
     def instead(*names: str, endpoints: Any = main.fits) -> dict[str, WorkingModel]:
         """By layer, each of these families that suits it and is not its own."""
-        pairs = ((main.cohort.histories[e], main.settings.models[e]) for e in endpoints)
+        pairs = ((main.cohort.endpoint_data[e], main.settings.models[e]) for e in endpoints)
         return {
             history.name: with_priors_of(model, family)
             for history, model in pairs
@@ -30,7 +30,9 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
 
     families = ("weibull", "piecewise", "negative_binomial", "flexible", "normal", "student_t")
     variants: dict[str, dict[str, Any]] = {name: {"model": instead(name)} for name in families if instead(name)}
-    walked = [e for e in range(len(main.cohort.histories)) if not isinstance(main.cohort.histories[e], FirstEvent)]
+    walked = [
+        e for e in range(len(main.cohort.endpoint_data)) if not isinstance(main.cohort.endpoint_data[e], FirstEvent)
+    ]
     if main.settings.history:
         variants["no history"] = {"history": False}
         if simplest := instead("weibull", "negative_binomial", "normal", "cumulative_logit"):
@@ -58,9 +60,9 @@ def changed(main: MainAnalysis, changes: Mapping[str, Any]) -> tuple[Cohort, Set
     if "covariates" in changes:
         cohort = main.trial.cohort_with(changes["covariates"])
     if changes.keys() & {"covariates", "history"}:
-        names = [one.name for one in cohort.histories if history]
+        names = [one.name for one in cohort.endpoint_data if history]
         of_history = [term for name in names for term in (*history_terms(name), score_term(name))]
-        columns = ({*one.covariates.names, *of_history} for one in cohort.histories)
+        columns = ({*one.covariates.names, *of_history} for one in cohort.endpoint_data)
         models = tuple(
             replace(
                 model,

@@ -19,7 +19,7 @@ from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.generator import key_of
 from bayes_pwr.simulation.runner import Runner
-from bayes_pwr.simulation.sequential_trial import Course, Ending, Looks
+from bayes_pwr.simulation.sequential_trial import Ending, Looks, SequentialTrial
 from bayes_pwr.simulation.study import STUDY_SAMPLING, mean_with_error
 from bayes_pwr.working_models.families.registry import Models, assign
 from bayes_pwr.working_models.sampling.sampler import Sampling
@@ -123,8 +123,10 @@ class Operating:
     def endings(self, cells: Sequence[Cell], thresholds: Sequence[float], purpose: str) -> dict[Cell, Floats]:
         """(replicates, thresholds, the fields of an `Ending`). Each `purpose` has trials of its own."""
         keys = {cell: self._key(cell, purpose) for cell in cells}
-        courses = {key: self._course(cell, thresholds) for cell, key in keys.items()}
-        found = self.runner.run(courses, (self.settings, self.settings.history, self.looks, thresholds), _BATCH)
+        sequential_trials = {key: self._sequential_trial(cell, thresholds) for cell, key in keys.items()}
+        found = self.runner.run(
+            sequential_trials, (self.settings, self.settings.history, self.looks, thresholds), _BATCH
+        )
         return {cell: found[key] for cell, key in keys.items()}
 
     def table(self, sizes: Sequence[int], measures: Sequence[str]) -> pd.DataFrame:
@@ -148,7 +150,9 @@ class Operating:
         """Its checkpoint keeps two numbers a trial, as released."""
         self.looks.sizes(self.design)
         keys = {cell: self._key(cell, "") for cell in cells}
-        work = {key: partial(_verdict, self._course(cell, [self.rule.probability])) for cell, key in keys.items()}
+        work = {
+            key: partial(_verdict, self._sequential_trial(cell, [self.rule.probability])) for cell, key in keys.items()
+        }
         identity = (self.settings, "history") if self.settings.history else self.settings
         found = self.runner.run(work, identity, _BATCH)
         return (_row(cell, *found[key].T) for cell, key in keys.items())
@@ -158,11 +162,11 @@ class Operating:
         label = purpose + ("power" if same else cell.measure) + (f"{cell.drift!r}" if cell.drift else "")
         return zlib.crc32(label.encode(), key_of(self.design.replace(n=cell.n)))
 
-    def _course(self, cell: Cell, thresholds: Sequence[float]) -> Course:
+    def _sequential_trial(self, cell: Cell, thresholds: Sequence[float]) -> SequentialTrial:
         (mean, sd), sized = self.design.effects.T, self.design.replace(n=cell.n)
         effects = {"type_i_error": (0 * mean, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
         self.looks.sizes(sized)
-        return Course(sized, effects[cell.measure], cell.drift, self.settings, self.looks, tuple(thresholds))
+        return SequentialTrial(sized, effects[cell.measure], cell.drift, self.settings, self.looks, tuple(thresholds))
 
     @cached_property
     def _truths(self) -> Mapping[str, float]:
@@ -175,9 +179,9 @@ class Operating:
         return {drift: 1 / self.design.population_win_ratio(-drift) if drift else 1.0 for drift in self.drifts}
 
 
-def _verdict(course: Course, rng: np.random.Generator) -> Floats:
-    ending = Ending(*course(rng)[0])
-    verdict = np.array([ending.probability > course.thresholds[0], ending.diverged], dtype=float)
+def _verdict(sequential_trial: SequentialTrial, rng: np.random.Generator) -> Floats:
+    ending = Ending(*sequential_trial(rng)[0])
+    verdict = np.array([ending.probability > sequential_trial.thresholds[0], ending.diverged], dtype=float)
     return np.full(2, np.nan) if np.isnan(ending.probability) else verdict
 
 

@@ -10,7 +10,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.cutting import cut_back
 from bayes_pwr.errors import InputError, UnsupportedError, listing, require_number
 from bayes_pwr.monitoring.forecast import Target, forecasts
-from bayes_pwr.monitoring.future_follow_up import Outlook, Schedule
+from bayes_pwr.monitoring.future_follow_up import FutureFollowUp, Schedule
 from bayes_pwr.posterior.analysis import Analysis, Settings
 from bayes_pwr.posterior.reweighting import Weighted
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits
@@ -58,7 +58,7 @@ class Looks:
 
 
 @dataclass(frozen=True)
-class Course:
+class SequentialTrial:
     design: Design
     effects: tuple[Floats, Floats]  # the means and SDs that each trial's are drawn from
     drift: float
@@ -102,8 +102,8 @@ class Run:
     def look(self, size: int, thresholds: Floats, bounds: Bounds) -> tuple[Ending, Floats]:
         """With the chances of success (2, thresholds): on stopping, and at the final size. NaN where not needed."""
         assert self.settings.success is not None
-        outlook = self.outlook(size)
-        analysis = self._fit(outlook.cohort, child_seed(self.settings.seed, size))
+        future = self.future(size)
+        analysis = self._fit(future.cohort, child_seed(self.settings.seed, size))
         weighted, chances = analysis.weigh(), np.full((2, len(thresholds)), np.nan)
         so_far = self._ending(analysis, weighted)
         target = Target(self.settings.prior, self.settings.success.above, thresholds)
@@ -111,18 +111,18 @@ class Run:
         may_succeed = so_far.probability > (bounds.expected_success or np.inf) * thresholds.min()
         asked = np.array([may_succeed, bounds.futility is not None])
         newcomers = np.array([0, self.design.n - size])[asked].tolist()
-        found = forecasts(analysis, weighted, outlook, newcomers, None, _PILOTS)
+        found = forecasts(analysis, weighted, future, newcomers, None, _PILOTS)
         for k, one in zip(np.flatnonzero(asked), found, strict=True):
             chances[k] = one.chances(target)
         return so_far._replace(size=size, duration=self._entry(size + 1)), chances
 
-    def outlook(self, size: int) -> Outlook:
+    def future(self, size: int) -> FutureFollowUp:
         """When the next subject is about to enter."""
         assert self.design.accrual is not None
         now = self._entry(size + 1)
         cohort, entry = self._on(now, size)
         schedule = Schedule(entry, now, self.design.accrual, self.design.min_follow_up)
-        return Outlook(cohort, schedule, np.zeros(len(cohort), dtype=bool), lost_after=0.0)
+        return FutureFollowUp(cohort, schedule, np.zeros(len(cohort), dtype=bool), lost_after=0.0)
 
     def final(self, size: int) -> Ending:
         cohort, end = self.trial.cohort, np.nan

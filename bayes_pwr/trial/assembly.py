@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.cohort.sampling_design import SamplingDesign
 from bayes_pwr.errors import InputError, quoted
 from bayes_pwr.records import Remarks
 from bayes_pwr.trial.description.overview import Borrowed, LeftOut
@@ -55,7 +55,7 @@ class _Design:
 
     stratum: Ints  # or matched set
     stratum_names: tuple[str, ...]
-    sampling: Weighing
+    sampling_design: SamplingDesign
     adjustment: Terms
     subgroups: Sequence[Subgrouping]
 
@@ -87,7 +87,7 @@ def assemble(specification: Specification, alone: Assembled | None) -> Assembled
 
     tie_breaks = _tie_breaks(design, reasons, enrolment.calendar)
     cohort, order = sorted_cohort(
-        specification, hierarchy, enrolment.treated, design.stratum, design.sampling, tie_breaks
+        specification, hierarchy, enrolment.treated, design.stratum, design.sampling_design, tie_breaks
     )
     reasons = reasons and reasons.take(order)
     calendar = enrolment.calendar and enrolment.calendar.take(order)
@@ -98,7 +98,7 @@ def assemble(specification: Specification, alone: Assembled | None) -> Assembled
     cohort, adjusted_for = adjusted_cohort(cohort, design.adjustment.values[order], design.adjustment.names, subjects)
     require_enough_clusters(cohort)
     cohort, assumed = assuming(cohort, reasons, plan.after_leaving)
-    if cohort.afterwards and reasons is None:
+    if cohort.dropout_assumptions and reasons is None:
         _warn_that_nobody_has_a_reason(subjects)
 
     external_remarks = () if external is None else remarks_of(external.subjects)
@@ -134,13 +134,13 @@ def _read_design(plan: AnalysisPlan, enrolment: Enrolment, alone: Assembled | No
     if alone is not None and (foreign := sorted(set(stratum_names) - set(alone.stratum_names))):
         raise InputError(f"{PLACE}: no randomised subject is in {quoted(foreign)}. Leave those out by `where`.")
 
-    stratum, sampling = read_sampling(subjects, plan, enrolment.treated, stratum)
+    stratum, sampling_design = read_sampling(subjects, plan, enrolment.treated, stratum)
     adjustment = read_terms(subjects, plan)
     if plan.external is None or enrolment.external is None:
-        return _Design(stratum, stratum_names, sampling, adjustment, read_subgroups(subjects, plan, stratum))
+        return _Design(stratum, stratum_names, sampling_design, adjustment, read_subgroups(subjects, plan, stratum))
     # Subgroups are of the randomised subjects alone.
-    sampling = replace(sampling, external=enrolment.external, discount=float(plan.external.discount))
-    return _Design(stratum, stratum_names, sampling, adjustment, subgroups=())
+    sampling_design = replace(sampling_design, external=enrolment.external, discount=float(plan.external.discount))
+    return _Design(stratum, stratum_names, sampling_design, adjustment, subgroups=())
 
 
 def _tie_breaks(design: _Design, reasons: Reasons | None, calendar: Calendar | None) -> list[np.ndarray]:
@@ -148,7 +148,7 @@ def _tie_breaks(design: _Design, reasons: Reasons | None, calendar: Calendar | N
     keys: list[np.ndarray] = []
     if reasons is not None:
         keys.append(reasons.each.astype(float))
-    keys += design.sampling.arrays.values()
+    keys += design.sampling_design.arrays.values()
     keys += list(design.adjustment.values.T)
     keys += [grouping.level for grouping in design.subgroups]
     if calendar is not None:

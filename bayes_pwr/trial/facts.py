@@ -65,8 +65,8 @@ def _sampling_facts(plan: AnalysisPlan, cohort: Cohort) -> dict[str, Any]:
         facts["pooling"] = plan.pooling
     if plan.matched is not None:
         facts["matched"] = Units(column=plan.matched, number=int((cohort.pooling > 0).sum()))
-    if plan.cluster is not None and cohort.weighing.cluster is not None:
-        facts["cluster"] = Units(column=plan.cluster, number=len(np.unique(cohort.weighing.cluster)))
+    if plan.cluster is not None and cohort.sampling_design.cluster is not None:
+        facts["cluster"] = Units(column=plan.cluster, number=len(np.unique(cohort.sampling_design.cluster)))
     return facts
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.covariates import Covariates
-from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.cohort.sampling_design import SamplingDesign
 from bayes_pwr.errors import InputError
 from bayes_pwr.trial.covariates.formula import model_columns
 from bayes_pwr.trial.endpoints.hierarchy import Hierarchy
@@ -20,7 +20,7 @@ def sorted_cohort(
     hierarchy: Hierarchy,
     treated: Bools,
     stratum: Ints,
-    sampling: Weighing,
+    sampling_design: SamplingDesign,
     tie_breaks: Sequence[np.ndarray],
 ) -> tuple[Cohort, Ints]:
     """The cohort, and where each of its subjects stood in the data.
@@ -44,21 +44,23 @@ def sorted_cohort(
         terms: Covariates.standardise(values[order], names, by_arm)
         for terms, (values, names, by_arm) in columns.items()
     }
-    histories = tuple(hierarchy.history(e, order, covariates[terms]) for e, terms in enumerate(terms_of_endpoint))
+    endpoint_data = tuple(
+        hierarchy.endpoint_data(e, order, covariates[terms]) for e, terms in enumerate(terms_of_endpoint)
+    )
 
     if not len(np.intersect1d(stratum[treated], stratum[~treated])):
         raise InputError("No stratum holds both arms, so no pair can form. Check `strata`.")
     treated = treated[order]
     stratum = stratum[order]
-    sampling = sampling.take(order)
+    sampling_design = sampling_design.take(order)
     cohort = Cohort(
         treated,
         stratum,
-        sampling.of_strata(treated, stratum),
+        sampling_design.of_strata(treated, stratum),
         hierarchy.horizon,
-        histories,
+        endpoint_data,
         tuple(hierarchy.rules()),
-        weighing=sampling,
+        sampling_design=sampling_design,
         time_unit=specification.source.time_unit,
     )
     return cohort, order
@@ -74,8 +76,8 @@ def _outcomes(recorded: Sequence[Recorded]) -> Iterator[np.ndarray]:
 def _repeated_outcomes(recorded: Sequence[Recorded]) -> Iterator[np.ndarray]:
     """The dates of recurrent events, and then the scores at visits."""
     for record in recorded:
-        if record.history is not None:
-            yield record.history.ranks().astype(float)
+        if record.dates is not None:
+            yield record.dates.ranks().astype(float)
     for record in recorded:
         if record.series is None:
             continue

@@ -35,7 +35,7 @@ class Fit:
 
     @property
     def name(self) -> str:
-        return self.training.history.name
+        return self.training.endpoint_data.name
 
     @property
     def n_draws(self) -> int:
@@ -52,7 +52,7 @@ class Fit:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return self.training.history.covariates.names[1:]
+        return self.training.endpoint_data.covariates.names[1:]
 
     @property
     def parts(self) -> tuple["Fit", ...]:
@@ -96,7 +96,7 @@ class Fit:
 
     def coefficients(self) -> Parameters:
         """Named draws in the data's own units."""
-        covariates = self.training.history.covariates
+        covariates = self.training.endpoint_data.covariates
         effect = f"log {self.model.effect_words}" if self.model.effect_on_log else self.model.effect_words
         beta = self.parameters["beta"] / covariates.scales
         return {f"{effect}, {name}": beta[:, column] for column, name in enumerate(covariates.names)}

@@ -93,10 +93,10 @@ class Regression(Packed):
 
 def coefficient_priors(model: WorkingModel, training: Training) -> tuple[Floats, Floats, dict[str, str]]:
     """Each column's prior mean and SD, and the priors in words."""
-    covariates = training.history.covariates
+    covariates = training.endpoint_data.covariates
     for name in model.covariate_effects:
         if name not in covariates.names[1:]:
-            layer, hint = training.history.name, suggestion(name, covariates.names[1:])
+            layer, hint = training.endpoint_data.name, suggestion(name, covariates.names[1:])
             raise InputError(f"Layer '{layer}' has a prior on '{name}', which its model lacks. {hint}")
     effect = model.effect_words
     default = f"Normal(0, {DEFAULT_SD})" + (" on the log" if model.effect_on_log else " outcome SDs")

@@ -10,18 +10,18 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.endpoint_data import EventTime, History, Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Measurement, RecurrentEvents
 from bayes_pwr.errors import InputError
 from bayes_pwr.working_models.episodes import Episodes
 from bayes_pwr.working_models.ranks import Ranks
 
 FIT_ON = ("all", "reached")
-H = TypeVar("H", bound=History)
+H = TypeVar("H", bound=EndpointData)
 
 
 @dataclass(frozen=True)
 class Training(Generic[H]):
-    history: H  # of these rows and columns alone
+    endpoint_data: H  # of these rows and columns alone
     x: Floats  # (subjects, columns)
     rows: Ints
     columns: list[int]
@@ -57,33 +57,33 @@ class Training(Generic[H]):
     @cached_property
     def episodes(self) -> Episodes:
         """Of a time or a count."""
-        history, n = self.history, len(self.x)
+        endpoint, n = self.endpoint_data, len(self.x)
         if self.split is not None:
             return self.split
-        if isinstance(history, EventTime):
-            whole = Episodes.whole(self.x, self.positive_time, history.event, self.weights)
-            return whole.with_windows(np.where(history.in_window, history.window_start, np.inf))
-        assert isinstance(history, RecurrentEvents)
-        if history.times is None:
-            return Episodes.whole(self.x, history.exposure, history.value, self.weights)
-        return Episodes.split(self.x, np.arange(n), history.times, history.exposure, self.weights)
+        if isinstance(endpoint, EventTime):
+            whole = Episodes.whole(self.x, self.positive_time, endpoint.event, self.weights)
+            return whole.with_windows(np.where(endpoint.in_window, endpoint.window_start, np.inf))
+        assert isinstance(endpoint, RecurrentEvents)
+        if endpoint.times is None:
+            return Episodes.whole(self.x, endpoint.exposure, endpoint.value, self.weights)
+        return Episodes.split(self.x, np.arange(n), endpoint.times, endpoint.exposure, self.weights)
 
     def up_to_horizon(self) -> "Training":
         """With a time layer's follow-up cut at the horizon, or at the last assessment by then."""
-        history = self.history
+        endpoint = self.endpoint_data
         # A window that spans the horizon cannot be cut there, and so nobody's follow-up can without bias.
-        if not isinstance(history, EventTime) or history.undated.any():
+        if not isinstance(endpoint, EventTime) or endpoint.undated.any():
             return self
-        end = self.horizon if history.schedule is None else float(history.schedule.last_by(np.array(self.horizon)))
+        end = self.horizon if endpoint.schedule is None else float(endpoint.schedule.last_by(np.array(self.horizon)))
         if end == 0:
             # No assessment comes by the horizon, so no event can be drawn, and any fit will do.
             return self
-        value, event = np.minimum(history.value, end), history.event_time <= end
-        return replace(self, history=replace(history, value=value, event=event))
+        value, event = np.minimum(endpoint.value, end), endpoint.event_time <= end
+        return replace(self, endpoint_data=replace(endpoint, value=value, event=event))
 
     @property
     def positive_time(self) -> Floats:
-        return np.where(self.history.value > 0, self.history.value, self.zero_time)
+        return np.where(self.endpoint_data.value > 0, self.endpoint_data.value, self.zero_time)
 
     @property
     def x_with_intercept(self) -> Floats:
@@ -101,7 +101,7 @@ def reached(cohort: Cohort, endpoint: int) -> Bools:
     """Subjects with no observed event in a higher layer, by its horizon."""
     eligible = np.ones(len(cohort), dtype=bool)
     for rule in takewhile(lambda rule: rule.endpoint != endpoint, cohort.layers):
-        higher = cohort.histories[rule.endpoint]
+        higher = cohort.endpoint_data[rule.endpoint]
         # A count's own first event is no reason to leave its events out.
         if isinstance(higher, EventTime) and higher.partner != endpoint:
             eligible &= ~higher.has_event_by(rule.horizon)
@@ -109,12 +109,14 @@ def reached(cohort: Cohort, endpoint: int) -> Bools:
 
 
 def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bool = False) -> Training:
-    history = cohort.histories[endpoint].up_to(cohort.horizon if with_history else cohort.horizon_of(endpoint))
-    history = history.for_fitting()
+    endpoint_data = cohort.endpoint_data[endpoint].up_to(
+        cohort.horizon if with_history else cohort.horizon_of(endpoint)
+    )
+    endpoint_data = endpoint_data.for_fitting()
     arms = {" in the treatment arm": cohort.treated, " in the control arm": ~cohort.treated}
-    used, narrow = history.informative, history.informative & reached(cohort, endpoint)
+    used, narrow = endpoint_data.informative, endpoint_data.informative & reached(cohort, endpoint)
     restricted, widened = endpoint > 0 and fit_on == "reached", False
-    if endpoint > 0 and isinstance(history, Measurement) and not with_history:
+    if endpoint > 0 and isinstance(endpoint_data, Measurement) and not with_history:
         # A score has no other `fit_on` to turn to, as when everybody in an arm has recovered.
         restricted = all(narrow[members].any() for members in arms.values())
         widened = not restricted
@@ -123,17 +125,17 @@ def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bo
         if not used[members].any():
             among, remedy = (" who reached it", 'Set fit_on = "all"') if restricted else ("", "Remove the layer")
             problem = f"is missing for everybody{whom}{among}, so no working model can be fitted to it"
-            raise InputError(f"Layer '{history.name}' {problem}. {remedy}, or use the classical method.")
+            raise InputError(f"Layer '{endpoint_data.name}' {problem}. {remedy}, or use the classical method.")
     rows = np.flatnonzero(used)
-    x = history.covariates.matrix(cohort.treated)[rows]
+    x = endpoint_data.covariates.matrix(cohort.treated)[rows]
     kept = estimable(x)
-    positive = history.value[history.value > 0]
+    positive = endpoint_data.value[endpoint_data.value > 0]
     return Training(
-        history=replace(history, covariates=history.covariates.only(kept)).take(rows),
+        endpoint_data=replace(endpoint_data, covariates=endpoint_data.covariates.only(kept)).take(rows),
         x=x[:, kept],
         rows=rows,
         columns=kept,
-        dropped=tuple(name for column, name in enumerate(history.covariates.names) if column not in kept),
+        dropped=tuple(name for column, name in enumerate(endpoint_data.covariates.names) if column not in kept),
         horizon=cohort.horizon,
         widened=widened,
         zero_time=min(positive.min() / 2, cohort.horizon) if len(positive) else cohort.horizon / 2,
@@ -142,7 +144,7 @@ def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bo
 
 
 def discounts_of(cohort: Cohort, rows: Ints) -> Floats | None:
-    return None if cohort.weighing.discounts is None else cohort.counts[rows]
+    return None if cohort.sampling_design.discounts is None else cohort.counts[rows]
 
 
 def estimable(x: Floats) -> list[int]:

@@ -59,14 +59,14 @@ class Walker:
     def outcomes(self, draws: Ints, rng: np.random.Generator) -> dict[int, Floats]:
         """By endpoint, (draws, its coarsened subjects). A first event is read from its count's."""
         walks, found = self.run(draws, rng), {}
-        for e, (history, status) in enumerate(zip(self.cohort.histories, self.cohort.status, strict=True)):
+        for e, (endpoint, status) in enumerate(zip(self.cohort.endpoint_data, self.cohort.status, strict=True)):
             if e in self.series:
                 layer = measurement(self.cohort, e)
                 k = [visit[1:] for visit in self.visits].index((e, layer.compared))
                 values = layer.change(walks.scores[:, :, k], self.rows)
-            elif (process := e if e in self.endpoints else history.partner) in self.endpoints:
+            elif (process := e if e in self.endpoints else endpoint.partner) in self.endpoints:
                 p = self.endpoints.index(process)
-                values = walks.total[:, :, p] if history.kind == "count" else walks.times[:, :, p, 0]
+                values = walks.total[:, :, p] if endpoint.kind == "count" else walks.times[:, :, p, 0]
             else:
                 continue
             found[e] = values[:, np.searchsorted(self.rows, status.coarsened)]
@@ -87,7 +87,7 @@ class Walker:
             spent = rates[:, p, :, : len(intensity.cuts)] * np.diff(starts[p, own])
             reached[:, p, :, own] = np.pad(np.cumsum(spent, axis=2), ((0, 0), (0, 0), (1, 0)))
             frailty[:, p], shape[:, p] = 0 if intensity.frailty is None else intensity.frailty, intensity.shape
-            covariates = self.cohort.histories[e].covariates.only(training.columns).take(self.rows)
+            covariates = self.cohort.endpoint_data[e].covariates.only(training.columns).take(self.rows)
             of_covariates, of_events, of_scores = np.split(
                 beta, [len(training.columns), beta.shape[1] - len(training.scores)], axis=1
             )
@@ -109,8 +109,8 @@ class Walker:
         )  # fmt: skip
 
     def _schedules(self) -> tuple[Floats, Bools]:
-        histories = [self.cohort.histories[e] for e in self.endpoints]
-        schedules = [one.schedule if isinstance(one, EventTime) else None for one in histories]
+        endpoint_data = [self.cohort.endpoint_data[e] for e in self.endpoints]
+        schedules = [one.schedule if isinstance(one, EventTime) else None for one in endpoint_data]
         edges = np.full((len(schedules), max((len(one.edges) for one in schedules if one), default=2)), np.inf)
         for p, schedule in enumerate(schedules):
             if schedule:

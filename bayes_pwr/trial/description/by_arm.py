@@ -56,10 +56,10 @@ class ByArm(Record):
     @classmethod
     def of(cls, cohort: Cohort, names: Sequence[Names]) -> Self:
         rates, curves, scores, distributions = list[Rate](), list[Curve](), list[Score](), []
-        for e, history in enumerate(cohort.histories):
-            if isinstance(history, Measurement):
-                scores += _scores(cohort, history)
-                measure = "value" if history.baseline is None else "ratio" if history.relative else "change"
+        for e, endpoint in enumerate(cohort.endpoint_data):
+            if isinstance(endpoint, Measurement):
+                scores += _scores(cohort, endpoint)
+                measure = "value" if endpoint.baseline is None else "ratio" if endpoint.relative else "change"
             else:
                 horizon = cohort.compared_until(e)
                 arms = [Events.of(cohort, e, arm, horizon) for arm in ARMS]
@@ -68,10 +68,10 @@ class ByArm(Record):
                     rates += [arm.rate() for arm in arms]
                     curves += curves_of(arms, horizon)
                 measure = "total" if arms[0].times is None else ""
-            if measure and not np.isnan(history.value).all():
-                bands = _bands(history.value, names[e] if measure == "value" else {}, _BANDS)
+            if measure and not np.isnan(endpoint.value).all():
+                bands = _bands(endpoint.value, names[e] if measure == "value" else {}, _BANDS)
                 counted = tuple(Band(label=label, **_by_arm(cohort, members)) for label, members in bands)
-                distributions.append(Distribution(layer=history.name, measure=measure, bands=counted))
+                distributions.append(Distribution(layer=endpoint.name, measure=measure, bands=counted))
         return cls(
             rates=tuple(rates), curves=tuple(curves), scores=tuple(scores), distributions=tuple(distributions),
             composite=tuple(_composite(cohort, names)),
@@ -82,11 +82,11 @@ def _by_arm(cohort: Cohort, members: Bools) -> dict[str, int]:
     return {arm: int(members[rows].sum()) for arm, rows in zip(ARMS, cohort.arms, strict=True)}
 
 
-def _scores(cohort: Cohort, history: Measurement) -> Iterator[Score]:
+def _scores(cohort: Cohort, endpoint: Measurement) -> Iterator[Score]:
     for arm, rows in zip(ARMS, cohort.arms, strict=True):
-        values = history.value[rows][~np.isnan(history.value[rows])]
+        values = endpoint.value[rows][~np.isnan(endpoint.value[rows])]
         mean, sd = (values.mean(), values.std(ddof=1)) if len(values) >= LEAST_STEP else (np.nan, np.nan)
-        yield Score(layer=history.name, arm=arm, values=len(values), mean=three_digits(mean), sd=three_digits(sd))
+        yield Score(layer=endpoint.name, arm=arm, values=len(values), mean=three_digits(mean), sd=three_digits(sd))
 
 
 def _bands(values: Floats, names: Names, most: int) -> list[tuple[str, Bools]]:
@@ -123,20 +123,20 @@ def _composite(cohort: Cohort, names: Sequence[Names]) -> Iterator[Outcome]:
         return Outcome(layer=rule.name if rule else None, label=label, kind=kind, **_by_arm(cohort, members))
 
     for rule in rules:
-        history, status = cohort.histories[rule.endpoint], cohort.status_of(rule)
-        if isinstance(history, Measurement):
-            bands = _ranked_bands(history, rule, names[rule.endpoint])
-            unsure |= np.isnan(history.value)
+        endpoint, status = cohort.endpoint_data[rule.endpoint], cohort.status_of(rule)
+        if isinstance(endpoint, Measurement):
+            bands = _ranked_bands(endpoint, rule, names[rule.endpoint])
+            unsure |= np.isnan(endpoint.value)
             if len(bands) != 2 or rule is rules[-1]:
                 yield from (outcome(rule, label, "band", rest & members) for label, members in bands)
-                rest &= np.isnan(history.value)
+                rest &= np.isnan(endpoint.value)
                 break
             (label, settled), is_worse = bands[0], True
         else:
             unsure |= status.censored | status.missing
             label, settled, is_worse = "event", np.isfinite(status.known), rule.higher_wins
-            if isinstance(history, RecurrentEvents):
-                settled = history.up_to(cohort.horizon_of(rule.endpoint)).value > 0
+            if isinstance(endpoint, RecurrentEvents):
+                settled = endpoint.up_to(cohort.horizon_of(rule.endpoint)).value > 0
                 label, is_worse = "1 or more", not rule.higher_wins
         found = outcome(rule, label, "worse" if is_worse else "better", rest & settled)
         if is_worse:
@@ -152,10 +152,10 @@ def _composite(cohort: Cohort, names: Sequence[Names]) -> Iterator[Outcome]:
         yield outcome(None, "unseen, or ended" if ended else "censored or missing", "unknown", rest & unsure)
 
 
-def _ranked_bands(history: Measurement, rule: Rule, names: Names) -> list[tuple[str, Bools]]:
+def _ranked_bands(endpoint: Measurement, rule: Rule, names: Names) -> list[tuple[str, Bools]]:
     """From the worst to the best."""
     if rule.responder is not None:
-        side = rule.compared(history.value)
+        side = rule.compared(endpoint.value)
         return [("no response", side == (not rule.higher_wins)), ("response", side == rule.higher_wins)]
-    bands = _bands(history.value, names if history.baseline is None else {}, _BANDS_IN_THE_COMPOSITE)
+    bands = _bands(endpoint.value, names if endpoint.baseline is None else {}, _BANDS_IN_THE_COMPOSITE)
     return bands if rule.higher_wins else bands[::-1]

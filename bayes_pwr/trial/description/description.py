@@ -51,9 +51,9 @@ class Description(Record):
     def of(cls, cohort: Cohort, ids: pd.Index, order: Ints, found: Sequence[tuple[str, Bools]]) -> "Description":
         """`ids`, and the problems `found` in reading, are in the data's order of subjects."""
         problems = dict(found)
-        for e, history in enumerate(cohort.histories):
+        for e, endpoint in enumerate(cohort.endpoint_data):
             for terminal, whom in possibly_dead(cohort, e):
-                problem = f"'{history.name}' has a record after follow-up in '{terminal.name}' ends"
+                problem = f"'{endpoint.name}' has a record after follow-up in '{terminal.name}' ends"
                 problems[problem] = whom[np.argsort(order)]
         listed = (Disagreement(problem=what, subjects=tuple(map(str, ids[whom]))) for what, whom in problems.items())
         arms = {
@@ -68,17 +68,17 @@ class Description(Record):
 
 
 def _row(cohort: Cohort, rule: Rule, arm: str, members: Bools) -> Range:
-    history = cohort.histories[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
-    history = history.take(np.flatnonzero(members & ~np.isnan(history.value)))
-    ranged = history.exposure if isinstance(history, RecurrentEvents) else history.value
+    endpoint = cohort.endpoint_data[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
+    endpoint = endpoint.take(np.flatnonzero(members & ~np.isnan(endpoint.value)))
+    ranged = endpoint.exposure if isinstance(endpoint, RecurrentEvents) else endpoint.value
     least, median, most = (ranged.min(), np.median(ranged), ranged.max()) if len(ranged) else (np.nan,) * 3
     common: dict[str, Any] = {"layer": rule.name, "arm": arm, "least": least, "median": median, "most": most}
-    if isinstance(history, EventTime):
-        times = history.value[history.event]
+    if isinstance(endpoint, EventTime):
+        times = endpoint.value[endpoint.event]
         events, later = int((times <= rule.horizon).sum()), int((times > rule.horizon).sum())
         return Followed(**common, subjects_with_events=events, events=events, later_events=later)
-    if isinstance(history, RecurrentEvents):
-        subjects, events = int((history.value > 0).sum()), int(history.value.sum())
+    if isinstance(endpoint, RecurrentEvents):
+        subjects, events = int((endpoint.value > 0).sum()), int(endpoint.value.sum())
         return Followed(**common, subjects_with_events=subjects, events=events, later_events=None)
-    reached = None if rule.responder is None else int((rule.compared(history.value) == rule.higher_wins).sum())
+    reached = None if rule.responder is None else int((rule.compared(endpoint.value) == rule.higher_wins).sum())
     return Scored(**common, values=len(ranged), responders=reached)

@@ -47,15 +47,17 @@ class Events(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, e: int, arm: str, horizon: float) -> Self:
-        history = cohort.histories[e].up_to(horizon)
-        rows = np.flatnonzero((cohort.treated == (arm == "treatment")) & ~np.isnan(history.value))
-        history, stop = history.take(rows), cohort.stop[rows]
-        if isinstance(history, RecurrentEvents):
-            times = None if history.times is None else history.times.time
-            return cls(history.name, arm, True, history.exposure, history.value, times, stop <= history.exposure)
-        assert isinstance(history, EventTime)
-        event, followed = history.event & (history.value <= horizon), np.minimum(history.value, horizon)
-        return cls(history.name, arm, False, followed, event.astype(float), followed[event], event | (stop <= followed))
+        endpoint = cohort.endpoint_data[e].up_to(horizon)
+        rows = np.flatnonzero((cohort.treated == (arm == "treatment")) & ~np.isnan(endpoint.value))
+        endpoint, stop = endpoint.take(rows), cohort.stop[rows]
+        if isinstance(endpoint, RecurrentEvents):
+            times = None if endpoint.times is None else endpoint.times.time
+            return cls(endpoint.name, arm, True, endpoint.exposure, endpoint.value, times, stop <= endpoint.exposure)
+        assert isinstance(endpoint, EventTime)
+        event, followed = endpoint.event & (endpoint.value <= horizon), np.minimum(endpoint.value, horizon)
+        return cls(
+            endpoint.name, arm, False, followed, event.astype(float), followed[event], event | (stop <= followed)
+        )
 
     def rate(self) -> Rate:
         time = self.followed.sum() if len(self.followed) >= LEAST_STEP and 0 < self.followed.sum() < np.inf else np.nan

@@ -124,9 +124,9 @@ class Reading(Record):
 
 def coarsening(cohort: Cohort) -> Iterator[States]:
     for layer in cohort.layers:
-        history, status = cohort.histories[layer.endpoint], cohort.status_of(layer)
-        ended = np.isfinite(cohort.stop) & (cohort.stop <= min(layer.horizon, history.horizon))
-        ended |= False if history.applies is None else ~history.applies
+        endpoint, status = cohort.endpoint_data[layer.endpoint], cohort.status_of(layer)
+        ended = np.isfinite(cohort.stop) & (cohort.stop <= min(layer.horizon, endpoint.horizon))
+        ended |= False if endpoint.applies is None else ~endpoint.applies
         observed = np.isfinite(status.known)
         settled = ~observed & ~status.censored & ~status.missing
         states = {
@@ -138,19 +138,19 @@ def coarsening(cohort: Cohort) -> Iterator[States]:
         }
         for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated)):
             counts = {state: int((mask & members).sum()) for state, mask in states.items()}
-            yield States(layer=layer.name, type=history.kind, arm=arm, **counts)
+            yield States(layer=layer.name, type=endpoint.kind, arm=arm, **counts)
 
 
 def _followed_until(cohort: Cohort) -> Floats:
     """Each subject's last record in any layer."""
     last = [status.seen_until for status in cohort.whole_status]
-    last += [one.last_measured(cohort.horizon) for one in cohort.histories if isinstance(one, Measurement)]
+    last += [one.last_measured(cohort.horizon) for one in cohort.endpoint_data if isinstance(one, Measurement)]
     return np.max(last, axis=0)
 
 
 def attendance(cohort: Cohort) -> Iterator[Attendance]:
     """Who was seen at each visit by the horizon, and why the others were not."""
-    for layer in (one for one in cohort.histories if isinstance(one, Measurement) and one.has_visits):
+    for layer in (one for one in cohort.endpoint_data if isinstance(one, Measurement) and one.has_visits):
         followed_until = _followed_until(cohort)
         for k, time in enumerate(layer.visits[: layer.compared + 1]):
             recorded = ~np.isnan(layer.series[:, k])

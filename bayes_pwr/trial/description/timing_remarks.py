@@ -16,15 +16,15 @@ _IN_A_LUMP, _LULL_OVER_LUMP = 10, 3
 _LUMPS_THAT_SHOW_A_SCHEDULE = 2
 
 
-def timing_remarks(cohort: Cohort, history: EventTime) -> Iterator[str]:
+def timing_remarks(cohort: Cohort, endpoint: EventTime) -> Iterator[str]:
     """Notes on its schedule and its windows; and a warning if it seems to have a schedule that is not used."""
-    layer, schedule = f"Layer '{history.name}'", history.schedule
-    events = np.sort(history.value[history.has_event_by(cohort.horizon) & (history.value > 0)])
+    layer, schedule = f"Layer '{endpoint.name}'", endpoint.schedule
+    events = np.sort(endpoint.value[endpoint.has_event_by(cohort.horizon) & (endpoint.value > 0)])
     remedy = "That can bias the models' predictions. If events are found at visits, give the layer's `assessed_at`."
-    if undated := int(history.undated.sum()):
+    if undated := int(endpoint.undated.sum()):
         yield f"{layer}: the events of {counted(undated, 'subject')} lie in an interval. Models draw their times there."
     if schedule is None:
-        lumps = _lumps(events) if history.last_free is None else np.empty(0)
+        lumps = _lumps(events) if endpoint.last_free is None else np.empty(0)
         if len(lumps) >= _LUMPS_THAT_SHOW_A_SCHEDULE:
             around = listing(f"{time:.3g}" for time in lumps)
             yield Caution("uneven_times", f"{layer} has events that gather around the times {around}. {remedy}")

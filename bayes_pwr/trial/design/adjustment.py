@@ -51,7 +51,7 @@ def adjusted_cohort(
         return cohort, ()
     values, names = values[:, kept], tuple(names[k] for k in kept)
     _require_few(cohort, values, names, subjects)
-    adjusted = replace(cohort, weighing=replace(cohort.weighing, adjust=x))
+    adjusted = replace(cohort, sampling_design=replace(cohort.sampling_design, adjust=x))
     _check_balance(adjusted, values, names, subjects)
     return adjusted, names
 
@@ -73,7 +73,7 @@ def _uncorrelated(cohort: Cohort, values: Floats, names: Sequence[str]) -> tuple
 
 def _require_few(cohort: Cohort, values: Floats, names: Sequence[str], subjects: Subjects) -> None:
     counts = {"subject": (int((cohort.shares > 0).sum()), values.shape[1])}
-    if (cluster := cohort.weighing.cluster) is not None:
+    if (cluster := cohort.sampling_design.cluster) is not None:
         of_clusters = sum(not varies_within(cluster, column).any() for column in values.T)
         counts["cluster"] = len(np.unique(cluster)), of_clusters
     for unit, (number, columns) in counts.items():

@@ -79,8 +79,8 @@ def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
         one, other = getattr(own, field), getattr(outside, field)
         if one is not None and other is not None:
             changes[field] = np.r_[one, other]
-    if own.history and outside.history:
-        changes["history"] = own.history.followed_by(outside.history)
+    if own.dates and outside.dates:
+        changes["dates"] = own.dates.followed_by(outside.dates)
     if (ours := own.series) and (theirs := outside.series):
 
         def where(cells: Bools) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.sampling_design import Weighing
+from bayes_pwr.cohort.sampling_design import SamplingDesign
 from bayes_pwr.columns.cells import Column
 from bayes_pwr.errors import Caution, InputError, counted
 from bayes_pwr.pairs.statistics import POOLINGS
@@ -17,7 +17,7 @@ _LEAST_CLUSTERS = 3
 _FEW_DEGREES_OF_FREEDOM = 15
 
 
-def read_sampling(subjects: Subjects, plan: AnalysisPlan, treated: Bools, stratum: Ints) -> tuple[Ints, Weighing]:
+def read_sampling(subjects: Subjects, plan: AnalysisPlan, treated: Bools, stratum: Ints) -> tuple[Ints, SamplingDesign]:
     """The groups within which pairs form, which are the strata or else the matched sets; and how subjects count."""
     weights = None
     if plan.weights is not None:
@@ -34,7 +34,7 @@ def read_sampling(subjects: Subjects, plan: AnalysisPlan, treated: Bools, stratu
         if matched:
             remedy = "Each set must lie in one cluster. If whole clusters were matched, leave `cluster` out."
             column.reject(varies_within(stratum, cluster), "changes within a matched set", remedy)
-    return stratum, Weighing(plan.pooling, weights, matched, cluster)
+    return stratum, SamplingDesign(plan.pooling, weights, matched, cluster)
 
 
 def _read_weights(subjects: Subjects, name: str) -> Floats:
@@ -68,12 +68,12 @@ def _numbered(subjects: Subjects, name: str, role: str, remedy: str) -> tuple[Co
 
 
 def require_enough_clusters(cohort: Cohort) -> None:
-    if cohort.clusters is None or not {"cluster", "matched"} & set(cohort.weighing.keys):
+    if cohort.clusters is None or not {"cluster", "matched"} & set(cohort.sampling_design.keys):
         return
     paired, cell = cohort.shares > 0, 2 * cohort.reported_stratum + ~cohort.treated
     cells = np.unique(np.column_stack([cell, cohort.clusters.of_subject])[paired], axis=0)[:, 0]
     if (fewest := int(np.unique(cells, return_counts=True)[1].min())) < _LEAST_CLUSTERS:
-        unit = "matched set" if cohort.weighing.cluster is None else "cluster"
+        unit = "matched set" if cohort.sampling_design.cluster is None else "cluster"
         where, remedy = "An arm", "Check its column."
         if cohort.n_reported_strata > 1:
             where, remedy = "An arm of a stratum", "Merge strata; or if clusters were paired, name that as `matched`."
@@ -82,23 +82,29 @@ def require_enough_clusters(cohort: Cohort) -> None:
 
 def remarks_on_sampling(cohort: Cohort, subjects: Subjects, order: Ints) -> Iterator[str]:
     """What a reader is told of the weights, matched sets and clusters."""
-    weighing = cohort.weighing
-    if weighing.pooling != POOLINGS[0] and cohort.n_strata == 1:
+    sampling_design = cohort.sampling_design
+    if sampling_design.pooling != POOLINGS[0] and cohort.n_strata == 1:
         yield "There are no strata, so `pooling` changes nothing."
-    if weighing.weights is not None:
+    if sampling_design.weights is not None:
         treated, control = (f"{1 / (cohort.shares[arm] ** 2).sum():,.0f}" for arm in cohort.arms)
         worth = f"They leave the arms worth {treated} and {control} subjects"
         yield f"The weights are taken as known: no interval allows for their having been estimated. {worth}."
-    if weighing.matched and (unpaired := cohort.shares == 0).any():
+    if sampling_design.matched and (unpaired := cohort.shares == 0).any():
         whom = f"{counted(int(unpaired.sum()), 'subject')} ({subjects.where(unpaired[np.argsort(order)])})"
         yield Caution("one_arm_strata", f"Matched sets with one arm only form no pairs: {whom}.")
     if cohort.clusters and cohort.clusters.freedom < _FEW_DEGREES_OF_FREEDOM:
-        unit = "clusters" if weighing.cluster is not None else "matched sets" if weighing.matched else "weights"
+        unit = (
+            "clusters"
+            if sampling_design.cluster is not None
+            else "matched sets"
+            if sampling_design.matched
+            else "weights"
+        )
         words = f"The {unit} leave about {counted(round(cohort.clusters.freedom), 'degree')} of freedom."
         yield Caution("few_clusters", f"{words} Intervals allow for that, but only roughly.")
-    if weighing.cluster is not None:
-        sizes = np.bincount(weighing.cluster)
+    if sampling_design.cluster is not None:
+        sizes = np.bincount(sampling_design.cluster)
         alone = f", and {(sizes == 1).sum():,} of them one only" if sizes.min() == 1 < np.median(sizes) else ""
         yield f"The clusters have {sizes.min():,} to {sizes.max():,} subjects{alone}."
-    if weighing.cluster is not None and cohort.n_reported_strata > 1:
+    if sampling_design.cluster is not None and cohort.n_reported_strata > 1:
         yield "A stratum's own interval takes the whole trial's degrees of freedom, so with few clusters it is narrow."

@@ -10,7 +10,14 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.covariates import Covariates
-from bayes_pwr.cohort.endpoint_data import EventTime, FirstEvent, History, Measurement, RecurrentEvents, TerminalEvent
+from bayes_pwr.cohort.endpoint_data import (
+    EndpointData,
+    EventTime,
+    FirstEvent,
+    Measurement,
+    RecurrentEvents,
+    TerminalEvent,
+)
 from bayes_pwr.columns.round_off import equalise
 from bayes_pwr.errors import InputError, counted, require_number, suggestion
 from bayes_pwr.pairs.rule import Rule
@@ -52,14 +59,14 @@ class Hierarchy:
             self.recorded[t] = alive_at_visits(name, self.recorded[t], last_visit, subjects)
         self._place_on_schedules()
 
-    def history(self, e: int, order: Ints, covariates: Covariates) -> History:
+    def endpoint_data(self, e: int, order: Ints, covariates: Covariates) -> EndpointData:
         layer, record = self.endpoints[e], self.recorded[e]
         common: dict[str, Any] = {"name": layer.name, "kind": layer.kind, "covariates": covariates}
         common |= {"value": record.value[order], "horizon": self.horizons[e]}
         common["applies"] = None if record.applies is None else record.applies[order]
         if record.exposure is not None:
             first = self.first_of.index(e) if e in self.first_of else None
-            times = None if record.history is None else record.history.take(order)
+            times = None if record.dates is None else record.dates.take(order)
             exposure, as_rate = record.exposure[order], _is_rate(layer)
             return RecurrentEvents(**common, exposure=exposure, times=times, partner=first, as_rate=as_rate)
         if record.series:
@@ -109,7 +116,7 @@ class Hierarchy:
                 self.recorded[e] = replace(record, series=series)
             elif isinstance(layer, Continuous):
                 self.recorded[e] = replace(record, value=equalise([record.value])[0])
-            fields = ("value", "last_free") if isinstance(layer, TimeToEvent) else ("exposure", "history")
+            fields = ("value", "last_free") if isinstance(layer, TimeToEvent) else ("exposure", "dates")
             times += [(e, field) for field in fields if getattr(record, field) is not None]
         anchor = float(horizon) if isinstance(horizon, Real) else np.inf
         visited = {e: record.series for e, record in enumerate(self.recorded) if record.series}
@@ -130,8 +137,8 @@ class Hierarchy:
                 if record.series:
                     check_against_terminal(name, record.series, ending, stop, self.subjects)
                 late: Any = np.zeros(len(stop), dtype=bool)
-                if record.history is not None:
-                    late = record.history.who_has(record.history.time > stop[record.history.owner])
+                if record.dates is not None:
+                    late = record.dates.who_has(record.dates.time > stop[record.dates.owner])
                 elif record.event is not None:
                     late = record.event & (record.value > stop)
                 problem = f"Layer '{name}' has an event after the terminal event '{ending}'"
@@ -202,10 +209,10 @@ class Hierarchy:
 
     def _count_by_horizon(self, layer: Count, record: Recorded, horizon: float) -> Recorded:
         """Dated events are kept up to the plan's horizon, as they are history for the other layers."""
-        value, exposure, history = record.value, record.exposure, record.history
-        if history is not None:
-            horizon, history = self.horizon, history.by(self.horizon)
-            value = np.where(np.isnan(value), np.nan, history.counts)
+        value, exposure, dates = record.value, record.exposure, record.dates
+        if dates is not None:
+            horizon, dates = self.horizon, dates.by(self.horizon)
+            value = np.where(np.isnan(value), np.nan, dates.counts)
         elif exposure is not None:
             self._refuse(
                 (exposure > horizon) & (value > 0),
@@ -218,7 +225,7 @@ class Hierarchy:
         exposure = np.minimum(exposure, horizon)
         if _is_rate(layer) and np.isinf(exposure).any():
             raise InputError(f"Layer '{layer.name}' is a rate, which needs follow-up. Give `exposure` or `follow_up`.")
-        return replace(record, value=value, exposure=exposure, history=history)
+        return replace(record, value=value, exposure=exposure, dates=dates)
 
     def _borrowed_exposure(self, layer: Count, value: Floats, horizon: float) -> Floats:
         ending, follow_up = [self.recorded[t] for t in np.flatnonzero(self.terminal)], self.subjects.follow_up
@@ -268,7 +275,7 @@ class Hierarchy:
         had_event = np.isfinite(first) & (first <= horizon)
         followed, exposure = np.minimum(times.value, horizon), np.minimum(count.exposure, horizon)
         agree = np.where(had_event, followed <= exposure, followed == exposure)
-        by_horizon = count.value if count.history is None else count.history.by(horizon).counts
+        by_horizon = count.value if count.dates is None else count.dates.by(horizon).counts
         agree &= had_event == (by_horizon > 0)
         self._refuse(
             np.where(np.isnan(count.value), ~np.isnan(times.value), ~agree),

@@ -42,12 +42,12 @@ class Recorded:
     value: Floats
     event: Bools | None = None
     exposure: Floats | None = None
-    history: EventDates | None = None
+    dates: EventDates | None = None
     levels: tuple[float, ...] = ()
     level_names: tuple[str, ...] = ()
     series: Series | None = None
     responder: float | None = None  # the layer's, on the scale of the values
-    applies: Bools | None = None  # as in `History`
+    applies: Bools | None = None  # as in `EndpointData`
     # As in `EventTime`.
     schedule: Schedule | None = None
     last_free: Floats | None = None
@@ -60,7 +60,7 @@ class Recorded:
         return np.where(self.event, self.value, np.inf)
 
     def times_in(self, field: str) -> Floats:
-        """The times that a field holds, which for `history` are every event's."""
+        """The times that a field holds, which for `dates` are every event's."""
         held = getattr(self, field)
         return held.time if isinstance(held, EventDates) else held
 

@@ -90,15 +90,15 @@ def at_cutoff(
     on_study, when = calendar.cutoff - calendar.entry, calendar.in_words(calendar.cutoff)
     if cohort.worst_only:
         raise InputError("The hce layout cannot take a `cutoff`: a worse outcome hides those before it.")
-    for history in cohort.histories:
-        layer, later = f"Layer '{history.name}'", runs_past(history, on_study, cohort.horizon)
-        if isinstance(history, Measurement) and np.isinf(history.times(cohort.horizon)).any():
+    for endpoint in cohort.endpoint_data:
+        layer, later = f"Layer '{endpoint.name}'", runs_past(endpoint, on_study, cohort.horizon)
+        if isinstance(endpoint, Measurement) and np.isinf(endpoint.times(cohort.horizon)).any():
             raise InputError(f"{layer} has no time, so it cannot be cut back to {when}. Give the `horizon`.")
-        if isinstance(history, RecurrentEvents) and history.times is None and later.any():
+        if isinstance(endpoint, RecurrentEvents) and endpoint.times is None and later.any():
             problem = f"{layer} has totals that run past {when}, for {subjects.where(later[np.argsort(order)])}"
             raise InputError(f"{problem}. Give the events' dates, or the totals as they stood then.")
         if whom := int((later & (cohort.stop > on_study)).sum()):
-            what = "a value" if isinstance(history, Measurement) else "an event"
+            what = "a value" if isinstance(endpoint, Measurement) else "an event"
             subjects.notes.append(f"{layer}: {counted(whom, 'subject')} had {what} after {when}, which is not used.")
     if reasons is not None:
         reasons = reasons.only(_had_left(cohort, on_study))
@@ -108,11 +108,11 @@ def at_cutoff(
 def _had_left(cohort: Cohort, on_study: Floats) -> Bools:
     """Whose record had ended, or had stopped in some layer."""
     left = on_study >= cohort.end
-    timed = [e for e, history in enumerate(cohort.histories) if not isinstance(history, Measurement)]
+    timed = [e for e, endpoint in enumerate(cohort.endpoint_data) if not isinstance(endpoint, Measurement)]
     for e in timed:
         left |= cohort.whole_status[e].censored & (cohort.whole_status[e].seen_until < on_study)
-    for e, history in enumerate(cohort.histories):
-        if isinstance(history, Measurement) and set(timed) <= set(cohort.terminal):
-            missed = np.r_[history.times(cohort.horizon), np.inf][history.last_recorded + 1]
+    for e, endpoint in enumerate(cohort.endpoint_data):
+        if isinstance(endpoint, Measurement) and set(timed) <= set(cohort.terminal):
+            missed = np.r_[endpoint.times(cohort.horizon), np.inf][endpoint.last_recorded + 1]
             left |= cohort.open_ended(e) & (missed <= on_study)
     return left

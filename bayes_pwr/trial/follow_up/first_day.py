@@ -42,12 +42,12 @@ def question_first_day(cohort: Cohort, calendar: Calendar, subjects: Subjects, l
     day_after = calendar.cutoff - calendar.entry + 1 / calendar.days
     on_that_day = np.zeros(len(cohort), dtype=bool)
     goes_further = False
-    for history in cohort.histories:
-        if isinstance(history, EventTime):
-            on_that_day |= np.isclose(history.event_time, day_after, rtol=1e-9) & history.event
-            goes_further |= bool((history.value > day_after * (1 + 1e-9)).any())
-        elif isinstance(history, RecurrentEvents) and history.times is not None:
-            dates = history.times
+    for endpoint in cohort.endpoint_data:
+        if isinstance(endpoint, EventTime):
+            on_that_day |= np.isclose(endpoint.event_time, day_after, rtol=1e-9) & endpoint.event
+            goes_further |= bool((endpoint.value > day_after * (1 + 1e-9)).any())
+        elif isinstance(endpoint, RecurrentEvents) and endpoint.times is not None:
+            dates = endpoint.times
             on_that_day |= dates.who_has(np.isclose(dates.time, day_after[dates.owner], rtol=1e-9))
     if not on_that_day.any():
         return

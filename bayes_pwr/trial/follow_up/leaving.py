@@ -10,7 +10,7 @@ import numpy as np
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Ints
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.dropout_assumptions import Afterwards
+from bayes_pwr.cohort.dropout_assumptions import DropoutAssumptions
 from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.columns.cells import Code, Column, as_codes
 from bayes_pwr.errors import InputError, quoted, require_number, suggestion
@@ -78,7 +78,7 @@ class Reasons:
         return np.isin(self.each, [self.labels.index(label) for label in labels])
 
     def table(self, cohort: Cohort) -> Iterator[ReasonCount]:
-        unseen = np.any([cohort.open_ended(e) for e in range(len(cohort.histories))], axis=0)
+        unseen = np.any([cohort.open_ended(e) for e in range(len(cohort.endpoint_data))], axis=0)
         arms = {"treatment": cohort.treated, "control": ~cohort.treated}
         groups = arms | {f"{arm}_unseen": members & unseen for arm, members in arms.items()}
         for label in sorted(self.labels, key=lambda label: (label not in self.withdrawals, not label)):
@@ -89,8 +89,8 @@ class Reasons:
 def assuming(
     cohort: Cohort, reasons: Reasons | None, rules: Sequence[AfterLeaving]
 ) -> tuple[Cohort, tuple[Assumed, ...]]:
-    afterwards, applied = Afterwards.ignorable(len(cohort), len(cohort.histories)), []
-    taken = np.zeros(afterwards.shift.shape, dtype=bool)
+    dropout_assumptions, applied = DropoutAssumptions.ignorable(len(cohort), len(cohort.endpoint_data)), []
+    taken = np.zeros(dropout_assumptions.shift.shape, dtype=bool)
     for rule in rules:
         labels, whom = _whom(cohort, reasons, rule)
         moved = np.zeros(len(cohort), dtype=bool)
@@ -99,17 +99,17 @@ def assuming(
                 left = (
                     f" for {quoted(dict.fromkeys(reasons.labels[k] for k in reasons.each[twice]))}" if reasons else ""
                 )
-                problem = f"Two assumptions after leaving cover layer '{cohort.histories[e].name}'{left}"
+                problem = f"Two assumptions after leaving cover layer '{cohort.endpoint_data[e].name}'{left}"
                 raise InputError(f"{problem}. Give each its own `reason`, `arm` or `layers`.")
             rows = whom & cohort.open_ended(e)
             taken[:, e] |= whom
-            afterwards.assumed[rows, e], afterwards.shift[rows, e] = ASSUMPTIONS[rule.assume], shift
+            dropout_assumptions.assumed[rows, e], dropout_assumptions.shift[rows, e] = ASSUMPTIONS[rule.assume], shift
             moved |= rows & (cohort.treated | (not rule.assume.endswith("reference")))
         layers, by = _layer_names(cohort, rule), tuple((rule.by or {}).values())
         count = int(moved.sum())
         applied.append(Assumed(assume=rule.assume, reasons=labels, arm=rule.arm, layers=layers, by=by, subjects=count))
-    departs = afterwards.assumed.any() or afterwards.shift.any()
-    return replace(cohort, afterwards=afterwards if departs else None), tuple(applied)
+    departs = dropout_assumptions.assumed.any() or dropout_assumptions.shift.any()
+    return replace(cohort, dropout_assumptions=dropout_assumptions if departs else None), tuple(applied)
 
 
 def _whom(cohort: Cohort, reasons: Reasons | None, rule: AfterLeaving) -> tuple[tuple[str, ...], Bools]:
@@ -132,10 +132,10 @@ def _shifts(cohort: Cohort, rule: AfterLeaving) -> dict[int, float]:
     for name in _layer_names(cohort, rule):
         e, shift = cohort.endpoint_of(name), 0.0
         if rule.by is not None:
-            multiplies = not isinstance(cohort.histories[e], Measurement)
+            multiplies = not isinstance(cohort.endpoint_data[e], Measurement)
             require_number(f"The shift in layer '{name}'", rule.by[name], above=0 if multiplies else -np.inf)
             shift = float(np.log(rule.by[name]) if multiplies else rule.by[name])
-        for linked in (e, cohort.histories[e].partner):
+        for linked in (e, cohort.endpoint_data[e].partner):
             if linked is not None and shifts.setdefault(linked, shift) != shift:
                 raise InputError(f"Layer '{name}' shares its outcome with another in `by`. Give both one shift.")
     return shifts

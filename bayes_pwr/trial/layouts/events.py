@@ -85,9 +85,9 @@ def from_events(
     note_late_events(layer, last, followed, subjects)
     if isinstance(layer, TimeToEvent):
         return Recorded(("time", *source), np.where(np.isfinite(first), first, followed), np.isfinite(first))
-    history, exposure = _event_times(layer, owner, time, rows, subjects), np.maximum(followed, last)
-    total = np.where(np.isnan(exposure), np.nan, history.counts)
-    return Recorded(("count", *source), total, exposure=exposure, history=history)
+    dates, exposure = _event_times(layer, owner, time, rows, subjects), np.maximum(followed, last)
+    total = np.where(np.isnan(exposure), np.nan, dates.counts)
+    return Recorded(("count", *source), total, exposure=exposure, dates=dates)
 
 
 def warn_of_absent_subjects(subjects: Subjects) -> None:

@@ -48,9 +48,9 @@ def with_zeros_read(name: str, record: Recorded, subjects: Subjects) -> Recorded
 
 
 def _question_events_at_zero(name: str, record: Recorded, subjects: Subjects) -> None:
-    if record.event is None and record.history is None:
+    if record.event is None and record.dates is None:
         return
-    first_event = record.event_time if record.history is None else record.history.first
+    first_event = record.event_time if record.dates is None else record.dates.first
     at_zero = first_event == 0
     if at_zero.sum() >= _FEWEST and at_zero.sum() > _TOO_MANY_EVENTS * np.isfinite(first_event).sum():
         _warn(

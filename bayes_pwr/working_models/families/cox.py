@@ -40,18 +40,18 @@ class Cox(WorkingModel):
     name: ClassVar[str] = "cox"
 
     def maximise(self, training: Training[EventTime]) -> Fit:
-        if training.history.undated.any():
-            cause = f"the events of layer '{training.history.name}' that lie in an interval have no order"
+        if training.endpoint_data.undated.any():
+            cause = f"the events of layer '{training.endpoint_data.name}' that lie in an interval have no order"
             raise UnsupportedError(f"The cox model cannot be fitted, as {cause}. The flexible model can.")
         # Latest first, and at one time the censored before the events, so that a risk set is a prefix.
-        order = np.lexsort([training.history.event, -training.history.value])
-        ones_and_x, events = training.x_with_intercept[order], np.flatnonzero(training.history.event[order])
+        order = np.lexsort([training.endpoint_data.event, -training.endpoint_data.value])
+        ones_and_x, events = training.x_with_intercept[order], np.flatnonzero(training.endpoint_data.event[order])
         x, start = ones_and_x[:, 1:], np.zeros(training.x.shape[1])
         if not len(events):
             return Fit(self, training, {"beta": start[None], "heights": np.zeros((1, 1))}, limiting=True)
         # A tie is the events at one time. `first_event` and `tie_size` are (ties,), and `tie` is (events,).
         negated_times, first_event, tie, tie_size = np.unique(
-            -training.history.value[order][events], return_index=True, return_inverse=True, return_counts=True
+            -training.endpoint_data.value[order][events], return_index=True, return_inverse=True, return_counts=True
         )
         last_at_risk = events[first_event + tie_size - 1]  # (ties,)
         fraction_gone = (np.arange(len(events)) - first_event[tie]) / tie_size[tie]  # (events,): k/d
@@ -99,9 +99,13 @@ class Cox(WorkingModel):
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         """Breslow's, in which the baseline's jumps are parameters."""
-        history, heights, linear = fit.training.history, fit.parameters["heights"], fit.linear(fit.training.x[rows])
-        passed = np.searchsorted(fit.support, history.value[rows], side="right")
-        events = np.flatnonzero(history.event[rows])
+        endpoint, heights, linear = (
+            fit.training.endpoint_data,
+            fit.parameters["heights"],
+            fit.linear(fit.training.x[rows]),
+        )
+        passed = np.searchsorted(fit.support, endpoint.value[rows], side="right")
+        events = np.flatnonzero(endpoint.event[rows])
         logs = np.exp(linear)
         logs *= (-heights).take(passed, axis=1)
         log_jumps = np.log(np.maximum(np.diff(heights), 1e-300))

@@ -55,12 +55,12 @@ class CustomModel(WorkingModel):
         x, time, step = fit.training.x[rows], fit.training.positive_time[rows], 1e-4
         fall = _checked(self, fit, x, time * (1 - step)) - _checked(self, fit, x, time * (1 + step))
         log_hazard = np.log(np.maximum(fall, 1e-300) / (2 * step * time))
-        history, log_survival = fit.training.history, _checked(self, fit, x, time)
-        exact = history.event[rows] * log_hazard + log_survival
-        if not history.in_window.any():
+        endpoint, log_survival = fit.training.endpoint_data, _checked(self, fit, x, time)
+        exact = endpoint.event[rows] * log_hazard + log_survival
+        if not endpoint.in_window.any():
             return exact
-        in_window = _checked(self, fit, x, np.maximum(history.window_start[rows], 1e-100)) - log_survival
-        return np.where(history.in_window[rows], log_survival + log_odds_of_an_event(in_window), exact)
+        in_window = _checked(self, fit, x, np.maximum(endpoint.window_start[rows], 1e-100)) - log_survival
+        return np.where(endpoint.in_window[rows], log_survival + log_odds_of_an_event(in_window), exact)
 
     def reported(self, fit: Fit) -> Parameters:
         flat = {name: values.reshape(len(values), -1) for name, values in fit.parameters.items()}
@@ -76,10 +76,10 @@ class _OwnGraph(Graph):
     model: CustomModel
 
     def build(self, pm: Any) -> Any:
-        training, history = self.training, self.training.history
+        training, endpoint = self.training, self.training.endpoint_data
         # `build` takes one time for each event, so a window is given by its middle.
-        time = np.where(history.in_window, (history.window_start + history.value) / 2, training.positive_time)
-        built = self.model.build(training.x.copy(), time / training.horizon, history.event.astype(float))
+        time = np.where(endpoint.in_window, (endpoint.window_start + endpoint.value) / 2, training.positive_time)
+        built = self.model.build(training.x.copy(), time / training.horizon, endpoint.event.astype(float))
         if not isinstance(built, pm.Model):
             raise InputError(f"`build` of the custom model '{self.model.name}' must return a pymc.Model.")
         return built

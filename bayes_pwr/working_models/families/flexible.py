@@ -212,10 +212,10 @@ class Flexible(WorkingModel):
 
     def _likelihood(self, training: Training) -> tuple[Floats, ArmRates]:
         """With the cuts, in horizons. A piece that nobody enters is left out, and totals show no time course."""
-        history, episodes = training.history, training.episodes
+        endpoint, episodes = training.endpoint_data, training.episodes
         cuts = _default_cuts(training) if self.cuts is None else np.array(self.cuts, dtype=float) / training.horizon
-        recurrent = isinstance(history, RecurrentEvents)
-        cuts = cuts[:0] if recurrent and history.times is None else cuts
+        recurrent = isinstance(endpoint, RecurrentEvents)
+        cuts = cuts[:0] if recurrent and endpoint.times is None else cuts
         cuts = cuts[cuts * ON_THE_CUT < episodes.exit.max() / training.horizon]
         return cuts, ArmRates(episodes, cuts, training.horizon, recurrent)
 
@@ -259,10 +259,10 @@ class FlexibleRate(Flexible):
 
 def _default_cuts(training: Training) -> Floats:
     """In horizons. A schedule shows nothing of the time within a stretch, so its cuts are at assessments."""
-    history = training.history
-    if not isinstance(history, EventTime) or history.schedule is None:
+    endpoint = training.endpoint_data
+    if not isinstance(endpoint, EventTime) or endpoint.schedule is None:
         return _CUTS
-    assessments = np.array(history.schedule.assessments) / training.horizon
+    assessments = np.array(endpoint.schedule.assessments) / training.horizon
     nearest = assessments[np.abs(assessments[:, None] - _CUTS).argmin(axis=0)]
     by_the_horizon = assessments[assessments <= 1]
     return np.union1d(nearest, by_the_horizon) if len(by_the_horizon) < len(_CUTS) else np.unique(nearest)

@@ -29,7 +29,7 @@ class CumulativeLogit(WorkingModel):
     odds_ratio: Prior | None = None
 
     def maximise(self, training: Training[Measurement]) -> Fit:
-        levels, grade = np.unique(training.history.value, return_inverse=True)
+        levels, grade = np.unique(training.endpoint_data.value, return_inverse=True)
         weight, p = training.weights, training.x.shape[1]
         chosen = np.eye(len(levels))[grade]
         upper, lower = np.hstack([-training.x, chosen[:, :-1]]), np.hstack([-training.x, chosen[:, 1:]])
@@ -58,7 +58,7 @@ class CumulativeLogit(WorkingModel):
 
     def graph(self, training: Training[Measurement]) -> Regression:
         levels = _levels(training)
-        grade, size = np.searchsorted(levels, training.history.value), padded_size(len(levels) - 1)
+        grade, size = np.searchsorted(levels, training.endpoint_data.value), padded_size(len(levels) - 1)
         gaps = np.tril(np.ones((len(levels) - 1, len(levels) - 2)), -1)
         chosen, typical_gap, weight = np.eye(len(levels))[grade], 5 / len(levels), training.weights
         subjects = {"upper": pad(chosen[:, :-1], size), "lower": pad(chosen[:, 1:], size)}
@@ -76,7 +76,10 @@ class CumulativeLogit(WorkingModel):
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         edges = np.pad(fit.parameters["thresholds"], ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        grade, linear = np.searchsorted(fit.support, fit.training.history.value[rows]), fit.linear(fit.training.x[rows])
+        grade, linear = (
+            np.searchsorted(fit.support, fit.training.endpoint_data.value[rows]),
+            fit.linear(fit.training.x[rows]),
+        )
         return _log_probability(edges[:, grade + 1] - linear, edges[:, grade] - linear)
 
     def reported(self, fit: Fit) -> Parameters:
@@ -121,7 +124,7 @@ def _log_probability(high: Floats, low: Floats) -> Floats:
 
 def _levels(training: Training[Measurement]) -> Floats:
     """Those that occur; if just one does, the declared ones, so that the prior allows another."""
-    seen = np.unique(training.history.value)
+    seen = np.unique(training.endpoint_data.value)
     if len(seen) > 1:
         return seen
-    return np.array(training.history.levels) if len(training.history.levels) > 1 else np.r_[seen, seen + 1]
+    return np.array(training.endpoint_data.levels) if len(training.endpoint_data.levels) > 1 else np.r_[seen, seen + 1]

@@ -56,7 +56,7 @@ class LogNormal(WorkingModel):
             no_events = {"intercept": np.array([np.inf]), "beta": np.zeros((1, n_columns)), "sigma": np.ones(1)}
             return Fit(self, training, no_events, limiting=True)
 
-        design, weight, in_window = training.x_with_intercept, training.weights, training.history.in_window
+        design, weight, in_window = training.x_with_intercept, training.weights, training.endpoint_data.in_window
         objective = partial(_objective, design[~in_window], log_time[~in_window], event[~in_window], weight[~in_window])
         if in_window.any():
             ends = np.array([_log_window_start(training), log_time])[:, in_window]
@@ -99,8 +99,8 @@ class LogNormal(WorkingModel):
         crude_log_median = np.log(np.log(2) * np.exp(log_time).sum() / (event.sum() + 0.5))
         subjects = {"centred_log_time": log_time - crude_log_median, "event": event.astype(float)}
         subjects |= {"share": training.weights} if training.is_weighted else {}
-        if training.history.in_window.any():
-            in_window = training.history.in_window
+        if training.endpoint_data.in_window.any():
+            in_window = training.endpoint_data.in_window
             # Elsewhere any earlier time keeps the unused term finite.
             start = np.where(in_window, _log_window_start(training), log_time - 1)
             subjects |= {"in_window": 1.0 * in_window, "centred_log_start": start - crude_log_median}
@@ -125,7 +125,10 @@ class LogNormal(WorkingModel):
         time = fit.training.positive_time[rows]
         z = _residual(fit, fit.training.x[rows], time)
         log_density = -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * fit.parameters["sigma"][:, None] * time)
-        exact, in_window = np.where(event[rows], log_density, special.log_ndtr(-z)), fit.training.history.in_window
+        exact, in_window = (
+            np.where(event[rows], log_density, special.log_ndtr(-z)),
+            fit.training.endpoint_data.in_window,
+        )
         if not in_window.any():
             return exact
         start = fit.training.horizon * np.exp(_log_window_start(fit.training)[rows])
@@ -143,13 +146,13 @@ class LogNormal(WorkingModel):
 
 def _outcomes(training: Training) -> tuple[Floats, np.ndarray]:
     """Each subject's log time, and whether it is an event's."""
-    assert isinstance(training.history, EventTime)
-    return np.log(training.positive_time / training.horizon), training.history.event
+    assert isinstance(training.endpoint_data, EventTime)
+    return np.log(training.positive_time / training.horizon), training.endpoint_data.event
 
 
 def _log_window_start(training: Training) -> Floats:
     """A window that opens at time 0 gets a time so early that no event comes before it."""
-    return np.log(np.maximum(training.history.window_start / training.horizon, _AS_GOOD_AS_ZERO))
+    return np.log(np.maximum(training.endpoint_data.window_start / training.horizon, _AS_GOOD_AS_ZERO))
 
 
 def _residual(fit: Fit, x: Floats, time: Floats) -> Floats:

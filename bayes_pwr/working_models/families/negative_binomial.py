@@ -39,7 +39,7 @@ class NegativeBinomial(WorkingModel):
     rate_ratio: Prior | None = None
 
     def maximise(self, training: Training[RecurrentEvents]) -> Fit:
-        design, count, weight = training.x_with_intercept, training.history.value, training.weights
+        design, count, weight = training.x_with_intercept, training.endpoint_data.value, training.weights
         offset, crude = _offset(training)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
@@ -73,9 +73,9 @@ class NegativeBinomial(WorkingModel):
 
     def graph(self, training: Training[RecurrentEvents]) -> Regression:
         offset, crude = _offset(training)
-        subjects = {"count": training.history.value, "offset": offset + crude}
+        subjects = {"count": training.endpoint_data.value, "offset": offset + crude}
         subjects |= {"share": training.weights} if training.is_weighted else {}
-        fixed = table_of_counts(training.history.value, training.weights) | {"level_mean": -crude}
+        fixed = table_of_counts(training.endpoint_data.value, training.weights) | {"level_mean": -crude}
         priors = {"mean count at the horizon": f"Normal(0, {DEFAULT_SD}) on the log"} | FRAILTY_IN_WORDS
 
         def parameters(draws: Parameters) -> Parameters:
@@ -84,8 +84,8 @@ class NegativeBinomial(WorkingModel):
         return Regression(self, training, _declare, subjects, fixed, priors, parameters)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        count, size = fit.training.history.value[rows], 1 / fit.parameters["frailty"][:, None]
-        offset = np.log(fit.training.history.exposure[rows] / fit.training.horizon)
+        count, size = fit.training.endpoint_data.value[rows], 1 / fit.parameters["frailty"][:, None]
+        offset = np.log(fit.training.endpoint_data.exposure[rows] / fit.training.horizon)
         odds = np.exp(fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows]) + offset) / size
         choose = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
         return choose + count * np.log(odds) - (count + size) * np.log1p(odds)
@@ -117,5 +117,5 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
 
 def _offset(training: Training[RecurrentEvents]) -> tuple[Floats, float]:
     """Log exposure in horizons, and the crude log mean."""
-    exposure = training.history.exposure / training.horizon
-    return np.log(exposure), float(np.log((training.history.value.sum() + 0.5) / exposure.sum()))
+    exposure = training.endpoint_data.exposure / training.horizon
+    return np.log(exposure), float(np.log((training.endpoint_data.value.sum() + 0.5) / exposure.sum()))

@@ -42,7 +42,7 @@ class Normal(WorkingModel):
         return self.name if self.df is None else f"student_t, {self.df:g} df"
 
     def outcome_scale(self, training: Training[Measurement]) -> float:
-        return float(training.history.value.std())
+        return float(training.endpoint_data.value.std())
 
     def maximise(self, training: Training[Measurement]) -> Fit:
         y, design, weight = _standardised(training), training.x_with_intercept, training.weights
@@ -83,7 +83,7 @@ class Normal(WorkingModel):
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         location = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
         scale = fit.parameters["scale"][:, None]
-        return self._log_density((fit.training.history.value[rows] - location) / scale) - np.log(scale)
+        return self._log_density((fit.training.endpoint_data.value[rows] - location) / scale) - np.log(scale)
 
     def reported(self, fit: Fit) -> Parameters:
         return fit.coefficients() | {"mean": fit.parameters["intercept"], "scale": fit.parameters["scale"]}
@@ -105,17 +105,17 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
 
 
 def _in_own_units(training: Training[Measurement], draws: Parameters) -> Parameters:
-    centre, unit = training.history.value.mean(), float(training.history.value.std())
+    centre, unit = training.endpoint_data.value.mean(), float(training.endpoint_data.value.std())
     scale = unit * np.exp(draws["log_scale"])
     return {"intercept": centre + unit * draws["level"], "beta": unit * draws["beta"], "scale": scale}
 
 
 def _standardised(training: Training[Measurement]) -> Floats:
-    centred = training.history.value - training.history.value.mean()
+    centred = training.endpoint_data.value - training.endpoint_data.value.mean()
     residual = centred - training.x_with_intercept @ np.linalg.lstsq(training.x_with_intercept, centred, rcond=None)[0]
-    if residual.std() <= 1e-9 * np.abs(training.history.value).max():
+    if residual.std() <= 1e-9 * np.abs(training.endpoint_data.value).max():
         raise InputError(
-            f"Layer '{training.history.name}': the arm and covariates fit the {len(centred)} observed values "
+            f"Layer '{training.endpoint_data.name}': the arm and covariates fit the {len(centred)} observed values "
             "exactly, so their spread cannot be estimated. Use fewer covariates, or an ordinal layer."
         )
     return centred / centred.std()

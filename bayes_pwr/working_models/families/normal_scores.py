@@ -93,7 +93,7 @@ def _least_squares(training: Training[Measurement], precision: Floats) -> Floats
     """A point near the mode, from the regression of the normal scores. It halves the steps of each round of EM."""
     assert training.ranks is not None
     weight, design = training.weights, training.x_with_intercept
-    score = training.ranks.coded(training.history.value)
+    score = training.ranks.coded(training.endpoint_data.value)
     information = newton.weighted_square(design, weight) + np.diag(precision[:-1])
     beta = np.linalg.solve(information, (weight * score) @ design)
     # One more residual of 1, for the prior, keeps the scale from 0.
@@ -104,7 +104,7 @@ def _least_squares(training: Training[Measurement], precision: Floats) -> Floats
 def _intervals(training: Training[Measurement]) -> tuple[Floats, Floats]:
     """The middle and the half-width of each value's."""
     assert training.ranks is not None
-    place, edges = training.ranks.place(training.history.value), np.clip(training.ranks.edges, -_FAR, _FAR)
+    place, edges = training.ranks.place(training.endpoint_data.value), np.clip(training.ranks.edges, -_FAR, _FAR)
     return (edges[place] + edges[place + 1]) / 2, (edges[place + 1] - edges[place]) / 2
 
 

@@ -158,7 +158,7 @@ class Piecewise(WorkingModel):
         linear = fit.linear(fit.training.x[rows])
         log_hazard = linear + log_rates[:, np.searchsorted(fit.support, time)]
         cumulative = Ramps(fit.support, np.exp(log_rates)).cumulative(time)
-        return fit.training.history.event[rows] * log_hazard - np.exp(linear) * cumulative
+        return fit.training.endpoint_data.event[rows] * log_hazard - np.exp(linear) * cumulative
 
     def reported(self, fit: Fit) -> Parameters:
         rates = fit.parameters["log_rates"].T
@@ -169,7 +169,7 @@ class Piecewise(WorkingModel):
         """The cuts, each stay's time in each piece, each piece's events, and the crude log rate."""
         time = training.positive_time
         if self.cuts is None:
-            event_times = np.sort(time[training.history.event])
+            event_times = np.sort(time[training.endpoint_data.event])
             pieces = np.clip(len(event_times) // _EVENTS_PER_PIECE, 1, _MOST_DEFAULT_PIECES)
             cuts = np.unique(event_times[-(-np.arange(1, pieces) * len(event_times) // pieces) - 1])
         else:

@@ -53,9 +53,12 @@ def with_priors_of(model: WorkingModel, family: WorkingModel) -> WorkingModel:
 def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = ()) -> tuple[WorkingModel, ...]:
     """One model serves every layer of its kind; a mapping goes by layer name. The rest get the default."""
     by_ratio = {layer.name: layer.ratio > 1 for layer in cohort.layers}
-    models = list(defaults or (default_model(history.kind, by_ratio[history.name]) for history in cohort.histories))
+    models = list(
+        defaults
+        or (default_model(endpoint_data.kind, by_ratio[endpoint_data.name]) for endpoint_data in cohort.endpoint_data)
+    )
     if isinstance(model, WorkingModel):
-        suited = [history.name for history in cohort.histories if history.kind in model.kinds]
+        suited = [endpoint_data.name for endpoint_data in cohort.endpoint_data if endpoint_data.kind in model.kinds]
         if not suited:
             raise InputError(f"The {model.name} model is for {quoted(model.kinds)} layers, and this trial has none.")
         model = dict.fromkeys(suited, model)
@@ -71,7 +74,7 @@ def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = (
         if name not in endpoints:
             raise InputError(f"There is no layer '{name}' to give a model to. {suggestion(name, endpoints)}")
         endpoint = endpoints[name]
-        kind = cohort.histories[endpoint].kind
+        kind = cohort.endpoint_data[endpoint].kind
         if not isinstance(own, WorkingModel) or kind not in own.kinds:
             suitable = [family for family, candidate in FAMILIES.items() if kind in candidate.kinds]
             given = own.name if isinstance(own, WorkingModel) else repr(own)
@@ -79,7 +82,7 @@ def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = (
             raise InputError(f"{problem}. Its models are {quoted(suitable)}.")
         own = own.for_kind(kind)
         if chosen.setdefault(endpoint, own) != own:
-            first = cohort.histories[endpoint].name
+            first = cohort.endpoint_data[endpoint].name
             raise InputError(f"Layers '{first}' and '{name}' compare one outcome and must share its model.")
         models[endpoint] = own
     for name, own in (model or {}).items():

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.cohort.endpoint_data import History, Measurement
+from bayes_pwr.cohort.endpoint_data import EndpointData, Measurement
 from bayes_pwr.cohort.followed import Visit
 from bayes_pwr.working_models.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working_models.families.bends import Bend
@@ -31,9 +31,9 @@ class Step(NamedTuple):
     visit_bend: tuple[Visit, Bend] | None = None
 
 
-def is_series(history: History, model: WorkingModel) -> bool:
+def is_series(endpoint: EndpointData, model: WorkingModel) -> bool:
     """Whether it is fitted so even without `history`."""
-    return isinstance(history, Measurement) and (history.recorded is not None or model.by_arm)
+    return isinstance(endpoint, Measurement) and (endpoint.recorded is not None or model.by_arm)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +80,7 @@ class SeriesFit(Fit):
 
     @property
     def terms(self) -> tuple[str, ...]:
-        names = (name for member in self.members for name in member.training.history.covariates.names)
+        names = (name for member in self.members for name in member.training.endpoint_data.covariates.names)
         return tuple(name for name in dict.fromkeys(names) if name != "treatment")
 
     def select(self, draws: Ints | slice) -> Fit:

@@ -65,7 +65,7 @@ class Weibull(WorkingModel):
             added = in_windows.log_likelihood(point)
             return value + added[0], gradient + added[1], information + added[2]
 
-        has_events = training.history.event.any()
+        has_events = training.endpoint_data.event.any()
         point, limiting = np.r_[crude if has_events else -np.inf, np.zeros(training.x.shape[1]), 1.0], True
         if has_events:
             point, limiting = newton.maximise(objective, point)
@@ -105,7 +105,7 @@ class Weibull(WorkingModel):
         time, shape = fit.training.positive_time[rows], fit.parameters["shape"][:, None]
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
         log_hazard = log_rate + shape * np.log(time / fit.support[0])
-        return fit.training.history.event[rows] * (log_hazard + np.log(shape / time)) - np.exp(log_hazard)
+        return fit.training.endpoint_data.event[rows] * (log_hazard + np.log(shape / time)) - np.exp(log_hazard)
 
     def reported(self, fit: Fit) -> Parameters:
         at_horizon, shape = fit.intensity.log_rates[:, 0, 0], fit.parameters["shape"]
@@ -187,4 +187,4 @@ def _scaled(training: Training[EventTime]) -> tuple[float, float, dict[str, Floa
         "event": np.r_[weight * episodes.events, np.zeros(late.sum())],
         "weight": np.r_[weight, -weight[late]],
     }
-    return unit, float(np.log((training.history.event.sum() + 0.5) * unit / time.sum())), rows
+    return unit, float(np.log((training.endpoint_data.event.sum() + 0.5) * unit / time.sum())), rows

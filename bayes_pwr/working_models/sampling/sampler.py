@@ -74,7 +74,7 @@ def _sample(
         try:
             draws, of_sampler = _run(program, arguments, seed, workers, target)
         except RuntimeError as error:
-            problem = f"Layer '{graph.training.history.name}': the {graph.model.name} model could not be sampled"
+            problem = f"Layer '{graph.training.endpoint_data.name}': the {graph.model.name} model could not be sampled"
             raise InputError(f"{problem} ({error}). Check its priors, or use fewer covariates.") from error
         if not of_sampler["diverging"].any():
             break
