@@ -95,6 +95,7 @@ def compare(
     model: Models = None,
     fit_on: str = "all",
     history: bool = False,
+    robust_check: bool = True,
     bootstrap: int = DEFAULT_REPLICATES,
     level: float = DEFAULT_LEVEL,
     seed: int = 1,
@@ -111,7 +112,13 @@ def compare(
     trial = trial.replace(subgroups=()) if trial.alone.subgroups else trial
     named = dict(zip((one.name for one in endpoint_data), assign(trial.cohort, model), strict=True))
     cox = named | {one.name: Cox() for one in endpoint_data if one.kind in Cox.kinds}
-    common = {"model": named, "fit_on": fit_on, "history": history, "bootstrap": bootstrap}
+    common = {
+        "model": named,
+        "fit_on": fit_on,
+        "history": history,
+        "robust_check": robust_check,
+        "bootstrap": bootstrap,
+    }
     common |= {"level": level, "seed": seed, "workers": workers, "progress": progress}
     own_options: dict[str, dict[str, Any]] = {"bayes": posterior_options, "classical": {"bootstrap": 0}}
     runs = []

@@ -1,3 +1,3 @@
-"""Whether this is the command's own process, in which imports may be cut short. A caller's never is."""
+"""Whether this is the command's own process, and has run no code of a user's. Only then are imports cut short."""
 
 is_ours = False

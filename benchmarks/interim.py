@@ -145,8 +145,8 @@ class FromThePrior:
                 one = pilot(analysis, future, newcomers_by_cell(analysis.cohort, new, None), draw, rng)
                 settings = replace(analysis.settings, seed=int(rng.integers(2**31)))
                 final = replace(Analysis.fit(one.cohort, settings), rerun=True).weigh()
-                final = FinalEstimate(np.array([one.estimate]), np.array([one.variance]))
-                chance = forecast.chances_in(final, TARGET)[0, 0]
+                approximate = FinalEstimate(np.array([one.estimate]), np.array([one.variance]))
+                chance = forecast.chances_in(approximate, TARGET)[0, 0]
                 met = final.probability_above(RULE.above).probability > RULE.probability
                 rows.append([chance, met, forecast.final_log_sd / finite_sd(final.log_ratio)])
         return np.reshape(rows, (2, FINISHED, 3))

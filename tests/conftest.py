@@ -8,7 +8,6 @@ import trials
 import bayes_pwr as bp
 from bayes_pwr.caches import notice
 from bayes_pwr.cli.main import main
-from bayes_pwr.model_checks.robust_check import RobustCheck
 from bayes_pwr.trial.endpoints import assessments
 
 # As the command does: frequent collection slows every compilation by a fifth.
@@ -19,22 +18,13 @@ notice._said = True
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Files that share posteriors go to one worker. Other files go largest first, so that the small ones that sample
-    come when their models are compiled. The mixed posterior compiles three more."""
-    posteriors = ["posterior", "priors", "sensitivity", "report", "results", "oracle", "estimator_faults", "leaving"]
-    posteriors += ["significance", "hierarchies", "screen"]
-    groups = dict.fromkeys(posteriors, "posteriors")
+    """A file goes to one worker, and so do all those that share posteriors and say so. Groups go largest first, so
+    that the small ones that sample come when their models are compiled. The mixed posterior compiles three more."""
     for item in items:
-        name = item.path.stem.removeprefix("test_")
-        item.add_marker(pytest.mark.xdist_group(groups.get(name, name)))
+        if item.get_closest_marker("xdist_group") is None:
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
         if "mixed_posterior" in item.fixturenames or "mixed_posterior" in item.name:
             item.add_marker(pytest.mark.long)
-
-
-@pytest.fixture
-def without_robust_check(monkeypatch):
-    """It changes no estimate, and is most of the time that a small analysis takes."""
-    monkeypatch.setattr(RobustCheck, "applies", lambda *_: False)
 
 
 @pytest.fixture

@@ -12,10 +12,10 @@ GRADES = ["none", "mild", "bad", "worst"]
 TIMES = ("death", "other", "admission", "recovery")
 
 
-def write_case(seed, folder, n=80):
+def write_case(seed, folder, n=80, style=None):
     """Returns the plan's path. Times have one decimal, so ties are heavy and fall on 0 and on the horizon."""
     rng = np.random.default_rng(seed)
-    layout, style = LAYOUTS[seed % 3], STYLES[seed % 4]
+    layout, style = LAYOUTS[seed % 3], style or STYLES[seed % 4]
     horizon = None if seed % 11 == 10 else 1.0
     people, events = histories(rng, n, horizon or np.inf, coarsened=seed % 5 > 0, one_follow_up=layout == "events")
     layers = hierarchy(rng, layout, style)
@@ -136,7 +136,7 @@ def hierarchy(rng, layout, style):
     if "count" in pool and rng.random() < 0.6:
         for name in ("count", "admission", "death")[:: choose(1, 2)]:
             names.insert(rng.integers(len(names) + 1), name)
-    if style == "death first":
+    if style.endswith("death first"):
         names = ["death", *(name for name in names if name != "other")]
         pool["death"]["margin"] = 0
     names = list(dict.fromkeys(names))

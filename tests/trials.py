@@ -1,6 +1,7 @@
 """Trials that several test files use."""
 
 import os
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -9,12 +10,42 @@ import pandas as pd
 import pytest
 
 import bayes_pwr as bp
+from bayes_pwr.prediction.independent import IndependentModels
+from bayes_pwr.prediction.predictor import maximum_likelihood
+from bayes_pwr.working_models.families.registry import assign
 
 ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+SMALL = DATA / "small.csv"
+PLAN = SMALL.with_suffix(".toml").read_text(encoding="utf-8").replace('"small.csv"', f"'{SMALL}'")
 HORIZON = 1.0
 DEATH = bp.TimeToEvent("death", time="t1", status="d1", terminal=True)
 ADMISSION = bp.TimeToEvent("admission", time="t2", status="d2")
+SCORE = bp.Continuous("score", column="score", better="higher")
+COUNT = bp.Count("count", column="count", exposure="exposure", better="lower")
+# A layer with each of the rules other than a margin.
+RULES = {
+    "horizon": replace(ADMISSION, horizon=0.5),
+    "margin_ratio": replace(ADMISSION, margin_ratio=2),
+    "responder": replace(SCORE, responder=3),
+    'compare = "rate"': replace(COUNT, compare="rate"),
+}
 QUICK = {"draws": 250, "tune": 300}
+
+
+def plan(text=PLAN):
+    """Write a plan in the current folder, by default that of the small trial."""
+    Path("plan.toml").write_text(text, encoding="utf-8")
+    return "plan.toml"
+
+
+def some_strata(seed):
+    return ["site"] if seed % 3 == 0 else []
+
+
+def predictor_of(trial, model=None):
+    models = IndependentModels(assign(trial.cohort, model), "all")
+    return models.fit(trial.cohort, trial.cohort.modelled, maximum_likelihood)
 
 
 def reference_file(name):

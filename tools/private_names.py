@@ -12,8 +12,8 @@ from pathlib import Path
 _PUBLIC = {"_asdict", "_fields", "_replace", "_exit"}
 # Numba has no public way to store compiled code. These files fall back on compiling if its names change.
 _OF_NUMBA = {
-    "bayes_pwr/caches/kernels.py": {"_cache", "_rebuild", "_reduce"},
-    "bayes_pwr/caches/machine_code.py": {"_library", "_final_module", "_tm"},
+    "bayes_pwr/caches/internals/kept_kernel.py": {"_cache", "_rebuild", "_reduce"},
+    "bayes_pwr/caches/internals/machine_code.py": {"_library", "_final_module", "_tm"},
 }
 
 

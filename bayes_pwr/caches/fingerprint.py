@@ -7,8 +7,9 @@ import sys
 import time
 from collections.abc import Iterable
 from functools import cache
-from importlib import metadata
 from pathlib import Path
+
+from bayes_pwr.caches.tested_versions import installed_version, why_code_is_not_kept
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^ *from (bayes_pwr[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -18,18 +19,25 @@ _IDLE_SETTINGS = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")
 
 
 def fingerprint(module: str, libraries: Iterable[str], *more: object) -> str | None:
-    """None if the module's source is not ours, or may not be what this process runs."""
-    from numba.core.registry import cpu_target
+    """The key of a module's compiled code in the store.
 
-    if (source := _source_digest(module)) is None:
+    It is None if no code is kept, if the module's source is not ours, or if that may not be what this process runs.
+    """
+    if why_code_is_not_kept() is not None:
         return None
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-    parts = (
-        source, sys.version, [_version(name) for name in ("numpy", "scipy", "numba", "llvmlite", *libraries)],
-        [item for item in settings if item[0] not in _IDLE_SETTINGS], cpu_target.target_context.codegen().magic_tuple(),
-        more,
-    )  # fmt: skip
+    source = _source_digest(module)
+    if source is None:
+        return None
+    from bayes_pwr.caches.internals.machine_code import compilation_target
+
+    versions = [_version(name) for name in ("numpy", "scipy", "numba", "llvmlite", *libraries)]
+    parts = (source, sys.version, versions, _numba_settings(), compilation_target(), more)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _numba_settings() -> list[tuple[str, str]]:
+    names = sorted(name for name in os.environ if name.startswith("NUMBA_") and name not in _IDLE_SETTINGS)
+    return [(name, os.environ[name]) for name in names]
 
 
 def pytensor_settings() -> list[str | bytes]:
@@ -42,12 +50,7 @@ def pytensor_settings() -> list[str | bytes]:
 
 def _version(library: str) -> str:
     """The loaded one's, which an upgrade under a running process leaves behind."""
-    return getattr(sys.modules.get(library), "__version__", None) or _installed(library)
-
-
-@cache
-def _installed(library: str) -> str:
-    return metadata.version(library)
+    return getattr(sys.modules.get(library), "__version__", None) or installed_version(library)
 
 
 @cache
@@ -56,7 +59,7 @@ def _source_digest(module: str) -> str | None:
     if _file_of(module) is None:
         return None
     texts: dict[Path, bytes] = {}
-    waiting = [_file_of(module), *Path(__file__).parent.glob("*.py")]
+    waiting = [_file_of(module), *Path(__file__).parent.rglob("*.py")]
     while waiting:
         if (file := waiting.pop()) is None or file in texts:
             continue

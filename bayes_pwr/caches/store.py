@@ -33,7 +33,11 @@ def load(key: str | None) -> Any:
         return None
     with suppress(OSError):
         os.utime(file)
-    return pickle.loads(pickled)
+    try:
+        return pickle.loads(pickled)
+    except Exception:
+        # It names a class that a library no longer has.
+        return None
 
 
 def save(key: str | None, pickled: bytes) -> None:

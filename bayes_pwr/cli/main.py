@@ -63,4 +63,5 @@ def run() -> None:
     try:
         main()
     finally:
+        process.is_ours = False
         gc.freeze()

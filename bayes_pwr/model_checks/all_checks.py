@@ -37,6 +37,8 @@ def with_checks(
         estimate = _with_approximations(estimate, cohort, fits, check, log_sd)
     if not check.applies(cohort):
         return estimate
+    if not check.wanted:
+        return estimate.adding(["The robust check was left out, so no more general working models were tried."])
     try:
         found = check.run(cohort, log_sd, log_estimate, integrated)
     except (InputError, np.linalg.LinAlgError) as error:

@@ -66,10 +66,11 @@ class RobustCheck:
     wanted: bool = True
 
     def applies(self, cohort: Cohort) -> bool:
+        """Whether any outcome is predicted, and more general models are there to try."""
         unseen, lone_score = self.estimand.population(cohort).modelled, isinstance(cohort.endpoint_data[0], Measurement)
         flexible = all(isinstance(self.models[e], Flexible) or self.models[e].by_arm for e in unseen)
         general = flexible and (self.history or (lone_score and len(cohort.endpoint_data) == 1))
-        return self.wanted and bool(unseen) and not (general or cohort.worst_only)
+        return bool(unseen) and not (general or cohort.worst_only)
 
     def run(self, cohort: Cohort, log_sd: float, log_estimate: float, integrated: Tally | None = None) -> Finding:
         """A custom model has no plug-in, so the analysis's own estimate stands for it. `integrated` is the plug-in's

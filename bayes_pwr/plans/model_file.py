@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+from bayes_pwr import process
 from bayes_pwr.errors import InputError
 from bayes_pwr.files import file_errors
 from bayes_pwr.working_models.families.custom import CustomModel
@@ -13,6 +14,7 @@ def load_models(path: Path) -> list[CustomModel]:
     with file_errors("read", path):
         if not path.is_file():
             raise InputError(f"There is no model file {path}.")
+    process.is_ours = False
     try:
         found = runpy.run_path(str(path)).values()
         models = [c() for c in found if isinstance(c, type) and issubclass(c, CustomModel) and c is not CustomModel]

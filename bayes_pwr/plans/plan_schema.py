@@ -349,6 +349,7 @@ class PlanTable(Table):
     permutations: int = 0
     fit_on: Literal["all", "reached"] = "all"
     history: bool = False
+    robust_check: bool = True
     after_leaving: list[AfterLeavingTable] = []
     estimand: Literal["conditional", "standardised"] = "conditional"
     seed: int = 1

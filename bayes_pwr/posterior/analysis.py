@@ -53,6 +53,7 @@ class Settings:
     progress: bool
     history: bool = field(default=False, repr=False)
     pseudo_subjects: float = field(default=DEFAULT_CONCENTRATION, repr=False)
+    robust_check: bool = field(default=True, repr=False)
 
     def __post_init__(self) -> None:
         require_concentration(self.pseudo_subjects)

@@ -31,6 +31,7 @@ def fit(
     pseudo_subjects: float = DEFAULT_CONCENTRATION,
     estimand: str = "conditional",
     success: SuccessRule | None = None,
+    robust_check: bool = True,
     draws: int = Sampling.draws,
     chains: int = Sampling.chains,
     tune: int = Sampling.tune,
@@ -53,15 +54,26 @@ def fit(
             that an arm has not shown; 0 leaves them out.
         estimand: "conditional" keeps observed outcomes; "standardised" uses the models alone.
         success: A prespecified rule to give a verdict on.
+        robust_check: Set the answer against that of more general models. Leaving this out changes no estimate.
         draws, chains, tune: Draws and tuning steps are per chain.
         level: Of every interval.
         seed: One seed gives one result, with any number of `workers`.
     """
     notice.show(progress)
     require_level(level)
-    models, sampling = assign(cohort_of(trial), model), Sampling(draws, chains, tune)
     settings = Settings(
-        models, fit_on, estimand, prior, success, sampling, seed, workers, progress, history, pseudo_subjects
+        models=assign(cohort_of(trial), model),
+        fit_on=fit_on,
+        estimand=estimand,
+        prior=prior,
+        success=success,
+        sampling=Sampling(draws, chains, tune),
+        seed=seed,
+        workers=workers,
+        progress=progress,
+        history=history,
+        pseudo_subjects=pseudo_subjects,
+        robust_check=robust_check,
     )
     warned = warn_of_data(trial, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()

@@ -65,7 +65,9 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     arguments["pseudo_subjects"] = float(settings.pseudo_subjects)
     estimate = estimate.adding(_remarks(estimate, analysis), arguments | asdict(settings.sampling))
     seed, flat = child_seed(settings.seed, ROBUSTNESS), analysis.batch().log_win_ratio
-    check = RobustCheck(settings.models, settings.fit_on, settings.history, seed, analysis.estimand)
+    check = RobustCheck(
+        settings.models, settings.fit_on, settings.history, seed, analysis.estimand, settings.robust_check
+    )
     return with_checks(estimate, analysis.cohort, fits, check, float(quantiles(flat, (0.5,))[0]), finite_sd(flat))
 
 

@@ -52,7 +52,11 @@ def nutpie() -> Any:
 @contextmanager
 def _arviz_put_off() -> Iterator[None]:
     """nutpie imports ArviZ, which takes seconds, for a conversion that we never ask for. On import it needs one
-    name, for annotations. It gets a stand-in that has that, and afterwards passes everything on."""
+    name, for annotations. It gets a stand-in that has that, and afterwards passes everything on.
+
+    No user's import can meet the stand-in. It is in `sys.modules` for this block alone, and only in a process that runs
+    no code of a user's.
+    """
     stand_in: Any = ModuleType("arviz")
     sys.modules["arviz"], stand_in.InferenceData = stand_in, object
     try:

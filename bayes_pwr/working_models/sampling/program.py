@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from bayes_pwr.arrays import single_precision
 from bayes_pwr.caches import notice, store
 from bayes_pwr.caches.fingerprint import fingerprint, pytensor_settings
-from bayes_pwr.caches.portable import can_run, portable
 from bayes_pwr.hushed import hushed
 from bayes_pwr.working_models.graph import Graph, Packed
 from bayes_pwr.working_models.sampling import compat
@@ -50,12 +49,18 @@ def _key(graph: Packed) -> str | None:
 
 def _stored(graph: Packed) -> Program | None:
     program = store.load(_key(graph))
-    return program if program and can_run(program.model) else None
+    if program is None:
+        return None
+    from bayes_pwr.caches.internals.portable import can_run
+
+    return program if can_run(program.model) else None
 
 
 def _compile_and_store(graph: Packed) -> Program:
     if _key(graph) is None:
         return _compile(graph.build)
+    from bayes_pwr.caches.internals.portable import portable
+
     notice.compiling()
     # Compiled code keeps a copy of the data that it was built with, and no trial's may reach the disk.
     program = _compile(partial(graph.build, blank=True))

@@ -1,0 +1,72 @@
+"""Every example in the README and the docs runs, and every link leads somewhere."""
+
+import inspect
+import re
+import runpy
+import shlex
+import tomllib
+
+import pytest
+from trials import ROOT
+
+from bayes_pwr.plans.plan_schema import PlanTable
+from bayes_pwr.schema import parse
+from bayes_pwr.working_models.base import WorkingModel
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Blocks marked `console` are long studies, or set up the environment that the tests run in.
+BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.M | re.S)
+SLOW = ("README.md", "simulation.md", "priors.md", "sensitivity.md", "interim.md", "external-controls.md")
+REQUIRED = {"arms": {"column": "a", "treatment": 1, "control": 0}, "layers": []}
+
+
+def marks_of(page):
+    marks = [pytest.mark.long] if page.name in SLOW else []
+    return [*marks, pytest.mark.both_pythons] if page.name == "README.md" else marks
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=marks_of(page))
+        for page in PAGES
+        if BLOCK.search(page.read_text(encoding="utf-8"))
+    ],
+)
+def test_examples_run(page, run):
+    namespace = {}
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            exec(code, namespace)
+        elif language == "toml":
+            parse(PlanTable, REQUIRED | tomllib.loads(code), page.name)
+        else:
+            for line in code.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                outcome = run(*arguments)
+                assert (program, outcome.status) == ("bayes-pwr", 0), outcome.err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_reference_is_current():
+    reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
+    assert reference == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "run python docs/make_api.py"
+
+
+def test_the_guide_to_a_new_family_names_every_method_that_one_must_write():
+    guide = (ROOT / "docs" / "writing-a-family.md").read_text(encoding="utf-8")
+    required = [
+        name
+        for name, member in vars(WorkingModel).items()
+        if inspect.isfunction(member) and {"NotImplementedError", "UnsupportedError"} & set(member.__code__.co_names)
+    ]
+    assert len(required) == 7 and all(f"`{name}(" in guide for name in required)
