@@ -122,24 +122,24 @@ def at_the_mode(cohort: Cohort, model: Any, history: bool, seed: int) -> Predict
 
 
 def resampling_error(generator: ManyVisitsTrial, rng: np.random.Generator) -> Floats:
-    """The share of walks that are resampled, their unevenness, and what that does to the log win ratio.
+    """The share of paths that are resampled, their unevenness, and what that does to the log win ratio.
 
     The standard is 200 guided tries, or 5,000 by rejection, which leave a twenty-fifth of the error or less.
     """
     cohort = generator.generate(rng)[0].cohort
-    (walker,) = at_the_mode(cohort, bp.Flexible(), False, int(rng.integers(2**31))).walkers(cohort)
+    (simulator,) = at_the_mode(cohort, bp.Flexible(), False, int(rng.integers(2**31))).simulators(cohort)
     layer, draws, logs, unevenness = cohort.endpoint_data[0], np.zeros(COMPLETIONS, dtype=int), [], []
     for effort in (Effort(), Effort(most_tries=5000, fewest_guided=200, unevenness=np.inf)):
-        walks = walker.run(draws, rng, effort=effort)
+        paths = simulator.run(draws, rng, effort=effort)
         outcomes = np.tile(cohort.status[0].known, (COMPLETIONS, 1))
-        outcomes[:, walker.rows] = layer.change(walks.scores[:, :, -1], walker.rows)
+        outcomes[:, simulator.rows] = layer.change(paths.scores[:, :, -1], simulator.rows)
         logs.append(Completed(cohort, [outcomes]).tally().mean().log_win_ratio)
-        unevenness.append(walks.unevenness)
+        unevenness.append(paths.unevenness)
     return np.array([np.mean(~np.isnan(unevenness[0])), np.nan_to_num(unevenness[0]).mean(), logs[0] - logs[1]])
 
 
 def resampling() -> pd.DataFrame:
-    """The bias of resampled walks, under the flexible model of a score with a ceiling."""
+    """The bias of resampled paths, under the flexible model of a score with a ceiling."""
     generators = {f"{k} visits": ManyVisitsTrial("", n=150, visits=k, ceiling=True) for k in (3, 6, 12)}
     found = run("resampling", {label: partial(resampling_error, one) for label, one in generators.items()})
     return pd.DataFrame(

@@ -23,7 +23,7 @@ def processes(cohort: Cohort) -> list[int]:
 
 
 class Visit(NamedTuple):
-    """Visits are walked in their sorted order. Those past the horizon are walked at it."""
+    """A path meets visits in their sorted order, and those past the horizon at the horizon."""
 
     time: float
     endpoint: int

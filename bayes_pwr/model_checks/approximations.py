@@ -1,4 +1,4 @@
-"""Checks of the two steps in drawing unseen outcomes that are not exact: resampled walks, and stochastic EM."""
+"""Checks of the two steps in drawing unseen outcomes that are not exact: resampled paths, and stochastic EM."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,30 +16,30 @@ from bayes_pwr.prediction.predictor import Predictor, posterior_modes
 from bayes_pwr.running import child_seed, stream
 from bayes_pwr.working_models.base import WorkingModel
 
-_WALKS_OF_EACH_SUBJECT = 20
+_PATHS_OF_EACH_SUBJECT = 20
 # The bias of resampling is of the order of its unevenness, in SDs of what is drawn.
 _TOO_UNEVEN = 0.05
 _FURTHER_ROUNDS, _COMPLETIONS = 8, 100
 # In standard errors of the log win ratio.
 _TOO_MUCH_DRIFT = 0.25
-_OF_WALKS, _OF_EM, _OF_COMPLETIONS = range(3)
+_OF_PATHS, _OF_EM, _OF_COMPLETIONS = range(3)
 
 
 class Resampling(NamedTuple):
-    """Over the subjects who are walked, at draws of the parameters."""
+    """Over the subjects whose paths are drawn, at draws of the parameters."""
 
-    share: float  # of the walks that were resampled, and so are not exact
-    unevenness: float  # the mean over all walks, where an exact one has 0
+    share: float  # of the paths that were resampled, and so are not exact
+    unevenness: float  # the mean over all paths, where an exact one has 0
 
     @classmethod
     def of(cls, predictor: Predictor, cohort: Cohort, seed: int) -> Self | None:
-        """None if every walk is exact."""
-        walkers = [walker for walker in predictor.walkers(cohort) if walker.seen.conditioned.any()]
-        if not walkers:
+        """None if every path is exact."""
+        simulators = [simulator for simulator in predictor.simulators(cohort) if simulator.seen.conditioned.any()]
+        if not simulators:
             return None
         n_draws = next(iter(predictor.fits.values())).n_draws
-        draws, rng = np.linspace(0, n_draws - 1, _WALKS_OF_EACH_SUBJECT).astype(int), stream(seed, _OF_WALKS)
-        parts = [walker.run(part, rng).unevenness.ravel() for walker in walkers for part in in_batches(draws, cohort)]
+        draws, rng = np.linspace(0, n_draws - 1, _PATHS_OF_EACH_SUBJECT).astype(int), stream(seed, _OF_PATHS)
+        parts = [one.run(part, rng).unevenness.ravel() for one in simulators for part in in_batches(draws, cohort)]
         unevenness = np.concatenate(parts)
         resampled = ~np.isnan(unevenness)
         return cls(float(resampled.mean()), float(np.nan_to_num(unevenness).mean())) if resampled.any() else None

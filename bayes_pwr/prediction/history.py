@@ -13,7 +13,7 @@ from bayes_pwr.cohort.completed import Completed
 from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.errors import UnsupportedError
 from bayes_pwr.pairs.statistics import Tally
-from bayes_pwr.prediction.forward_simulation.simulator import Walker
+from bayes_pwr.prediction.forward_simulation.simulator import ForwardSimulator
 from bayes_pwr.prediction.independent import IndependentModels, IndependentPredictor
 from bayes_pwr.prediction.joint_training import JointTraining
 from bayes_pwr.prediction.predictor import Fitter, Models, Predictor
@@ -51,18 +51,18 @@ class HistoryModels:
 class HistoryPredictor:
     fits: Mapping[int, Fit]
     # One cohort is completed many times over.
-    _last_walker: deque[Walker] = field(default_factory=partial(deque, maxlen=1), init=False, repr=False)
+    _last_simulator: deque[ForwardSimulator] = field(default_factory=partial(deque, maxlen=1), init=False, repr=False)
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
-        (walker,) = self.walkers(cohort)
-        return IndependentPredictor(self.fits).complete(cohort, draws, rng, walker.outcomes(draws, rng))
+        (simulator,) = self.simulators(cohort)
+        return IndependentPredictor(self.fits).complete(cohort, draws, rng, simulator.outcomes(draws, rng))
 
-    def walkers(self, cohort: Cohort) -> list[Walker]:
-        walker = self._last_walker[0] if self._last_walker else None
-        if walker is None or walker.cohort is not cohort:
+    def simulators(self, cohort: Cohort) -> list[ForwardSimulator]:
+        simulator = self._last_simulator[0] if self._last_simulator else None
+        if simulator is None or simulator.cohort is not cohort:
             rows = np.unique(np.concatenate([status.coarsened for status in cohort.status]))
-            self._last_walker.append(walker := Walker(cohort, self.fits, rows))
-        return [walker]
+            self._last_simulator.append(simulator := ForwardSimulator(cohort, self.fits, rows))
+        return [simulator]
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         raise UnsupportedError("With `history`, outcomes have no curves of their own. The default estimand needs none.")

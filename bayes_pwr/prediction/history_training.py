@@ -14,7 +14,7 @@ from bayes_pwr.cohort.endpoint_data import EventTime, RecurrentEvents
 from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.followed import MOST_EVENTS, Followed, Visit, processes
 from bayes_pwr.cohort.schedule import Schedule
-from bayes_pwr.prediction.forward_simulation.paths import Walks
+from bayes_pwr.prediction.forward_simulation.paths import Paths
 from bayes_pwr.working_models import newton
 from bayes_pwr.working_models.episodes import Episodes, Source
 from bayes_pwr.working_models.graph import DEFAULT_SD
@@ -82,12 +82,12 @@ class Transition:
         places = [k for own in self.scores.values() for k in own]
         return np.where(np.isnan(self.followed.scores[:, places]), self.times[places], np.inf).min(1, initial=np.inf)
 
-    def training(self, walks: Walks | None = None) -> Training:
-        """`walks` are of the conditioned subjects."""
+    def training(self, paths: Paths | None = None) -> Training:
+        """`paths` are of the conditioned subjects."""
         owner, times = np.arange(len(self.plain.rows)), evenly_dated(self.followed)
         scores = at_the_median(self.followed.scores, self.ranks)
-        if walks is not None and self.drawn.any():
-            owner, times, scores = with_copies(self.seen, self.plain.rows, self.drawn, times, scores, walks)
+        if paths is not None and self.drawn.any():
+            owner, times, scores = with_copies(self.seen, self.plain.rows, self.drawn, times, scores, paths)
         endpoint, followed, p = self.plain.endpoint_data, self.followed, self.p
         end = self.plain.positive_time if isinstance(endpoint, EventTime) else followed.until[:, p]
         own, worth = self._own_events(owner, times[:, p], end)
@@ -169,14 +169,14 @@ def score_term(name: str) -> str:
 
 
 def with_copies(
-    seen: Followed, rows: Ints, drawn: Bools, times: Floats, scores: Floats, walks: Walks
+    seen: Followed, rows: Ints, drawn: Bools, times: Floats, scores: Floats, paths: Paths
 ) -> tuple[Ints, Floats, Floats]:
-    """Each of the `rows` once, or if `drawn` once for every walk: its place in them, its events and its scores."""
+    """Each of the `rows` once, or if `drawn` once for every path: its place in them, its events and its scores."""
     owner, place = np.arange(len(rows)), (np.cumsum(seen.conditioned) - 1)[rows[drawn]]
     return (
-        np.r_[owner[~drawn], np.tile(owner[drawn], len(walks.times))],
-        np.concatenate([times[~drawn], *walks.times[:, place]]),
-        np.concatenate([scores[~drawn], *walks.scores[:, place]]),
+        np.r_[owner[~drawn], np.tile(owner[drawn], len(paths.times))],
+        np.concatenate([times[~drawn], *paths.times[:, place]]),
+        np.concatenate([scores[~drawn], *paths.scores[:, place]]),
     )
 
 

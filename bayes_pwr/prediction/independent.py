@@ -15,7 +15,7 @@ from bayes_pwr.pairs import blocks
 from bayes_pwr.pairs.curves import CountCurves, Curves, FirstOfEvents, HazardCurves, Law, SurvivalCurves
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
-from bayes_pwr.prediction.forward_simulation.simulator import Walker
+from bayes_pwr.prediction.forward_simulation.simulator import ForwardSimulator
 from bayes_pwr.prediction.joint_training import JointTraining
 from bayes_pwr.prediction.predictor import Fitter, Models
 from bayes_pwr.working_models.base import Fit
@@ -53,7 +53,7 @@ class IndependentPredictor:
     def complete(
         self, cohort: Cohort, draws: Ints, rng: np.random.Generator, drawn: Mapping[int, Floats] | None = None
     ) -> Completed:
-        """`drawn` holds the unseen outcomes (draws, coarsened subjects) of every endpoint, if a walk has drawn them."""
+        """`drawn` holds the unseen outcomes (draws, coarsened subjects) of every endpoint, if paths have given them."""
         outcomes = [np.tile(status.known, (len(draws), 1)) for status in cohort.status]
         unseen = {e: status.coarsened for e, status in enumerate(cohort.status) if len(status.coarsened)}
         stop = cohort.stop
@@ -65,13 +65,13 @@ class IndependentPredictor:
                 if drawn is not None:
                     outcomes[e][:, rows] = drawn[e]
                 elif isinstance(self.fits.get(e), SeriesFit):
-                    outcomes[e][:, rows] = Walker(cohort, {e: self.fits[e]}, rows).outcomes(draws, rng)[e]
+                    outcomes[e][:, rows] = ForwardSimulator(cohort, {e: self.fits[e]}, rows).outcomes(draws, rng)[e]
                 else:
                     gap = self.gap(cohort, e, end)
                     if (partner := cohort.higher_partner(e)) is not None:
                         gap = endpoint.given(gap, outcomes[partner][:, rows])
                     outcomes[e][:, rows] = self.draw(cohort, e, draws, gap, rng)
-                # A walk has already ended in a terminal event, as soon as its other records allow.
+                # A path has already ended in a terminal event, as soon as its other records allow.
                 worst = rows[cohort.assumed.assumed[rows, e] == WORST]
                 if len(worst) and (drawn is None or e not in cohort.terminal):
                     outcomes[e][:, worst] = endpoint.worst(cohort.status[e], cohort.higher_wins(e))[worst]
@@ -82,9 +82,9 @@ class IndependentPredictor:
             outcomes[e][:, rows] = cohort.endpoint_data[e].until(outcomes[e][:, rows], stop[..., rows])
         return Completed(cohort, outcomes)
 
-    def walkers(self, cohort: Cohort) -> list[Walker]:
+    def simulators(self, cohort: Cohort) -> list[ForwardSimulator]:
         series = {e: fit for e, fit in self.fits.items() if isinstance(fit, SeriesFit)}
-        return [Walker(cohort, {e: fit}, cohort.status[e].coarsened) for e, fit in series.items()]
+        return [ForwardSimulator(cohort, {e: fit}, cohort.status[e].coarsened) for e, fit in series.items()]
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         weights = cohort.point_weights if weights is None else weights
@@ -94,8 +94,8 @@ class IndependentPredictor:
         return IndependentPredictor(fits)
 
     def has_curves(self, cohort: Cohort) -> bool:
-        walked = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
-        return not (walked or cohort.dropout_assumptions or cohort.coarsely_timed or integration.obstacle(cohort))
+        by_visit = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
+        return not (by_visit or cohort.dropout_assumptions or cohort.coarsely_timed or integration.obstacle(cohort))
 
     def is_quick(self, cohort: Cohort) -> bool:
         # Curves are compared a stratum at a time, which is slow for hundreds of matched sets.

@@ -1,4 +1,4 @@
-"""The training sets of layers that are walked together: every layer under `history`, or else one score's visits.
+"""The training sets of layers that are drawn together: every layer under `history`, or else one score's visits.
 
 Where something was recorded after an earlier part of a subject's history was missed, that part is drawn by stochastic
 EM. Leaving such records out instead would lose every death that follows a last visit.
@@ -13,8 +13,8 @@ from bayes_pwr import limits
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.followed import Followed, measurement, processes
 from bayes_pwr.errors import InputError
-from bayes_pwr.prediction.forward_simulation.paths import Walks
-from bayes_pwr.prediction.forward_simulation.simulator import Walker, visits_of
+from bayes_pwr.prediction.forward_simulation.paths import Paths
+from bayes_pwr.prediction.forward_simulation.simulator import ForwardSimulator, visits_of
 from bayes_pwr.prediction.history_training import Transition
 from bayes_pwr.prediction.predictor import Models, Tasks
 from bayes_pwr.prediction.visit_training import VisitTraining, modelled_visits, ranks_at
@@ -75,8 +75,8 @@ class JointTraining:
         rng, rows, draws = stream(seed), np.flatnonzero(self.seen.conditioned), np.zeros(_COPIES, dtype=int)
 
         def drawn(fits: Mapping[int, Fit], endpoints: Collection[int]) -> dict[int, tuple[WorkingModel, Training]]:
-            walks = Walker(self.cohort, fits, rows, self.seen).run(draws, rng, kept=self.seen.times.shape[2])
-            return self._tasks(endpoints, walks)
+            paths = ForwardSimulator(self.cohort, fits, rows, self.seen).run(draws, rng, kept=self.seen.times.shape[2])
+            return self._tasks(endpoints, paths)
 
         if self.drawn_from:
             tasks, rounds = drawn(self.drawn_from, self.models), further_rounds
@@ -103,13 +103,13 @@ class JointTraining:
             fits[e] = SeriesFit.of(model, self.plain[e], steps, members)
         return dict(sorted(fits.items()))
 
-    def _tasks(self, endpoints: Collection[int], walks: Walks | None) -> dict[int, tuple[WorkingModel, Training]]:
-        tasks = {e: (self.models[e], one.training(walks)) for e, one in self.transitions.items() if e in endpoints}
+    def _tasks(self, endpoints: Collection[int], paths: Paths | None) -> dict[int, tuple[WorkingModel, Training]]:
+        tasks = {e: (self.models[e], one.training(paths)) for e, one in self.transitions.items() if e in endpoints}
         for e in self.visits.keys() & endpoints:
             trainings = (
                 training
                 for one in self.visits[e]
-                for training in (one.trainings(walks) if walks else one.without_draws)
+                for training in (one.trainings(paths) if paths else one.without_draws)
             )
             tasks |= {part_key(e, k): (self.models[e], training) for k, training in enumerate(trainings)}
         return tasks

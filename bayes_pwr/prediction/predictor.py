@@ -13,7 +13,7 @@ from bayes_pwr.working_models.base import Fit, WorkingModel
 from bayes_pwr.working_models.training import Training
 
 if TYPE_CHECKING:
-    from bayes_pwr.prediction.forward_simulation.simulator import Walker
+    from bayes_pwr.prediction.forward_simulation.simulator import ForwardSimulator
 
 SUBJECT_DRAWS_AT_ONCE = 40_000
 
@@ -30,8 +30,8 @@ class Predictor(Protocol):
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
         """The cohort with its unseen part drawn, once for each of these draws of the parameters."""
 
-    def walkers(self, cohort: Cohort) -> "list[Walker]":
-        """What walks the cohort's unseen part forward in time, where anything does."""
+    def simulators(self, cohort: Cohort) -> "list[ForwardSimulator]":
+        """What draws the cohort's unseen part forward in time, where anything does."""
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
         """(strata, layers): the mean tally of all completions at one draw, where the predictor `has_curves`."""

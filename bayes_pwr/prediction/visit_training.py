@@ -10,7 +10,7 @@ from bayes_pwr.cohort.covariates import Covariates
 from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.cohort.followed import Followed, Visit, measurement, processes
 from bayes_pwr.errors import InputError
-from bayes_pwr.prediction.forward_simulation.paths import Walks
+from bayes_pwr.prediction.forward_simulation.paths import Paths
 from bayes_pwr.prediction.history_training import at_the_median, evenly_dated, history_terms, with_copies
 from bayes_pwr.working_models.base import WorkingModel
 from bayes_pwr.working_models.families.bends import bounds, fit_bends
@@ -92,9 +92,9 @@ class VisitTraining:
         self.without_draws = self.trainings()
         self._shown = {one.endpoint_data.name: one.columns for one in self.without_draws}
 
-    def trainings(self, walks: Walks | None = None) -> list[Training[Measurement]]:
-        """One, or one for each arm. Until there are `walks`, unseen scores are at the median."""
-        x, owner = self._design(walks)
+    def trainings(self, paths: Paths | None = None) -> list[Training[Measurement]]:
+        """One, or one for each arm. Until there are `paths`, unseen scores are at the median."""
+        x, owner = self._design(paths)
         shares, rows = 1 / np.bincount(owner)[owner], self.rows[owner]
         name = self.layer.name + (f", at {self.step.visit.time:g}" if self.layer.has_visits else "")
         if not self.model.by_arm:
@@ -102,12 +102,12 @@ class VisitTraining:
         arms = {"treatment": self.cohort.treated[rows], "control": ~self.cohort.treated[rows]}
         return [self._training(f"{name}, {arm} arm", x[own], rows[own], shares[own]) for arm, own in arms.items()]
 
-    def _design(self, walks: Walks | None) -> tuple[Floats, Ints]:
+    def _design(self, paths: Paths | None) -> tuple[Floats, Ints]:
         """The step's terms for each copy of each subject, and the copy's place among the subjects."""
         seen, step, rows, followed = self.seen, self.step, self.rows, self.seen.take(self.rows)
         owner, times, scores = np.arange(len(rows)), evenly_dated(followed), at_the_median(followed.scores, self.ranks)
-        if walks is not None and self.drawn.any():
-            owner, times, scores = with_copies(seen, rows, self.drawn, times, scores, walks)
+        if paths is not None and self.drawn.any():
+            owner, times, scores = with_copies(seen, rows, self.drawn, times, scores, paths)
         columns = [baseline_terms(self.cohort, step, self.model, rows[owner], self.cohort.treated[rows[owner]])]
         for j, visit in zip(self.earlier, step.scores, strict=True):
             on_ranks = self.model.on_ranks or visit.endpoint != step.visit.endpoint

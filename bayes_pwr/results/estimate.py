@@ -64,7 +64,7 @@ class Robustness(Record):
 
 
 class Approximations(Record):
-    """The checks of resampled walks, and of stochastic EM. A step that was not needed has none."""
+    """The checks of resampled paths, and of stochastic EM. A step that was not needed has none."""
 
     resampled_share: Number = np.nan
     resampling_unevenness: Number = np.nan

@@ -69,7 +69,7 @@ class ShiftGrid:
 
 
 def _keeps_step(analysis: Analysis, e: int) -> bool:
-    """Whether each subject takes the same random numbers at any shift. A walk or a count takes more for more events."""
+    """Whether each subject takes the same random numbers at any shift. A path or a count takes more for more events."""
     cohort, endpoint = analysis.cohort, analysis.cohort.endpoint_data[e]
     if isinstance(endpoint, Measurement):
         return True

@@ -30,16 +30,16 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
 
     families = ("weibull", "piecewise", "negative_binomial", "flexible", "normal", "student_t")
     variants: dict[str, dict[str, Any]] = {name: {"model": instead(name)} for name in families if instead(name)}
-    walked = [
+    drawn_together = [
         e for e in range(len(main.cohort.endpoint_data)) if not isinstance(main.cohort.endpoint_data[e], FirstEvent)
     ]
     if main.settings.history:
         variants["no history"] = {"history": False}
         if simplest := instead("weibull", "negative_binomial", "normal", "cumulative_logit"):
             variants["default models, no history"] = {"model": simplest, "history": False}
-    elif len(walked) > 1 and main.fits and main.estimand.keeps_observed and not main.cohort.worst_only:
+    elif len(drawn_together) > 1 and main.fits and main.estimand.keeps_observed and not main.cohort.worst_only:
         variants["flexible, history"] = {
-            "model": instead("flexible", endpoints=walked),
+            "model": instead("flexible", endpoints=drawn_together),
             "history": True,
             "fit_on": "all",
         }

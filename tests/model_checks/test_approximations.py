@@ -31,8 +31,8 @@ def with_gaps(generator, missed):
 def test_normal_gaps_are_drawn_exactly(missed):
     frame, trial, subject = with_gaps(ManyVisitsTrial("", n=20_000, skipped=0), missed)
     predictor = outcome_model([bp.Normal()], "all", False, 1).fit(trial.cohort, [0], maximum_likelihood)
-    walks = predictor.walkers(subject)[0].run(np.zeros(DRAWS, dtype=int), np.random.default_rng(1))
-    assert np.isnan(walks.unevenness).all()
+    paths = predictor.simulators(subject)[0].run(np.zeros(DRAWS, dtype=int), np.random.default_rng(1))
+    assert np.isnan(paths.unevenness).all()
 
     # With so many others, the fit is the multivariate normal of the complete subjects, with the arm as a term.
     mean, covariance = frame[1:].mean().to_numpy(), frame[1:].cov().to_numpy()
@@ -40,7 +40,7 @@ def test_normal_gaps_are_drawn_exactly(missed):
     slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, ~seen)])
     centre = mean[~seen] + (values - mean)[seen] @ slopes
     spread = covariance[np.ix_(~seen, ~seen)] - covariance[np.ix_(~seen, seen)] @ slopes
-    drawn = walks.scores[:, 0, np.array(missed) - 1]
+    drawn = paths.scores[:, 0, np.array(missed) - 1]
     distances = np.einsum("di,ij,dj->d", drawn - centre, np.linalg.inv(spread), drawn - centre)
     assert stats.kstest(distances, stats.chi2(len(missed)).cdf).pvalue > 0.001
     np.testing.assert_array_less(np.abs(drawn.mean(axis=0) - centre), 4 * np.sqrt(np.diag(spread) / DRAWS))
@@ -53,7 +53,7 @@ def test_guided_flexible_gaps_agree_with_exact_rejection(ceiling, monkeypatch):
     predictor = outcome_model(assign(trial.cohort, bp.Flexible()), "all", False, 1).fit(
         trial.cohort, [0], posterior_modes
     )
-    (one,), draws = predictor.walkers(subject), np.zeros(DRAWS, dtype=int)
+    (one,), draws = predictor.simulators(subject), np.zeros(DRAWS, dtype=int)
     guided = one.run(draws, np.random.default_rng(1))
     monkeypatch.setattr(simulator, "_VISITS_THAT_NEED_A_GUIDE", 99)
     exact = one.run(draws, np.random.default_rng(2), effort=Effort(most_tries=10**6))

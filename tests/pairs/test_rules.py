@@ -150,7 +150,7 @@ DYING, ADMITTED = (
     bp.TimeToEvent("death", event="death", terminal=True),
     bp.Count("n", event="admission", better="lower"),
 )
-WALKED = {
+UNDER_HISTORY = {
     "an early count": [DYING, replace(ADMITTED, horizon=0.4)],
     "an early count and its first": [
         replace(ADMITTED, horizon=0.6),
@@ -162,17 +162,18 @@ WALKED = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", WALKED)
+@pytest.mark.parametrize("name", UNDER_HISTORY)
 def test_with_history_each_layers_share_is_that_of_the_trial_before_anybody_left(name):
     """A third are lost, many after an admission. The tolerance is about a share's sampling error at this size."""
     seen, whole = (
-        trial_of(rows, WALKED[name], **keys) for rows, keys in (admissions(12_000, 1, lost) for lost in (True, False))
+        trial_of(rows, UNDER_HISTORY[name], **keys)
+        for rows, keys in (admissions(12_000, 1, lost) for lost in (True, False))
     )
     found = unchecked.plugin(seen, model=bp.Flexible(), history=True, bootstrap=0)
     np.testing.assert_allclose(shares(found), shares(bp.classical(whole)), atol=0.01)
 
 
-def test_a_walk_counts_up_to_the_layers_horizon():
+def test_a_path_counts_up_to_the_layers_horizon():
     """With nothing seen, a count's mean is its constant rate times its horizon."""
     rows, keys = admissions(400, 1, lost=True)
     recovery = bp.TimeToEvent("death", event="death")

@@ -1,4 +1,4 @@
-"""Counts so large that a table with a column, or a walk with a step, for each event would not do."""
+"""Counts so large that a table with a column, or a path with a step, for each event would not do."""
 
 import tracemalloc
 from types import SimpleNamespace
@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import unchecked
 from scipy.special import gammaln
-from test_walk import predictor_at
+from test_forward_simulation import predictor_at
 from trials import DEATH, QUICK, random_frame, trial_of
 
 import bayes_pwr as bp
@@ -16,7 +16,7 @@ from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.followed import MOST_EVENTS
 from bayes_pwr.frequentist.plugin import plugin_estimator
 from bayes_pwr.pairs.curves import CountCurves
-from bayes_pwr.prediction.forward_simulation.simulator import Walker
+from bayes_pwr.prediction.forward_simulation.simulator import ForwardSimulator
 from bayes_pwr.working_models.families.frailty import rising_factorials, table_of_counts
 
 FRAME = random_frame(3, n=200, coarsened=0.3, decimals=3)
@@ -44,7 +44,7 @@ def test_event_dates_do_what_a_list_for_each_subject_would(seed):
 
 
 def stroke_and_seizures(stroke, total, dated, ratio, followed=HORIZON, **count_keys):
-    """A walker of one subject, whose evenly spaced seizures come `ratio` times as often after a stroke."""
+    """A simulator of one subject, whose evenly spaced seizures come `ratio` times as often after a stroke."""
     others = [(arm, time, event, HORIZON, 1) for arm in (0, 1) for time, event in ((2, 1), (10, 0), (7, 1))]
     frame = pd.DataFrame([(1, *stroke, followed, total), *others], columns=["arm", "t", "d", "followed", "total"])
     layers = [bp.TimeToEvent("stroke", time="t", status="d", assessed_at=[])]
@@ -67,11 +67,11 @@ def stroke_and_seizures(stroke, total, dated, ratio, followed=HORIZON, **count_k
         }
 
     width = predictor_at(trial, bp.Flexible(), parameters(1), []).fits[0].training.x.shape[1]
-    return Walker(trial.cohort, predictor_at(trial, bp.Flexible(), parameters(width), []).fits, subject)
+    return ForwardSimulator(trial.cohort, predictor_at(trial, bp.Flexible(), parameters(width), []).fits, subject)
 
 
-def walks_of(walker, draws=DRAWS):
-    return walker.run(np.zeros(draws, dtype=int), np.random.default_rng(1), kept=walker.seen.times.shape[2])
+def paths_of(simulator, draws=DRAWS):
+    return simulator.run(np.zeros(draws, dtype=int), np.random.default_rng(1), kept=simulator.seen.times.shape[2])
 
 
 @pytest.mark.long
@@ -92,33 +92,33 @@ def test_an_unseen_stroke_is_drawn_given_every_later_seizure(total, dated, ratio
     log_likelihood = at_events - (total + 1 / FRAILTY) * np.log1p(FRAILTY * total * exposure)
     posterior = prior * np.exp(log_likelihood - log_likelihood.max())
 
-    walks = walks_of(stroke_and_seizures((3, 0), total, dated, ratio))
-    assert (walks.total[:, 0, 1] == total).all()
+    paths = paths_of(stroke_and_seizures((3, 0), total, dated, ratio))
+    assert (paths.total[:, 0, 1] == total).all()
     for by in (5, 9):
         chance = posterior[stroke_at <= by].sum() / posterior.sum()
         error = np.sqrt(chance * (1 - chance) / DRAWS)
-        assert (walks.times[:, 0, 0, 0] <= by).mean() == pytest.approx(chance, abs=4 * error)
+        assert (paths.times[:, 0, 0, 0] <= by).mean() == pytest.approx(chance, abs=4 * error)
 
 
 def test_the_stand_ins_for_undated_events_fall_in_proportion_to_the_rate():
     """By hand: followed to month 8, with the rate trebled from month 4, three quarters of the events come after it."""
-    walks = walks_of(stroke_and_seizures((4, 1), 9999, False, 3.0, followed=8), draws=200)
-    stand_ins = walks.times[:, 0, 1, MOST_EVENTS:]
+    paths = paths_of(stroke_and_seizures((4, 1), 9999, False, 3.0, followed=8), draws=200)
+    stand_ins = paths.times[:, 0, 1, MOST_EVENTS:]
     assert (stand_ins <= 8).all() and (stand_ins > 4).mean() == pytest.approx(0.75, abs=0.005)
 
 
 @pytest.mark.parametrize("dated", [True, False])
 def test_the_rest_of_a_large_count_is_drawn_given_all_its_events(dated):
     """By hand: 1,000 events in 4 months, against a mean of 400, update a gamma frailty for the 600 still expected."""
-    walks = walks_of(stroke_and_seizures((10, 0), 1000, dated, 1.0, followed=4))
+    paths = paths_of(stroke_and_seizures((10, 0), 1000, dated, 1.0, followed=4))
     frailty = (1 / FRAILTY + 1000) / (1 / FRAILTY + 400)
-    assert walks.total[:, 0, 1].mean() == pytest.approx(1000 + 600 * frailty, abs=6)
+    assert paths.total[:, 0, 1].mean() == pytest.approx(1000 + 600 * frailty, abs=6)
 
 
 def test_a_layers_own_horizon_cuts_a_large_dated_count():
     """By hand: 1,000 evenly spaced events in 10 months, of which 600 come by month 6."""
-    walks = walks_of(stroke_and_seizures((3, 0), 1000, True, 1.0, horizon=6), draws=5)
-    assert (walks.total[:, 0, 1] == 600).all()
+    paths = paths_of(stroke_and_seizures((3, 0), 1000, True, 1.0, horizon=6), draws=5)
+    assert (paths.total[:, 0, 1] == 600).all()
 
 
 def with_one_count_of(largest, n, dated):

@@ -331,7 +331,7 @@ def survives(time, progressed_at):
         (16, 0, 16, 1, 4),
     ],
 )
-def test_a_walk_on_a_schedule_follows_bayes_rule(record):
+def test_a_path_on_a_schedule_follows_bayes_rule(record):
     """By enumerating the visit at which progression would be found. Death's hazard rises from that visit on."""
     followed, died, seen_until, found, last_free = np.nan_to_num(record)
     alive, weights = min(followed, 12), {}
@@ -349,7 +349,7 @@ def test_a_walk_on_a_schedule_follows_bayes_rule(record):
 
 
 @pytest.mark.parametrize("record", [(11, 1, 9, 1, 2), (12, 0, 9, 1, 2), (15, 0, 15, 1, 6)])
-def test_a_walk_dates_an_event_within_its_interval_given_what_followed(record):
+def test_a_path_dates_an_event_within_its_interval_given_what_followed(record):
     followed, _, closes, _, opens = record
 
     def density(time):

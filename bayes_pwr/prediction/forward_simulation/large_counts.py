@@ -1,10 +1,10 @@
-"""The further events of a very large count, which a walk passes a stretch of time at once and not one by one.
+"""The further events of a very large count, which a path passes a stretch of time at once and not one by one.
 
 They come after the last event that can change another layer's rate. So all that they add is their own likelihood: the
 product, over the events, of the ratio r(t) by which history multiplies the count's rate. It is constant in a stretch.
 
 Without dates, R further events are proposed evenly over the remaining follow-up. The mean of that product is then
-exactly (the mean of r) to the power R, and given the rest of the walk their dates have a density proportional to r.
+exactly (the mean of r) to the power R, and given the rest of the path their dates have a density proportional to r.
 """
 
 from typing import NamedTuple
@@ -12,21 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.caches.kernels import kernel
+from bayes_pwr.caches.kernels import stage
 
 
 class Stretches(NamedTuple):
-    """For each process, the part of its follow-up that the walk has passed since its last listed event."""
+    """For each process, the part of its follow-up that the path has passed since its last listed event."""
 
     time: Floats  # (processes, room): where the first stretch starts, and then where each ends
     area: Floats  # the same shape: the integral of r up to each time
     used: Ints  # (processes,): how many stretches there are
 
 
-@kernel(allocates=False)
+@stage
 def events_by(dates: Floats, time: float) -> int:
     """How many of these sorted dates are no later than the time."""
-    low, high = 0, len(dates)
+    low = 0
+    high = len(dates)
     while low < high:
         middle = (low + high) // 2
         if dates[middle] <= time:
@@ -36,14 +37,7 @@ def events_by(dates: Floats, time: float) -> int:
     return low
 
 
-@kernel(allocates=False)
-def forget_stretches(passed: Stretches) -> None:
-    """A call of its own, as Numba drops a write to a tuple's array from a function that has inner functions."""
-    for p in range(len(passed.used)):
-        passed.used[p] = 0
-
-
-@kernel(error_model="numpy", allocates=False)
+@stage
 def add_stretch(passed: Stretches, p: int, start: float, end: float, log_ratio: float) -> None:
     """Note that process p had this ratio from `start` to `end`."""
     last = passed.used[p]
@@ -56,7 +50,7 @@ def add_stretch(passed: Stretches, p: int, start: float, end: float, log_ratio: 
         passed.used[p] = last + 1
 
 
-@kernel(error_model="numpy", allocates=False)
+@stage
 def log_mean_ratio(passed: Stretches, p: int, otherwise: float) -> float:
     """The log of the mean of r over the stretches, or `otherwise` if they took no time."""
     last = passed.used[p]
@@ -65,10 +59,11 @@ def log_mean_ratio(passed: Stretches, p: int, otherwise: float) -> float:
     return np.log(passed.area[p, last] / (passed.time[p, last] - passed.time[p, 0]))
 
 
-@kernel(error_model="numpy", allocates=False)
+@stage
 def date_stand_ins(passed: Stretches, p: int, offset: float, dates: Floats) -> None:
     """Fill `dates` with evenly spaced quantiles of the density r. A uniform `offset` makes them an unbiased sample."""
-    last, k = passed.used[p], 0
+    last = passed.used[p]
+    k = 0
     for number in range(len(dates)):
         if last == 0:
             dates[number] = passed.time[p, 0]
@@ -77,5 +72,6 @@ def date_stand_ins(passed: Stretches, p: int, offset: float, dates: Floats) -> N
         while k + 1 < last and passed.area[p, k + 1] <= area:
             k += 1
         share = (area - passed.area[p, k]) / (passed.area[p, k + 1] - passed.area[p, k])
-        start, end = passed.time[p, k], passed.time[p, k + 1]
+        start = passed.time[p, k]
+        end = passed.time[p, k + 1]
         dates[number] = min(start + share * (end - start), end)

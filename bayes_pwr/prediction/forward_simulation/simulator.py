@@ -1,4 +1,4 @@
-"""Some subjects of a cohort, with fitted models laid out as the arrays that `walk` takes."""
+"""Some subjects of a cohort, with fitted models laid out as the arrays that `simulate_paths` takes."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,7 +9,8 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.dropout_assumptions import COPY_REFERENCE, JUMP_TO_REFERENCE, WORST
 from bayes_pwr.cohort.endpoint_data import EventTime
 from bayes_pwr.cohort.followed import Followed, Visit, measurement, processes
-from bayes_pwr.prediction.forward_simulation.paths import CLOSED_FORM, GUIDED, REJECTION, Effort, Rates, Walks, walk
+from bayes_pwr.prediction.forward_simulation.paths import CLOSED_FORM, GUIDED, REJECTION, Effort, Paths, simulate_paths
+from bayes_pwr.prediction.forward_simulation.rates import Rates
 from bayes_pwr.prediction.forward_simulation.visits import Scores
 from bayes_pwr.prediction.visit_training import baseline_terms
 from bayes_pwr.working_models.base import Fit
@@ -18,7 +19,7 @@ from bayes_pwr.working_models.latent import NORMAL
 
 # Products of several rates stay finite, also in the limit of a separated fit.
 _LOG_LIMIT = 60.0
-# Each recorded visit after a gap rejects a third of the walks or more. From this many, a guide is quicker.
+# Each recorded visit after a gap rejects a third of the paths or more. From this many, a guide is quicker.
 _VISITS_THAT_NEED_A_GUIDE = 3
 _USUAL_EFFORT = Effort()
 
@@ -27,8 +28,8 @@ def visits_of(fits: Mapping[int, Fit]) -> list[Visit]:
     return sorted(step.visit for fit in fits.values() if isinstance(fit, SeriesFit) for step in fit.steps)
 
 
-class Walker:
-    """It walks the layers that have `fits`: every layer, or one score on its own."""
+class ForwardSimulator:
+    """It draws paths of the layers that have `fits`: every layer, or one score on its own."""
 
     def __init__(self, cohort: Cohort, fits: Mapping[int, Fit], rows: Ints, seen: Followed | None = None) -> None:
         self.cohort, self.fits, self.rows, self.visits = cohort, fits, rows, visits_of(fits)
@@ -40,12 +41,12 @@ class Walker:
         as_control = np.stack([self.assumed.assumed == COPY_REFERENCE, self.assumed.as_control], axis=-1)
         self.as_treated = self.treated[:, None, None] & ~as_control
 
-    def run(self, draws: Ints, rng: np.random.Generator, kept: int = 1, effort: Effort = _USUAL_EFFORT) -> Walks:
+    def run(self, draws: Ints, rng: np.random.Generator, kept: int = 1, effort: Effort = _USUAL_EFFORT) -> Paths:
         tables = [table for e in self.endpoints for table in self.fits[e].training.terms.values()]
         tables += [table for fit in self.series.values() for step in fit.steps for table in step.events.values()]
         states = max(map(len, tables), default=2)
         rates, scores = self._rates(draws, states), self._scores(draws, states)
-        return walk(self.seen, rates, scores, self._ways(scores), effort, kept, rng)
+        return simulate_paths(self.seen, rates, scores, self._ways(scores), effort, kept, rng)
 
     def _ways(self, scores: Scores) -> Ints:
         """How each subject is drawn given what was seen later."""
@@ -58,15 +59,15 @@ class Walker:
 
     def outcomes(self, draws: Ints, rng: np.random.Generator) -> dict[int, Floats]:
         """By endpoint, (draws, its coarsened subjects). A first event is read from its count's."""
-        walks, found = self.run(draws, rng), {}
+        paths, found = self.run(draws, rng), {}
         for e, (endpoint, status) in enumerate(zip(self.cohort.endpoint_data, self.cohort.status, strict=True)):
             if e in self.series:
                 layer = measurement(self.cohort, e)
                 k = [visit[1:] for visit in self.visits].index((e, layer.compared))
-                values = layer.change(walks.scores[:, :, k], self.rows)
+                values = layer.change(paths.scores[:, :, k], self.rows)
             elif (process := e if e in self.endpoints else endpoint.partner) in self.endpoints:
                 p = self.endpoints.index(process)
-                values = walks.total[:, :, p] if endpoint.kind == "count" else walks.times[:, :, p, 0]
+                values = paths.total[:, :, p] if endpoint.kind == "count" else paths.times[:, :, p, 0]
             else:
                 continue
             found[e] = values[:, np.searchsorted(self.rows, status.coarsened)]

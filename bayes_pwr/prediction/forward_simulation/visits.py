@@ -1,4 +1,4 @@
-"""One visit of a walk: the score that is drawn there, or the likelihood of the one that was recorded."""
+"""One visit on a path: the score that is drawn there, or the likelihood of the one that was recorded."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
-from bayes_pwr.caches.kernels import kernel
+from bayes_pwr.caches.kernels import kernel, stage
+from bayes_pwr.prediction.forward_simulation.search import first_at_least
 from bayes_pwr.working_models.latent import LOGISTIC, NORMAL
 
 
@@ -38,106 +39,199 @@ class Scores(NamedTuple):
     bent_by: Ints  # (visits,); -1 if none
 
 
-# The rows of a walk's table of visits: the value, its normal score, its term in the layer's own later visits, and
-# the means of that term in the treatment and in the control arm.
+# The rows of `past`, a path's table of its visits: the value, its normal score, its term in the layer's own later
+# visits, and the means of that term in the treatment and in the control arm.
 VALUE, RANK, TERM, MEANS = range(4)
+ROWS_OF_THE_PAST = MEANS + 2
+_SMALLEST_MASS = 1e-300
 
 
 @kernel(error_model="numpy", allocates=False)
 def take_visit(
-    model: Scores, d: int, s: int, k: int, value: float, weighed: bool, so_far: Ints, past: Floats,
+    model: Scores, d: int, s: int, k: int, value: float, weighed: bool, events: Ints, past: Floats,
     chosen_noise: float, rng: np.random.Generator,
 ) -> float:  # fmt: skip
     """Fill in visit k of `past`. A `value` of NaN is drawn, with the `chosen_noise` unless that is NaN too.
 
     If `weighed`, return the value's log-likelihood less the most that this could be.
     """
-    arm, noise, cuts, log_chance, unseen = model.arm[s, k], model.noise[k], model.cuts, 0.0, np.isnan(value)
-    scale, first, size = model.scale[d, k, arm], model.first_cut[d, k, arm], model.n_levels[k, arm]
-    first_level, last_value = model.first_level[k, arm], model.first_value[k + 1] - 1
-
-    def normal_score(of: float) -> float:
-        return model.normal_scores[bisect(model.values, model.first_value[k], last_value, of)]
-
-    reported, shift = value, model.shift[s, k]
-    centre = location(model, d, s, k, arm, so_far, past, False) if unseen or weighed else 0.0
-    if unseen:
-        if not np.isnan(chosen_noise):
-            latent = centre + scale * chosen_noise
-        elif noise == LOGISTIC:
-            latent = centre + rng.logistic(0.0, 1.0)
+    arm = model.arm[s, k]
+    reported = value
+    log_chance = 0.0
+    if np.isnan(value) or weighed:
+        centre = location(model, d, s, k, arm, events, past)
+        if np.isnan(value):
+            latent = _draw_latent(centre, model.scale[d, k, arm], model.noise[k], chosen_noise, rng)
+            value = _as_recorded(model, d, k, arm, latent)
+            reported = _shifted(model, d, k, arm, latent, value, model.shift[s, k])
         else:
-            latent = centre + scale * (rng.standard_normal() if noise == NORMAL else rng.standard_t(noise))
-        value, reported = latent, latent + shift
-        if size:
-            value = model.levels[first_level + bisect(cuts, first, first + size - 1, latent) - first]
-            reported = min(max(value + shift, model.levels[first_level]), model.levels[first_level + size - 1])
-            if noise == LOGISTIC:
-                reported = model.levels[first_level + bisect(cuts, first, first + size - 1, latent + shift) - first]
-    elif weighed and size:
-        level = bisect(model.levels, first_level, first_level + size - 1, value) - first_level
-        low = (cuts[first + level - 1] - centre) / scale if level else -np.inf
-        high = (cuts[first + level] - centre) / scale if level < size - 1 else np.inf
-        reach = (high - low) / 2
-        mass = _below(noise, high) - _below(noise, low) if high < -low else _below(noise, -low) - _below(noise, -high)
-        log_chance = np.log(max(mass, 1e-300) / max(_below(noise, reach) - _below(noise, -reach), 1e-300))
-    elif weighed:
-        square = ((value - centre) / scale) ** 2
-        log_chance = -square / 2 if noise == NORMAL else -(noise + 1) / 2 * np.log1p(square / noise)
-    past[VALUE, k], past[RANK, k] = reported, normal_score(value)
-    past[TERM, k] = past[RANK, k] if size else (value - model.centre[k]) / model.spread[k]
+            log_chance = _relative_log_chance(model, d, k, arm, centre, value)
 
-    jumps_later = False
-    for later in range(k + 1, len(model.time)):
-        jumps_later |= model.jumps[s, later] and model.layer[later] == model.layer[k]
-    for side in range(2 if jumps_later and not model.jumps[s, k] else 0):
-        mean = location(model, d, s, k, side, so_far, past, True)
-        if noise == LOGISTIC:
-            centre, mean, below = mean, 0.0, 0.0
-            for level in range(model.n_levels[k, side]):
-                last = level == model.n_levels[k, side] - 1
-                up_to = 1.0 if last else _below(noise, cuts[model.first_cut[d, k, side] + level] - centre)
-                mean += (up_to - below) * normal_score(model.levels[model.first_level[k, side] + level])
-                below = up_to
-        past[MEANS + side, k] = mean if size else (mean - model.centre[k]) / model.spread[k]
+    past[VALUE, k] = reported
+    past[RANK, k] = normal_score(model, k, value)
+    if model.n_levels[k, arm]:
+        past[TERM, k] = past[RANK, k]
+    else:
+        past[TERM, k] = (value - model.centre[k]) / model.spread[k]
+
+    if _comes_before_a_jump(model, s, k):
+        for side in range(2):
+            mean = _mean_term(model, d, s, k, side, events, past)
+            if not model.n_levels[k, arm]:
+                mean = (mean - model.centre[k]) / model.spread[k]
+            past[MEANS + side, k] = mean
     return min(log_chance, 0.0)
 
 
-@kernel(error_model="numpy", inline="always")
-def location(model: Scores, d: int, s: int, k: int, side: int, so_far: Ints, past: Floats, at_means: bool) -> float:
+@stage
+def location(model: Scores, d: int, s: int, k: int, arm: int, events: Ints, past: Floats) -> float:
     """The centre of visit k's latent variable under one arm's model, given the events so far and the earlier visits."""
-    total = model.static[d, s, k, side]
-    for q in range(len(so_far)):
-        total += model.by_events[d, k, side, q, min(so_far[q], model.by_events.shape[4] - 1)]
+    centre = _location_before_visits(model, d, s, k, arm, events)
     for j in range(k):
         term = past[RANK, j]
         if model.layer[j] == model.layer[k]:
-            term = past[MEANS + side, j] if at_means else past[TERM, j]
-            if model.jumps[s, k] and not model.jumps[s, j] and not at_means:
+            term = past[TERM, j]
+            if model.jumps[s, k] and not model.jumps[s, j]:
+                # After a jump to reference, a visit before it counts by its distance from the treatment arm's mean.
                 term += past[MEANS + 1, j] - past[MEANS, j]
-        total += model.slopes[d, k, side, j] * term
-        if j == model.bent_by[k]:
-            total += bend(model, d, k, side, term)
-    return total
+        centre = _with_earlier_visit(model, d, k, arm, j, term, centre)
+    return centre
 
 
-@kernel(error_model="numpy", inline="always")
-def bend(model: Scores, d: int, k: int, side: int, normal_score: float) -> float:
-    """What the visit that k is `bent_by` adds to a straight line, at its first value with at least this score."""
+@stage
+def bend(model: Scores, d: int, k: int, arm: int, score: float) -> float:
+    """What the visit that k is `bent_by` adds to a straight line, at its first value with this normal score or more."""
     j = model.bent_by[k]
-    place = bisect(model.normal_scores, model.first_value[j], model.first_value[j + 1] - 1, normal_score)
-    return model.by_bends[d, k, side] * model.bends[place]
+    place = first_at_least(model.normal_scores, model.first_value[j], model.first_value[j + 1] - 1, score)
+    return model.by_bends[d, k, arm] * model.bends[place]
 
 
-@kernel()
-def bisect(table: Floats, low: int, high: int, value: float) -> int:
-    """The first place from `low` whose entry is at least the value, or else `high`."""
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if table[middle] < value else (low, middle)
-    return low
+@stage
+def normal_score(model: Scores, k: int, value: float) -> float:
+    """The normal score of a value's rank among those recorded at the visit."""
+    return model.normal_scores[place_of_value(model, k, value)]
 
 
-@kernel(error_model="numpy")
+@stage
+def place_of_value(model: Scores, k: int, value: float) -> int:
+    """Where a value of visit k stands in `values`."""
+    return first_at_least(model.values, model.first_value[k], model.first_value[k + 1] - 1, value)
+
+
+@stage
+def _location_before_visits(model: Scores, d: int, s: int, k: int, arm: int, events: Ints) -> float:
+    centre = model.static[d, s, k, arm]
+    most_that_matter = model.by_events.shape[4] - 1
+    for q in range(len(events)):
+        centre += model.by_events[d, k, arm, q, min(events[q], most_that_matter)]
+    return centre
+
+
+@stage
+def _with_earlier_visit(model: Scores, d: int, k: int, arm: int, j: int, term: float, centre: float) -> float:
+    centre += model.slopes[d, k, arm, j] * term
+    if j == model.bent_by[k]:
+        centre += bend(model, d, k, arm, term)
+    return centre
+
+
+@stage
+def _draw_latent(centre: float, scale: float, noise: float, chosen_noise: float, rng: np.random.Generator) -> float:
+    """`noise` is LOGISTIC, NORMAL, or else the degrees of freedom of a t."""
+    if not np.isnan(chosen_noise):
+        return centre + scale * chosen_noise
+    if noise == LOGISTIC:
+        return centre + rng.logistic(0.0, 1.0)
+    if noise == NORMAL:
+        return centre + scale * rng.standard_normal()
+    return centre + scale * rng.standard_t(noise)
+
+
+@stage
+def _as_recorded(model: Scores, d: int, k: int, arm: int, latent: float) -> float:
+    """The level whose interval holds the latent variable; where there are no levels, that variable itself."""
+    n_levels = model.n_levels[k, arm]
+    if not n_levels:
+        return latent
+    first_cut = model.first_cut[d, k, arm]
+    level = first_at_least(model.cuts, first_cut, first_cut + n_levels - 1, latent) - first_cut
+    return model.levels[model.first_level[k, arm] + level]
+
+
+@stage
+def _shifted(model: Scores, d: int, k: int, arm: int, latent: float, value: float, shift: float) -> float:
+    """A drawn value after a departure, which moves a grade's log odds, and a score itself within its range."""
+    n_levels = model.n_levels[k, arm]
+    if not n_levels or model.noise[k] == LOGISTIC:
+        return _as_recorded(model, d, k, arm, latent + shift)
+    lowest = model.levels[model.first_level[k, arm]]
+    highest = model.levels[model.first_level[k, arm] + n_levels - 1]
+    return min(max(value + shift, lowest), highest)
+
+
+@stage
+def _relative_log_chance(model: Scores, d: int, k: int, arm: int, centre: float, value: float) -> float:
+    """A recorded value's log-likelihood, less what it would be at the centre that suits it best."""
+    noise = model.noise[k]
+    scale = model.scale[d, k, arm]
+    n_levels = model.n_levels[k, arm]
+    if not n_levels:
+        square = ((value - centre) / scale) ** 2
+        if noise == NORMAL:
+            return -square / 2
+        return -(noise + 1) / 2 * np.log1p(square / noise)
+
+    first_level = model.first_level[k, arm]
+    level = first_at_least(model.levels, first_level, first_level + n_levels - 1, value) - first_level
+    cut = model.first_cut[d, k, arm] + level
+    low = (model.cuts[cut - 1] - centre) / scale if level > 0 else -np.inf
+    high = (model.cuts[cut] - centre) / scale if level < n_levels - 1 else np.inf
+    # The noise is symmetric, and its lower tail keeps more digits than its upper one.
+    mass = _mass_between(noise, low, high) if high < -low else _mass_between(noise, -high, -low)
+    half_width = (high - low) / 2
+    most_mass = _mass_between(noise, -half_width, half_width)
+    return np.log(max(mass, _SMALLEST_MASS) / max(most_mass, _SMALLEST_MASS))
+
+
+@stage
+def _comes_before_a_jump(model: Scores, s: int, k: int) -> bool:
+    """Whether the subject jumps to the reference arm at a later visit of this layer, and has not yet."""
+    jumps_later = False
+    for later in range(k + 1, len(model.time)):
+        jumps_later |= model.jumps[s, later] and model.layer[later] == model.layer[k]
+    return jumps_later and not model.jumps[s, k]
+
+
+@stage
+def _mean_term(model: Scores, d: int, s: int, k: int, arm: int, events: Ints, past: Floats) -> float:
+    """The mean of a visit in one arm, with the layer's earlier visits at theirs. A grade's is of its normal score."""
+    centre = _location_before_visits(model, d, s, k, arm, events)
+    for j in range(k):
+        row = MEANS + arm if model.layer[j] == model.layer[k] else RANK
+        centre = _with_earlier_visit(model, d, k, arm, j, past[row, j], centre)
+    if model.noise[k] != LOGISTIC:
+        return centre
+
+    n_levels = model.n_levels[k, arm]
+    mean = 0.0
+    below = 0.0
+    for level in range(n_levels):
+        up_to = 1.0
+        if level < n_levels - 1:
+            up_to = _below(model.noise[k], model.cuts[model.first_cut[d, k, arm] + level] - centre)
+        mean += (up_to - below) * normal_score(model, k, model.levels[model.first_level[k, arm] + level])
+        below = up_to
+    return mean
+
+
+@stage
+def _mass_between(noise: float, low: float, high: float) -> float:
+    return _below(noise, high) - _below(noise, low)
+
+
+@stage
 def _below(noise: float, z: float) -> float:
-    return 1 / (1 + np.exp(-z)) if noise == LOGISTIC else math.erfc(-z / np.sqrt(2)) / 2
+    """The distribution function of logistic or normal noise."""
+    if noise == LOGISTIC:
+        return 1 / (1 + np.exp(-z))
+    return math.erfc(-z / np.sqrt(2)) / 2

@@ -9,7 +9,7 @@ from scipy import integrate, linalg, stats
 from trials import ADMISSION, DEATH, trial_of
 
 import bayes_pwr as bp
-from bayes_pwr.prediction.forward_simulation.simulator import Walker
+from bayes_pwr.prediction.forward_simulation.simulator import ForwardSimulator
 from bayes_pwr.prediction.history import HistoryModels
 from bayes_pwr.prediction.joint_training import part_key
 from bayes_pwr.working_models.base import Fit
@@ -209,7 +209,7 @@ def test_an_event_without_a_date_is_placed_given_survival():
     lost = replace(trial.cohort.endpoint_data[1], exposure=np.minimum(trial.cohort.endpoint_data[1].exposure, 9.5))
     trial.cohort = replace(trial.cohort, endpoint_data=(trial.cohort.endpoint_data[0], lost))
     fits = predictor_at(trial, bp.Flexible(), COUNTED, []).fits
-    walker = Walker(trial.cohort, fits, np.flatnonzero(trial.order == 0))
-    date = walker.run(np.zeros(DRAWS, dtype=int), np.random.default_rng(1)).times[:, 0, 1, 0]
+    simulator = ForwardSimulator(trial.cohort, fits, np.flatnonzero(trial.order == 0))
+    date = simulator.run(np.zeros(DRAWS, dtype=int), np.random.default_rng(1)).times[:, 0, 1, 0]
     extra = DYING * (AFTER - 1)
     assert_share(date <= 4, np.expm1(4 * extra) / np.expm1(8 * extra))
