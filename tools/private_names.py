@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 # A named tuple's and `os._exit`, which are public for all their underscore.
-_PUBLIC = {"_asdict", "_fields", "_replace", "_exit"}
+_PUBLIC = {"_asdict", "_fields", "_make", "_replace", "_exit"}
 # Numba has no public way to store compiled code. These files fall back on compiling if its names change.
 _OF_NUMBA = {
     "bayes_pwr/caches/internals/kept_kernel.py": {"_cache", "_rebuild", "_reduce"},

@@ -67,8 +67,7 @@ def simulate(
 ) -> None:
     """A design's type I error, power and stopping, or a study of the methods over a grid of scenarios."""
     from bayes_pwr.plans.design_file import read_design
-    from bayes_pwr.records import strict
-    from bayes_pwr.report import design_sections, frame_sections, terminal
+    from bayes_pwr.report import terminal
 
     if out is not None:
         require_free(out, _STUDY_FILES, overwrite)
@@ -93,15 +92,7 @@ def simulate(
         planned, arguments = read_design(design)
         arguments |= {"sizes": numbers("n", sizes, int)} if sizes else {}
         if methods:
-            designs = [planned.replace(n=n) for n in arguments["sizes"]]
-            chosen["pseudo_subjects"] = arguments.get("pseudo_subjects")
-            table = bp.run_study(designs, bootstrap=bootstrap, **chosen, **options).drop(columns="layers")
-            if arguments["prior"]:
-                terminal.warn(["A study of methods uses a flat prior, not the design's."])
-            if arguments["looks"] or arguments["drift"]:
-                terminal.warn(["A study of methods has no interim looks and no drift."])
-            if arguments["model"] or arguments["history"]:
-                terminal.inform("The methods' names, such as bayes_flexible_history, replace the design's models.")
+            table = _study_of_a_design(planned, arguments, bootstrap=bootstrap, **chosen, **options)
         elif searches:
             from bayes_pwr.simulation.search import misses
 
@@ -110,16 +101,38 @@ def simulate(
         else:
             table = bp.operating_characteristics(planned, **arguments, **options)
     try:
-        if json:
-            terminal.print_json(strict({"rows": table.to_dict("records")}))
-        elif "measure" in table:
-            for section in design_sections.of_operating(table):
-                terminal.show(section)
-        else:
-            terminal.show(frame_sections.of_study(table))
+        _show_study(table, json)
     finally:
         if out is not None:
             _write(out, _study_files(table), _STUDY_FILES)
+
+
+def _study_of_a_design(design: "bp.Design", arguments: dict[str, Any], **options: Any) -> "pd.DataFrame":
+    """Compare methods on a design's trials, and say which of its file's `arguments` that leaves unused."""
+    from bayes_pwr.report import terminal
+
+    designs = [design.replace(n=n) for n in arguments["sizes"]]
+    table = bp.run_study(designs, pseudo_subjects=arguments.get("pseudo_subjects"), **options)
+    if arguments["prior"]:
+        terminal.warn(["A study of methods uses a flat prior, not the design's."])
+    if arguments["looks"] or arguments["drift"]:
+        terminal.warn(["A study of methods has no interim looks and no drift."])
+    if arguments["model"] or arguments["history"]:
+        terminal.inform("The methods' names, such as bayes_flexible_history, replace the design's models.")
+    return table.drop(columns="layers")
+
+
+def _show_study(table: "pd.DataFrame", json: bool) -> None:
+    from bayes_pwr.records import strict
+    from bayes_pwr.report import design_sections, frame_sections, terminal
+
+    if json:
+        terminal.print_json(strict({"rows": table.to_dict("records")}))
+    elif "measure" in table:
+        for section in design_sections.of_operating(table):
+            terminal.show(section)
+    else:
+        terminal.show(frame_sections.of_study(table))
 
 
 def reproduce(

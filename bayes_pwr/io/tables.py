@@ -12,12 +12,11 @@ from bayes_pwr.files import file_errors
 from bayes_pwr.io import dataset_json, delimited, grid, parquet, r_files, sas, stata_spss, values, workbook
 from bayes_pwr.io.missing_codes import MISSING, ListedCodes, Missing, without_number_codes
 
-_WORKBOOK, _PARQUET, _SAS, _R = (
-    (".xlsx", ".xlsm"),
-    (".parquet", ".pq"),
-    (".xpt", ".sas7bdat"),
-    (".rda", ".rdata", ".rds"),
-)
+_WORKBOOK = (".xlsx", ".xlsm")
+_PARQUET = (".parquet", ".pq")
+_SAS = (".xpt", ".sas7bdat")
+_R = (".rda", ".rdata", ".rds")
+_UNREADABLE = (".xls", ".ods", ".por", ".zip", ".gz")
 BINARY_SUFFIXES = (*_WORKBOOK, *_PARQUET, *_SAS, *_R, *stata_spss.SUFFIXES, *dataset_json.SUFFIXES)
 
 
@@ -39,41 +38,25 @@ def read_table(
         missing: The texts and numbers, besides an empty cell, that mean missing. A mapping from columns to such lists
             adds to the usual texts, in those columns alone.
     """
-    path, notes, delimiter = Path(path), list[str](), ","
-    suffix, listed = path.suffix.lower(), ListedCodes.of(missing)
+    path = Path(path)
+    suffix = path.suffix.lower()
+    listed = ListedCodes.of(missing)
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
-    with file_errors("read", path):
-        if not path.is_file():
-            raise InputError(f"There is no data file {path}. A path in a plan is relative to the plan's folder.")
-        with path.open("rb") as stream:
-            size = stream.seek(0, os.SEEK_END)
-    limits.require_within(f"bytes in {path.name}", size, limits.FILE_BYTES, "Keep only the columns needed.")
-    if suffix in (".xls", ".ods", ".por", ".zip", ".gz"):
-        raise InputError(f"{suffix} files cannot be read. Save or unpack {path.name} as CSV or xlsx.")
+    _require_readable(path)
+
+    notes: list[str] = []
     try:
-        if suffix in _WORKBOOK:
-            frame = grid.to_frame(workbook.read_workbook(path, table, notes), path.name, "row", notes)
-        elif suffix in _PARQUET:
-            frame = _numbered(parquet.read_parquet(path, notes))
-        elif suffix in _SAS:
-            frame = _numbered(sas.read_sas(path, table, encoding, notes))
-        elif suffix in stata_spss.SUFFIXES:
-            frame = _numbered(stata_spss.read_stata_or_spss(path, encoding, notes))
-        elif suffix in _R:
-            frame = _numbered(r_files.read_r(path, table, encoding, notes))
-        elif suffix in dataset_json.SUFFIXES:
-            frame = _numbered(dataset_json.read_dataset_json(path, table, encoding, notes))
-            decimal = "."
-        else:
-            rows, delimiter = delimited.read_rows(path, encoding, notes)
-            frame = grid.to_frame(rows, path.name, "line", notes)
+        frame, delimiter = _read_cells(path, table, encoding, notes)
     except InputError:
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise InputError(f"Cannot read {path.name} as a {suffix or 'text'} file: {error}. Export it again.") from error
     if frame.empty:
         raise InputError(f"{path.name} has no rows of data.")
+
+    if suffix in dataset_json.SUFFIXES:
+        decimal = "."
     read = values.interpret(frame, decimal, listed, dot_is_usual=delimiter != ";")
     read.attrs = frame.attrs
     read = without_number_codes(read, listed, path, notes)
@@ -87,5 +70,37 @@ def read_table(
     return read
 
 
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+def _require_readable(path: Path) -> None:
+    with file_errors("read", path):
+        if not path.is_file():
+            raise InputError(f"There is no data file {path}. A path in a plan is relative to the plan's folder.")
+        with path.open("rb") as stream:
+            size = stream.seek(0, os.SEEK_END)
+    limits.require_within(f"bytes in {path.name}", size, limits.FILE_BYTES, "Keep only the columns needed.")
+    suffix = path.suffix.lower()
+    if suffix in _UNREADABLE:
+        raise InputError(f"{suffix} files cannot be read. Save or unpack {path.name} as CSV or xlsx.")
+
+
+def _read_cells(
+    path: Path, table: str | None, encoding: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, str | None]:
+    """The cells as the file has them, and a text file's delimiter."""
+    suffix = path.suffix.lower()
+    if suffix not in BINARY_SUFFIXES:
+        rows, delimiter = delimited.read_rows(path, encoding, notes)
+        return grid.to_frame(rows, path.name, "line", notes), delimiter
+    if suffix in _WORKBOOK:
+        return grid.to_frame(workbook.read_workbook(path, table, notes), path.name, "row", notes), None
+
+    if suffix in _PARQUET:
+        frame = parquet.read_parquet(path, notes)
+    elif suffix in _SAS:
+        frame = sas.read_sas(path, table, encoding, notes)
+    elif suffix in stata_spss.SUFFIXES:
+        frame = stata_spss.read_stata_or_spss(path, encoding, notes)
+    elif suffix in _R:
+        frame = r_files.read_r(path, table, encoding, notes)
+    else:
+        frame = dataset_json.read_dataset_json(path, table, encoding, notes)
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row")), None

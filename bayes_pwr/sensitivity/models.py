@@ -41,13 +41,52 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     variants = default_variants(first) if variants is None else variants
     if taken := {MAIN, _STACKED} & set(variants):
         raise InputError(f"A variant cannot be called '{taken.pop()}'. Rename it.")
+    analyses, weighted, remarks = _refit(main, variants)
+    if not first.fits:
+        remarks.append("Nothing is censored or missing, so the working models play no part.")
+    if any(model.has_own_priors for model in first.settings.models):
+        remarks.append("A variant leaves out any prior on a parameter that its model lacks.")
+
+    candidates = _comparable(first, analyses, remarks)
+    randomised = np.flatnonzero(first.cohort.randomised)
+    loo = {}
+    for e, named in candidates.items():
+        loo[e] = compare_fits({name: analysis.fits[e] for name, analysis in named.items()}, randomised)
+    loo_rows = [{"layer": first.fits[e].name} | row for e in loo for row in loo[e].to_dict("records")]
+    if any(row["high_pareto_k"] for row in loo_rows):
+        remarks.append("Some subjects have a Pareto k above 0.7, which makes those LOO scores optimistic.")
+
+    try:
+        stacked = _stack(first, candidates, {e: list(loo[e]["weight"]) for e in loo})
+        weighted[_STACKED] = stacked
+        draws = overall(*stacked.tally.select(stacked.resample()).of())
+        summary = [(name, *median_and_limits(values, main.level)) for name, values in draws.items()]
+    except ConflictError as error:
+        summary = [(name, np.nan, np.nan, np.nan) for name in TOTALS]
+        remarks.append(Caution("rerun_refused", f"The stacked posterior: {error} Its row is left empty."))
+
+    rows = [{"variant": name} | main.row(weighted.get(name)) for name in (MAIN, *variants, _STACKED)]
+    tables = {
+        "models": pd.DataFrame(rows),
+        "loo": pd.DataFrame(loo_rows),
+        "stacked": pd.DataFrame(summary, columns=["quantity", "estimate", "lower", "upper"]),
+    }
+    return announced(main.result("models", tables, remarks))
+
+
+def _refit(main: MainAnalysis, variants: Variants) -> tuple[dict[str, Analysis], dict[str, Weighted], list[str]]:
+    """The main analysis and each variant that can be fitted; their draws under the prior; and their new warnings."""
+    first = main.analysis
     reruns = {name: changed(main, changes) for name, changes in variants.items()}
-    analyses, weighted, remarks = {MAIN: first}, {MAIN: first.weigh()}, list[str]()
-    runs = dict(first.runs)
+    analyses = {MAIN: first}
+    weighted = {MAIN: first.weigh()}
+    remarks: list[str] = []
+    runs = dict(first.runs)  # a model that two variants share is sampled once
     for name in track(reruns, len(reruns), first.settings.label("Other working models")):
         faults: list[str] = []
         try:
-            analysis = analyses[name] = Analysis.fit(*reruns[name], runs).mixed_well()
+            analysis = Analysis.fit(*reruns[name], runs).mixed_well()
+            analyses[name] = analysis
             faults = [*diagnose(analysis)[1], *model_remarks(analysis.cohort, analysis.fits)]
             faults += history_remarks(analysis.cohort, analysis.fits)
             weighted[name] = analysis.weigh()
@@ -56,11 +95,13 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
         except InputError as error:
             faults.append(Caution("rerun_refused", f"{error} Its row is left empty."))
         remarks += main.new_warnings(f"Variant '{name}'", faults)
-    if not first.fits:
-        remarks.append("Nothing is censored or missing, so the working models play no part.")
-    if any(model.has_own_priors for model in first.settings.models):
-        remarks.append("A variant leaves out any prior on a parameter that its model lacks.")
+    return analyses, weighted, remarks
 
+
+def _comparable(
+    first: Analysis, analyses: Mapping[str, Analysis], remarks: list[str]
+) -> dict[int, dict[str, Analysis]]:
+    """By endpoint, the analyses whose predictive scores compare with the first's. Each exclusion adds a remark."""
     alike = {name: one for name, one in analyses.items() if one.settings.history == first.settings.history}
     if apart := analyses.keys() - alike.keys():
         cause = "With history a layer is predicted from more than it is without"
@@ -68,29 +109,15 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     trainings = [part.training for fit in first.fits.values() for part in fit.parts]
     if any(_is_drawn(one, first.cohort.randomised[one.rows]) for one in trainings):
         remarks.append("Some histories are drawn or missing, which makes the leave-one-out scores approximate.")
-    candidates = {e: _distinct(alike, e) for e in first.fits}
+
+    candidates = {}
     for e, fit in first.fits.items():
-        same = {name: one for name, one in candidates[e].items() if _on_ranks(one.fits[e]) == _on_ranks(fit)}
-        if apart := candidates[e].keys() - same.keys():
+        distinct = _distinct(alike, e)
+        candidates[e] = {name: one for name, one in distinct.items() if _on_ranks(one.fits[e]) == _on_ranks(fit)}
+        if apart := distinct.keys() - candidates[e].keys():
             cause = f"Layer '{fit.name}': a flexible model predicts a score's rank and the others its value"
             remarks.append(f"{cause}, so its leave-one-out scores and stacking leave out {quoted(sorted(apart))}.")
-        candidates[e] = same
-    ours = np.flatnonzero(first.cohort.randomised)
-    loo = {e: compare_fits({name: one.fits[e] for name, one in named.items()}, ours) for e, named in candidates.items()}
-    loo_rows = [{"layer": first.fits[e].name} | row for e in loo for row in loo[e].to_dict("records")]
-    if any(row["high_pareto_k"] for row in loo_rows):
-        remarks.append("Some subjects have a Pareto k above 0.7, which makes those LOO scores optimistic.")
-    try:
-        stacked = weighted[_STACKED] = _stack(first, candidates, {e: list(loo[e]["weight"]) for e in loo})
-        draws = overall(*stacked.tally.select(stacked.resample()).of())
-        summary = [(name, *median_and_limits(values, main.level)) for name, values in draws.items()]
-    except ConflictError as error:
-        summary = [(name, np.nan, np.nan, np.nan) for name in TOTALS]
-        remarks.append(Caution("rerun_refused", f"The stacked posterior: {error} Its row is left empty."))
-    rows = [{"variant": name} | main.row(weighted.get(name)) for name in (MAIN, *variants, _STACKED)]
-    tables = {"models": pd.DataFrame(rows), "loo": pd.DataFrame(loo_rows)}
-    tables["stacked"] = pd.DataFrame(summary, columns=["quantity", "estimate", "lower", "upper"])
-    return announced(main.result("models", tables, remarks))
+    return candidates
 
 
 def _is_drawn(training: Training, randomised: Bools) -> bool:

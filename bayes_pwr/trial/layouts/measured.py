@@ -105,16 +105,7 @@ def _baseline(layer: Measured, subjects: Subjects, file: VisitFile | None) -> li
 def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> tuple[list[Floats], dict[str, float]]:
     """Each column on the layer's one scale, and a grade's levels on it."""
     if not isinstance(layer, Ordinal):
-        numbers = [column.numbers() for column in columns]
-        for column, own in zip(columns, numbers, strict=True):
-            subjects.warnings += suspected_codes(column, own)
-        if layer.margin_ratio is not None:
-            remedy = f"The `margin_ratio` of layer '{layer.name}' needs the scores themselves, not changes or logs."
-            for column, own in zip(columns, numbers, strict=True):
-                column.reject(own < 0, "is negative", remedy, show=True)
-            if layer.change_from is not None:
-                columns[-1].reject(numbers[-1] == 0, "is 0", "A ratio to the baseline needs one above 0.")
-        return numbers, {}
+        return _scores(layer, columns, subjects), {}
     if isinstance(layer, Binary) and layer.levels is None:
         remedy = f"Give the two `levels` of layer '{layer.name}', the lower first."
         return [column.truth(remedy) for column in columns], {"0": 0.0, "1": 1.0}
@@ -139,6 +130,20 @@ def _values(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> t
     if layer.levels is None:
         _question_levels(layer, columns, subjects)
     return grades, scale
+
+
+def _scores(layer: Measured, columns: Sequence[Column], subjects: Subjects) -> list[Floats]:
+    """Each column as numbers. The last is the baseline, if the layer has one."""
+    numbers = [column.numbers() for column in columns]
+    for column, own in zip(columns, numbers, strict=True):
+        subjects.warnings += suspected_codes(column, own)
+    if layer.margin_ratio is not None:
+        remedy = f"The `margin_ratio` of layer '{layer.name}' needs the scores themselves, not changes or logs."
+        for column, own in zip(columns, numbers, strict=True):
+            column.reject(own < 0, "is negative", remedy, show=True)
+        if layer.change_from is not None:
+            columns[-1].reject(numbers[-1] == 0, "is 0", "A ratio to the baseline needs one above 0.")
+    return numbers
 
 
 def _question_levels(layer: Ordinal, columns: Sequence[Column], subjects: Subjects) -> None:

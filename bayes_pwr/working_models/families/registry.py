@@ -53,43 +53,53 @@ def with_priors_of(model: WorkingModel, family: WorkingModel) -> WorkingModel:
 def assign(cohort: Cohort, model: Models, defaults: tuple[WorkingModel, ...] = ()) -> tuple[WorkingModel, ...]:
     """One model serves every layer of its kind; a mapping goes by layer name. The rest get the default."""
     by_ratio = {layer.name: layer.ratio > 1 for layer in cohort.layers}
-    models = list(
-        defaults
-        or (default_model(endpoint_data.kind, by_ratio[endpoint_data.name]) for endpoint_data in cohort.endpoint_data)
-    )
+    models = list(defaults or (default_model(one.kind, by_ratio[one.name]) for one in cohort.endpoint_data))
+    by_layer = _by_layer(cohort, model)
+    endpoint_of = {layer.name: layer.endpoint for layer in cohort.layers}
+
+    chosen: dict[int, WorkingModel] = {}
+    for name, own in by_layer.items():
+        if name not in endpoint_of:
+            raise InputError(f"There is no layer '{name}' to give a model to. {suggestion(name, endpoint_of)}")
+        e = endpoint_of[name]
+        endpoint = cohort.endpoint_data[e]
+        _require_suitable(own, name, endpoint.kind)
+        models[e] = own.for_kind(endpoint.kind)
+        if chosen.setdefault(e, models[e]) != models[e]:
+            raise InputError(f"Layers '{endpoint.name}' and '{name}' compare one outcome and must share its model.")
+
+    for name, own in by_layer.items():
+        shared = [models[endpoint_of[other]] for other, same in by_layer.items() if same == own]
+        if unused := sorted(_stated(own).difference(*map(_stated, shared))):
+            raise InputError(f"The model of layer '{name}' has a prior on {quoted(unused)}, which suits no layer.")
+    return tuple(models)
+
+
+def _by_layer(cohort: Cohort, model: Models) -> Mapping[str, WorkingModel]:
+    """What a user gave as `model`, by the names of the layers that it is for."""
+    if model is None:
+        return {}
     if isinstance(model, WorkingModel):
-        suited = [endpoint_data.name for endpoint_data in cohort.endpoint_data if endpoint_data.kind in model.kinds]
+        suited = [endpoint.name for endpoint in cohort.endpoint_data if endpoint.kind in model.kinds]
         if not suited:
             raise InputError(f"The {model.name} model is for {quoted(model.kinds)} layers, and this trial has none.")
-        model = dict.fromkeys(suited, model)
+        return dict.fromkeys(suited, model)
     for own in model.values() if isinstance(model, Mapping) else [model]:
         if type(own).__module__.startswith("pymc."):
             remedy = "Give a built-in model such as Weibull(), or a CustomModel with a function that builds yours."
             raise InputError(f"A PyMC {type(own).__name__} is no working model, which must also predict. {remedy}")
-    if model is not None and not isinstance(model, Mapping):
+    if not isinstance(model, Mapping):
         raise InputError(f"`model` must be a working model such as Weibull(), or a mapping of them, not {model!r}.")
-    endpoints = {layer.name: layer.endpoint for layer in cohort.layers}
-    chosen: dict[int, WorkingModel] = {}
-    for name, own in (model or {}).items():
-        if name not in endpoints:
-            raise InputError(f"There is no layer '{name}' to give a model to. {suggestion(name, endpoints)}")
-        endpoint = endpoints[name]
-        kind = cohort.endpoint_data[endpoint].kind
-        if not isinstance(own, WorkingModel) or kind not in own.kinds:
-            suitable = [family for family, candidate in FAMILIES.items() if kind in candidate.kinds]
-            given = own.name if isinstance(own, WorkingModel) else repr(own)
-            problem = f"Layer '{name}' is a {kind} layer and cannot take {given}"
-            raise InputError(f"{problem}. Its models are {quoted(suitable)}.")
-        own = own.for_kind(kind)
-        if chosen.setdefault(endpoint, own) != own:
-            first = cohort.endpoint_data[endpoint].name
-            raise InputError(f"Layers '{first}' and '{name}' compare one outcome and must share its model.")
-        models[endpoint] = own
-    for name, own in (model or {}).items():
-        shared = [models[endpoints[other]] for other, same in (model or {}).items() if same == own]
-        if unused := sorted(_stated(own).difference(*map(_stated, shared))):
-            raise InputError(f"The model of layer '{name}' has a prior on {quoted(unused)}, which suits no layer.")
-    return tuple(models)
+    return model
+
+
+def _require_suitable(model: object, layer: str, kind: str) -> None:
+    if isinstance(model, WorkingModel) and kind in model.kinds:
+        return
+    suitable = [family for family, candidate in FAMILIES.items() if kind in candidate.kinds]
+    given = model.name if isinstance(model, WorkingModel) else repr(model)
+    problem = f"Layer '{layer}' is a {kind} layer and cannot take {given}"
+    raise InputError(f"{problem}. Its models are {quoted(suitable)}.")
 
 
 def _stated(model: WorkingModel) -> set[str]:
