@@ -68,6 +68,7 @@ class Comparison(Mapping[str, Result]):
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Every method's warnings, each once."""
         return tuple(dict.fromkeys(warning for result in self.values() for warning in result.warnings))
 
     def summary(self) -> pd.DataFrame:
@@ -80,6 +81,7 @@ class Comparison(Mapping[str, Result]):
         return pd.DataFrame(rows).set_index("method")
 
     def to_dict(self) -> dict[str, Any]:
+        """Every method's result and every refusal, as `--json` prints them."""
         return {"methods": {method: result.to_dict() for method, result in self.items()}, "refused": self.refused}
 
     def __repr__(self) -> str:
@@ -103,10 +105,35 @@ def compare(
     progress: bool = False,
     **posterior_options: Any,
 ) -> Comparison:
-    """The posterior, the plug-in with `model` and with Cox, classical, IPCW and imputation.
+    """Run every method on one trial.
 
-    Further keywords go to `fit`. The classical interval is the U-statistic one, and Cox has no `history`.
-    Subgroups are left out.
+    The methods are the posterior, the plug-in with `model` and with Cox, classical, IPCW and imputation. The classical
+    interval is the U-statistic one, and Cox has no `history`. Subgroups are left out.
+
+    Parameters
+    ----------
+    trial : Trial
+        The trial to analyse.
+    model, fit_on, history, robust_check
+        As for `fit`.
+    bootstrap : int
+        The number of resamples for the plug-in, IPCW and imputation.
+    level, seed, workers, progress
+        As for `fit`.
+    **posterior_options
+        Further arguments of `fit`.
+
+    Returns
+    -------
+    Comparison
+        The results by method.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> list(bp.compare(trial, bootstrap=20))
+    ['bayes', 'plugin', 'plugin_cox', 'classical', 'ipcw', 'imputation']
     """
     endpoint_data = cohort_of(trial).endpoint_data
     trial = trial.replace(subgroups=()) if trial.alone.subgroups else trial

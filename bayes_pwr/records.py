@@ -77,11 +77,12 @@ class Remarked:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What a reader should know, short of a warning."""
         return self.remarks.notes
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Each is text with a `code`."""
+        """What may make the numbers mislead. Each is text with a `code`."""
         return self.remarks.cautions
 
 

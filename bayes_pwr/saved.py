@@ -43,7 +43,18 @@ def to_netcdf(result: Result) -> bytes:
 
 
 def load(path: str | Path) -> Result:
-    """Restore a result from the folder that `save` or `--out` wrote, or from its draws.nc alone."""
+    """Restore a saved result.
+
+    Parameters
+    ----------
+    path : str or Path
+        The folder that `save` or `--out` wrote, or its draws.nc alone.
+
+    Returns
+    -------
+    Result
+        It is a `Posterior` or an `Interim` if one was saved.
+    """
     import xarray
 
     with file_errors("read", Path(path)):

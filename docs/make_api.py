@@ -61,9 +61,32 @@ def signature(name: str, thing: Any) -> str:
     return f"`{name}{inspect.Signature(bare)}`".replace("<factory>", "{}")
 
 
+def sections(thing: Any) -> tuple[str, dict[str, str]]:
+    """A NumPy-style docstring's opening text, and its sections by title."""
+    opening, *rest = re.split(r"\n\n(\w+)\n-+\n", inspect.cleandoc(thing.__doc__ or ""))
+    return opening, dict(zip(rest[::2], rest[1::2], strict=True))
+
+
+def items(section: str) -> list[tuple[str, str, str]]:
+    """The names, the type and the description of each parameter, or of what is returned."""
+    found = []
+    for heading, description in re.findall(r"^(\S.*)\n((?: {4}.*\n?)+)", section, re.M):
+        names, _, kind = heading.partition(" : ")
+        found.append((names, kind, " ".join(description.split())))
+    return found
+
+
 def text(thing: Any) -> str:
-    summary, _, arguments = inspect.cleandoc(thing.__doc__ or "").partition("Args:")
-    return summary + re.sub(r"^    ([\w, ]+):", r"- `\1`:", arguments, flags=re.M)
+    opening, by_title = sections(thing)
+    parts = [opening]
+    if "Parameters" in by_title:
+        rows = [f"| `{names}` | {kind} | {description} |" for names, kind, description in items(by_title["Parameters"])]
+        parts.append("\n".join(["| Argument | Type | Meaning |", "|---|---|---|", *rows]))
+    for kind, _, description in items(by_title.get("Returns", "")):
+        parts.append(f"Returns `{kind}`. {description}")
+    if "Examples" in by_title:
+        parts.append(f"```pycon\n{by_title['Examples']}\n```")
+    return "\n\n".join(parts)
 
 
 def members(kind: type) -> list[str]:

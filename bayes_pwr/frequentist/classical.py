@@ -31,10 +31,30 @@ def classical(
     workers: int | None = None,
     progress: bool = False,
 ) -> Result:
-    """The classical win ratio (Gehan scoring), with its U-statistic interval or, if asked, a bootstrap.
+    """Estimate the classical win ratio, which scores each pair on what was observed (Gehan scoring).
 
-    Its `tests()` are Wald's, Finkelstein and Schoenfeld's, and with `permutations` one that shuffles the arms within
-    strata that many times.
+    Parameters
+    ----------
+    trial : Trial
+        The trial to analyse.
+    bootstrap : int
+        The number of resamples. With 0 the interval is the U-statistic one.
+    permutations : int
+        The number of times that a permutation test shuffles the arms within strata. With 0 there is no such test.
+    level, seed, workers, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Result
+        Its `tests()` are Wald's, Finkelstein and Schoenfeld's, and any permutation test.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> print(f"{bp.classical(trial).win_ratio:.3f}")
+    1.042
     """
     trial = randomised(trial)
     cohort = trial.cohort

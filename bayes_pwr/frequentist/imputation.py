@@ -38,8 +38,28 @@ def imputation(
     workers: int | None = None,
     progress: bool = False,
 ) -> Result:
-    """The geometric mean of classical win ratios, with the lower layers imputed as far as the first
-    layer's follow-up. The first layer is never imputed."""
+    """Estimate the win ratio as the geometric mean of classical ones, over imputed copies of the trial.
+
+    The lower layers are imputed as far as the first layer's follow-up. The first layer is never imputed.
+
+    Parameters
+    ----------
+    trial : Trial
+        The trial to analyse.
+    model, fit_on
+        As for `fit`.
+    imputations : int
+        The number of copies.
+    bootstrap : int
+        The number of resamples. With 0 there is the estimate alone.
+    level, seed, workers, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Result
+        The estimates and their intervals.
+    """
     require_level(level)
     trial = randomised(trial)
     estimator = imputation_estimator(trial.cohort, model, fit_on, imputations)

@@ -29,8 +29,32 @@ def ipcw(
     workers: int | None = None,
     progress: bool = False,
 ) -> Result:
-    """Each decided pair weighted by 1 / (G1 G0) just before its deciding time, where G is an arm's
-    Kaplan-Meier curve of first-layer censoring. Subjects with a missing layer are left out."""
+    """Estimate the win ratio with weights for the inverse probability of censoring.
+
+    Each decided pair is weighted by 1 / (G1 G0) just before its deciding time, where G is an arm's Kaplan-Meier curve
+    of first-layer censoring. Subjects with a missing layer are left out.
+
+    Parameters
+    ----------
+    trial : Trial
+        The trial to analyse.
+    bootstrap : int
+        The number of resamples. With 0 there is the estimate alone.
+    level, seed, workers, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Result
+        The estimates and their intervals.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> print(f"{bp.ipcw(trial, bootstrap=0).win_ratio:.3f}")
+    1.002
+    """
     trial = randomised(trial)
     cohort, warnings = trial.cohort, []
     require_level(level)

@@ -50,13 +50,39 @@ def plugin(
     workers: int | None = None,
     progress: bool = False,
 ) -> Result:
-    """The probabilistic win ratio at maximum-likelihood working models, with a bootstrap interval.
+    """Estimate the win ratio at the maximum-likelihood working models.
 
-    `bootstrap=0` gives the estimate alone. `interval="analytic"` takes the interval from the influence function
-    instead, where only time layers need a model. The other arguments are as for `fit`. With `history`, visits,
-    flexible scores, times on a schedule, `after_leaving` or a rule other than a margin, the unseen outcomes are
-    averaged over by simulation. `robust_check=False` leaves out the check against more general models, which is most
-    of the time taken without a bootstrap.
+    With `history`, visits, flexible scores, times on a schedule, `after_leaving` or a rule other than a margin, the
+    unseen outcomes are averaged over by simulation.
+
+    Parameters
+    ----------
+    trial : Trial
+        The trial to analyse.
+    model, fit_on, history
+        As for `fit`.
+    interval : {"bootstrap", "analytic"}
+        The analytic interval comes from the influence function. It is for trials in which only time layers need a
+        model.
+    bootstrap : int
+        The number of resamples. With 0 there is the estimate alone.
+    robust_check : bool
+        As for `fit`. Without a bootstrap, this check is most of the time taken.
+    level, seed, workers, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Result
+        The estimates and their intervals.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> result = bp.plugin(trial, interval="analytic")
+    >>> print(f"{result.win_ratio:.3f}")
+    1.041
     """
     notice.show(progress)
     trial = randomised(trial)

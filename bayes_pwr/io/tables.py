@@ -28,15 +28,24 @@ def read_table(
     decimal: str | None = None,
     missing: Missing = MISSING,
 ) -> pd.DataFrame:
-    """Read a table of text, or an xlsx, Parquet, SAS, R, Stata, SPSS or CDISC Dataset-JSON file, by its extension.
+    """Read a table of text, or an xlsx, Parquet, SAS, R, Stata, SPSS or CDISC Dataset-JSON file.
 
-    The index holds the file's own line or row numbers, so that errors point into the file.
+    Parameters
+    ----------
+    path : str or Path
+        The file. Its extension says what kind it is.
+    table : str, optional
+        The sheet of a workbook, or the data set of an rda or xpt file, if there are several.
+    encoding, decimal : str, optional
+        These are needed only where the file does not show them.
+    missing : list or dict
+        The texts and numbers, besides an empty cell, that mean missing. A mapping from columns to such lists adds to
+        the usual texts, in those columns alone.
 
-    Args:
-        table: The sheet of a workbook, or the data set of an rda or xpt file, if there are several.
-        encoding, decimal: Needed only where the file does not show them.
-        missing: The texts and numbers, besides an empty cell, that mean missing. A mapping from columns to such lists
-            adds to the usual texts, in those columns alone.
+    Returns
+    -------
+    DataFrame
+        Its index holds the file's own line or row numbers, so that errors point into the file.
     """
     path = Path(path)
     suffix = path.suffix.lower()

@@ -43,20 +43,36 @@ def interim(
     lost_after: float | None = None,
     **posterior_options: Any,
 ) -> Interim:
-    """The predictive probability of success if enrolment stops now, and if it goes on to each final size.
+    """Predict the chance of success if enrolment stops now, and if it goes on to each final size.
 
-    Further keywords, such as `success`, `prior`, `model` and `seed`, go to `fit`, and hold for the final analysis too.
+    Parameters
+    ----------
+    trial : Trial
+        The trial so far.
+    final_size : int or list of int
+        The randomised subjects in all. Of several sizes, the largest is the plan's.
+    futility : float, optional
+        Stop if the chance of success at the final size is below this.
+    expected_success : float, optional
+        Stop enrolling if the chance of success with those enrolled is above this.
+    entry, cutoff
+        As for `Trial`. Without `cutoff`, the look is on the date of the latest record.
+    min_follow_up, final_cutoff : optional
+        The final analysis comes so long after the last entry, or on this date. By default it waits until everybody has
+        reached the horizon.
+    accrual, allocation, dropout : float, optional
+        From now on: the entries in a unit of time, the share treated, and the share lost by the horizon. Each is by
+        default as it has been so far.
+    lost_after : float, optional
+        A subject whose record is this far behind is lost. By default it is a quarter of the horizon.
+    **posterior_options
+        Further arguments of `fit`, such as `success`, `prior`, `model` and `seed`. They hold for the final analysis
+        too.
 
-    Args:
-        final_size: The randomised subjects in all. Of several, the largest is the plan's.
-        futility: Stop if the chance of success at the final size is below this.
-        expected_success: Stop enrolling if the chance of success with those enrolled is above this.
-        entry, cutoff: As for `Trial`. Without `cutoff`, the look is on the date of the latest record.
-        min_follow_up, final_cutoff: The final analysis comes so long after the last entry, or on this date. By default
-            it waits until everybody has reached the horizon.
-        accrual, allocation, dropout: From now on: entries in a unit of time, the share treated, and the share lost by
-            the horizon. Each is by default as so far.
-        lost_after: A subject whose record is this far behind is lost. By default, a quarter of the horizon.
+    Returns
+    -------
+    Interim
+        The posterior so far, with its predictions.
     """
     bounds = Bounds(futility, expected_success)
     setting = Setting(final_size, min_follow_up, final_cutoff, accrual, allocation, dropout, lost_after)

@@ -12,12 +12,23 @@ DATA = Path(str(files("bayes_pwr") / "data"))
 
 
 def example(name: str, directory: str | Path) -> Path:
-    """Write an example into a folder, and return the path of its TOML file.
+    """Write an example's files into a folder.
 
-    "pbc" is the Mayo Clinic trial, "mixed" a simulated trial of death, admissions and a score, "design" the design
-    that it was simulated from, and "heart_failure" a simulated trial in ADaM files, with visits and withdrawals.
-    "interim" is a simulated trial with entry dates and a plan for a look, and "sequential" its design.
     A file that has been edited is never replaced.
+
+    Parameters
+    ----------
+    name : str
+        "pbc" is the Mayo Clinic trial. "mixed" is a simulated trial of death, admissions and a score, and "design" the
+        design that it was simulated from. "heart_failure" is a simulated trial in ADaM files, with visits and
+        withdrawals. "interim" is a simulated trial with entry dates and a plan for a look, and "sequential" its design.
+    directory : str or Path
+        The folder.
+
+    Returns
+    -------
+    Path
+        The example's TOML file.
     """
     require_choice("The example", name, EXAMPLES)
     contents = {f"{name}.toml": (DATA / f"{name}.toml").read_bytes()}

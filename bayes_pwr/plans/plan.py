@@ -36,7 +36,29 @@ _FREE_IN_0_1 = ("lognormal", "flexible")
 
 
 def read_plan(path: str | Path, *, data: str | Path | None = None, models: Sequence[WorkingModel] = ()) -> "Plan":
-    """Read and check a plan. `data` replaces its data file; `models` are custom models that it may name."""
+    """Read and check a plan file.
+
+    Parameters
+    ----------
+    path : str or Path
+        The plan's TOML file.
+    data : str or Path, optional
+        A data file to use in place of the plan's.
+    models : list of CustomModel
+        Custom models that the plan may name.
+
+    Returns
+    -------
+    Plan
+        Its methods do what the commands do.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> plan = bp.read_plan(bp.example("pbc", "demo"))
+    >>> plan.trial().n
+    {'treatment': 158, 'control': 154}
+    """
     return Plan(Path(path), None if data is None else Path(data), models)
 
 

@@ -40,24 +40,57 @@ def fit(
     workers: int | None = None,
     progress: bool = False,
 ) -> Posterior:
-    """The posterior of the win ratio and its layers.
+    """Estimate the posterior of the win ratio and of each layer's part in it.
 
-    Each draw takes working-model parameters from PyMC, draws the coarsened outcomes from their
-    conditional curves, draws Dirichlet subject weights, and tallies the pairs.
+    Each draw takes working-model parameters from PyMC, draws the censored and missing outcomes from their conditional
+    curves, draws Dirichlet weights for the subjects, and tallies the pairs.
 
-    Args:
-        model: One working model for every layer of its kind, or a mapping from layer names.
-        fit_on: Fit lower layers on "all" subjects, or on those who "reached" them.
-        history: Let each time and count layer depend on the events so far in the others.
-        prior: A prior on the win ratio; flat on its logarithm by default.
-        pseudo_subjects: What each pseudo-subject counts for, where a subject counts for 1. They allow for outcomes
-            that an arm has not shown; 0 leaves them out.
-        estimand: "conditional" keeps observed outcomes; "standardised" uses the models alone.
-        success: A prespecified rule to give a verdict on.
-        robust_check: Set the answer against that of more general models. Leaving this out changes no estimate.
-        draws, chains, tune: Draws and tuning steps are per chain.
-        level: Of every interval.
-        seed: One seed gives one result, with any number of `workers`.
+    Parameters
+    ----------
+    trial : Trial
+        The trial to analyse.
+    model : working model or dict, optional
+        One working model for every layer of its kind, or a mapping from layer names. Other layers get their default.
+    fit_on : {"all", "reached"}
+        Fit lower layers on all subjects, or on those who reached them.
+    history : bool
+        Let each layer's record so far predict the others.
+    prior : WinRatioPrior, optional
+        A prior on the win ratio. By default it is flat on the logarithm.
+    pseudo_subjects : float
+        What each pseudo-subject counts for, where a subject counts for 1. They allow for outcomes that an arm has not
+        shown, and 0 leaves them out.
+    estimand : {"conditional", "standardised"}
+        The first keeps observed outcomes, and the second uses the models alone.
+    success : SuccessRule, optional
+        A prespecified rule to give a verdict on.
+    robust_check : bool
+        Set the answer against that of more general models. Leaving this out changes no estimate.
+    draws, chains, tune : int
+        The sampler's draws, chains and tuning steps. Draws and steps are per chain.
+    level : float
+        The level of every interval.
+    seed : int
+        One seed gives one result, with any number of workers.
+    workers : int, optional
+        The number of cores to use. By default all are used.
+    progress : bool
+        Show progress bars.
+
+    Returns
+    -------
+    Posterior
+        The estimates, their draws and their checks.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> posterior = bp.fit(trial)
+    >>> print(f"{posterior.win_ratio:.1f}")
+    1.0
+    >>> posterior.probability(above=1) > 0.975
+    False
     """
     notice.show(progress)
     require_level(level)

@@ -26,7 +26,22 @@ class Component(NamedTuple):
 
 @dataclass(frozen=True)
 class WinRatioPrior:
-    """`components` are (median, log_sd, weight). Weights are scaled to sum to 1. `from_trials` sets `synthesis`."""
+    """A prior on the win ratio, as a mixture of normals on its logarithm.
+
+    Parameters
+    ----------
+    components : list of tuple
+        Each is (median, log_sd, weight). The weights are scaled to sum to 1.
+    synthesis
+        What `from_trials` found. Only that method sets it.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> prior = bp.WinRatioPrior.from_trial(1.4, 1.0, 1.96).robust()
+    >>> [(round(part.median, 2), round(part.log_sd, 2), round(part.weight, 2)) for part in prior.components]
+    [(1.4, 0.17, 0.8), (1.0, 2.0, 0.2)]
+    """
 
     components: Sequence[tuple[float, ...]]
     _: KW_ONLY
@@ -47,6 +62,7 @@ class WinRatioPrior:
 
     @classmethod
     def normal(cls, median: float, log_sd: float) -> "WinRatioPrior":
+        """One normal on the log win ratio, with this median win ratio and this SD of its logarithm."""
         return cls([(median, log_sd)])
 
     @classmethod

@@ -68,10 +68,36 @@ def save(
     figures: Sequence[str] = (),
     overwrite: bool = False,
 ) -> Path:
-    """Write report.html, result.json, CSV tables and draws.nc, and return the report's path.
+    """Write a result to a folder, as report.html, result.json, CSV tables and draws.nc.
 
-    `figures` lists any of "svg", "png" and "pdf", in which each of the report's figures is also written.
-    Nothing appears until everything is written. An earlier result is replaced only with `overwrite`.
+    Nothing appears until everything is written.
+
+    Parameters
+    ----------
+    result : Result
+        The result of any method.
+    directory : str or Path
+        The folder.
+    sensitivity : list
+        Sensitivity analyses to save with it.
+    figures : list of str
+        Any of "svg", "png" and "pdf". Each of the report's figures is also written in these formats.
+    overwrite : bool
+        Replace an earlier result in the folder.
+
+    Returns
+    -------
+    Path
+        The report's path.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> bp.save(bp.classical(trial), "result").name
+    'report.html'
+    >>> bp.load("result").method
+    'classical'
     """
     if not isinstance(result, Result):
         raise InputError(f"`save` takes one method's result, not a {type(result).__name__}.")

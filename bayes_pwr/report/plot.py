@@ -17,13 +17,28 @@ from bayes_pwr.results.sensitivity import Sensitivity
 
 
 def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | None = None) -> Figure:
-    """A Matplotlib figure of a result, a comparison, a sensitivity analysis or a simulation's table.
+    """Draw a result, a comparison, a sensitivity analysis or a simulation's table.
 
-    A result has the kinds "win_ratio" (the default), "flow", "layers", "variance", "strata" and "effects";
-    "composite", "events" and "scores", which describe the arms; "subgroups"; and "sensitivity", of all its analyses.
-    An interim look also has "predictions", which is its default.
-    Its `savefig` writes SVG, PNG or PDF.
-    A study has "methods" (the default) and, over the paper's grid, "bias" and "mse".
+    Parameters
+    ----------
+    subject
+        What to draw.
+    kind : str, optional
+        A result has the kinds "win_ratio" (the default), "flow", "layers", "variance", "strata" and "effects";
+        "composite", "events" and "scores", which describe the arms; "subgroups"; and "sensitivity", of all its
+        analyses. An interim look also has "predictions", which is its default. A study has "methods" (the default) and,
+        over the paper's grid, "bias" and "mse".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes SVG, PNG or PDF.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> bp.plot(bp.classical(trial), "flow").savefig("flow.png")
     """
     kinds = kinds_of(subject)
     kind = kind or next(iter(kinds))

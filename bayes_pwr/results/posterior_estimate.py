@@ -15,7 +15,15 @@ from bayes_pwr.trial.description.overview import DeclaredLayer
 
 @dataclass(frozen=True, kw_only=True)
 class SuccessRule:
-    """Success is P(win ratio > `above`) > `probability`."""
+    """The rule that a trial succeeds if P(win ratio > `above`) > `probability`.
+
+    Parameters
+    ----------
+    above : float
+        The win ratio to exceed.
+    probability : float
+        The posterior probability with which it must be exceeded.
+    """
 
     above: float = 1.0
     probability: float = 0.975

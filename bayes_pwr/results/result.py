@@ -53,14 +53,17 @@ class Result(Remarked):
 
     @property
     def method(self) -> str:
+        """The name of the method that gave it, such as "bayes" or "classical"."""
         return self.estimate.method
 
     @property
     def win_ratio(self) -> float:
+        """The estimate of the win ratio."""
         return self.intervals.win_ratio.estimate
 
     @property
     def interpretation(self) -> str:
+        """The answer in words."""
         return wording.interpretation(self.estimate, self.estimate.findings(self.intervals))
 
     @property

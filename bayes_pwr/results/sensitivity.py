@@ -36,13 +36,16 @@ class Sensitivity(Remarked):
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
+        """A copy of each table, by name."""
         return {name: table.copy() for name, table in self._tables.items()}
 
     @property
     def table(self) -> pd.DataFrame:
+        """The main table."""
         return next(iter(self.tables.values()))
 
     def to_dict(self) -> dict[str, Any]:
+        """The rule, the tables and the remarks, as `--json` prints them."""
         tables = {name: table.to_dict("records") for name, table in self._tables.items()}
         columns = {name: {c: table[c].dtype.kind for c in table} for name, table in self._tables.items()}
         return strict({"rule": vars(self.rule), "tables": tables, "columns": columns}) | self.remarks.to_dict()

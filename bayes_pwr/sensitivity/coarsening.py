@@ -40,13 +40,31 @@ def vary_coarsening(
     reasons: Code | Sequence[Code] | None = None,
     search: bool = True,
 ) -> Sensitivity:
-    """Let the unseen outcomes of one layer (by default each in turn) differ from what the main analysis expects.
+    """Let the unseen outcomes of a layer differ from what the main analysis expects.
 
-    `treatment` and `control` list each arm's departures: multipliers of a hazard or an event rate, or shifts
-    in a score's mean or a grade's log odds. `applies_to` is "censored" (after dropout), "missing" or "both".
-    In a trial with a `reason` column only withdrawals depart, or else those with these `reasons`, or "all".
-    The working models are not sampled again. The tables are "grid" and "tipping": for each control departure, the
-    treatment arm's at which the verdict changes. Without `search`, that is only interpolated within the grid.
+    The working models are not sampled again.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    layer : str, optional
+        The layer that departs. By default each does in turn.
+    treatment, control : list of float, optional
+        Each arm's departures: multipliers of a hazard or an event rate, or shifts in a score's mean or a grade's log
+        odds.
+    applies_to : {"both", "censored", "missing"}
+        Whether outcomes depart after dropout, where they are missing, or both.
+    reasons : list or "all", optional
+        In a trial with a `reason` column, those who depart. By default they are the withdrawals.
+    search : bool
+        Search for each tipping point. Otherwise it is only interpolated within the grid.
+
+    Returns
+    -------
+    Sensitivity
+        The tables are "grid" and "tipping". For each control departure, the second has the treatment arm's at which the
+        verdict changes.
     """
     main = MainAnalysis(posterior)
     analysis = main.analysis

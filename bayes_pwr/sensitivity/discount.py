@@ -22,9 +22,20 @@ _DEFAULTS = (0.1, 0.25, 0.5, 0.75)
 
 
 def vary_discount(posterior: Posterior, discounts: Sequence[float] | None = None) -> Sensitivity:
-    """The whole analysis again at each discount, and always at 0, 1 and its own.
+    """Run the whole analysis again at other discounts of the external controls.
 
-    The tables are "discounts" and "tipping", which has the least discount whose verdict is not that of the trial alone.
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    discounts : list of float, optional
+        The discounts to try. The analysis is always run at 0, 1 and its own.
+
+    Returns
+    -------
+    Sensitivity
+        The tables are "discounts" and "tipping", which has the least discount whose verdict is not that of the trial
+        alone.
     """
     main = MainAnalysis(posterior)
     external = main.trial.specification.plan.external

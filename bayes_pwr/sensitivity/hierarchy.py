@@ -28,12 +28,26 @@ def vary_hierarchy(
     leave_out: Sequence[str] | None = None,
     orders: Sequence[Sequence[str]] | None = None,
 ) -> Sensitivity:
-    """The same completed trials, compared by other rules. No model is sampled again. The table is "hierarchies".
+    """Compare the same completed trials by other rules.
 
-    `margins` lists other margins by layer; for a layer with a `margin_ratio`, other ratios. `leave_out` names layers
-    to drop, one at a time, and each of `orders` names every layer. By default each layer is left out, the first two
-    change places, and a margin is removed and doubled; a time without one gets a twelfth of its horizon, and a score
-    half an SD.
+    No model is sampled again. By default each layer is left out, the first two change places, and a margin is removed
+    and doubled. A time without a margin gets a twelfth of its horizon, and a score half an SD.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    margins : dict, optional
+        By layer, a list of other margins; for a layer with a `margin_ratio`, of other ratios.
+    leave_out : list of str, optional
+        Layers to drop, one at a time.
+    orders : list of list of str, optional
+        Other orders, each of which names every layer.
+
+    Returns
+    -------
+    Sensitivity
+        The table is "hierarchies".
     """
     main = MainAnalysis(posterior)
     analysis, settings = main.analysis, main.analysis.settings

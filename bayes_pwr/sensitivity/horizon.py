@@ -21,8 +21,20 @@ from bayes_pwr.trial.trial import Trial
 
 
 def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) -> Sensitivity:
-    """The whole analysis again at each horizon; by default from a quarter of the main one up to it, or with visits
-    at each of their times."""
+    """Run the whole analysis again at other horizons.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    horizons : list of float, optional
+        By default they run from a quarter of the main horizon up to it, or with visits are each of their times.
+
+    Returns
+    -------
+    Sensitivity
+        The table is "horizons".
+    """
     main = MainAnalysis(posterior)
     cohort, settings = main.analysis.cohort, main.analysis.settings
     if cohort.worst_only:

@@ -26,10 +26,22 @@ _DEFAULTS = {
 def vary_leaving(
     posterior: Posterior, assumptions: Mapping[str, AfterLeaving | Sequence[AfterLeaving]] | None = None
 ) -> Sensitivity:
-    """The posterior with each named `AfterLeaving`, or list of them, in place of the trial's own.
+    """Give the answer under other assumptions on what follows a withdrawal.
 
-    By default every withdrawal is ignorable, copies the reference, jumps to it, and has the worst outcome, in turn.
-    The working models are not sampled again. The table is "assumptions".
+    The working models are not sampled again.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    assumptions : dict, optional
+        By name, an `AfterLeaving` or a list of them to take the place of the trial's own. By default every withdrawal
+        is ignorable, copies the reference, jumps to it, and has the worst outcome, in turn.
+
+    Returns
+    -------
+    Sensitivity
+        The table is "assumptions".
     """
     main = MainAnalysis(posterior)
     analysis, reasons, remarks = main.analysis, main.trial.reasons, list[str]()

@@ -30,11 +30,29 @@ _STACKED = "stacked"
 
 
 def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensitivity:
-    """Refit under each named variant: a mapping with any of `model`, `history`, `covariates` and `fit_on`.
+    """Refit a posterior under other working models, and stack them.
 
-    The default variants are other common families, flexible models with history (or no history), no covariates, and
-    the other `fit_on`. The tables are "models", "loo" (per layer, with stacking weights) and "stacked" (the
-    stacked posterior's summary).
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    variants : dict, optional
+        By name, a mapping with any of `model`, `history`, `covariates` and `fit_on`. The default variants are other
+        common families, flexible models with history (or no history), no covariates, and the other `fit_on`.
+
+    Returns
+    -------
+    Sensitivity
+        The tables are "models"; "loo", which has each layer's scores and stacking weights; and "stacked", the stacked
+        posterior's summary.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
+    >>> analysis = bp.vary_models(bp.fit(trial), {"no covariates": {"covariates": []}})
+    >>> analysis.table["variant"].tolist()
+    ['main', 'no covariates', 'stacked']
     """
     main = MainAnalysis(posterior)
     first = main.analysis

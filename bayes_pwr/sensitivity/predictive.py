@@ -29,11 +29,22 @@ _Curves = tuple[str, Floats, Floats, Floats]
 
 
 def predictive_check(posterior: Posterior) -> Sensitivity:
-    """Per layer and arm, the observed share above each value (Kaplan-Meier, for times), with the median and
-    band of the same curve in trials simulated from the working model. The table is "curves"; it steps
-    by five or more subjects at a time. With `history`, events are simulated among the subjects who were at risk,
-    and a count's curve is its mean over time. A score with visits is simulated at the compared visit, for those
-    who have a value there, given what came before."""
+    """Set each layer's observed curve against those of trials simulated from its working model.
+
+    For each layer and arm, the curve is the share above each value (Kaplan-Meier, for times). With `history`, events
+    are simulated among the subjects who were at risk, and a count's curve is its mean over time. A score with visits is
+    simulated at the compared visit, for those who have a value there, given what came before.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+
+    Returns
+    -------
+    Sensitivity
+        The table is "curves", with the simulated median and band. It steps by five or more subjects at a time.
+    """
     main, parts = MainAnalysis(posterior, needs_interval=False), []
     if not main.analysis.fits:
         raise UnsupportedError("Nothing is censored or missing, so there is no working model to check.")

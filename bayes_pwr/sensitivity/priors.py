@@ -20,11 +20,22 @@ _DEFAULT_TARGET = 1.5
 def vary_prior(
     posterior: Posterior, priors: Mapping[str, WinRatioPrior] | None = None, *, historical: WinRatioPrior | None = None
 ) -> Sensitivity:
-    """The flat prior, the main one and the named `priors` (by default sceptical and enthusiastic about 1.5).
+    """Give the answer under the flat prior, the main one, and others.
 
-    `historical` is mixed with a vague component at weights from 0 to 1. It defaults to the main prior,
-    whose widest component, unless it is from several trials, is then the vague one.
-    The tables are "priors", "weights" and "tipping".
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    priors : dict, optional
+        Each `WinRatioPrior` by name. By default they are sceptical and enthusiastic about 1.5.
+    historical : WinRatioPrior, optional
+        This is mixed with a vague component at weights from 0 to 1. It defaults to the main prior, whose widest
+        component, unless it is from several trials, is then the vague one.
+
+    Returns
+    -------
+    Sensitivity
+        The tables are "priors", "weights" and "tipping".
     """
     main = MainAnalysis(posterior)
     analysis, main_prior = main.analysis, main.analysis.settings.prior

@@ -19,10 +19,22 @@ _OF_LAYERS = ["concentration", "layer", "net_benefit", "lower", "upper", "probab
 
 
 def vary_pseudo_subjects(posterior: Posterior, concentrations: Sequence[float] | None = None) -> Sensitivity:
-    """The posterior with each of these values of `pseudo_subjects`, and with its own. By default they are 0, 0.5 and 1.
+    """Give the answer when the pseudo-subjects count for more or less.
 
-    No model is sampled again. The tables are "concentrations", for the win ratio, and "layers", for each layer's net
-    benefit and the probability that it favours treatment.
+    No model is sampled again.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The main analysis, from `fit`.
+    concentrations : list of float, optional
+        The values of `pseudo_subjects` to try besides the posterior's own. By default they are 0, 0.5 and 1.
+
+    Returns
+    -------
+    Sensitivity
+        The tables are "concentrations", for the win ratio, and "layers", for each layer's net benefit and the
+        probability that it favours treatment.
     """
     main = MainAnalysis(posterior)
     analysis = main.analysis

@@ -33,19 +33,46 @@ class _Subjects(NamedTuple):
 
 
 class Design:
-    """A trial to simulate. `layers` are mappings with the keys of a design file's `[[layers]]`.
+    """A trial to simulate.
 
-    Subjects have one standard normal covariate, `risk`. A share `dropout` leave at a uniform time before the
-    horizon. The log odds of a layer being missing rise by `missing_by_risk` per unit of risk and by
-    `missing_by_arm` under treatment.
+    Subjects have one standard normal covariate, `risk`.
 
-    With staggered entry, follow-up is uniform over `follow_up`, the shortest and the longest. A share
-    `dropout_after_event` (a number, or one for each of "treatment" and "control") leave after their first non-terminal
-    event: at once, or `dropout_delay` later on average. With `traced`, terminal layers are followed after dropout.
+    Parameters
+    ----------
+    horizon : float
+        The time at which outcomes are compared.
+    layers : list of dict
+        Each has the keys of a design file's `[[layers]]`.
+    n : int
+        The number of subjects in both arms together.
+    allocation : float
+        The share treated.
+    dropout : float
+        The share who leave, at a uniform time before the horizon.
+    missing_by_risk, missing_by_arm : float
+        How much the log odds of a layer being missing rise per unit of risk, and under treatment.
+    follow_up : list of float, optional
+        The shortest and the longest follow-up under staggered entry. It is uniform between them.
+    dropout_after_event : float or dict, optional
+        The share who leave after their first non-terminal event, or one for each of "treatment" and "control".
+    dropout_delay : float, optional
+        How long after that event they leave, on average. By default they leave at once.
+    traced : bool
+        Whether terminal layers are still followed after dropout.
+    accrual : float, optional
+        So many subjects enter in a unit of time, at random, and the arms stay in balance.
+    min_follow_up : float, optional
+        The trial ends so long after the last entry. By default it ends at that subject's horizon.
+    external : dict, optional
+        The number `n` of external controls, and their `discount`.
 
-    With `accrual`, so many subjects enter in a unit of time, at random, and the arms stay in balance. The trial ends
-    `min_follow_up` after the last entry, by default at that subject's horizon. `external` has the number `n` of
-    external controls, and their `discount`.
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> death = {"name": "death", "type": "time", "terminal": True, "hazard": 0.01, "hazard_ratio": 0.7}
+    >>> trial = bp.Design(horizon=36, n=400, layers=[death], dropout=0.1).simulate(seed=1)
+    >>> sum(trial.n.values())
+    400
     """
 
     def __init__(
@@ -85,6 +112,7 @@ class Design:
         self.n, self.accrual, self.min_follow_up, self.borrows = int(n), accrual, min_follow_up, external is not None
 
     def replace(self, **changes: Any) -> "Design":
+        """The same design with some arguments changed."""
         return Design(**self._given | changes)
 
     def simulate(self, seed: int = 1) -> Trial:

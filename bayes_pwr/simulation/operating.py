@@ -51,17 +51,33 @@ def operating_characteristics(
     checkpoint: str | Path | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """How often the posterior meets the rule, for each total sample size.
+    """Find how often a design's posterior meets its success rule, at each sample size.
 
-    Type I error is with no effect in any layer, power with each effect at its median, and assurance with
-    each effect drawn from its prior; with no uncertain effect, assurance is the power. A trial that cannot be
-    analysed counts as no success, and in the column `failed`. `flagged` counts fits with divergences.
+    Type I error is with no effect in any layer, power with each effect at its median, and assurance with each effect
+    drawn from its prior. With no uncertain effect, assurance is the power.
 
-    Args:
-        pseudo_subjects: As for `fit`. By default it is 0.5, or 0 for a checkpoint that was begun without them.
-        looks: The numbers enrolled at each interim look, or their shares of the size.
-        futility, expected_success: The looks' bounds, as for `interim`.
-        drift: How much worse a design's external controls fare than its own, as multiples of its treatment's effects.
+    Parameters
+    ----------
+    design : Design
+        The trial to simulate.
+    sizes : list of int
+        The numbers of subjects in both arms together.
+    success, prior, model, history
+        As for `fit`.
+    looks : list of float
+        The numbers enrolled at each interim look, or their shares of the size.
+    futility, expected_success : float, optional
+        The looks' bounds, as for `interim`.
+    drift : list of float
+        How much worse a design's external controls fare than its own, as multiples of its treatment's effects.
+    pseudo_subjects, replicates, draws, seed, workers, scheduler, checkpoint, progress
+        As for `run_study`.
+
+    Returns
+    -------
+    DataFrame
+        A trial that cannot be analysed counts as no success, and in the column `failed`. The column `flagged` counts
+        fits with divergences.
     """
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
     plan = Operating.of(

@@ -26,11 +26,32 @@ _POPULATION = 2_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """One cell of the paper's study.
+    """One cell of the paper's simulation study, whose layers are death and then the first hospitalisation.
 
-    The paper omits `rho`, `t_max`, `dropout_from` (its f_D) and `landmark` (its L); the defaults are ours.
-    Beyond the paper, `effect` scales the treatment's log hazard ratios, and `lethality` multiplies the
-    hazard of death after a hospitalisation.
+    The paper gives no values for `rho`, `t_max`, `dropout_from` and `landmark`, so their defaults are ours.
+
+    Parameters
+    ----------
+    missing : float
+        The share whose hospitalisation is missing, among those who were followed to the `landmark`.
+    dropout : float
+        The share who drop out.
+    n : int
+        The number of subjects in both arms together.
+    horizon : float
+        The time at which outcomes are compared.
+    rho : float
+        The correlation of the normal variables behind the two times.
+    t_max : float
+        The end of follow-up.
+    dropout_from : float
+        The share of `t_max` from which subjects drop out, at a uniform time. It is the paper's f_D.
+    landmark : float
+        Only those who were followed for this long can go missing. It is the paper's L.
+    effect : float
+        Scales the treatment's log hazard ratios. The paper has 1.
+    lethality : float
+        Multiplies the hazard of death after a hospitalisation. The paper has 1.
     """
 
     missing: float = 0.0
@@ -55,6 +76,7 @@ class Scenario:
                 raise InputError(f"{name} is a share from 0 to below 1, not {getattr(self, name):g}.")
 
     def simulate(self, seed: int = 1) -> Trial:
+        """One simulated trial."""
         return self.generate(stream(seed))[0]
 
     def oracle_win_ratio(self, seed: int = 1) -> float:

@@ -38,12 +38,29 @@ def search_design(
     progress: bool = False,
     **analysis: Any,
 ) -> pd.DataFrame:
-    """The least `threshold` that holds a one-sided `type_i_error` at each size and every drift; with `power`, the
-    smallest size that has it without drift, starting from the middle of `sizes`. Without `type_i_error`, the success
-    rule stays as it is.
+    """Search for the success threshold that holds a type I error, and for the smallest size that has a power.
 
-    The table is that of `operating_characteristics` for what was found, from trials that the search did not use: the
-    type I error, and the power if it was asked for. Further keywords are as for that function.
+    Parameters
+    ----------
+    design : Design
+        The trial to simulate.
+    sizes : list of int
+        The sizes to find a threshold for. A search for a size starts from the middle of them.
+    type_i_error : float, optional
+        The one-sided error that the least `threshold` must hold, at each size and every drift. Without it, the success
+        rule stays as it is.
+    power : float, optional
+        The power that the smallest size must have, without drift.
+    replicates, seed, workers, scheduler, checkpoint, progress
+        As for `run_study`.
+    **analysis
+        Further arguments of `operating_characteristics`.
+
+    Returns
+    -------
+    DataFrame
+        The table of `operating_characteristics` for what was found, from trials that the search did not use. It has the
+        type I error, and the power if that was asked for.
     """
     if type_i_error is None and power is None:
         raise InputError("A search needs a `type_i_error` to hold, a `power` to reach, or both.")

@@ -48,12 +48,43 @@ def run_study(
     checkpoint: str | Path | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """A row per `Scenario` or `Design` and method, each measure with its Monte Carlo error.
+    """Measure each method's bias, error and coverage in simulated trials.
 
-    A method is its name with options joined by underscores, such as "plugin_cox" or
-    "bayes_piecewise_reached". Bias and error are against each trial's oracle ratio; coverage is of the
-    population ratio. A `checkpoint` folder lets an interrupted study resume; `scheduler` is a Dask address.
-    `pseudo_subjects` is as for `fit`; by default it is 0.5, or 0 for a checkpoint that was begun without them.
+    Bias and error are against each trial's oracle ratio. Coverage is of the population ratio.
+
+    Parameters
+    ----------
+    scenarios : list of Scenario or Design
+        The trials to simulate.
+    methods : list of str
+        Each is a method's name with its options, joined by underscores, such as "plugin_cox" or
+        "bayes_piecewise_reached".
+    replicates : int
+        The number of trials in each scenario.
+    bootstrap : int
+        The resamples of each trial, which the plug-in, IPCW and imputation need for their coverage.
+    pseudo_subjects : float, optional
+        As for `fit`. By default it is 0.5, or 0 for a checkpoint that was begun without them.
+    draws : int
+        A posterior's draws in each of two chains.
+    seed, workers, progress
+        As for `fit`.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on.
+    checkpoint : str or Path, optional
+        A folder from which an interrupted study resumes.
+
+    Returns
+    -------
+    DataFrame
+        A row for each scenario and method. Each measure comes with its Monte Carlo error.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> study = bp.run_study([bp.Scenario(missing=0.3)], methods=["classical", "plugin"], replicates=20, workers=1)
+    >>> study["method"].tolist()
+    ['classical', 'plugin']
     """
     require_whole("bootstrap", bootstrap, 0)
     sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)

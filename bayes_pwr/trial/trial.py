@@ -32,40 +32,85 @@ from bayes_pwr.trial.specification.visits import Visits
 
 
 class Trial(Remarked):
-    """Two arms of a trial and their hierarchy of outcomes. Checked on creation; never changes.
+    """Two arms of a trial and their hierarchy of outcomes.
 
-    Args:
-        frame: The data, as a pandas or Polars frame. It is copied, never altered.
-        arm, treatment, control: The arm column and its two values; a list pools arms. Others are left out and counted.
-        layers: The hierarchy, most important first.
-        horizon: A time, or `{"quantile": q}` of first-layer follow-up.
-        covariates: Formula terms for the working models.
-        strata: Columns within whose levels pairs form.
-        layout: "wide" (a row per subject), "events" (a row per event), "long" (a row per subject and parameter),
-            "adtte" (the same, in CDISC's names) or "hce" (a row per subject, with their worst outcome).
-        id, time, status, parameter, value: The subject column, and those that the layout needs. `id` may list
-            several columns, such as a site and a number within it.
-        follow_up: The column where follow-up ends, or one time for all. An event that did not happen needs no record.
-        where: Keeps the rows that have a given value, or one of a list, in each of its columns.
-        time_unit: A word for sentences and axes, such as "days". It converts nothing.
-        subjects: A table with a row per subject, such as ADSL, joined on `id`.
-        population: A Y/N column; only subjects with Y are analysed.
-        origin: The column of start dates, when times are given as dates. Times are then in days.
-        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
-        visits: A table of scores with a row per subject, parameter and visit.
-        reason: The column that says why a subject left; empty if they did not.
-        administrative: Its values that are no withdrawal. By default, words such as "completed" and "end of study".
-        after_leaving: What is assumed of unseen outcomes, where they are not taken to be ignorable.
-        adjust: Formula terms whose chance imbalance between the arms is removed. The estimand stays marginal.
-        subgroups: Columns, each of whose values is also analysed on its own.
-        subgroup_heterogeneity: The scale of the half-normal prior on the SD of subgroups' log win ratios.
-        pooling: Strata weigh by "mantel_haenszel", by their "pairs", or "equal".
-        weights: A column of known weights. A pair weighs the product of its subjects'.
-        matched: A column of matched sets. Pairs form within them, and they are the unit of every interval.
-        cluster: A column of clusters, which are then the unit of every interval.
-        entry: The column of the dates on which subjects joined, or of times in the trial's unit. By default, `origin`.
-        cutoff: A date, or a time like `entry`'s. Whoever joined later, and all that happened later, is left out.
-        external: Control patients from outside the trial.
+    A trial is checked when it is made, and never changes.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        The data, as a pandas or Polars frame. It is copied, never altered.
+    arm : str
+        The column that holds each subject's arm.
+    treatment, control : value or list
+        The values of `arm` that mark the two arms. A list pools arms. Subjects of other arms are left out and counted.
+    layers : list of layers
+        The hierarchy, most important first.
+    horizon : float or dict, optional
+        The time at which outcomes are compared, or `{"quantile": q}` of first-layer follow-up.
+    covariates : list of str
+        Formula terms for the working models.
+    strata : list of str
+        Columns within whose levels pairs form.
+    layout : str
+        "wide" (a row per subject), "events" (a row per event), "long" (a row per subject and parameter), "adtte" (the
+        same, in CDISC's names) or "hce" (a row per subject, with their worst outcome).
+    id : str or list of str, optional
+        The column that identifies subjects. It may be several, such as a site and a number within it.
+    time, status, parameter, value : str, optional
+        The columns that the layout needs.
+    subjects : DataFrame, optional
+        A table with a row per subject, such as ADSL, joined on `id`.
+    population : str, optional
+        A Y/N column. Only subjects with Y are analysed.
+    origin : str, optional
+        The column of start dates, when times are given as dates. Times are then in days.
+    date_order : {"dmy", "mdy"}, optional
+        How to read dates such as 01/02/2024.
+    visits : Visits, optional
+        A table of scores with a row per subject, parameter and visit.
+    reason : str, optional
+        The column that says why a subject left. It is empty if they did not.
+    administrative : list, optional
+        The values of `reason` that are no withdrawal. By default they are words such as "completed" and "end of study".
+    after_leaving : list of AfterLeaving
+        What is assumed of unseen outcomes, where they are not taken to be ignorable.
+    follow_up : str or float, optional
+        The column where follow-up ends, or one time for all. An event that did not happen then needs no record.
+    where : dict, optional
+        Keeps the rows that have a given value, or one of a list, in each of its columns.
+    time_unit : str, optional
+        A word for sentences and axes, such as "days". It converts nothing.
+    adjust : list of str
+        Formula terms whose chance imbalance between the arms is removed. The estimand stays marginal.
+    subgroups : list of str
+        Columns, each of whose values is also analysed on its own.
+    subgroup_heterogeneity : float
+        The scale of the half-normal prior on the SD of subgroups' log win ratios.
+    pooling : {"mantel_haenszel", "pairs", "equal"}
+        How strata are weighed against each other.
+    weights : str, optional
+        A column of known weights. A pair weighs the product of its subjects' weights.
+    matched : str, optional
+        A column of matched sets. Pairs form within them, and they are the unit of every interval.
+    cluster : str, optional
+        A column of clusters, which are then the unit of every interval.
+    entry : str, optional
+        The column of the dates on which subjects joined, or of times in the trial's unit. By default it is `origin`.
+    cutoff : date, str or float, optional
+        A date, or a time like `entry`'s. Whoever joined later, and all that happened later, is left out.
+    external : External, optional
+        Control patients from outside the trial.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> folder = bp.example("pbc", "demo").parent
+    >>> death = bp.TimeToEvent("death", time="time", status="status", event=2, terminal=True)
+    >>> transplant = bp.TimeToEvent("transplant", time="time", status="status", event=1)
+    >>> frame = bp.read_table(folder / "pbc.csv")
+    >>> bp.Trial(frame, arm="trt", treatment=1, control=2, horizon=2000, layers=[death, transplant])
+    <Trial: 158 treated, 154 controls; death > transplant; horizon 2000>
     """
 
     def __init__(

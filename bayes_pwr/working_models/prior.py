@@ -12,9 +12,21 @@ Z95 = NormalDist().inv_cdf(0.975)
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """A median and one end of its 95% interval.
+    """A prior on one parameter of a working model, given by its median and one end of its 95% interval.
 
-    Ratios, times and shapes are log-normal; a mean difference is normal.
+    Ratios, times and shapes are log-normal. A mean difference is normal.
+
+    Parameters
+    ----------
+    median : float
+        The prior's median.
+    lower, upper : float, optional
+        One of its 95% limits.
+
+    Examples
+    --------
+    >>> import bayes_pwr as bp
+    >>> model = bp.Weibull(hazard_ratio=bp.Prior(median=0.8, upper=1.1))
     """
 
     median: float

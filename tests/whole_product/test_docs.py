@@ -1,5 +1,6 @@
 """Every example in the README and the docs runs, and every link leads somewhere."""
 
+import doctest
 import inspect
 import re
 import runpy
@@ -9,6 +10,7 @@ import tomllib
 import pytest
 from trials import ROOT
 
+import bayes_pwr as bp
 from bayes_pwr.plans.plan_schema import PlanTable
 from bayes_pwr.schema import parse
 from bayes_pwr.working_models.base import WorkingModel
@@ -17,6 +19,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` are long studies, or set up the environment that the tests run in.
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.M | re.S)
 SLOW = ("README.md", "simulation.md", "priors.md", "sensitivity.md", "interim.md", "external-controls.md")
+MAKE_API = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+# Users get these from the package, or subclass them, and never call them.
+NOT_CALLED = ("Result", "Posterior", "Interim", "CustomModel", "InputError", "UnsupportedError", "AnalysisWarning")
 REQUIRED = {"arms": {"column": "a", "treatment": 1, "control": 0}, "layers": []}
 
 
@@ -58,8 +63,26 @@ def test_links(page):
 
 
 def test_the_api_reference_is_current():
-    reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
+    reference = MAKE_API["reference"]()
     assert reference == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "run python docs/make_api.py"
+
+
+@pytest.mark.parametrize("name", sorted(set(bp.__all__) - set(NOT_CALLED)))
+def test_a_docstring_describes_every_argument_once(name):
+    thing = getattr(bp, name)
+    described = MAKE_API["items"](MAKE_API["sections"](thing)[1]["Parameters"])
+    names = [name.lstrip("*") for heading, _, _ in described for name in heading.split(", ")]
+    assert sorted(names) == sorted(inspect.signature(thing).parameters)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [name for name in bp.__all__ if ">>>" in getattr(bp, name).__doc__])
+def test_a_docstrings_example_prints_what_it_shows(name, tmp_path, monkeypatch):
+    """The estimates on PBC are those that `test_reference` has from R."""
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(bp, name)), {}, name, None, 0)
+    outcome = doctest.DocTestRunner(verbose=False).run(example)
+    assert outcome.attempted and not outcome.failed
 
 
 def test_the_guide_to_a_new_family_names_every_method_that_one_must_write():

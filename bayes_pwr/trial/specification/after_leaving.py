@@ -23,12 +23,18 @@ ASSUMPTIONS = {
 class AfterLeaving:
     """What is assumed of some subjects' unseen outcomes, from their last record in each layer.
 
-    Args:
-        assume: "ignorable", "jump_to_reference", "copy_reference", "shift" or "worst".
-        reason: One or more values of the trial's `reason` column. By default, every withdrawal.
-        arm: "treatment" or "control". By default, both.
-        layers: By default, all.
-        by: For "shift", each layer's: a multiplier of its hazard or rate, or a shift in its score or log odds.
+    Parameters
+    ----------
+    assume : {"ignorable", "jump_to_reference", "copy_reference", "shift", "worst"}
+        The assumption.
+    reason : value or list, optional
+        The values of the trial's `reason` column that it applies to. By default it applies to every withdrawal.
+    arm : {"treatment", "control"}, optional
+        The arm that it applies to. By default it applies to both.
+    layers : str or list of str, optional
+        The layers that it applies to. By default it applies to all.
+    by : dict, optional
+        For "shift", each layer's departure: a multiplier of its hazard or rate, or a shift in its score or log odds.
     """
 
     assume: str

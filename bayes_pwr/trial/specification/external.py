@@ -18,13 +18,24 @@ PLACE = "External controls"
 
 @dataclass(frozen=True, eq=False)
 class External:
-    """Control patients from outside the trial, in its layout and under its columns' names. Only the posterior borrows.
+    """Control patients from outside the trial, in its layout and under its columns' names.
 
-    Args:
-        discount: What each counts for, where a randomised control counts 1. With 0 the trial stands alone.
-        subjects, visits: Their own, where the trial has these.
-        where: Replaces the trial's.
-        control: The values to keep, if their file has the arm column. By default, the trial's control.
+    Only the posterior borrows from them.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        Their data. It is copied, never altered.
+    discount : float
+        What each counts for, where a randomised control counts 1. With 0 the trial stands alone.
+    subjects : DataFrame, optional
+        Their own table of subjects, if the trial has one.
+    visits : Visits, optional
+        Their own visits, if the trial has such a table.
+    where : dict, optional
+        Replaces the trial's `where`.
+    control : value or list, optional
+        The values to keep, if their file has the arm column. By default they are the trial's control.
     """
 
     frame: pd.DataFrame

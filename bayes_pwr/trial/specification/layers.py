@@ -51,15 +51,39 @@ class Layer:
 
 @dataclass(frozen=True, kw_only=True)
 class TimeToEvent(Layer):
-    """Time to an event, compared up to the horizon.
+    """A layer that compares the time to an event, up to the horizon.
 
-    `event` is the status value that marks this layer's event, or a list of them. With the trial's `follow_up` and no
-    `status`, an empty `time` is no event. Nothing happens after a `terminal` event. `first_of` names the count layer
-    whose first event this is; an event list needs no such hint.
-
-    `assessed_at` lists the times at which the event is looked for, or is the time between them. By default any such
-    schedule is found in the data, and an empty list says that times are exact. `last_event_free` is the column of the
-    last time at which a subject was seen to be free of their event, which then lies between that and `time`.
+    Parameters
+    ----------
+    name : str
+        What results call the layer.
+    better : {"later", "earlier"}
+        Which time wins.
+    margin : float
+        The least difference that decides a pair.
+    margin_ratio : float, optional
+        In place of a margin, a pair is decided when the larger value is at least this multiple of the smaller.
+    horizon : float, optional
+        The layer's own horizon, which is at most the trial's.
+    covariates : list of str, optional
+        Replaces the trial's covariates in this layer's working model.
+    time, status : str, optional
+        The columns of the time and of what happened then. With the trial's `follow_up` and no `status`, an empty `time`
+        is no event.
+    event : value or list, optional
+        The status that marks this layer's event. Without it, the status must be 0/1, true/false or yes/no.
+    terminal : bool
+        Whether nothing can happen after this event, as with death.
+    paramcd : value, optional
+        The layer's parameter, in the long, ADTTE and hce layouts.
+    first_of : str, optional
+        The count layer whose first event this is. An event list needs no such hint.
+    assessed_at : list of float or float, optional
+        The times at which the event is looked for, or the time between them. By default any such schedule is found in
+        the data. An empty list says that times are exact.
+    last_event_free : str, optional
+        The column of the last time at which a subject was seen to be free of their event, which then lies between that
+        and `time`.
     """
 
     kind: ClassVar[str] = "time"
@@ -90,8 +114,39 @@ class TimeToEvent(Layer):
 
 @dataclass(frozen=True, kw_only=True)
 class Count(Layer):
-    """Recurrent events by the horizon: a `column` of totals or columns of their `times`, with an `exposure`; an event
-    list's `event`; or a `paramcd`. With `compare="rate"`, each count is divided by the subject's own follow-up."""
+    """A layer that compares the number of recurrent events by the horizon.
+
+    The events come from a `column` of totals, from columns of their `times`, from an event list's `event`, or from a
+    `paramcd`.
+
+    Parameters
+    ----------
+    name : str
+        What results call the layer.
+    better : {"lower", "higher"}
+        Which count wins.
+    margin : float
+        The least difference that decides a pair.
+    margin_ratio : float, optional
+        In place of a margin, a pair is decided when the larger value is at least this multiple of the smaller.
+    horizon : float, optional
+        The layer's own horizon, which is at most the trial's.
+    covariates : list of str, optional
+        Replaces the trial's covariates in this layer's working model.
+    column : str, optional
+        The column of totals.
+    exposure : str, optional
+        The column of follow-up over which the events were counted. By default it is the trial's `follow_up`, or for
+        totals the terminal layer's.
+    event : value or list, optional
+        The status that marks these events in an event list.
+    paramcd : value, optional
+        The layer's parameter, in the long, ADTTE and hce layouts.
+    times : list of str, optional
+        A column for each event's time since the start. A cell is empty if there was no such event.
+    compare : {"rate"}, optional
+        Divide each count by the subject's own follow-up.
+    """
 
     kind: ClassVar[str] = "count"
 
@@ -167,15 +222,37 @@ class Measured(Layer):
 
 @dataclass(frozen=True, kw_only=True)
 class Continuous(Measured):
-    """A score measured at the horizon, in `column`, or at several visits.
+    """A layer that compares a score, measured at the horizon or at several visits.
 
-    `visits` maps each visit to its time; the last by the horizon is compared. They are columns of the data; or,
-    with a `paramcd` or the `column` that holds the values, the visits of the trial's `Visits`. If those have a `time`,
-    `window` is how far from a visit's time a value may lie, and the nearest counts.
-
-    `change_from` is a baseline to subtract. With `compare="last_common_visit"`, the classical method compares each
-    pair at the last visit that both have. Reaching `responder`, in the better direction, beats not reaching it. With
-    `margin_ratio`, the score is divided by `change_from` instead.
+    Parameters
+    ----------
+    name : str
+        What results call the layer.
+    better : {"higher", "lower"}
+        Which score wins.
+    margin : float
+        The least difference that decides a pair.
+    margin_ratio : float, optional
+        In place of a margin, a pair is decided when the larger value is at least this multiple of the smaller.
+    horizon : float, optional
+        The layer's own horizon, which is at most the trial's.
+    covariates : list of str, optional
+        Replaces the trial's covariates in this layer's working model.
+    column : str, optional
+        The column of the values. An empty cell is missing, unless a terminal event came first.
+    visits : dict, optional
+        Each visit with its time. The last by the horizon is compared. The visits are columns of the data; or, with a
+        `paramcd` or the `column` that holds the values, they are visits of the trial's `Visits`.
+    paramcd : value, optional
+        The layer's parameter, in a visits file or in the long, ADTTE and hce layouts.
+    change_from : str, optional
+        A baseline column to subtract. With `margin_ratio`, the score is divided by it instead.
+    compare : {"last_common_visit"}, optional
+        Have the classical method compare each pair at the last visit that both have.
+    responder : value, optional
+        Reaching this value, in the better direction, beats not reaching it.
+    window : float or dict, optional
+        How far from a visit's time a value may lie, if the trial's `Visits` have a `time`. The nearest value counts.
     """
 
     kind: ClassVar[str] = "continuous"
@@ -188,9 +265,19 @@ class Continuous(Measured):
 
 @dataclass(frozen=True, kw_only=True)
 class Ordinal(Measured):
-    """A grade, measured as a `Continuous` score is; `levels` run from lowest to highest.
+    """A layer that compares a grade.
 
-    The margin is in the levels' own units when they are increasing numbers, otherwise in steps.
+    Parameters
+    ----------
+    name, better, horizon, covariates, column, visits, paramcd, change_from, compare, responder, window
+        As for `Continuous`.
+    margin : float
+        The least difference that decides a pair. It is in the levels' own units when they are increasing numbers, and
+        otherwise in steps.
+    margin_ratio : None
+        A grade takes none.
+    levels : list, optional
+        The levels from lowest to highest. They are needed for text values.
     """
 
     kind: ClassVar[str] = "ordinal"
@@ -207,7 +294,17 @@ class Ordinal(Measured):
 
 @dataclass(frozen=True, kw_only=True)
 class Binary(Ordinal):
-    """A yes-or-no outcome, measured likewise. Yes, true and 1 are the higher level, unless `levels` says."""
+    """A layer that compares a yes-or-no outcome.
+
+    Parameters
+    ----------
+    name, better, horizon, covariates, column, visits, paramcd, change_from, compare, window
+        As for `Continuous`.
+    margin, margin_ratio, responder
+        A binary layer takes none of these.
+    levels : list, optional
+        The two levels, the lower first. By default yes, true and 1 are the higher.
+    """
 
     kind: ClassVar[str] = "binary"
 

@@ -13,9 +13,21 @@ from bayes_pwr.errors import counted
 class Visits:
     """A table with a row per subject, parameter and visit, joined to the trial on its `id`.
 
-    `visit` is AVISIT by default, or AVISITN for a layer whose visits are all numbers. `where` keeps the rows that have
-    a given value, or one of a list, in each of its columns; "" is an empty cell. `time` is the column of the times or
-    dates at which the values were measured. A layer with a `window` finds its visits by it, and needs no `visit`.
+    Parameters
+    ----------
+    frame : DataFrame
+        The table. It is copied, never altered.
+    parameter : str
+        The column that says which score a row holds.
+    visit : str, optional
+        The column of visits. By default it is AVISIT, or AVISITN for a layer whose visits are all numbers.
+    value : str
+        The column of the values.
+    where : dict, optional
+        Keeps the rows that have a given value, or one of a list, in each of its columns. "" is an empty cell.
+    time : str, optional
+        The column of the times or dates at which the values were measured. A layer with a `window` finds its visits by
+        it, and needs no `visit`.
     """
 
     frame: pd.DataFrame

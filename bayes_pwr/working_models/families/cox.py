@@ -35,7 +35,13 @@ class _Steps(Baseline):
 
 @dataclass(frozen=True, kw_only=True)
 class Cox(WorkingModel):
-    """Cox proportional hazards, for the plug-in only."""
+    """Cox proportional hazards, for the plug-in only.
+
+    Parameters
+    ----------
+    covariate_effects : dict
+        Not used, since the plug-in takes no priors.
+    """
 
     name: ClassVar[str] = "cox"
 

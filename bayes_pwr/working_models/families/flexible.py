@@ -50,14 +50,23 @@ class _Prior(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Flexible(WorkingModel):
-    """A hazard, or a count's rate, whose level and treatment effect may both change at `cuts`. By default
-    these divide the time to the horizon into ten pieces.
+    """A hazard, or a count's rate, whose level and treatment effect may both change over time.
 
-    `hazard_ratio` and `rate_ratio` are geometric means over the time to the horizon. `effect_change` is the ratio of
-    one piece's effect to the last's, and `baseline_change` the same for the rate. `median_survival` is as for
-    `Piecewise`. The plug-in has a free rate for each arm and piece.
+    The plug-in has a free rate for each arm and piece of time. For a score or a grade, each arm has its own regression,
+    which draws only values that occur and takes no priors.
 
-    For a score or a grade, each arm has its own regression, which draws only values that occur. It takes no priors.
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    cuts : list of float, optional
+        The times at which the rates may change. By default they divide the time to the horizon into ten pieces.
+    hazard_ratio, rate_ratio : Prior, optional
+        On the geometric mean of the treatment's effect over the time to the horizon.
+    median_survival : Prior, optional
+        As for `Piecewise`.
+    effect_change, baseline_change : Prior, optional
+        On the ratio of one piece's effect, or its rate, to the last piece's.
     """
 
     name: ClassVar[str] = "flexible"

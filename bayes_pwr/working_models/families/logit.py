@@ -20,7 +20,15 @@ from bayes_pwr.working_models.training import Training
 
 @dataclass(frozen=True, kw_only=True)
 class CumulativeLogit(WorkingModel):
-    """Proportional odds over the levels that occur. The odds ratio is for a higher level."""
+    """Proportional odds for a grade, over the levels that occur.
+
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    odds_ratio : Prior, optional
+        On the treatment's odds ratio for a higher level.
+    """
 
     name: ClassVar[str] = "cumulative_logit"
     kinds: ClassVar[tuple[str, ...]] = ("ordinal", "binary")
@@ -89,7 +97,15 @@ class CumulativeLogit(WorkingModel):
 
 @dataclass(frozen=True, kw_only=True)
 class Logistic(CumulativeLogit):
-    """Logistic regression for a binary layer. The odds ratio is for the higher level."""
+    """Logistic regression for a binary layer.
+
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    odds_ratio : Prior, optional
+        On the treatment's odds ratio for the higher level.
+    """
 
     name: ClassVar[str] = "logistic"
     kinds: ClassVar[tuple[str, ...]] = ("binary",)

@@ -35,8 +35,16 @@ _AS_GOOD_AS_ZERO = 1e-30
 class LogNormal(WorkingModel):
     """Log-normal accelerated failure time.
 
-    `time_ratio` is the treatment's times over the control's, so above 1 means later events. `median_survival` is
-    the control arm's, at average covariates. `sigma` is the SD of log time.
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    time_ratio : Prior, optional
+        On the treatment's times over the control's, so that above 1 means later events.
+    median_survival : Prior, optional
+        On the control arm's median time, at average covariates.
+    sigma : Prior, optional
+        On the SD of log time.
     """
 
     name: ClassVar[str] = "lognormal"

@@ -30,7 +30,17 @@ from bayes_pwr.working_models.training import Training
 
 @dataclass(frozen=True, kw_only=True)
 class NegativeBinomial(WorkingModel):
-    """Negative binomial regression. A subject's events so far inform the rate of their remaining ones."""
+    """Negative binomial regression for a count.
+
+    A subject's events so far inform the rate of their remaining ones.
+
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    rate_ratio : Prior, optional
+        On the treatment's event rate over the control's.
+    """
 
     name: ClassVar[str] = "negative_binomial"
     kinds: ClassVar[tuple[str, ...]] = ("count",)

@@ -22,7 +22,17 @@ from bayes_pwr.working_models.training import Training
 
 @dataclass(frozen=True, kw_only=True)
 class Normal(WorkingModel):
-    """Linear regression. With `df`, the noise is Student-t with that many degrees of freedom."""
+    """Linear regression for a score.
+
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    df : float, optional
+        With this, the noise is Student-t with so many degrees of freedom.
+    mean_difference : Prior, optional
+        On the treatment's mean less the control's.
+    """
 
     name: ClassVar[str] = "normal"
     kinds: ClassVar[tuple[str, ...]] = ("continuous",)

@@ -45,10 +45,20 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Piecewise(WorkingModel):
-    """A constant hazard between `cuts`; by default these are event-time quantiles.
+    """Proportional hazards that are constant in pieces of time.
 
-    The posterior smooths the log rates with a random walk. `median_survival` sets the control arm's
-    average log rate to that of an exponential curve with this median.
+    The posterior smooths the log rates with a random walk.
+
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    cuts : list of float, optional
+        The times at which the hazard may change. By default they are quantiles of the event times.
+    hazard_ratio : Prior, optional
+        On the treatment's hazard over the control's.
+    median_survival : Prior, optional
+        Sets the control arm's average log rate to that of an exponential curve with this median.
     """
 
     name: ClassVar[str] = "piecewise"

@@ -26,7 +26,19 @@ _STEEPEST = 25.0
 
 @dataclass(frozen=True, kw_only=True)
 class Weibull(WorkingModel):
-    """Weibull proportional hazards. `median_survival` is the control arm's, at average covariates."""
+    """Weibull proportional hazards.
+
+    Parameters
+    ----------
+    covariate_effects : dict of Prior
+        By the name of a model column, a prior on its effect per unit, in the same measure as the treatment's.
+    hazard_ratio : Prior, optional
+        On the treatment's hazard over the control's.
+    median_survival : Prior, optional
+        On the control arm's median time, at average covariates.
+    shape : Prior, optional
+        On the Weibull shape. Above 1 the hazard rises.
+    """
 
     name: ClassVar[str] = "weibull"
 
