@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from numba import njit
 from numba.extending import register_jitable
 
-from bayes_pwr.caches.tested_versions import is_tested, why_code_is_not_kept
+from bayes_pwr.caches.tested_versions import why_code_is_not_kept
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,9 +20,8 @@ def kernel(allocates: bool = True, **options: Any) -> Callable[[Callable[..., An
 
     A kernel that never `allocates` need not count references to its arguments, which can be most of its time.
     """
-    if is_tested("numba"):
-        # Both are set outright, or a kernel that a stage calls would take them from it.
-        options |= {"_nrt": allocates, "forceinline": False}
+    # Both are set outright, or a kernel that a stage calls would take them from it.
+    options |= _those_numba_has({"_nrt": allocates, "forceinline": False})
 
     def compiled(function: Callable[..., Any]) -> Any:
         dispatcher = njit(nogil=True, **options)(function)
@@ -41,7 +40,14 @@ def stage(function: Function) -> Function:
 
     A stage may not allocate, though it may call a kernel that does. Division by zero gives infinity or NaN.
     """
-    options: dict[str, Any] = {"error_model": "numpy"}
-    if is_tested("numba"):
-        options |= {"forceinline": True, "_nrt": False}
-    return register_jitable(**options)(function)
+    options = _those_numba_has({"_nrt": False, "forceinline": True})
+    return register_jitable(error_model="numpy", **options)(function)
+
+
+def _those_numba_has(options: dict[str, bool]) -> dict[str, bool]:
+    """These options change speed alone, but by a factor of twenty, so an untested Numba that has them gets them too."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}

@@ -15,12 +15,12 @@ def why_code_is_not_kept() -> str | None:
     if os.environ.get(SWITCH, "0") not in ("", "0"):
         return f"{SWITCH} is set"
     for library in TESTED:
-        if not is_tested(library):
+        if not _is_tested(library):
             return f"keeping the code has not been tested with {library} {installed_version(library)}"
     return None
 
 
-def is_tested(library: str) -> bool:
+def _is_tested(library: str) -> bool:
     """Whether the installed release of a library in `TESTED` lies within its bounds."""
     first, last = TESTED[library]
     numbers = re.findall(r"\d+", installed_version(library))

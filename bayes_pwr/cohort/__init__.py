@@ -1,1 +1,1 @@
-"""A trial as typed arrays: subjects with their histories, and the tally of their pairs."""
+"""A trial as typed arrays: subjects with their data in each endpoint, and the tally of their pairs."""

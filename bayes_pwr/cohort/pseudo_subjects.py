@@ -28,7 +28,7 @@ class PseudoSubjects:
     per_arm: int
     outcomes: Floats  # (endpoints, rows)
     concentrations: Floats  # (rows,), where a subject has 1
-    joined: Cohort  # the subjects and then the rows. It has no histories, and serves only to tally
+    joined: Cohort  # the subjects and then the rows. It has no endpoints, and serves only to tally
 
     @classmethod
     def of(cls, cohort: Cohort, concentration: float) -> Self:

@@ -29,7 +29,7 @@ _MUCH_UNSEEN = 0.2
 
 
 def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
-    yield from _of_weighing(cohort) if fits else ()
+    yield from _of_sampling_design(cohort) if fits else ()
     for rule in cohort.layers:
         if rule.last_common_visit:
             yield f"Layer '{rule.name}' is compared at one visit for all. Its `compare` is for the classical method."
@@ -42,7 +42,7 @@ def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
             yield f"Layer '{endpoint.name}' follows from the model of '{fits[endpoint.partner].name}'."
 
 
-def _of_weighing(cohort: Cohort) -> Iterator[str]:
+def _of_sampling_design(cohort: Cohort) -> Iterator[str]:
     if cohort.sampling_design.weights is not None:
         yield "The working models are fitted without the weights. List what those depend on under `covariates`."
     if cohort.sampling_design.matched:

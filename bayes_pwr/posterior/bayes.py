@@ -9,7 +9,7 @@ from bayes_pwr.posterior.decomposition import working_model_draws
 from bayes_pwr.posterior.default_priors import with_default_priors
 from bayes_pwr.posterior.external import with_external
 from bayes_pwr.posterior.posterior import Posterior
-from bayes_pwr.posterior.reruns import with_further
+from bayes_pwr.posterior.reruns import with_secondary_analyses
 from bayes_pwr.posterior.summary import summarise
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.data_warnings import warn_of_data
@@ -110,7 +110,9 @@ def fit(
     )
     warned = warn_of_data(trial, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()
-    estimate = with_external(with_further(summarise(trial, analysis), trial, analysis), trial, analysis)
+    estimate = summarise(trial, analysis)
+    estimate = with_secondary_analyses(estimate, trial, analysis)
+    estimate = with_external(estimate, trial, analysis)
     estimate = with_default_priors(estimate, analysis)
     return announced(Posterior.of(estimate, level, (), (trial, analysis)), warned)
 

@@ -18,7 +18,7 @@ from bayes_pwr.working_models.base import WorkingModel
 from bayes_pwr.working_models.training import select_training
 
 
-def with_further(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
+def with_secondary_analyses(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     settings = analysis.settings
     if trial.cohort.sampling_design.adjust is not None:
         unadjusted = LogRatio.of_draws(analysis.assuming(trial.cohort.unadjusted).batch().log_win_ratio)

@@ -1,1 +1,1 @@
-"""All that leans on the private names of Numba and nutpie. It is imported only under their tested versions."""
+"""Keeping code by the private names of Numba and nutpie. This is imported only under their tested versions."""
