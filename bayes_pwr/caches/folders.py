@@ -50,8 +50,11 @@ def _users_folder() -> Path:
 
 @cache
 def provide_folders() -> None:
-    """Before PyTensor, ArviZ or Matplotlib is imported: each writes under the home folder, or fails. One that
-    cannot gets a private folder for this process and its workers. A working folder is never replaced."""
+    """Give PyTensor, ArviZ and Matplotlib somewhere to write, before any of them is imported.
+
+    Each writes under the home folder, or fails. One that cannot gets a private folder for this process and its
+    workers. A working folder is never replaced.
+    """
     # Ours is settled first, and stays: one that cannot be written may still be read.
     _users_folder()
     home = Path(os.path.expanduser("~"))
@@ -65,6 +68,7 @@ def provide_folders() -> None:
 
 
 def is_writable(folder: Path) -> bool:
+    """Whether files could be made in the folder, which need not exist yet."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     return existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
 

@@ -20,6 +20,7 @@ Code = str | int | float | bool  # a value that a user names, such as an arm or 
 Codes = Code | Sequence[Code]
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_EXACT_DIGITS = 15  # a longer number, such as an id, could change on its way through a float
 _TRUTH = {"1": 1.0, "yes": 1.0, "y": 1.0, "0": 0.0, "no": 0.0, "n": 0.0}
 # In any language: #REF!, #DIV/0!, #NAME?, #WERT!, #N/A; a column too narrow to export; LibreOffice's own.
 _SPREADSHEET_ERROR = re.compile(r"#[^\s#]+[!?]|#N/?[ADV]|#GETTING_DATA|#{3,}|Err:\d{3}")
@@ -28,34 +29,42 @@ UNCOMPUTED = "#UNCOMPUTED!"
 
 
 def as_text(value: object) -> str:
-    """A cell as text; a whole number reads the same whether stored as 1 or 1.0. Empty is ''."""
+    """A cell as text. A whole number reads the same whether it is stored as 1 or as 1.0."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
     if not isinstance(value, str) and isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         number = float(value)
         return str(int(number)) if number.is_integer() else repr(number)
-    text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
-    return unicodedata.normalize("NFC", text).strip()
+    return unicodedata.normalize("NFC", str(value)).strip()
 
 
 def as_code(value: object) -> str:
     """One spelling for 1, 1.0, '1', True and 'TRUE', so that a plan matches any file format."""
     text = as_text(value)
-    if text.casefold() in ("true", "false"):
-        return "1" if text.casefold() == "true" else "0"
-    return as_text(float(text)) if is_number(text) and len(text) < 16 else text
+    if text.casefold() == "true":
+        return "1"
+    if text.casefold() == "false":
+        return "0"
+    if is_number(text) and len(text) <= _EXACT_DIGITS:
+        return as_text(float(text))
+    return text
 
 
 def as_codes(values: Any) -> tuple[str, ...]:
-    """Of one value or several."""
+    """The codes of one value or of several."""
     return tuple(map(as_code, values if pd.api.types.is_list_like(values) else [values]))
 
 
 def as_event_code(value: object) -> str:
     """One spelling also for 1, yes and the event that a layer leaves unnamed, and for a list in any order."""
-    codes = {"1" if _TRUTH.get(code.casefold()) == 1 else code for code in as_codes(1 if value is None else value)}
+    if value is None:
+        return "1"
+    codes = {"1" if _TRUTH.get(code.casefold()) == 1 else code for code in as_codes(value)}
     return "\n".join(sorted(codes))
 
 
 def is_number(text: str) -> bool:
+    """Whether the text is a plain decimal number, with or without an exponent."""
     return _NUMBER.fullmatch(text) is not None
 
 
@@ -72,9 +81,11 @@ def _loosely(code: str) -> str:
 
 
 def find_name(name: str, names: Iterable[Any]) -> Any | None:
-    """The column that `name` means, whatever its case and spacing; an exact match comes first."""
+    """The column that `name` means, whatever its case and spacing. An exact match comes first."""
     names = list(names)
-    found = [n for n in names if n == name] or [n for n in names if _folded(str(n)) == _folded(str(name))]
+    found = [other for other in names if other == name]
+    if not found:
+        found = [other for other in names if _folded(str(other)) == _folded(str(name))]
     if len(found) > 1:
         raise InputError(f"More than one column is called '{name}': {quoted(found)}. Rename all but one.")
     return found[0] if found else None
@@ -89,11 +100,13 @@ class Column:
     labels: Mapping[str, str] = field(default_factory=dict)  # that its file gives its values, by their codes
 
     def where(self, mask: Bools) -> str:
+        """Words that locate some cells, such as "rows 3 and 7"."""
         places = self.cells.index[mask].unique()
         noun = self.cells.index.name or "row"
         return f"{noun}{'s' if len(places) > 1 else ''} {listing(places)}"
 
     def take(self, rows: Ints) -> "Column":
+        """The same column with only these rows."""
         return self.holding(self.cells.iloc[rows])
 
     def holding(self, cells: pd.Series) -> "Column":
@@ -101,21 +114,26 @@ class Column:
         return replace(self, cells=cells)
 
     def reject(self, mask: Bools, problem: str, remedy: str, show: bool = False) -> None:
+        """Raise an error that names the column and rows, if the mask marks any. With `show` it quotes their values."""
         if mask.any():
             values = f" ({quoted(map(as_text, self.cells[mask].unique()), 4)})" if show else ""
             raise InputError(f"Column '{self.name}' {problem}{values} in {self.where(mask)}. {remedy}")
 
     def _spelled(self, spell: Any) -> Any:
+        """Each distinct value is spelled once. An empty cell has the index -1, and so the last entry."""
         index, values = pd.factorize(self.cells)
         return np.array([*map(spell, values.tolist()), ""], dtype=object)[index]
 
     def texts(self) -> Any:
+        """Each cell `as_text`, and "" where it is empty."""
         return self._spelled(as_text)
 
     def codes(self) -> Any:
+        """Each cell `as_code`, and "" where it is empty."""
         return self._spelled(as_code)
 
     def empty(self) -> Bools:
+        """Which cells hold nothing."""
         return self.cells.isna().to_numpy() if self.is_numeric() else self.texts() == ""
 
     def varies_within(self, owner: Ints) -> bool:
@@ -124,6 +142,7 @@ class Column:
         return bool((pd.Series(self.codes()[filled]).groupby(owner[filled]).nunique() > 1).any())
 
     def is_numeric(self) -> bool:
+        """Whether the cells are stored as numbers."""
         return bool(pd.api.types.is_numeric_dtype(self.cells))
 
     def numbers(self) -> Floats:
@@ -134,33 +153,29 @@ class Column:
             values = (self.cells / pd.Timedelta(days=1)).to_numpy(dtype=float, copy=True)
         else:
             codes = self.codes()
-            self.reject(
-                np.array([code != "" and not is_number(code) for code in codes], dtype=bool),
-                "has values that are not numbers",
-                "Correct them, or leave the cells empty if unknown. Dates need an origin column.",
-                show=True,
-            )
+            is_word = np.array([code != "" and not is_number(code) for code in codes], dtype=bool)
+            remedy = "Correct them, or leave the cells empty if unknown. Dates need an origin column."
+            self.reject(is_word, "has values that are not numbers", remedy, show=True)
             values = np.array([float(code or "nan") for code in codes])
         self.reject(np.isinf(values), "is infinite", "Give finite values.")
         return values
 
     def truth(self, remedy: str) -> Floats:
-        """0/1, true/false or yes/no as 0 and 1, NaN where empty."""
-        values = self._spelled(lambda value: as_code(value) and _TRUTH.get(as_code(value).casefold(), -1.0))
-        values = np.where(values == "", np.nan, values).astype(float)
-        self.reject(values < 0, "is not 0/1, true/false or yes/no", remedy, show=True)
+        """Cells of 0/1, true/false or yes/no as 0 and 1, and NaN where they are empty."""
+        codes = self.codes()
+        meanings = {code: _TRUTH.get(code.casefold(), np.nan) for code in set(codes)}
+        values = np.array([meanings[code] for code in codes], dtype=float)
+        self.reject(np.isnan(values) & (codes != ""), "is not 0/1, true/false or yes/no", remedy, show=True)
         return values
 
     def matches(self, values: object, role: str) -> Bools:
         """Where the column holds the value, or one of a list. A spelling that only nearly matches is an error."""
-        wanted, codes = as_codes(values), self.codes()
+        wanted = as_codes(values)
+        codes = self.codes()
         present = set(codes) - {""}
         others = sorted(present - set(wanted))
         for code in wanted:
-            near = [other for other in others if _loosely(other) == _loosely(code)]
-            if not near and code not in present and not is_number(code):
-                folded = {_folded(other): other for other in others}
-                near = [folded[n] for n in difflib.get_close_matches(_folded(code), folded, cutoff=0.85)]
+            near = _near_spellings(code, others, is_present=code in present)
             remedy = "Spell it one way in both the data and the plan."
             self.reject(np.isin(codes, near), f"only nearly matches the {role} '{code}'", remedy, show=True)
             if present and all(is_number(other) != is_number(code) for other in present):
@@ -173,18 +188,15 @@ class Column:
         code = as_code(value)
         if is_number(code):
             return {}
-        codes, wanted = self.codes(), _loosely(code)
+        codes = self.codes()
         counts = Counter(codes)
-        return {
-            other: f"Column '{self.name}' has '{other}' in {self.where(codes == other)}, which resembles '{code}'"
-            for other, count in counts.items()
-            if other != code
-            and count <= max(2, counts[code] / 20)
-            and (
-                (len(wanted) > 2 and wanted in _loosely(other))
-                or difflib.SequenceMatcher(None, wanted, _loosely(other)).ratio() >= 0.75
-            )
-        }
+        rare = max(2, counts[code] / 20)
+        typos = {}
+        for other, count in counts.items():
+            if other != code and count <= rare and _resembles(code, other):
+                place = self.where(codes == other)
+                typos[other] = f"Column '{self.name}' has '{other}' in {place}, which resembles '{code}'"
+        return typos
 
     def stray_words(self) -> dict[str, str]:
         """Words in a column that otherwise codes events and censorings by numbers, each with where it is."""
@@ -211,6 +223,23 @@ class Column:
         return texts
 
 
+def _near_spellings(code: str, others: list[str], is_present: bool) -> list[str]:
+    """The other values that differ from a code in case or spacing; or, if no cell holds it, in a letter or two."""
+    near = [other for other in others if _loosely(other) == _loosely(code)]
+    if near or is_present or is_number(code):
+        return near
+    by_folded = {_folded(other): other for other in others}
+    return [by_folded[close] for close in difflib.get_close_matches(_folded(code), by_folded, cutoff=0.85)]
+
+
+def _resembles(code: str, other: str) -> bool:
+    wanted = _loosely(code)
+    found = _loosely(other)
+    if len(wanted) > 2 and wanted in found:
+        return True
+    return difflib.SequenceMatcher(None, wanted, found).ratio() >= 0.75
+
+
 def labels_of(frame: pd.DataFrame, column: Any) -> dict[str, str]:
     """The labels that a Stata, SPSS or R file gives a column's values, by their codes."""
     labels = frame.attrs.get(VALUE_LABELS, {}).get(column, {})
@@ -218,6 +247,7 @@ def labels_of(frame: pd.DataFrame, column: Any) -> dict[str, str]:
 
 
 def column_of(frame: pd.DataFrame, name: str) -> Column:
+    """A frame's column, found by `find_name`, or an error that suggests another."""
     found = find_name(name, frame.columns)
     if found is None:
         raise InputError(f"The data have no column '{name}'. {suggestion(name, frame.columns)}")

@@ -12,6 +12,7 @@ from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.columns.cells import Column
 from bayes_pwr.errors import InputError
 
+_HOUR = 3600
 _DAY = 86_400
 # Smaller numbers may be ages or calendar years.
 _LEAST_DAY_NUMBER = 3000
@@ -35,7 +36,7 @@ class _Moments(NamedTuple):
 
 
 def days_since(origin: Column, column: Column, order: str | None, notes: list[str]) -> Floats:
-    """Days from the origin to each date; the origin itself is day 0."""
+    """Days from the origin to each date. The origin itself is day 0."""
     empty = column.empty()
     origin.reject(origin.empty() & ~empty, "is empty", f"'{column.name}' needs its origin date there.")
     if empty.all():
@@ -47,27 +48,39 @@ def days_since(origin: Column, column: Column, order: str | None, notes: list[st
         )
     if holds_numbers(origin):
         return _between_numbers(origin, column, notes)
-    order = order or _order([origin, column])
-    start, end = _moments(origin, order), _moments(column, order)
-    shift = end.offset - start.offset
-    by_date = (start.has_time != end.has_time) & ~empty
+    return _between_dates(origin, column, order or _order([origin, column]), notes)
+
+
+def _between_dates(origin: Column, column: Column, order: str, notes: list[str]) -> Floats:
+    filled = ~column.empty()
+    start = _moments(origin, order)
+    end = _moments(column, order)
+
+    by_date = (start.has_time != end.has_time) & filled
     if by_date.any():
         notes.append(_only_one_has_a_time(origin, column))
-    if (np.isnan(start.offset) != np.isnan(end.offset))[~empty & ~by_date].any():
+    one_has_a_zone = np.isnan(start.offset) != np.isnan(end.offset)
+    if one_has_a_zone[filled & ~by_date].any():
         notes.append(
             f"Only one of '{origin.name}' and '{column.name}' has a time zone, so the other is taken to be in it too."
         )
-    # Midnights are plain dates, between which daylight saving must not take an hour off.
-    if not (np.r_[start.clock[~empty], end.clock[~empty]] % _DAY).any():
-        shift[np.abs(shift) <= 3600] = 0
-    elapsed = (end.clock - start.clock - np.nan_to_num(shift)) / _DAY
-    return np.where(by_date, end.clock // _DAY - start.clock // _DAY, elapsed)
+
+    change_of_zone = end.offset - start.offset
+    all_midnights = not (np.r_[start.clock[filled], end.clock[filled]] % _DAY).any()
+    if all_midnights:
+        # These are plain dates, between which daylight saving must not take an hour off.
+        change_of_zone[np.abs(change_of_zone) <= _HOUR] = 0
+    elapsed = (end.clock - start.clock - np.nan_to_num(change_of_zone)) / _DAY
+    whole_days = end.clock // _DAY - start.clock // _DAY
+    return np.where(by_date, whole_days, elapsed)
 
 
 def _between_numbers(origin: Column, column: Column, notes: list[str]) -> Floats:
     """In the day numbers of spreadsheets, the time of day is a fraction."""
-    start, end = origin.numbers(), column.numbers()
-    if np.nanmin(start) > _LEAST_DAY_NUMBER and (start % 1 > 0).any() != (end % 1 > 0).any():
+    start = origin.numbers()
+    end = column.numbers()
+    one_has_fractions = (start % 1 > 0).any() != (end % 1 > 0).any()
+    if one_has_fractions and np.nanmin(start) > _LEAST_DAY_NUMBER:
         notes.append(_only_one_has_a_time(origin, column))
         return np.floor(end) - np.floor(start)
     return end - start
@@ -89,32 +102,41 @@ def local_days(column: Column, order: str | None) -> Floats:
 
 
 def looks_like_date(text: str) -> bool:
+    """Whether the text has the form of a date, whether or not there is such a day."""
     return any(form.fullmatch(text) for form in (_DAY_OR_MONTH_FIRST, *(form for form, _ in _FORMS)))
 
 
 def holds_numbers(column: Column) -> bool:
-    """SAS and spreadsheets store a date as a day number; 20140102 is a written date."""
+    """Whether dates are stored as day numbers, as by SAS and spreadsheets. 20140102 is a written date."""
     return column.is_numeric() and bool(np.nanmax(column.numbers()) < 19_000_101)
 
 
 def _order(columns: Sequence[Column]) -> str:
     """Day first or month first, as the dates themselves prove."""
-    possible, example = {"dmy", "mdy"}, None
+    possible = {"dmy", "mdy"}
+    ambiguous = None  # the first column with a date that could be either, and its rows
     for column in columns:
         texts = column.texts()
         for text in dict.fromkeys(texts):
-            if parts := _DAY_OR_MONTH_FIRST.fullmatch(text):
-                first, second = int(parts[1]), int(parts[2])
-                if max(first, second) > 12:
-                    possible -= {"mdy" if first > 12 else "dmy"}
-                elif first != second and example is None:
-                    example = column, texts == text
-                if not possible:
-                    problem = "mixes day-first and month-first dates"
-                    column.reject(texts == text, problem, "Write dates as YYYY-MM-DD.", show=True)
-    if len(possible) == 2 and example:
+            parts = _DAY_OR_MONTH_FIRST.fullmatch(text)
+            if parts is None:
+                continue
+            first = int(parts[1])
+            second = int(parts[2])
+            if first > 12:
+                possible.discard("mdy")
+            elif second > 12:
+                possible.discard("dmy")
+            elif first != second and ambiguous is None:
+                ambiguous = (column, texts == text)
+            if not possible:
+                problem = "mixes day-first and month-first dates"
+                column.reject(texts == text, problem, "Write dates as YYYY-MM-DD.", show=True)
+
+    if len(possible) == 2 and ambiguous is not None:
+        column, rows = ambiguous
         remedy = 'Set date_order to "dmy" or "mdy", or write dates as YYYY-MM-DD.'
-        example[0].reject(example[1], "could be day first or month first", remedy, show=True)
+        column.reject(rows, "could be day first or month first", remedy, show=True)
     return min(possible)
 
 
@@ -142,22 +164,38 @@ def _has_times(clock: Floats, offset: Floats) -> bool:
 
 
 def _parse(text: str, order: str) -> tuple[float, float]:
+    """The `clock` and `offset` of a written date; NaN if it is none."""
     for form, fields in (*_FORMS, (_DAY_OR_MONTH_FIRST, order)):
-        if parts := form.fullmatch(text):
-            field = dict(zip(fields, parts.groups(), strict=False))
-            hour, minute, second = (int(part or 0) for part in parts.groups()[3:6])
-            if parts[7]:
-                hour = hour % 12 + 12 * (parts[7].lower() == "pm")
-            year = int(field["y"])
-            if year < 100:
-                year += 1900 if year > 68 else 2000
-            try:
-                month = int(field["m"]) if field["m"].isdigit() else _MONTHS.index(field["m"][:3].lower()) + 1
-                clock = dt.datetime(year, month, int(field["d"]), hour, minute, second, tzinfo=dt.UTC)
-            except ValueError:
-                break
-            return clock.timestamp(), _offset(parts[8])
+        parts = form.fullmatch(text)
+        if parts is None:
+            continue
+        date = dict(zip(fields, parts.groups(), strict=False))
+        hour, minute, second = (int(part or 0) for part in parts.groups()[3:6])
+        half_of_the_day, zone = parts.groups()[6:]
+        if half_of_the_day:
+            hour = hour % 12 + 12 * (half_of_the_day.lower() == "pm")
+        try:
+            clock = dt.datetime(
+                _year(date["y"]), _month(date["m"]), int(date["d"]), hour, minute, second, tzinfo=dt.UTC
+            )
+        except ValueError:
+            break
+        return clock.timestamp(), _offset(zone)
     return np.nan, np.nan
+
+
+def _year(text: str) -> int:
+    """Two digits stand for a year from 1969 to 2068, as in POSIX."""
+    year = int(text)
+    if year >= 100:
+        return year
+    return year + (1900 if year > 68 else 2000)
+
+
+def _month(text: str) -> int:
+    if text.isdigit():
+        return int(text)
+    return _MONTHS.index(text[:3].lower()) + 1
 
 
 def _offset(zone: str | None) -> float:
@@ -165,5 +203,5 @@ def _offset(zone: str | None) -> float:
         return np.nan
     if zone[0] not in "+-":
         return 0.0
-    seconds = 3600 * int(zone[1:3]) + 60 * int(zone[3:].lstrip(":") or 0)
+    seconds = _HOUR * int(zone[1:3]) + 60 * int(zone[3:].lstrip(":") or 0)
     return seconds if zone[0] == "+" else -seconds

@@ -19,6 +19,7 @@ VALUE_LABELS = "bayes_pwr_value_labels"
 
 
 def own_copy(frame: Any) -> pd.DataFrame:
+    """A pandas copy of a user's frame, which must have rows."""
     if not isinstance(frame, pd.DataFrame):
         frame = _from_other_library(frame)
     if frame.empty:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats
+from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.columns.cells import Column, as_code, as_text, is_number
 from bayes_pwr.errors import Caution
 
@@ -40,27 +40,33 @@ def suspected_codes(column: Column, values: Floats, are_times: bool = False) -> 
     """A warning for each value that is labelled as unknown, or is a usual code and lies apart from the rest."""
     labels = column.labels
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    # Only the few values at either end can lie apart.
-    ends = np.unique(np.r_[distinct[:4], distinct[-4:]])
-    usual = _USUAL_CODE_OF_A_TIME if are_times else _USUAL_CODE
-    codes = [value for value in ends if usual.fullmatch(as_code(value))]
-    others = distinct[~np.isin(distinct, codes)]
-    suspects = {value for value in codes if _lies_apart(value, int(counts[distinct == value][0]), others)}
-    unknown = [float(code) for code, label in labels.items() if is_number(code) and means_unknown(label)]
-    suspects |= set(distinct[np.isin(distinct, unknown)])
+    suspects = _usual_codes_apart(distinct, counts, _USUAL_CODE_OF_A_TIME if are_times else _USUAL_CODE)
+    labelled_unknown = [float(code) for code, label in labels.items() if is_number(code) and means_unknown(label)]
+    suspects |= set(distinct[np.isin(distinct, labelled_unknown)])
+
+    rest = distinct[~np.isin(distinct, list(suspects))]
+    beside = f", where its other values run from {rest[0]:g} to {rest[-1]:g}" if len(rest) else ""
     for value in sorted(suspects):
-        code, rest = as_text(value), distinct[~np.isin(distinct, list(suspects))]
+        code = as_text(value)
         label = f", labelled '{labels[code]}'," if code in labels else ""
         found = f"Column '{column.name}' has {code}{label} in {column.where(values == value)}"
-        beside = f", where its other values run from {rest[0]:g} to {rest[-1]:g}" if len(rest) else ""
         remedy = f'leave those cells empty, or give missing = {{ "{column.name}" = [{code}] }} under [data]'
         yield Caution("missing_code", f"{found}{beside}. It is read as a value. If it means missing, {remedy}.")
+
+
+def _usual_codes_apart(distinct: Floats, counts: Ints, usual: re.Pattern[str]) -> set[float]:
+    # Only the few values at either end can lie apart.
+    ends = np.unique(np.r_[distinct[:4], distinct[-4:]])
+    codes = [value for value in ends if usual.fullmatch(as_code(value))]
+    others = distinct[~np.isin(distinct, codes)]
+    return {value for value in codes if _lies_apart(value, int(counts[distinct == value][0]), others)}
 
 
 def _lies_apart(code: float, count: int, others: Floats) -> bool:
     if len(others) < 2:
         return False
-    gap, spread = max(others[0] - code, code - others[-1]), others[-1] - others[0]
+    gap = max(others[0] - code, code - others[-1])
+    spread = others[-1] - others[0]
     if count < _A_PILE:
         return bool(gap > spread and abs(code) > 9)
     below_a_positive_scale = code < 0 <= others[0] and len(others) >= _VALUES_OF_A_SCALE and gap > 1

@@ -30,8 +30,10 @@ def as_typed(values: Floats) -> Floats:
 
 
 def equalise(arrays: Sequence[Floats], anchor: float = np.inf) -> list[Floats]:
-    """The arrays with each run of nearly equal values made one value: the `anchor` if it is in the run,
-    and otherwise the run's smallest."""
+    """The arrays with each run of nearly equal values made one value.
+
+    That is the `anchor` if it is in the run, and otherwise the run's smallest.
+    """
     finite = [array[np.isfinite(array)] for array in (*arrays, np.array([anchor]))]
     distinct = np.unique(np.concatenate(finite))
     if len(distinct) < 2:
@@ -41,7 +43,9 @@ def equalise(arrays: Sequence[Floats], anchor: float = np.inf) -> list[Floats]:
     starts_run = np.r_[True, np.diff(distinct) > tolerance * np.maximum(size[1:], np.median(size))]
     if starts_run.all():
         return list(arrays)
-    run, kept = np.cumsum(starts_run) - 1, distinct[starts_run]
+
+    run = np.cumsum(starts_run) - 1  # of each distinct value
+    kept = distinct[starts_run]  # for each run
     kept[run[distinct == anchor]] = anchor
     equalised = [array.copy() for array in arrays]
     for array in equalised:

@@ -18,10 +18,15 @@ _PLAIN_UNIT = re.compile(rf"(?:^|\bin |[,:-] )({'|'.join(_UNITS)})s\b(?!\s*\d)",
 
 
 def as_unit(text: str) -> str:
+    """One of `KNOWN_UNITS`, however it is spelled. Any other word stays, without its case or a plural's ending."""
     word = text.casefold().rstrip("s.")
-    return next((f"{unit}s" for unit, short in _UNITS.items() if word in (unit, *short)), word)
+    for unit, abbreviations in _UNITS.items():
+        if word == unit or word in abbreviations:
+            return f"{unit}s"
+    return word
 
 
 def unit_in_words(text: str) -> str:
+    """The unit that a label such as "Survival (months)" names, or "" if it names none."""
     found = _BRACKETED_UNIT.search(text) or _PLAIN_UNIT.search(text)
     return as_unit(found[1]) if found else ""

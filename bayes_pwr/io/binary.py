@@ -14,6 +14,7 @@ _SAS_ENCODINGS = {"wlatin1": "cp1252", "wlatin2": "cp1250", "wcyrillic": "cp1251
 
 
 def choose_table(found: Mapping[str, T], table: str | None, path: Path, noun: str) -> tuple[str, T]:
+    """The name and content of the only table, or of the one called `table`. Its format calls one a `noun`."""
     if not found:
         raise InputError(f"{path.name} holds no {noun} with data.")
     if table is None and len(found) > 1:
@@ -25,6 +26,7 @@ def choose_table(found: Mapping[str, T], table: str | None, path: Path, noun: st
 
 
 def library(module: str, extra: str, path: Path) -> Any:
+    """An optional library, or an error that says how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -36,7 +38,7 @@ def library(module: str, extra: str, path: Path) -> Any:
 
 
 def iconv_name(encoding: str) -> str:
-    """ReadStat takes iconv's names, which differ from Python's and SAS's."""
+    """An encoding's name for ReadStat, which takes iconv's names and not Python's or SAS's."""
     try:
         name = codecs.lookup(_SAS_ENCODINGS.get(encoding.lower(), encoding)).name
     except LookupError:

@@ -21,22 +21,30 @@ _SHORT_GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0"
 
 
 def read_dataset_json(path: Path, table: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
-    """Each column has the type that the file states."""
+    """The data set, with each column of the type that the file states."""
     text = _inflated(path) if path.suffix.lower() == ".dsjc" else decode(path, encoding, notes)
     dataset = _dataset(text, table, path)
-    names = [column["name"] for column in dataset["columns"]]
+    columns = dataset["columns"]
+    names = [column["name"] for column in columns]
+
+    cells = pd.DataFrame(_whole_rows(dataset, names, path), columns=range(len(names)), dtype=object)
+    frame = pd.DataFrame({k: _typed(cells[k], column) for k, column in enumerate(columns)})
+    formats = {column["name"]: column.get("displayFormat") for column in columns}
+    formats |= {column["name"]: "TIME" for column in columns if _is_converted(column, "time")}
+    return with_times(frame.set_axis(names, axis=1), formats)
+
+
+def _whole_rows(dataset: dict[str, Any], names: list[str], path: Path) -> list[list[Any]]:
+    """Each row as a list of one value for each column. There must be as many as the file states."""
     rows = [[row.get(name) for name in names] if isinstance(row, dict) else row for row in dataset["rows"]]
-    if ragged := [k for k, row in enumerate(rows, 1) if not isinstance(row, list) or len(row) != len(names)]:
+    ragged = [number for number, row in enumerate(rows, 1) if not isinstance(row, list) or len(row) != len(names)]
+    if ragged:
         problem = f"{path.name} has {len(names)} columns, but row {listing(ragged)} has more or fewer values"
         raise InputError(f"{problem}. Export it again.")
     if as_code(dataset.get("records", len(rows))) != str(len(rows)):
         problem = f"{path.name} states {dataset['records']} records, but holds {len(rows):,}"
         raise InputError(f"{problem}. It may be truncated: copy or export it again.")
-    cells = pd.DataFrame(rows, columns=range(len(names)), dtype=object)
-    frame = pd.DataFrame({k: _typed(cells[k], column) for k, column in enumerate(dataset["columns"])})
-    formats = {column["name"]: column.get("displayFormat") for column in dataset["columns"]}
-    formats |= {column["name"]: "TIME" for column in dataset["columns"] if _is_converted(column, "time")}
-    return with_times(frame.set_axis(names, axis=1), formats)
+    return rows
 
 
 def _inflated(path: Path) -> str:
@@ -56,11 +64,15 @@ def _dataset(text: str, table: str | None, path: Path) -> dict[str, Any]:
     if isinstance(head, dict) and isinstance(head.get("columns"), list) and all(map(_has_name, head["columns"])):
         lines = [json.loads(line) for line in text[end:].split("\n") if line.strip()]
         return head | {"rows": [*head.get("rows", ()), *lines]}
-    study = (head.get("clinicalData") or head.get("referenceData")) if isinstance(head, dict) else None
+
+    # Version 1.0 nests its data sets in a study.
+    study = None
+    if isinstance(head, dict):
+        study = head.get("clinicalData") or head.get("referenceData")
     if not isinstance(study, dict):
         raise InputError(f"{path.name} is JSON, but not CDISC Dataset-JSON. Save the table as CSV.")
     groups = {group.get("name", key): group for key, group in study["itemGroupData"].items()}
-    group = choose_table(groups, table, path, "data set")[1]
+    _, group = choose_table(groups, table, path, "data set")
     columns = [item | {"dataType": item.get("type")} for item in group["items"]]
     return group | {"columns": columns, "rows": group["itemData"]}
 

@@ -6,6 +6,7 @@ import io
 from collections import Counter
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from bayes_pwr.errors import InputError
 
@@ -18,20 +19,40 @@ _MARKS = (
 _NEARLY_ALL = 0.9
 
 
+class _Regularity(NamedTuple):
+    """How well a delimiter splits the first rows. The greater of two is the likelier."""
+
+    splits: bool
+    share_alike: float  # of the rows that have the commonest width
+    width: int
+
+
 def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows, str]:
     """The rows with their line numbers, and the delimiter."""
     text = decode(path, encoding, notes).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path.name} is not a text file. Give it the extension of its real format.")
     lines = list(io.StringIO(text, newline=None))
-    if lines and lines[0].strip().strip('"').lower().startswith("sep=") and len(lines[0]) < 9:
-        delimiter, lines[0] = lines[0].strip('"')[4], "\n"
+
+    if lines and _names_the_delimiter(lines[0]):
+        delimiter = lines[0].strip('"')[len("sep=")]
+        lines[0] = "\n"
     else:
         delimiter = likeliest_delimiter(lines)
     if delimiter == " ":
         lines = _evenly_spaced(lines)
+    return _split(lines, delimiter, path), delimiter
+
+
+def _names_the_delimiter(line: str) -> bool:
+    """Excel takes a first line such as sep=; for that."""
+    return line.strip().strip('"').lower().startswith("sep=") and len(line) < 9
+
+
+def _split(lines: list[str], delimiter: str, path: Path) -> Rows:
     rows: Rows = []
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1  # on which the next row starts
     try:
         for cells in reader:
             # A stray quote makes one cell of the rows after it.
@@ -41,18 +62,28 @@ def read_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Rows,
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path.name}, line {line}: {error}. Check the quotes on that line.") from error
-    return rows, delimiter
+    return rows
 
 
 def likeliest_delimiter(lines: list[str]) -> str:
-    """Spaces occur within cells too, so they serve only where no mark separates the columns' names."""
+    """The mark that splits the lines most regularly.
+
+    Spaces occur within cells too, so they serve only where no mark separates the columns' names.
+    """
     mark = max("\t;,|", key=lambda candidate: _regularity(lines, candidate))
     top = [line for line in lines[:1000] if line.strip()]
-    marked, _, by_mark = _regularity(top, mark)
-    spaced, alike, by_spaces = _regularity(_evenly_spaced(top), " ")
+    by_mark = _regularity(top, mark)
+    by_spaces = _regularity(_evenly_spaced(top), " ")
+    if not by_spaces.splits:
+        return mark
+    if not by_mark.splits:
+        return " "
     # With decimal commas, the rows have a mark that the header lacks.
-    header_is_spaced = bool(top) and mark not in top[0] and len(top[0].split()) >= by_spaces - 1 and by_spaces > by_mark
-    return " " if spaced and (not marked or (header_is_spaced and alike > _NEARLY_ALL)) else mark
+    header = top[0]
+    header_is_spaced = mark not in header and len(header.split()) >= by_spaces.width - 1
+    if header_is_spaced and by_spaces.width > by_mark.width and by_spaces.share_alike > _NEARLY_ALL:
+        return " "
+    return mark
 
 
 def _evenly_spaced(lines: list[str]) -> list[str]:
@@ -60,6 +91,7 @@ def _evenly_spaced(lines: list[str]) -> list[str]:
 
 
 def code_page_note(path: Path) -> str:
+    """The note that a file's encoding was guessed."""
     return f"{path.name} is not UTF-8 and was read as Windows-1252. If labels look wrong, set `encoding`."
 
 
@@ -68,34 +100,39 @@ def _holds_rows(cell: str, delimiter: str, earlier: Rows) -> bool:
     return "\n" in cell and cell.count(delimiter) >= max(width - 1, 1)
 
 
-def _regularity(lines: list[str], delimiter: str) -> tuple[bool, float, int]:
-    """Whether it splits rows at all, how many of them alike, and into how many cells."""
+def _regularity(lines: list[str], delimiter: str) -> _Regularity:
+    reader = csv.reader((line for line in lines if line.strip()), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = list(
-            islice(
-                csv.reader((line for line in lines if line.strip()), delimiter=delimiter, skipinitialspace=True), 200
-            )
-        )
+        widths = [len(cells) for cells in islice(reader, 200)]
     except csv.Error:
-        rows = []
-    width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
-    return width > 1, count / max(len(rows), 1), width
+        widths = []
+    if not widths:
+        return _Regularity(splits=False, share_alike=0.0, width=0)
+    width, count = Counter(widths).most_common(1)[0]
+    return _Regularity(splits=width > 1, share_alike=count / len(widths), width=width)
 
 
 def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
+    """The file's text. A byte order mark decides the encoding, then the one given, and then the bytes themselves."""
     raw = path.read_bytes()
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
-        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    if marked is None and encoding is None:
+        marked = _unmarked_utf_16(raw[:200])
+    known = marked or encoding
     try:
-        return raw.decode(marked or encoding or "utf-8")
+        return raw.decode(known or "utf-8")
     except LookupError as error:
         raise InputError(f"There is no encoding '{encoding}'. Try utf-8, cp1252 or shift_jis.") from error
     except UnicodeError as error:
-        if marked or encoding:
-            raise InputError(
-                f"{path.name} is not valid {marked or encoding}. Check `encoding`, or save it as UTF-8."
-            ) from error
+        if known:
+            raise InputError(f"{path.name} is not valid {known}. Check `encoding`, or save it as UTF-8.") from error
     # Digits read the same in every code page, and a misread label fails to match the plan.
     notes.append(code_page_note(path))
     return raw.decode("cp1252", errors="backslashreplace")
+
+
+def _unmarked_utf_16(start: bytes) -> str | None:
+    """In UTF-16 every other byte of plain text is zero."""
+    if start.count(0) <= len(start) / 4:
+        return None
+    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"

@@ -10,26 +10,45 @@ from bayes_pwr.io.delimited import Rows
 
 
 def to_frame(rows: Rows, source: str, place: str, notes: list[str]) -> pd.DataFrame:
-    """The index holds each row's number in the file, under the name `place`."""
+    """The table under the header. Its index holds each row's number in the file, under the name `place`."""
     rows = [(number, cells) for number, cells in rows if any(map(_filled, cells))]
     if len(rows) < 2:
         raise InputError(f"{source} has no rows of data under a header.")
-    start = _header(rows)
-    if start:
-        notes.append(f"{source}: skipped {counted(start, 'title row')} above the header on {place} {rows[start][0]}.")
-    header, body = [as_text(cell) if _filled(cell) else "" for cell in rows[start][1]], rows[start + 1 :]
+
+    n_titles = _header(rows)
+    header_number, header_cells = rows[n_titles]
+    if n_titles:
+        notes.append(f"{source}: skipped {counted(n_titles, 'title row')} above the header on {place} {header_number}.")
+    header = [as_text(cell) if _filled(cell) else "" for cell in header_cells]
+    body = rows[n_titles + 1 :]
     # R's write.table gives row names no header cell.
     if all(len(cells) == len(header) + 1 for _, cells in body) and _are_row_names(body):
         header = ["", *header]
+
+    if repeated := _repeated_headers(header, body):
+        notes.append(f"{source}: skipped the repeated header on {place} {listing(sorted(repeated))}.")
+        body = [(number, cells) for number, cells in body if number not in repeated]
+    _require_even_rows(header, body, source, place)
+
+    index = pd.Index([number for number, _ in body], name=place)
+    width = len(header)
+    frame = pd.DataFrame([(cells + [""] * width)[:width] for _, cells in body], index=index, dtype=object)
+    kept = [k for k in frame.columns if header[k] or any(map(_filled, frame[k]))]
+    return frame[kept].set_axis([header[k] or f"column {k + 1}" for k in kept], axis=1)
+
+
+def _repeated_headers(header: list[str], body: Rows) -> set[int]:
+    """The numbers of the rows that are the header again, as where files were joined."""
+    # One cell rules out nearly every row, which is much quicker than comparing them all.
     first = next(k for k, name in enumerate(header) if name)
-    repeated = {
+    return {
         number
         for number, cells in body
         if len(cells) > first and as_text(cells[first]) == header[first] and list(map(as_text, cells)) == header
     }
-    if repeated:
-        notes.append(f"{source}: skipped the repeated header on {place} {listing(sorted(repeated))}.")
-        body = [row for row in body if row[0] not in repeated]
+
+
+def _require_even_rows(header: list[str], body: Rows, source: str, place: str) -> None:
     named = max(k for k, name in enumerate(header) if name) + 1
     ragged = [number for number, cells in body if len(cells) < named or any(map(_filled, cells[len(header) :]))]
     if ragged:
@@ -37,11 +56,6 @@ def to_frame(rows: Rows, source: str, place: str, notes: list[str]) -> pd.DataFr
             f"{source}: the header has {named} columns, but {place} {listing(ragged)} has more or fewer. "
             "Complete or delete such rows, and quote any cell that holds the delimiter."
         )
-    index = pd.Index([number for number, _ in body], name=place)
-    width = len(header)
-    frame = pd.DataFrame([(cells + [""] * width)[:width] for _, cells in body], index=index, dtype=object)
-    kept = [k for k in frame.columns if header[k] or any(map(_filled, frame[k]))]
-    return frame[kept].set_axis([header[k] or f"column {k + 1}" for k in kept], axis=1)
 
 
 def _filled(cell: object) -> bool:

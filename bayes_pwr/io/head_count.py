@@ -17,6 +17,7 @@ _TOP_LINES = 200
 def require_few_subjects(
     path: Path, encoding: str | None, arm: str, labels: Sequence[object], id: str | None, population: str | None
 ) -> None:
+    """Refuse a text file whose arms, which have these `labels`, hold more subjects than the limit."""
     try:
         count = _count(path, encoding, {"arm": arm, "id": id, "population": population}, labels)
     except (OSError, ValueError):
@@ -33,19 +34,29 @@ def _count(path: Path, encoding: str | None, names: dict[str, str | None], label
         return 0
     top = text.split("\n", _TOP_LINES)[:-1]
     delimiter = delimited.likeliest_delimiter(top)
-    for skipped, line in enumerate(top if delimiter != " " else ()):
+    if delimiter == " ":
+        return 0
+    for n_titles, line in enumerate(top):
         header = [cell.strip('"\r ') for cell in line.split(delimiter)]
         found = {role: find_name(name, header) for role, name in names.items() if name}
-        if None not in found.values():
-            places = {header.index(str(name)): role for role, name in found.items()}
-            cells = pd.read_csv(
-                io.StringIO(text), sep=delimiter, header=None, skiprows=skipped + 1, usecols=list(places), dtype=object
-            ).rename(columns=places)
-            inside = _holds(cells["arm"], labels)
-            if "population" in cells:
-                inside &= _holds(cells["population"], ("Y", "y", "yes", "Yes", 1))
-            return cells["id"][inside].str.strip().nunique() if "id" in cells else int(inside.sum())
+        if None in found.values():
+            continue
+        roles = {header.index(str(name)): role for role, name in found.items()}
+        cells = pd.read_csv(
+            io.StringIO(text), sep=delimiter, header=None, skiprows=n_titles + 1, usecols=list(roles), dtype=object
+        )
+        return _subjects_in(cells.rename(columns=roles), labels)
     return 0
+
+
+def _subjects_in(cells: pd.DataFrame, labels: Sequence[object]) -> int:
+    """`cells` has the column "arm", and perhaps "population" and "id"."""
+    inside = _holds(cells["arm"], labels)
+    if "population" in cells:
+        inside &= _holds(cells["population"], ("Y", "y", "yes", "Yes", 1))
+    if "id" in cells:
+        return cells["id"][inside].str.strip().nunique()
+    return int(inside.sum())
 
 
 def _holds(cells: pd.Series, values: Sequence[object]) -> pd.Series:

@@ -29,14 +29,16 @@ class ListedCodes(NamedTuple):
         return cls(_texts(missing), {})
 
     def in_column(self, name: Any) -> tuple[str, ...]:
-        """A column that this file lacks may be in another of the plan's."""
+        """The codes that mean missing in one column. A listed column that this file lacks may be in another file."""
         own = find_name(str(name).strip(), self.by_column)
         return (*self.everywhere, *self.by_column.get(own or "", ()))
 
 
 def without_number_codes(frame: pd.DataFrame, listed: ListedCodes, path: Path, notes: list[str]) -> pd.DataFrame:
     """With empty cells for the numbers that are listed, or labelled as missing, however the file stores them."""
-    frame, of_plan, of_labels = frame.copy(), {}, []
+    frame = frame.copy()
+    of_plan = {}  # by column, how many cells held a listed number
+    of_labels = []  # words for each column that had cells labelled as missing
     for k, name in enumerate(frame.columns):
         numbers = {as_code(text) for text in listed.in_column(name) if is_number(text)}
         labels = labels_of(frame, name)
@@ -48,12 +50,16 @@ def without_number_codes(frame: pd.DataFrame, listed: ListedCodes, path: Path, n
         except TypeError:
             continue  # Lists and the like.
         # Where every value has a label, "Unknown" is one category among others.
-        by_label = codes.isin(() if set(codes) <= {"", *labels} else unknown - numbers)
+        if set(codes) <= {"", *labels}:
+            unknown = set()
+        by_label = codes.isin(unknown - numbers)
+        by_plan = codes.isin(numbers)
         if by_label.any():
             words = quoted(labels[code] for code in sorted(set(codes[by_label])))
             of_labels.append(f"'{name}' ({counted(int(by_label.sum()), 'cell')} labelled {words})")
-        of_plan[name] = int(codes.isin(numbers).sum())
-        if (coded := by_label | codes.isin(numbers)).any():
+        of_plan[name] = int(by_plan.sum())
+        coded = by_label | by_plan
+        if coded.any():
             frame.isetitem(k, _emptied(frame.iloc[:, k], coded))
     if columns := _counts_in_words(of_plan):
         notes.append(f"The numbers under `missing` are read as empty in {path.name}, in {columns}.")
@@ -63,7 +69,7 @@ def without_number_codes(frame: pd.DataFrame, listed: ListedCodes, path: Path, n
 
 
 def note_declared(cells: Mapping[Any, int], path: Path, notes: list[str]) -> None:
-    """`cells` counts, by column, those that held a code which the file itself declares."""
+    """Add a note of the `cells` in each column that held a code which the file itself declares."""
     if columns := _counts_in_words(cells):
         notes.append(f"The missing codes that {path.name} declares are read as empty, in {columns}.")
 

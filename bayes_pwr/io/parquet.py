@@ -17,7 +17,7 @@ _RAW_VECTOR = b"\n24\n"
 
 
 def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:
-    """An index with a name becomes a column."""
+    """The file's table. An index with a name becomes a column."""
     table = library("pyarrow.parquet", "parquet", path).read_table(path)
     frame = table.to_pandas(integer_object_nulls=True)
     if any(name and name not in frame for name in frame.index.names):
@@ -28,10 +28,14 @@ def read_parquet(path: Path, notes: list[str]) -> pd.DataFrame:
     declared = {}
     for name, (attributes, objects) in _attributes_from_r(table.schema, path, notes).items():
         column = as_labelled(frame[name], attributes, objects)
-        frame[name], declared[name] = column.cells, column.declared_missing
-        labels |= {name: column.labels} if column.labels else {}
+        frame[name] = column.cells
+        declared[name] = column.declared_missing
+        if column.labels:
+            labels[name] = column.labels
     note_declared(declared, path, notes)
-    frame.attrs = frame.attrs | {ORDER_LOST: order_lost} | ({VALUE_LABELS: labels} if labels else {})
+    frame.attrs[ORDER_LOST] = order_lost
+    if labels:
+        frame.attrs[VALUE_LABELS] = labels
     return frame
 
 
@@ -50,13 +54,16 @@ def _restore_categories(frame: pd.DataFrame, schema: Any) -> dict[str, bool]:
 def _attributes_from_r(schema: Any, path: Path, notes: list[str]) -> dict[str, tuple[Attributes, RObjects]]:
     """Those of a column with a class, such as haven's, are in its field. Any others are in the schema."""
     found = {}
-    if _may_hold_labels(of_table := (schema.metadata or {}).get(b"r", b"")):
+    of_table = (schema.metadata or {}).get(b"r", b"")
+    if _may_hold_labels(of_table):
         objects = RObjects(of_table, path, None, notes)
         if objects.top.info.type.name == "RAW":
             objects = RObjects(bytes(objects.top.value), path, None, notes)
-        for name, column in objects.members(objects.members(objects.top).get("columns")).items():
+        columns = objects.members(objects.top).get("columns")
+        for name, column in objects.members(columns).items():
             if name in schema.names:
-                found[name] = objects.members(objects.members(column).get("attributes")), objects
+                attributes = objects.members(column).get("attributes")
+                found[name] = objects.members(attributes), objects
     for field in schema:
         metadata = field.metadata or {}
         prototype = metadata.get(b"ARROW:extension:metadata", b"")

@@ -33,31 +33,28 @@ class RColumn(NamedTuple):
 
 
 def r_column(values: np.ndarray, attributes: Attributes, objects: RObjects) -> RColumn:
-    """From an R vector's values and attributes."""
+    """A column from an R vector's values and attributes."""
 
     def attribute(name: str) -> np.ndarray:
         return objects.values(attributes.get(name))
 
-    classes, cells = set(attribute("class")), _plain(values)
+    classes = set(attribute("class"))
+    cells = _plain(values)
     if "integer64" in classes:
-        whole = values.astype(np.float64).view(np.int64)
-        return RColumn(pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)))
+        return RColumn(_integer64(values))
     if "factor" in classes:
-        labels = list(attribute("levels"))
-        levels = [label for label in dict.fromkeys(labels) if label is not None]
-        texts = [None if pd.isna(code) else labels[code - 1] for code in cells]
-        return RColumn(pd.Series(pd.Categorical(texts, levels, ordered="ordered" in classes)))
+        return RColumn(_factor(cells, list(attribute("levels")), ordered="ordered" in classes))
     if "difftime" in classes:
-        unit = str(attribute("units")[0])
-        return RColumn(cells.astype(float) / _PER_DAY[unit], None if unit == "days" else _UNIT_NAMES.get(unit, unit))
+        return _difftime(cells, str(attribute("units")[0]))
     if classes & _IN_SECONDS:
         return RColumn(cells.astype(float) / _SECONDS_A_DAY, "seconds")
     if "Period" in classes:
         return _period(cells, {part: _plain(attribute(part)).astype(float) for part in _PARTS_OF_A_PERIOD})
-    if classes & {"Date", "POSIXct"}:
-        seconds = cells.astype(float).replace([np.inf, -np.inf], np.nan) * (_SECONDS_A_DAY if "Date" in classes else 1)
-        moments = pd.to_datetime(seconds.round(3), unit="s", errors="coerce")
-        return RColumn(moments if "Date" in classes else _in_zone(moments.dt.tz_localize("UTC"), attribute("tzone")))
+    if "Date" in classes:
+        return RColumn(_since_1970(cells.astype(float) * _SECONDS_A_DAY))
+    if "POSIXct" in classes:
+        moments = _since_1970(cells.astype(float)).dt.tz_localize("UTC")
+        return RColumn(_in_zone(moments, attribute("tzone")))
     return as_labelled(cells, attributes, objects)
 
 
@@ -71,7 +68,33 @@ def as_labelled(cells: pd.Series, attributes: Attributes, objects: RObjects) -> 
         words = objects.values(objects.attributes(labelled).get("names"))
         pairs = zip(objects.values(labelled).tolist(), words, strict=False)
         labels = {value: label for value, label in pairs if pd.notna(value)}
-    return RColumn(cells.mask(declared) if declared.any() else cells, None, labels, int(declared.sum()))
+    if declared.any():
+        cells = cells.mask(declared)
+    return RColumn(cells, labels=labels, declared_missing=int(declared.sum()))
+
+
+def _integer64(values: np.ndarray) -> pd.Series:
+    """The package bit64 keeps its integers in the bits of doubles, with the least of them for NA."""
+    whole = values.astype(np.float64).view(np.int64)
+    return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+
+
+def _factor(codes: pd.Series, labels: list[str | None], ordered: bool) -> pd.Series:
+    levels = [label for label in dict.fromkeys(labels) if label is not None]
+    texts = [None if pd.isna(code) else labels[code - 1] for code in codes]
+    return pd.Series(pd.Categorical(texts, levels, ordered=ordered))
+
+
+def _difftime(cells: pd.Series, unit: str) -> RColumn:
+    days = cells.astype(float) / _PER_DAY[unit]
+    if unit == "days":
+        return RColumn(days)
+    return RColumn(days, _UNIT_NAMES.get(unit, unit))
+
+
+def _since_1970(seconds: pd.Series) -> pd.Series:
+    finite = seconds.replace([np.inf, -np.inf], np.nan)
+    return pd.to_datetime(finite.round(3), unit="s", errors="coerce")
 
 
 def _period(seconds: pd.Series, parts: dict[str, pd.Series]) -> RColumn:

@@ -18,10 +18,12 @@ _VECTORS = ("LGL", "INT", "REAL", "STR")
 def read_r(path: Path, table: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
     """The file's one data frame, or the one called `table`."""
     objects = RObjects(path.read_bytes(), path, encoding, notes)
-    named = objects.members(objects.top) if objects.top.info.type.name == "LIST" else {table or "": objects.top}
+    is_a_workspace = objects.top.info.type.name == "LIST"
+    named = objects.members(objects.top) if is_a_workspace else {table or "": objects.top}
     classes = {name: objects.values(objects.attributes(found).get("class")) for name, found in named.items()}
     frames = {name: found for name, found in named.items() if "data.frame" in classes[name]}
-    names, columns = _columns(choose_table(frames, table, path, "data frame")[1], objects)
+    _, chosen = choose_table(frames, table, path, "data frame")
+    names, columns = _columns(chosen, objects)
 
     frame = pd.DataFrame({k: column.cells for k, column in enumerate(columns)}).set_axis(names, axis=1)
     by_name = dict(zip(names, columns, strict=True))

@@ -28,7 +28,9 @@ class RObjects:
     """One stream's objects. They are converted only when asked for."""
 
     def __init__(self, raw: bytes, path: Path, encoding: str | None, notes: list[str]) -> None:
-        self._rdata, self._path, self._notes = library("rdata", "r", path), path, notes
+        self._rdata = library("rdata", "r", path)
+        self._path = path
+        self._notes = notes
         raw = _unpacked(raw)
         try:
             parsed = self._parse(raw)
@@ -57,7 +59,9 @@ class RObjects:
         members = {}
         while found is not None and found.info.type.name == "LIST":
             symbol = found.tag.referenced_object or found.tag
-            members[str(self._text(symbol.value))], found = found.value
+            member, rest = found.value
+            members[str(self._text(symbol.value))] = member
+            found = rest
         return members
 
     def attributes(self, found: Any) -> Attributes:

@@ -6,16 +6,29 @@ It fails on many functions, environments and fitted models. The type numbers are
 import io
 import struct
 
-_SYMBOL, _PAIR_LIST, _ENVIRONMENT, _STRING, _BYTECODE, _POINTER, _WEAK_REFERENCE, _S4 = 1, 2, 4, 9, 21, 22, 23, 25
-_COMPACT, _REPEAT_USE, _REPEAT_DEFINITION, _REFERENCE = 238, 243, 244, 255
-_CELLS = (_PAIR_LIST, 3, 5, 6, 17)  # also functions, promises, calls and dots
+_SYMBOL = 1
+_PAIR_LIST = 2
+_ENVIRONMENT = 4
+_CALL = 6
+_STRING = 9
+_BYTECODE = 21
+_POINTER = 22
+_WEAK_REFERENCE = 23
+_S4 = 25
+_COMPACT = 238
+_REPEAT_USE = 243
+_REPEAT_DEFINITION = 244
+_REFERENCE = 255
+_CELLS = (_PAIR_LIST, 3, 5, _CALL, 17)  # also functions, promises and dots
 _ATTRIBUTED_CELLS = (239, 240)
 _PACKAGES = (247, 248, 249)
 _CONSTANTS = (241, 242, 250, 251, 252, 253, 254)
-_LISTS = (16, 19, 20)
+_LISTS = (16, 19, 20)  # of strings, of anything, and of expressions
+# Built-in functions' names; strings; and logical, integer, double, complex and raw vectors.
 _ITEM_BYTES = {7: 1, 8: 1, _STRING: 1, 10: 4, 13: 4, 14: 8, 15: 16, 24: 1}
 _DATA = (_STRING, 10, 13, 14, 15, 16, 19)
-_HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
 _NULL = struct.pack(">i", 254)
 
 
@@ -25,7 +38,8 @@ def data_only(raw: bytes) -> bytes:
     if b"X\n" not in raw[:7]:
         raise ValueError("it is not in R's usual binary format")
     stream.take(raw.index(b"X\n") + 2)
-    version, _, _ = stream.integer(), stream.integer(), stream.integer()
+    version = stream.integer()
+    stream.take(8)  # the versions of R that wrote it, and that can read it
     if version == 3:
         stream.take(stream.integer())  # the encoding
     return raw[: stream.tell()] + stream.item()
@@ -48,7 +62,8 @@ class _Stream(io.BytesIO):
     def item(self) -> bytes:
         """One object. References are written out in full, since leaving objects out would renumber them."""
         flags = self.integer()
-        kind, head = flags & 0xFF, struct.pack(">i", flags)
+        kind = flags & 0xFF
+        head = struct.pack(">i", flags)
         if kind == _REFERENCE:
             return self.references[(flags >> 8 or self.integer()) - 1]
         if kind == _SYMBOL:
@@ -89,14 +104,15 @@ class _Stream(io.BytesIO):
 
     def _skip_compiled(self, kind: int) -> None:
         if kind == _REPEAT_DEFINITION:
-            _, kind = self.integer(), self.integer()
+            self.integer()  # its place in the table of repeats
+            kind = self.integer()
         if kind == _REPEAT_USE:
             self.integer()
         elif kind == _BYTECODE:
             self.item()
             for _ in range(self.integer()):
                 self._skip_compiled(self.integer())
-        elif kind in (_PAIR_LIST, 6, *_ATTRIBUTED_CELLS):
+        elif kind in (_PAIR_LIST, _CALL, *_ATTRIBUTED_CELLS):
             self.items(1 + (kind in _ATTRIBUTED_CELLS))
             self._skip_compiled(self.integer())
             self._skip_compiled(self.integer())

@@ -19,6 +19,7 @@ _OBSERVATIONS = re.compile(rb"HEADER RECORD\*{7}(OBS    |OBSV8  ) HEADER RECORD!
 
 
 def read_sas(path: Path, table: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+    """A sas7bdat file, or a transport file's only data set or the one called `table`."""
     # Not pandas.read_sas, which reads a transport file's 0 as 5.4e-79 and so every event as censored.
     pyreadstat = library("pyreadstat", "sas", path)
     member = _member(path, table) if path.suffix.lower() == ".xpt" else None
@@ -50,11 +51,20 @@ def _member(path: Path, table: str | None) -> bytes:
         raise _cut_short(path)
     members: dict[str, slice] = {}
     for start, stop in zip(starts, [*starts[1:], len(raw)], strict=True):
-        name_at, size = start + 2 * _CARD + 8, 32 if b"MEMBV8" in raw[start : start + _CARD] else 8
-        name = raw[name_at : name_at + size].decode("latin-1").strip(" \0").upper()
-        members[name if name not in members else f"{name} {len(members) + 1}"] = slice(start, stop)
+        name = _member_name(raw, start)
+        if name in members:
+            name = f"{name} {len(members) + 1}"
+        members[name] = slice(start, stop)
     wanted = table.upper() if table and len(members) > 1 else None
-    return raw[: starts[0]] + raw[choose_table(members, wanted, path, "data set")[1]]
+    _, chosen = choose_table(members, wanted, path, "data set")
+    return raw[: starts[0]] + raw[chosen]
+
+
+def _member_name(raw: bytes, start: int) -> str:
+    """It is on the member's third card. Version 8 allows 32 characters, and version 5 allows 8."""
+    name_at = start + 2 * _CARD + 8
+    size = 32 if b"MEMBV8" in raw[start : start + _CARD] else 8
+    return raw[name_at : name_at + size].decode("latin-1").strip(" \0").upper()
 
 
 def _require_whole_rows(member: bytes, width: int, path: Path) -> None:

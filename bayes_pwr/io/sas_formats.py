@@ -32,6 +32,7 @@ def with_times(frame: pd.DataFrame, formats: Mapping[str, str | None]) -> pd.Dat
         elif _DAYS_SINCE_1960.fullmatch(sas_format):
             frame[name] = pd.to_datetime(frame[name], unit="D", origin="1960-01-01", errors="coerce")
         elif _SECONDS.fullmatch(sas_format):
-            frame[name], units[name] = frame[name] / 86_400, "seconds"
+            frame[name] = frame[name] / 86_400
+            units[name] = "seconds"
     frame.attrs[DURATION_UNITS] = units
     return frame

@@ -1,6 +1,7 @@
 """Stata and SPSS files. Labelled values stay numbers, with their labels beside them."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ _AFTER_LEAP_SECONDS = sorted([
 
 
 def read_stata_or_spss(path: Path, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+    """The file's table, with its dates and durations converted and its declared missing codes empty."""
     is_stata = path.suffix.lower() == ".dta"
     pyreadstat = library("pyreadstat", "stata" if is_stata else "spss", path)
 
@@ -41,22 +43,33 @@ def read_stata_or_spss(path: Path, encoding: str | None, notes: list[str]) -> pd
     except UnicodeDecodeError:
         if encoding is not None:
             raise
-        frame, about = read(name := "WINDOWS-1252")
+        name = "WINDOWS-1252"
+        frame, about = read(name)
         notes.append(code_page_note(path))
     if about.number_rows not in (None, len(frame)):
         raise InputError(f"{path.name} is truncated: it ends in the middle of its data. Copy or export it again.")
-    declared = (frame.isna() & read(name, with_codes=True)[0].notna()).sum()
+    with_codes, _ = read(name, with_codes=True)
+    declared = (frame.isna() & with_codes.notna()).sum()
     note_declared(declared.to_dict(), path, notes)
-    frame, units = frame.infer_objects(), {}
+
+    frame = _with_times(frame.infer_objects(), about.original_variable_types, is_stata)
+    frame.attrs[VALUE_LABELS] = about.variable_value_labels
+    return frame
+
+
+def _with_times(frame: pd.DataFrame, formats: Mapping[str, str | None], is_stata: bool) -> pd.DataFrame:
+    """With dates for the numbers that are shown as dates, and days for those that are shown as durations."""
+    units = {}
     for column in frame.select_dtypes("number"):
-        shown = about.original_variable_types[column] or ""
+        shown = formats[column] or ""
         if is_stata and (found := _STATA_DATE.match(shown)):
             frame[column] = _stata_dates(frame[column].astype(float), found[1] or "d")
         elif _SPSS_DATE.match(shown):
             frame[column] = pd.to_datetime(frame[column] - _SPSS_SECONDS_BY_1970, unit="s", errors="coerce")
         elif _SPSS_DURATION.match(shown):
-            frame[column], units[column] = frame[column] / 86_400, "seconds"
-    frame.attrs |= {DURATION_UNITS: units, VALUE_LABELS: about.variable_value_labels}
+            frame[column] = frame[column] / 86_400
+            units[column] = "seconds"
+    frame.attrs[DURATION_UNITS] = units
     return frame
 
 
@@ -69,13 +82,17 @@ def _without_leap_seconds(milliseconds: pd.Series) -> pd.Series:
 def _stata_dates(numbers: pd.Series, unit: str) -> pd.Series:
     """Stata counts from 1960. A week or a longer period stands for its first day; every year has 52 weeks."""
     if unit == "C":
-        numbers, unit = _without_leap_seconds(numbers), "c"
-    if unit in "cd":
-        return pd.to_datetime(numbers, unit="ms" if unit == "c" else "D", origin="1960-01-01", errors="coerce")
-    months, days = (
-        (12 * (numbers // 52), 7 * (numbers % 52)) if unit == "w" else (_MONTHS_IN[unit] * numbers, 0 * numbers)
-    )
-    first = pd.to_datetime(
-        pd.DataFrame({"year": 1960 + months // 12, "month": months % 12 + 1, "day": 1}), errors="coerce"
-    )
-    return first + pd.to_timedelta(np.nan_to_num(days), unit="D")
+        numbers = _without_leap_seconds(numbers)
+    if unit in ("c", "C"):
+        return pd.to_datetime(numbers, unit="ms", origin="1960-01-01", errors="coerce")
+    if unit == "d":
+        return pd.to_datetime(numbers, unit="D", origin="1960-01-01", errors="coerce")
+
+    if unit == "w":
+        months = 12 * (numbers // 52)
+        days = 7 * (numbers % 52)
+    else:
+        months = _MONTHS_IN[unit] * numbers
+        days = 0 * numbers
+    parts = pd.DataFrame({"year": 1960 + months // 12, "month": months % 12 + 1, "day": 1})
+    return pd.to_datetime(parts, errors="coerce") + pd.to_timedelta(np.nan_to_num(days), unit="D")

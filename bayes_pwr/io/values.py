@@ -1,7 +1,7 @@
 """Text cells to numbers and missing values, whichever decimal mark they use."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,39 +27,68 @@ _PROOF = _pattern(r"^(?![+-]?[1-9]\d{0,2}D\d{3}$)[+-]?(?:\d*|[1-9]\d{0,2}(?:G\d{
 _DOUBTFUL = _pattern(r"^[+-]?[1-9]\d{0,2}D\d{3}$")
 
 
+class _Text(NamedTuple):
+    """A column of text, with each distinct value once."""
+
+    place: np.ndarray  # of each cell among the values; -1 if it is empty
+    values: list[Any]  # stripped, and None for those that mean missing
+    joined: str  # those that are text, one to a line
+
+    @property
+    def proven_marks(self) -> set[str]:
+        return {mark for mark in ".," if _PROOF[mark].search(self.joined)}
+
+    @property
+    def is_mostly_numbers(self) -> bool:
+        return len(_NUMBER_LIKE.findall(self.joined)) > (self.joined.count("\n") + 1) / 2
+
+
 def interpret(frame: pd.DataFrame, decimal: str | None, missing: ListedCodes, dot_is_usual: bool) -> pd.DataFrame:
     """Strip text, recognise missing values, and make columns of numbers numeric."""
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     texts = {}
     for k, cells in enumerate(columns):
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            index, distinct = cells.cat.codes.to_numpy(), cells.cat.categories
-        elif cells.dtype == object or isinstance(cells.dtype, pd.StringDtype):
-            try:
-                index, distinct = pd.factorize(cells)
-            except TypeError:
-                continue  # Lists and the like: an error only if the column is used.
-        else:
-            continue
-        # Codes that are numbers are found later, whichever way they are written.
-        absent = {"", *(text.casefold() for text in missing.in_column(frame.columns[k]) if not is_number(text))}
-        values = [_clean(value, absent) for value in distinct.tolist()]
-        texts[k] = index, values, "\n".join(value for value in values if isinstance(value, str))
-    proven = {k: {mark for mark in ".," if _PROOF[mark].search(joined)} for k, (_, _, joined) in texts.items()}
-    in_file = set().union(*proven.values())
-    for k, (index, values, joined) in texts.items():
-        column = Column(str(frame.columns[k]), columns[k])
-        numeric = len(_NUMBER_LIKE.findall(joined)) > (joined.count("\n") + 1) / 2
-        mark = (decimal or _mark(column, joined, proven[k] or in_file, dot_is_usual)) if numeric else "."
-        if numeric and (mark == "," or "," in joined):
-            values = [_with_dot(value, mark, column) if isinstance(value, str) else value for value in values]
-        typed, dtype = _typed(values), columns[k].dtype
-        read = typed[index]
-        if isinstance(dtype, pd.CategoricalDtype):
-            # A factor stays one, even if its labels are numbers.
-            read = pd.Categorical(read, pd.unique(typed[pd.notna(typed)]), ordered=dtype.ordered)
-        columns[k] = pd.Series(read, index=frame.index, name=columns[k].name)
+        if (text := _as_text_column(cells, frame.columns[k], missing)) is not None:
+            texts[k] = text
+
+    # A column that does not prove its own decimal mark takes that of the rest of the file.
+    proven = {k: text.proven_marks for k, text in texts.items()}
+    proven_in_file = set().union(*proven.values())
+    for k, text in texts.items():
+        values = text.values
+        if text.is_mostly_numbers:
+            column = Column(str(frame.columns[k]), columns[k])
+            mark = decimal or _mark(column, text.joined, proven[k] or proven_in_file, dot_is_usual)
+            if mark == "," or "," in text.joined:
+                values = [_with_dot(value, mark, column) if isinstance(value, str) else value for value in values]
+        columns[k] = _with_values(columns[k], _typed(values), text.place)
     return pd.concat(columns, axis=1).set_axis([str(name).strip() for name in frame.columns], axis=1)
+
+
+def _as_text_column(cells: pd.Series, name: Any, missing: ListedCodes) -> _Text | None:
+    """None unless the cells may hold text."""
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        place = cells.cat.codes.to_numpy()
+        distinct = cells.cat.categories
+    elif cells.dtype == object or isinstance(cells.dtype, pd.StringDtype):
+        try:
+            place, distinct = pd.factorize(cells)
+        except TypeError:
+            return None  # Lists and the like: an error only if the column is used.
+    else:
+        return None
+    # Codes that are numbers are found later, whichever way they are written.
+    absent = {"", *(code.casefold() for code in missing.in_column(name) if not is_number(code))}
+    values = [_clean(value, absent) for value in distinct.tolist()]
+    return _Text(place, values, "\n".join(value for value in values if isinstance(value, str)))
+
+
+def _with_values(cells: pd.Series, values: np.ndarray, place: np.ndarray) -> pd.Series:
+    read = values[place]
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        # A factor stays one, even if its labels are numbers.
+        read = pd.Categorical(read, pd.unique(values[pd.notna(values)]), ordered=cells.dtype.ordered)
+    return pd.Series(read, index=cells.index, name=cells.name)
 
 
 def _clean(value: Any, absent: set[str]) -> Any:
@@ -73,13 +102,17 @@ def _clean(value: Any, absent: set[str]) -> Any:
         value = value[2:-1]
     if value.casefold() in absent:
         return None
-    return re.sub("[ '’]", "", value) if not value.isalnum() and _SPACED.fullmatch(value) else value
+    if not value.isalnum() and _SPACED.fullmatch(value):
+        return re.sub("[ '’]", "", value)
+    return value
 
 
 def _mark(column: Column, joined: str, proven: set[str], dot_is_usual: bool) -> str:
     if len(proven) == 1:
         return next(iter(proven))
-    doubtful = _DOUBTFUL[","].search(joined) or (None if dot_is_usual else _DOUBTFUL["."].search(joined))
+    doubtful = _DOUBTFUL[","].search(joined)
+    if doubtful is None and not dot_is_usual:
+        doubtful = _DOUBTFUL["."].search(joined)
     if doubtful:
         remedy = 'Set `decimal` to "." or ",".'
         column.reject(column.texts() == doubtful[0], "could hold decimals or thousands", remedy, show=True)
@@ -88,9 +121,10 @@ def _mark(column: Column, joined: str, proven: set[str], dot_is_usual: bool) -> 
 
 
 def _with_dot(text: str, mark: str, column: Column) -> str:
+    other_mark = "," if mark == "." else "."
     if _VALID[mark].fullmatch(text):
-        return text.replace("," if mark == "." else ".", "").replace(",", ".")
-    if _VALID["," if mark == "." else "."].fullmatch(text):
+        return text.replace(other_mark, "").replace(",", ".")
+    if _VALID[other_mark].fullmatch(text):
         problem = f"is read with the decimal mark '{mark}' but has the other"
         column.reject(column.texts() == text, problem, "Use one mark, or correct `decimal`.", show=True)
     return text
@@ -99,11 +133,14 @@ def _with_dot(text: str, mark: str, column: Column) -> str:
 def _typed(values: list[Any]) -> np.ndarray:
     """With a last entry for empty cells. Ids such as 007, or 1.1 beside 1.10, stay text."""
     present = [value for value in values if value is not None]
-    if all(
-        is_number(v) and not _KEEP_AS_TEXT.fullmatch(v) if isinstance(v, str) else isinstance(v, int | float)
-        for v in present
-    ):
+    if all(map(_reads_as_a_number, present)):
         numbers = np.array([np.nan if value is None else float(value) for value in [*values, None]])
         if len(np.unique(numbers[~np.isnan(numbers)])) == len(set(present)):
             return numbers
     return np.fromiter([*values, None], dtype=object)
+
+
+def _reads_as_a_number(value: Any) -> bool:
+    if isinstance(value, str):
+        return is_number(value) and not _KEEP_AS_TEXT.fullmatch(value)
+    return isinstance(value, int | float)

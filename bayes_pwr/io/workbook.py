@@ -31,9 +31,10 @@ def read_workbook(path: Path, table: str | None, notes: list[str]) -> Rows:
     rows = [(number, [cell.value for cell in row] + [None] * (width - len(row))) for number, row in enumerate(sheet, 1)]
 
     formulas = _formulas(_sheets(path, computed=False)[name], sheet, path)
-    if asks_to_compute and not any(sheet[r][c].value for r, c in formulas):
-        for r, c in formulas:
-            rows[r][1][c] = UNCOMPUTED
+    if asks_to_compute and not any(sheet[row][column].value for row, column in formulas):
+        for row, column in formulas:
+            _, cells = rows[row]
+            cells[column] = UNCOMPUTED
     if hides_rows and (hidden := _hidden_rows(path, name, rows)):
         words = f"{path.name} has {counted(len(hidden), 'row')} hidden, or filtered out of sight ({listing(hidden)})."
         remedy = "All are read. To leave them out, use `where` or delete them; to confirm them, show them."

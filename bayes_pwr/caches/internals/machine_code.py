@@ -24,6 +24,8 @@ _SPECIAL = "scipy.special.cython_special"
 
 @dataclass(frozen=True)
 class MachineCode:
+    """One function's object code, with what a process must supply to run it."""
+
     name: str
     code: bytes  # an object file
     needs: tuple[str, ...]  # the symbols that it leaves to the process
@@ -57,6 +59,7 @@ class MachineCode:
 
     @property
     def address(self) -> int:
+        """Where the function is in this process, which loads it on first use."""
         return self._engine.get_function_address(self.name)
 
     @cached_property
