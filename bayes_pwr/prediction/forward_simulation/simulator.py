@@ -25,6 +25,7 @@ _USUAL_EFFORT = Effort()
 
 
 def visits_of(fits: Mapping[int, Fit]) -> list[Visit]:
+    """Every visit that these fits model, in the order in which a path meets them."""
     return sorted(step.visit for fit in fits.values() if isinstance(fit, SeriesFit) for step in fit.steps)
 
 
@@ -42,6 +43,7 @@ class ForwardSimulator:
         self.as_treated = self.treated[:, None, None] & ~as_control
 
     def run(self, draws: Ints, rng: np.random.Generator, kept: int = 1, effort: Effort = _USUAL_EFFORT) -> Paths:
+        """A path for each subject at each of these draws of the parameters, with the first `kept` times of events."""
         tables = [table for e in self.endpoints for table in self.fits[e].training.terms.values()]
         tables += [table for fit in self.series.values() for step in fit.steps for table in step.events.values()]
         states = max(map(len, tables), default=2)

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.cohort.coarse import LEAST_STEP, round_numbers, three_digits
 from bayes_pwr.cohort.cohort import Cohort
-from bayes_pwr.cohort.endpoint_data import Measurement, RecurrentEvents
+from bayes_pwr.cohort.endpoint_data import EndpointData, Measurement, RecurrentEvents
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.records import Number, Record
 from bayes_pwr.trial.description.event_curves import Curve, Events, Rate, curves_of
@@ -20,6 +20,8 @@ Names = Mapping[float, str]  # of a grade's levels
 
 
 class Band(Record):
+    """The subjects of each arm who have one level, or a value in one range."""
+
     label: str
     treatment: int
     control: int
@@ -33,6 +35,8 @@ class Outcome(Band):
 
 
 class Score(Record):
+    """The mean and SD of one arm's scores in a layer."""
+
     layer: str
     arm: str
     values: int
@@ -41,12 +45,16 @@ class Score(Record):
 
 
 class Distribution(Record):
+    """A layer's values in bands. The `measure` is "value", "change", "ratio" or "total"."""
+
     layer: str
     measure: str
     bands: tuple[Band, ...]
 
 
 class ByArm(Record):
+    """All that a report shows of each arm on its own."""
+
     rates: tuple[Rate, ...]
     curves: tuple[Curve, ...]
     scores: tuple[Score, ...]
@@ -55,27 +63,46 @@ class ByArm(Record):
 
     @classmethod
     def of(cls, cohort: Cohort, names: Sequence[Names]) -> Self:
-        rates, curves, scores, distributions = list[Rate](), list[Curve](), list[Score](), []
+        """Describe a cohort. `names` has each endpoint's level names."""
+        rates: list[Rate] = []
+        curves: list[Curve] = []
+        scores: list[Score] = []
+        distributions: list[Distribution] = []
         for e, endpoint in enumerate(cohort.endpoint_data):
             if isinstance(endpoint, Measurement):
                 scores += _scores(cohort, endpoint)
-                measure = "value" if endpoint.baseline is None else "ratio" if endpoint.relative else "change"
-            else:
+            # Where only the worst outcome was recorded, it hides a subject's time at risk of the others.
+            elif not cohort.worst_only:
                 horizon = cohort.compared_until(e)
                 arms = [Events.of(cohort, e, arm, horizon) for arm in ARMS]
-                # Where only the worst outcome was recorded, it hides a subject's time at risk of the others.
-                if not cohort.worst_only:
-                    rates += [arm.rate() for arm in arms]
-                    curves += curves_of(arms, horizon)
-                measure = "total" if arms[0].times is None else ""
-            if measure and not np.isnan(endpoint.value).all():
-                bands = _bands(endpoint.value, names[e] if measure == "value" else {}, _BANDS)
-                counted = tuple(Band(label=label, **_by_arm(cohort, members)) for label, members in bands)
-                distributions.append(Distribution(layer=endpoint.name, measure=measure, bands=counted))
+                rates += [arm.rate() for arm in arms]
+                curves += curves_of(arms, horizon)
+            if distribution := _distribution(cohort, endpoint, names[e]):
+                distributions.append(distribution)
         return cls(
-            rates=tuple(rates), curves=tuple(curves), scores=tuple(scores), distributions=tuple(distributions),
+            rates=tuple(rates),
+            curves=tuple(curves),
+            scores=tuple(scores),
+            distributions=tuple(distributions),
             composite=tuple(_composite(cohort, names)),
-        )  # fmt: skip
+        )
+
+
+def _distribution(cohort: Cohort, endpoint: EndpointData, names: Names) -> Distribution | None:
+    """None for events with dates, which have a curve instead, and for a layer that nobody has."""
+    if isinstance(endpoint, Measurement) and endpoint.baseline is None:
+        measure = "value"
+    elif isinstance(endpoint, Measurement):
+        measure = "ratio" if endpoint.relative else "change"
+    elif isinstance(endpoint, RecurrentEvents) and endpoint.times is None:
+        measure = "total"
+    else:
+        return None
+    if np.isnan(endpoint.value).all():
+        return None
+    bands = _bands(endpoint.value, names if measure == "value" else {}, _BANDS)
+    counted = tuple(Band(label=label, **_by_arm(cohort, members)) for label, members in bands)
+    return Distribution(layer=endpoint.name, measure=measure, bands=counted)
 
 
 def _by_arm(cohort: Cohort, members: Bools) -> dict[str, int]:

@@ -15,6 +15,8 @@ from bayes_pwr.trial.description.remarks import possibly_dead
 
 
 class Range(Record):
+    """The least, the median and the most of one arm's values in a layer."""
+
     layer: str
     arm: str
     least: Number
@@ -38,11 +40,15 @@ class Scored(Range):
 
 
 class Disagreement(Record):
+    """Records that contradict each other, and whose they are."""
+
     problem: str
     subjects: tuple[str, ...]  # ids, or else the file's rows
 
 
 class Description(Record):
+    """The ranges of follow-up and of scores, and the records that disagree."""
+
     follow_up: tuple[Followed, ...]
     scores: tuple[Scored, ...]
     disagreements: tuple[Disagreement, ...]

@@ -15,6 +15,8 @@ _POINTS, _MOST_TICKS = 100, 7
 
 
 class Rate(Record):
+    """One arm's events in a layer, per unit of time at risk."""
+
     layer: str
     arm: str
     subjects: int
@@ -25,6 +27,8 @@ class Rate(Record):
 
 
 class Curve(Record):
+    """One arm's events in a layer over time, with the numbers at risk."""
+
     layer: str
     arm: str
     measure: str  # "incidence" or "mean count"
@@ -47,6 +51,7 @@ class Events(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, e: int, arm: str, horizon: float) -> Self:
+        """One arm's events in endpoint e."""
         endpoint = cohort.endpoint_data[e].up_to(horizon)
         rows = np.flatnonzero((cohort.treated == (arm == "treatment")) & ~np.isnan(endpoint.value))
         endpoint, stop = endpoint.take(rows), cohort.stop[rows]
@@ -60,6 +65,7 @@ class Events(NamedTuple):
         )
 
     def rate(self) -> Rate:
+        """The number of events over the time at risk. With too few subjects the time is not given."""
         time = self.followed.sum() if len(self.followed) >= LEAST_STEP and 0 < self.followed.sum() < np.inf else np.nan
         events = int(self.counts.sum())
         return Rate(

@@ -15,16 +15,22 @@ from bayes_pwr.trial.specification.layers import Count, Layer
 
 
 class Sizes(Record):
+    """The number of subjects in each arm."""
+
     treatment: int
     control: int
 
 
 class Arms(Record):
+    """Each arm's value in the data."""
+
     treatment: str
     control: str
 
 
 class LeftOut(Record):
+    """How much of the data is not analysed."""
+
     subjects: int
     rows: int
 
@@ -63,11 +69,15 @@ class Units(Record):
 
 
 class Borrowed(Record):
+    """The number of external controls, and what each counts for."""
+
     subjects: int
     discount: float
 
 
 class TrialFacts(Record):
+    """What was read, in counts and settings. It has no subject's data."""
+
     horizon: float | None
     n: Sizes
     arms: Arms
@@ -88,6 +98,7 @@ class TrialFacts(Record):
     external: Borrowed | None = None  # every other fact is of the randomised subjects
 
     def when(self, time: float) -> str:
+        """A time in words, with the trial's unit."""
         return when(time, self.time_unit)
 
 
@@ -97,6 +108,8 @@ def when(time: float, unit: str | None) -> str:
 
 
 class DeclaredLayer(Record):
+    """A layer's name, type and rule, as its user gave them."""
+
     name: str
     type: str
     better: str
@@ -108,6 +121,7 @@ class DeclaredLayer(Record):
 
     @classmethod
     def of(cls, layer: Layer) -> Self:
+        """The record of a layer. It has only the rules that were given."""
         rules: dict[str, Any] = {key: getattr(layer, key, None) for key in ("margin_ratio", "responder", "horizon")}
         rules["compare"] = layer.compare if isinstance(layer, Count) else None
         given = {key: value for key, value in rules.items() if value is not None}
@@ -115,6 +129,8 @@ class DeclaredLayer(Record):
 
 
 class Reading(Record):
+    """A trial's facts, its hierarchy, and the remarks on its data."""
+
     inline = ("trial", "remarks")
 
     trial: TrialFacts
@@ -123,6 +139,7 @@ class Reading(Record):
 
 
 def coarsening(cohort: Cohort) -> Iterator[States]:
+    """For each layer and arm, how many subjects were seen and how many were not."""
     for layer in cohort.layers:
         endpoint, status = cohort.endpoint_data[layer.endpoint], cohort.status_of(layer)
         ended = np.isfinite(cohort.stop) & (cohort.stop <= min(layer.horizon, endpoint.horizon))

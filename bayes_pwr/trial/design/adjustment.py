@@ -23,6 +23,8 @@ _ROUNDING = 1e-7
 
 
 class Terms(NamedTuple):
+    """The columns to adjust for, as (subjects, columns), and their names."""
+
     values: Floats
     names: tuple[str, ...]
 

@@ -31,6 +31,7 @@ class Pooled(Subjects):
             self.follow_up = FollowUp(own.follow_up.name, ends, stated)
 
     def column(self, name: str) -> Column:
+        """The trial's cells and then the external controls', once their values are checked against each other."""
         own = self.own.column(name)
         if name in self.optional and find_name(name, self.outside.names) is None:
             return Column(own.name, own.cells.reset_index(drop=True).reindex(range(len(self))).set_axis(self.index))
@@ -53,6 +54,7 @@ class Pooled(Subjects):
 
 
 def pooled(own: Records, outside: Records, optional: tuple[str | None, ...]) -> Records:
+    """The trial's records, followed by the external controls'. Their file may lack the `optional` columns."""
     people = Pooled(own.subjects, outside.subjects, optional)
     if people.id is not None:
         _question_shared_subjects(own, outside)

@@ -68,6 +68,7 @@ def _numbered(subjects: Subjects, name: str, role: str, remedy: str) -> tuple[Co
 
 
 def require_enough_clusters(cohort: Cohort) -> None:
+    """Refuse a cohort in which an arm of some stratum has too few clusters or matched sets for an interval."""
     if cohort.clusters is None or not {"cluster", "matched"} & set(cohort.sampling_design.keys):
         return
     paired, cell = cohort.shares > 0, 2 * cohort.reported_stratum + ~cohort.treated

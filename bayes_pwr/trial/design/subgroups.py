@@ -15,6 +15,8 @@ from bayes_pwr.trial.subjects.subjects import Subjects
 
 
 class Subgrouping(NamedTuple):
+    """The subgroups that one column makes."""
+
     column: str
     values: tuple[str, ...]
     level: Ints  # each subject's place among the values; -1 where the cell is empty

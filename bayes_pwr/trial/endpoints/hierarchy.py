@@ -32,7 +32,10 @@ from bayes_pwr.trial.subjects.subjects import Subjects
 
 
 class Hierarchy:
-    """`endpoints[e]` is the first layer to compare endpoint e, and `recorded[e]` its outcomes."""
+    """A trial's endpoints and rules, checked against each other.
+
+    `endpoints[e]` is the first layer to compare endpoint e, and `recorded[e]` its outcomes.
+    """
 
     def __init__(
         self, layers: Sequence[Layer], recorded: Sequence[Recorded], horizon: Horizon, subjects: Subjects
@@ -44,7 +47,8 @@ class Hierarchy:
         for layer, record in zip(layers, recorded, strict=True):
             self._add(layer, record)
         self.terminal = [isinstance(layer, TimeToEvent) and layer.terminal for layer in self.endpoints]
-        self._equalise_round_off(horizon)
+        self._equalise_scores()
+        self._equalise_times(horizon)
         self._stop_at_terminal_events()
         self.horizon = self._resolve(horizon)
         self.horizons = [self._horizon_of(e) for e in range(len(self.endpoints))]
@@ -53,52 +57,85 @@ class Hierarchy:
                 self.recorded[e] = self._count_by_horizon(layer, self.recorded[e], self.horizons[e])
         self.first_of = [self._link(e) for e in range(len(self.endpoints))]
         # Last, as a visit says nothing of the events in a layer that borrows the terminal one's follow-up.
-        last_visits = [record.series.last_visit for record in self.recorded if record.series]
-        for t in np.flatnonzero(self.terminal) if last_visits else ():
-            name, last_visit = self.endpoints[t].name, np.max(last_visits, axis=0)
-            self.recorded[t] = alive_at_visits(name, self.recorded[t], last_visit, subjects)
+        self._take_visits_as_proof_of_life()
         self._place_on_schedules()
 
     def endpoint_data(self, e: int, order: Ints, covariates: Covariates) -> EndpointData:
-        layer, record = self.endpoints[e], self.recorded[e]
-        common: dict[str, Any] = {"name": layer.name, "kind": layer.kind, "covariates": covariates}
-        common |= {"value": record.value[order], "horizon": self.horizons[e]}
-        common["applies"] = None if record.applies is None else record.applies[order]
+        """Endpoint e as a cohort holds it, with the subjects in this order."""
+        layer = self.endpoints[e]
+        record = self.recorded[e]
+
+        def in_order(values: Any) -> Any:
+            return None if values is None else values[order]
+
+        common: dict[str, Any] = {
+            "name": layer.name,
+            "kind": layer.kind,
+            "covariates": covariates,
+            "value": record.value[order],
+            "horizon": self.horizons[e],
+            "applies": in_order(record.applies),
+        }
         if record.exposure is not None:
-            first = self.first_of.index(e) if e in self.first_of else None
-            times = None if record.dates is None else record.dates.take(order)
-            exposure, as_rate = record.exposure[order], _is_rate(layer)
-            return RecurrentEvents(**common, exposure=exposure, times=times, partner=first, as_rate=as_rate)
+            return RecurrentEvents(
+                **common,
+                exposure=record.exposure[order],
+                times=None if record.dates is None else record.dates.take(order),
+                partner=self.first_of.index(e) if e in self.first_of else None,
+                as_rate=_is_rate(layer),
+            )
         if record.series:
             return as_measurement(record.series, order, self.subjects, **common, levels=record.levels)
         if record.event is None:
             return Measurement(**common, levels=record.levels)
-        common |= {"event": record.event[order], "schedule": record.schedule}
-        common["last_free"] = None if record.last_free is None else record.last_free[order]
-        common["actual"] = None if record.actual is None else record.actual[order]
+
+        common |= {
+            "event": record.event[order],
+            "schedule": record.schedule,
+            "last_free": in_order(record.last_free),
+            "actual": in_order(record.actual),
+        }
         if (count := self.first_of[e]) is not None:
             return FirstEvent(**common, partner=count)
-        return (TerminalEvent if self.terminal[e] else EventTime)(**common)
+        if self.terminal[e]:
+            return TerminalEvent(**common)
+        return EventTime(**common)
 
     def rules(self) -> Iterator[Rule]:
+        """Each layer's rule, with its final margin and horizon."""
+        endpoints = [rule.endpoint for rule in self.layers]
         for rule in self.layers:
-            layer, levels = self.endpoints[rule.endpoint], self.recorded[rule.endpoint].levels
-            step = 1.0 if isinstance(layer, Count) else min(np.diff(levels), default=0.0)
-            step = 0.0 if _is_rate(layer) or getattr(layer, "change_from", None) else step
+            margin = rule.margin
             # A margin of at most one step changes nothing, and without it the linear route stays open.
-            idle = rule.margin <= step and [other.endpoint for other in self.layers].count(rule.endpoint) == 1
-            horizon = min(rule.horizon, self.horizon) if isinstance(layer, TimeToEvent) else np.inf
-            ends_early = horizon < self.horizons[rule.endpoint]
-            yield replace(rule, margin=0.0 if idle else rule.margin, horizon=horizon, ends_early=ends_early)
+            if margin <= self._least_step(rule.endpoint) and endpoints.count(rule.endpoint) == 1:
+                margin = 0.0
+            horizon = np.inf
+            if isinstance(self.endpoints[rule.endpoint], TimeToEvent):
+                horizon = min(rule.horizon, self.horizon)
+            yield replace(rule, margin=margin, horizon=horizon, ends_early=horizon < self.horizons[rule.endpoint])
+
+    def _least_step(self, e: int) -> float:
+        """The least difference that two of an endpoint's values can have; 0 if there is no such."""
+        layer = self.endpoints[e]
+        if _is_rate(layer) or getattr(layer, "change_from", None):
+            return 0.0
+        if isinstance(layer, Count):
+            return 1.0
+        return min(np.diff(self.recorded[e].levels), default=0.0)
 
     def _add(self, layer: Layer, record: Recorded) -> None:
         sources = [known.source for known in self.recorded]
         endpoint = sources.index(record.source) if record.source in sources else len(sources)
         rule = Rule(
-            layer.name, endpoint, float(layer.margin), layer.better in ("higher", "later"), layer.horizon or np.inf,
+            name=layer.name,
+            endpoint=endpoint,
+            margin=float(layer.margin),
+            higher_wins=layer.better in ("higher", "later"),
+            horizon=layer.horizon or np.inf,
             last_common_visit=isinstance(layer, Measured) and bool(layer.compare),
-            ratio=float(layer.margin_ratio or 1), responder=record.responder,
-        )  # fmt: skip
+            ratio=float(layer.margin_ratio or 1),
+            responder=record.responder,
+        )
         if endpoint < len(sources):
             earlier = [one for one in self.layers if one.endpoint == endpoint]
             require_a_fair_repeat((self.endpoints[endpoint], layer), (self.recorded[endpoint], record), earlier, rule)
@@ -107,54 +144,90 @@ class Hierarchy:
             self.recorded.append(record)
         self.layers.append(rule)
 
-    def _equalise_round_off(self, horizon: Horizon) -> None:
-        """All times share one clock, with the horizon on it. Each score has a scale of its own."""
-        times = []
+    def _equalise_scores(self) -> None:
+        """Remove round-off from each score, on a scale of its own."""
         for e, (layer, record) in enumerate(zip(self.endpoints, self.recorded, strict=True)):
-            if isinstance(layer, Continuous) and record.series:
-                series = record.series._replace(values=equalise([record.series.values])[0])
-                self.recorded[e] = replace(record, series=series)
-            elif isinstance(layer, Continuous):
-                self.recorded[e] = replace(record, value=equalise([record.value])[0])
+            if not isinstance(layer, Continuous):
+                continue
+            if record.series:
+                (values,) = equalise([record.series.values])
+                self.recorded[e] = replace(record, series=record.series._replace(values=values))
+            else:
+                (values,) = equalise([record.value])
+                self.recorded[e] = replace(record, value=values)
+
+    def _equalise_times(self, horizon: Horizon) -> None:
+        """Remove round-off from all times together, as they share one clock with the horizon on it."""
+        timed_fields = []
+        for e, (layer, record) in enumerate(zip(self.endpoints, self.recorded, strict=True)):
             fields = ("value", "last_free") if isinstance(layer, TimeToEvent) else ("exposure", "dates")
-            times += [(e, field) for field in fields if getattr(record, field) is not None]
-        anchor = float(horizon) if isinstance(horizon, Real) else np.inf
+            timed_fields += [(e, field) for field in fields if getattr(record, field) is not None]
         visited = {e: record.series for e, record in enumerate(self.recorded) if record.series}
-        clocks = [self.recorded[e].times_in(field) for e, field in times]
-        own = np.array([rule.horizon for rule in self.layers])
-        *equalised, own = equalise([*clocks, *(np.array(series.times) for series in visited.values()), own], anchor)
-        self.layers = [replace(rule, horizon=float(time)) for rule, time in zip(self.layers, own, strict=True)]
-        for (e, series), values in zip(visited.items(), equalised[len(clocks) :], strict=True):
-            self.recorded[e] = replace(self.recorded[e], series=series._replace(times=tuple(values.tolist())))
-        for (e, field), values in zip(times, equalised, strict=False):
-            self.recorded[e] = self.recorded[e].with_times_in(field, values)
+
+        times = [self.recorded[e].times_in(field) for e, field in timed_fields]
+        times += [np.array(series.times) for series in visited.values()]
+        times.append(np.array([rule.horizon for rule in self.layers]))
+        anchor = float(horizon) if isinstance(horizon, Real) else np.inf
+        equalised = iter(equalise(times, anchor))
+
+        for e, field in timed_fields:
+            self.recorded[e] = self.recorded[e].with_times_in(field, next(equalised))
+        for e, series in visited.items():
+            visits = tuple(next(equalised).tolist())
+            self.recorded[e] = replace(self.recorded[e], series=series._replace(times=visits))
+        horizons = next(equalised)
+        self.layers = [replace(rule, horizon=float(time)) for rule, time in zip(self.layers, horizons, strict=True)]
 
     def _stop_at_terminal_events(self) -> None:
         for t in np.flatnonzero(self.terminal):
+            ending = self.endpoints[t].name
             stop = self.recorded[t].event_time
-            for e, record in enumerate(self.recorded):
-                name, ending = self.endpoints[e].name, self.endpoints[t].name
-                if record.series:
-                    check_against_terminal(name, record.series, ending, stop, self.subjects)
-                late: Any = np.zeros(len(stop), dtype=bool)
-                if record.dates is not None:
-                    late = record.dates.who_has(record.dates.time > stop[record.dates.owner])
-                elif record.event is not None:
-                    late = record.event & (record.value > stop)
-                problem = f"Layer '{name}' has an event after the terminal event '{ending}'"
-                self._refuse(late, problem, f"Correct the times, or do not mark '{ending}' terminal.")
-                field = "value" if record.event is not None else "exposure"
-                followed = getattr(record, field)
-                if followed is None:
-                    continue
-                self.recorded[e] = replace(record, **{field: np.minimum(followed, stop)})
-                beyond, follow_up = followed > stop, self.subjects.follow_up
-                if follow_up is not None:
-                    beyond &= follow_up.own | ~np.isclose(followed, follow_up.end)
-                if count := int(beyond.sum()):
-                    words = f"follow-up recorded beyond '{ending}' was ended there for {counted(count, 'subject')}"
-                    self.subjects.notes.append(f"Layer '{name}': {words}.")
-                    self.subjects.disagree(beyond, f"Follow-up in '{name}' runs past '{ending}'")
+            for e in range(len(self.endpoints)):
+                self._require_nothing_after(e, ending, stop)
+                self._end_follow_up(e, ending, stop)
+
+    def _require_nothing_after(self, e: int, ending: str, stop: Floats) -> None:
+        name = self.endpoints[e].name
+        record = self.recorded[e]
+        if record.series:
+            check_against_terminal(name, record.series, ending, stop, self.subjects)
+        if record.dates is not None:
+            late = record.dates.who_has(record.dates.time > stop[record.dates.owner])
+        elif record.event is not None:
+            late = record.event & (record.value > stop)
+        else:
+            return
+        problem = f"Layer '{name}' has an event after the terminal event '{ending}'"
+        self._refuse(late, problem, f"Correct the times, or do not mark '{ending}' terminal.")
+
+    def _end_follow_up(self, e: int, ending: str, stop: Floats) -> None:
+        name = self.endpoints[e].name
+        record = self.recorded[e]
+        field = "value" if record.event is not None else "exposure"
+        followed = getattr(record, field)
+        if followed is None:
+            return
+        self.recorded[e] = replace(record, **{field: np.minimum(followed, stop)})
+
+        beyond = followed > stop
+        follow_up = self.subjects.follow_up
+        if follow_up is not None:
+            # One `follow_up` for all says nothing of those who died before it.
+            beyond &= follow_up.own | ~np.isclose(followed, follow_up.end)
+        if beyond.any():
+            whom = counted(int(beyond.sum()), "subject")
+            self.subjects.notes.append(
+                f"Layer '{name}': follow-up recorded beyond '{ending}' was ended there for {whom}."
+            )
+            self.subjects.disagree(beyond, f"Follow-up in '{name}' runs past '{ending}'")
+
+    def _take_visits_as_proof_of_life(self) -> None:
+        last_visits = [record.series.last_visit for record in self.recorded if record.series]
+        if not last_visits:
+            return
+        last_visit = np.max(last_visits, axis=0)
+        for t in np.flatnonzero(self.terminal):
+            self.recorded[t] = alive_at_visits(self.endpoints[t].name, self.recorded[t], last_visit, self.subjects)
 
     def _place_on_schedules(self) -> None:
         """Terminal events come first, as they end the others' follow-up."""
@@ -265,10 +338,18 @@ class Hierarchy:
             raise InputError(f"Layer '{layer.name}': first_of must name a count layer. {hint}")
         if not same:
             return None
-        count, name = self.recorded[same[0]], self.endpoints[same[0]].name
-        if layer.terminal:
+        self._require_one_history(e, same[0])
+        return same[0]
+
+    def _require_one_history(self, e: int, c: int) -> None:
+        """Endpoint e is the first event of the count c, so the two must agree for every subject."""
+        layer = self.endpoints[e]
+        times = self.recorded[e]
+        count = self.recorded[c]
+        name = self.endpoints[c].name
+        if self.terminal[e]:
             raise InputError(f"Layer '{name}' counts the terminal event '{layer.name}', which cannot recur.")
-        if self.horizons[e] != self.horizons[same[0]]:
+        if self.horizons[e] != self.horizons[c]:
             raise InputError(f"Layers '{layer.name}' and '{name}' describe one event history. Give both one horizon.")
         assert count.exposure is not None
         first, horizon = times.event_time, self.horizons[e]
@@ -282,7 +363,6 @@ class Hierarchy:
             f"Layers '{layer.name}' and '{name}' describe one event history, but disagree",
             "They must be missing together, have an event together, and end follow-up together.",
         )
-        return same[0]
 
     def _refuse(self, mask: Bools, problem: str, remedy: str) -> None:
         if mask.any():

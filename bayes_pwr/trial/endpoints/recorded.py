@@ -38,6 +38,11 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Recorded:
+    """One layer's outcomes, with an entry for each subject in the data's order.
+
+    A time has `event`, a count has `exposure`, and a score or a grade has neither.
+    """
+
     source: tuple[object, ...]  # two layers with one source compare one endpoint
     value: Floats
     event: Bools | None = None

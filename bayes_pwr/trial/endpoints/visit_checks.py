@@ -56,6 +56,7 @@ def alive_at_visits(name: str, terminal: Recorded, last_visit: Floats, subjects:
 
 
 def as_measurement(series: Series, order: Ints, subjects: Subjects, **common: Any) -> Measurement:
+    """A score with visits as a cohort holds it. Its value is that of the last visit by the horizon, or its change."""
     horizon = common["horizon"]
     layer, values, baseline, decimals = f"Layer '{common['name']}'", series.values, series.baseline, 0
     by_horizon = [k for k, time in enumerate(series.times) if time <= horizon or time == np.inf]

@@ -24,7 +24,7 @@ _EPOCH = dt.date(1970, 1, 1)
 
 @dataclass(frozen=True)
 class Calendar:
-    """Moments are in the unit of the trial's times."""
+    """When each subject joined, and any cutoff. Moments are in the unit of the trial's times."""
 
     column: str
     entry: Floats  # minus infinity for an external control, whose record is whole on any date
@@ -34,6 +34,7 @@ class Calendar:
 
     @classmethod
     def read(cls, subjects: Subjects, name: str, cutoff: Moment | None) -> Self:
+        """From the column of entries, which may hold numbers or dates."""
         column = subjects.at_baseline(name, "Entry dates")
         column.reject(column.empty(), "is empty", "Every subject needs the date of their entry.")
         if holds_numbers(column):
@@ -47,6 +48,7 @@ class Calendar:
         return found if cutoff is None else replace(found, cutoff=found.moment("cutoff", cutoff))
 
     def moment(self, key: str, given: Moment) -> float:
+        """A date or a time that a user gave for `key`, on this calendar."""
         if self.days is None:
             given = float(given) if isinstance(given, str) and is_number(given) else given
             require_number(f"As column '{self.column}' holds numbers, not dates, `{key}`", given)
@@ -62,11 +64,13 @@ class Calendar:
         return float((day + (1 - 1e-6) * with_hours) / self.days)
 
     def in_words(self, moment: float) -> str:
+        """A moment as the data would write it."""
         if self.days is None:
             return f"{moment:.6g}"
         return (_EPOCH + dt.timedelta(days=float(np.floor(moment * self.days + 1e-7)))).isoformat()
 
     def take(self, rows: Ints | Bools) -> Self:
+        """The calendar of these subjects."""
         return replace(self, entry=self.entry[rows])
 
 

@@ -25,6 +25,8 @@ _NO_WITHDRAWAL = re.compile(
 
 
 class ReasonCount(Record):
+    """How many subjects of each arm have one reason for leaving."""
+
     reason: str
     withdrawal: bool
     treatment: int
@@ -46,12 +48,15 @@ class Assumed(Record):
 
 @dataclass(frozen=True)
 class Reasons:
+    """Why each subject left, and which of those reasons are withdrawals."""
+
     labels: tuple[str, ...]  # "" for none
     withdrawals: tuple[str, ...]
     each: Ints  # each subject's label
 
     @classmethod
     def read(cls, column: Column, administrative: Sequence[Code] | None) -> Self:
+        """From the `reason` column. Every value is a withdrawal, unless it is `administrative` or says otherwise."""
         column.categories()
         distinct, each = np.unique(column.codes(), return_inverse=True)
         limits.require_within(f"reasons in '{column.name}'", len(distinct), limits.LEVELS, "Group them.")
@@ -64,6 +69,7 @@ class Reasons:
         return cls(labels, tuple(label for label in labels if label and label not in stayed), each)
 
     def take(self, rows: Ints) -> "Reasons":
+        """The reasons of these subjects."""
         return replace(self, each=self.each[rows])
 
     def only(self, kept: Bools) -> "Reasons":
@@ -72,12 +78,14 @@ class Reasons:
         return replace(self, labels=labels, each=np.where(kept, self.each, labels.index("")))
 
     def among(self, labels: Sequence[str]) -> Bools:
+        """Who has one of these reasons. It is an error if nobody has one of them."""
         for label in labels:
             if label not in self.labels:
                 raise InputError(f"Nobody has the reason '{label}'. {suggestion(label, filter(None, self.labels))}")
         return np.isin(self.each, [self.labels.index(label) for label in labels])
 
     def table(self, cohort: Cohort) -> Iterator[ReasonCount]:
+        """A row for each reason, with the withdrawals first."""
         unseen = np.any([cohort.open_ended(e) for e in range(len(cohort.endpoint_data))], axis=0)
         arms = {"treatment": cohort.treated, "control": ~cohort.treated}
         groups = arms | {f"{arm}_unseen": members & unseen for arm, members in arms.items()}
@@ -89,6 +97,7 @@ class Reasons:
 def assuming(
     cohort: Cohort, reasons: Reasons | None, rules: Sequence[AfterLeaving]
 ) -> tuple[Cohort, tuple[Assumed, ...]]:
+    """The cohort with these assumptions on its unseen outcomes, and a record of how each was applied."""
     dropout_assumptions, applied = DropoutAssumptions.ignorable(len(cohort), len(cohort.endpoint_data)), []
     taken = np.zeros(dropout_assumptions.shift.shape, dtype=bool)
     for rule in rules:

@@ -18,6 +18,8 @@ OUTCOME_COLUMNS = ("AVAL", "CNSR", "ADT", "ADTM", "ADY", "EVNTDESC", "CNSDTDSC")
 
 
 class Adtte(Long):
+    """Reads an ADTTE data set, whose parameters must share one unit and one origin."""
+
     def __init__(self, subjects: Subjects, layers: Sequence[Layer]) -> None:
         if subjects.origin is not None:
             raise InputError("ADTTE times come from AVAL, so `origin` does not apply. Remove it.")

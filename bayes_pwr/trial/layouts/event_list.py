@@ -18,6 +18,8 @@ from bayes_pwr.trial.subjects.subjects import Subjects
 
 
 class EventList(Wide):
+    """Reads a list of events. Layers that name columns of their own are read as in the wide layout."""
+
     def __init__(self, subjects: Subjects, layers: Sequence[Layer], time: str | None, status: str | None) -> None:
         if time is None or (status is None and subjects.follow_up is None):
             raise InputError(
@@ -45,6 +47,7 @@ class EventList(Wide):
         self.needs_follow_up = np.zeros(len(subjects), dtype=bool)  # some layer is still open at their last row
 
     def read(self, layer: TimeToEvent | Count) -> Recorded:
+        """A layer's time or count, from the rows that have its `event`."""
         if isinstance(layer, TimeToEvent) and layer.name in self.flagged:
             return self._flagged_rows(layer)
         if layer.name not in self.events:

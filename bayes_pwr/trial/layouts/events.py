@@ -29,6 +29,7 @@ def names_censoring(name: str) -> bool:
 
 
 def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) -> Bools:
+    """Which cells of a status column are this layer's event."""
     if layer.event is None:
         if names_censoring(status.name):
             raise InputError(
@@ -50,6 +51,7 @@ def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) ->
 
 
 def require_both(time: Column, status: Column) -> None:
+    """A time and its status must be filled in together, or empty together."""
     for one, other in ((time, status), (status, time)):
         remedy = "Fill in both, or leave both empty for a missing outcome."
         one.reject(one.empty() & ~other.empty(), f"is empty though '{other.name}' is not,", remedy)
@@ -78,13 +80,16 @@ def from_events(
     subjects: Subjects,
 ) -> Recorded:  # fmt: skip
     """`owner`, `time` and `rows` have an entry an event. `followed` is each subject's end, or NaN if it is missing."""
-    first, last = np.full(len(subjects), np.inf), np.full(len(subjects), -np.inf)
-    np.minimum.at(first, owner, time)
-    np.maximum.at(last, owner, time)
-    last = np.where(np.isfinite(first), first, last) if isinstance(layer, TimeToEvent) else last
-    note_late_events(layer, last, followed, subjects)
     if isinstance(layer, TimeToEvent):
-        return Recorded(("time", *source), np.where(np.isfinite(first), first, followed), np.isfinite(first))
+        first = np.full(len(subjects), np.inf)
+        np.minimum.at(first, owner, time)
+        has_event = np.isfinite(first)
+        note_late_events(layer, np.where(has_event, first, -np.inf), followed, subjects)
+        return Recorded(("time", *source), np.where(has_event, first, followed), has_event)
+
+    last = np.full(len(subjects), -np.inf)
+    np.maximum.at(last, owner, time)
+    note_late_events(layer, last, followed, subjects)
     dates, exposure = _event_times(layer, owner, time, rows, subjects), np.maximum(followed, last)
     total = np.where(np.isnan(exposure), np.nan, dates.counts)
     return Recorded(("count", *source), total, exposure=exposure, dates=dates)
@@ -98,6 +103,7 @@ def warn_of_absent_subjects(subjects: Subjects) -> None:
 
 
 def note_late_events(layer: TimeToEvent | Count, time: Floats, followed: Floats, subjects: Subjects) -> None:
+    """Note the subjects whose event comes after the end of their follow-up."""
     if (late := (time > followed) & ~np.isclose(time, followed, rtol=1e-10, atol=0)).any():
         whom = counted(int(late.sum()), "subject")
         subjects.notes.append(f"Layer '{layer.name}': {whom} had an event after the end of follow-up. It counts.")

@@ -19,6 +19,8 @@ PARAMETER, VALUE = "PARAMCD", "AVAL0"
 
 
 class Hce(Wide):
+    """Reads each subject's worst outcome. They had none of the outcomes above it, and those below it are hidden."""
+
     def __init__(
         self, subjects: Subjects, layers: Sequence[Layer], parameter: str, value: str, horizon: Horizon
     ) -> None:
@@ -49,6 +51,7 @@ class Hce(Wide):
             subjects.notes.append("With no `follow_up`, everybody is taken to have been followed to the horizon.")
 
     def read(self, layer: TimeToEvent | Count) -> Recorded:
+        """A layer's time or count. Subjects with a lesser worst outcome were free of its event."""
         if layer.paramcd is None:
             return super().read(layer)
         place, column = self.codes.index(_code(layer)), self._own(layer)
@@ -73,9 +76,11 @@ class Hce(Wide):
         return Recorded(("time", "hce", _code(layer)), np.where(spared, self.followed, time), mine)
 
     def scores(self, layer: Measured) -> Column:
+        """The values of the subjects whose outcome this score is."""
         return self._own(layer)
 
     def applies(self, layer: Layer) -> Bools | None:
+        """Those who had no worse outcome than this layer's."""
         return ~(self.place < self.codes.index(_code(layer))) if _code(layer) else None
 
     def _own(self, layer: Layer) -> Column:

@@ -25,6 +25,8 @@ from bayes_pwr.trial.subjects.subjects import Subjects
 
 
 class Long(Wide):
+    """Reads a table in which a parameter's code says which layer each row belongs to."""
+
     def __init__(
         self, subjects: Subjects, layers: Sequence[Layer], parameter: str | None, time: str | None, status: str | None,
         value: str | None = None,
@@ -44,6 +46,7 @@ class Long(Wide):
             subjects.warn("unlisted_outcomes", f"{words}, which no layer then reads. Fill it in, or delete those rows.")
 
     def read(self, layer: TimeToEvent | Count) -> Recorded:
+        """A layer's time or count, from the rows of its `paramcd`."""
         keys = ("time", "status") if isinstance(layer, TimeToEvent) else ("column", "times", "exposure")
         has_columns = any(getattr(layer, key) for key in keys)
         if layer.paramcd is None and has_columns:
@@ -69,6 +72,7 @@ class Long(Wide):
         return record
 
     def scores(self, layer: Measured) -> Column:
+        """Each subject's value in the rows of the layer's `paramcd`."""
         if self.value is None:
             raise InputError(f"Layer '{layer.name}' has a `paramcd`, which needs `visits`, or the data's `value`.")
         rows, owner = self._rows(layer, recurs=False)
@@ -78,6 +82,7 @@ class Long(Wide):
         return self.subjects.once_each(value, owner)
 
     def check_follow_up(self, horizon: float) -> None:
+        """Warn if the file has events alone, and so may lack the subjects who had none."""
         if self.subjects.follow_up is not None and self.all_events and all(self.all_events):
             warn_of_absent_subjects(self.subjects)
 

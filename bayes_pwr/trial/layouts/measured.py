@@ -1,6 +1,7 @@
 """Reading a score or a grade: from one column, from a column a visit, or from a visits file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,52 +21,85 @@ from bayes_pwr.trial.subjects.subjects import Subjects
 
 
 def read_measured(layer: Measured, layout: Wide, file: VisitFile | None) -> Recorded:
-    # A score in one column that has a horizon of its own was measured then.
-    subjects, times = layout.subjects, tuple(layer.visits.values()) if layer.visits else (layer.horizon or np.inf,)
-    source: tuple[object, ...]
-    actual = last_seen = None
-    if not layer.in_visits_file:
-        if layer.paramcd is None:
-            columns = [subjects.column(str(name)) for name in layer.visits or [layer.column]]
-        else:
-            columns = [layout.scores(layer)]
-        if len({column.name for column in columns}) < len(columns):
-            raise InputError(f"Layer '{layer.name}' lists one column as two visits. List each once.")
-        _question_cdisc_columns(layer, columns[-1], subjects)
-        each, scale = _values(layer, [*columns, *_baseline(layer, subjects, None)], subjects)
-        values, source = np.column_stack(each[: len(columns)]), ("measured", columns[-1].name, layer.paramcd)
-
-        def where(cells: Bools) -> str:
-            named = ((column, cells[:, k]) for k, column in enumerate(columns) if cells[:, k].any())
-            return "; ".join(f"column '{column.name}', {column.where(own)}" for column, own in named)
-    elif file is None:
-        if layer.paramcd is None:
-            problem = f"Layer '{layer.name}' has both `column` and `visits`, which needs a visits file"
-            raise InputError(
-                f"{problem}. Give [data.visits]; or, if each visit is a column, list them all in `visits`."
-            )
-        raise InputError(f"Layer '{layer.name}' has a paramcd, which needs a visits file. Give [data.visits].")
+    """A score or a grade as it was recorded, with its values at every visit and its baseline."""
+    if layer.in_visits_file:
+        source, series, scale = _from_visits_file(layer, _required(file, layer), layout.subjects)
     else:
-        found = file.read(layer)
-        each, scale = _values(layer, [found.values, *_baseline(layer, subjects, file)], subjects)
-        values = np.full((len(subjects), len(times)), np.nan)
-        values[found.owner, found.visit] = each[0]
-        source = ("visits", found.values.name, as_code(layer.paramcd))
-        if found.time is not None:
-            actual, last_seen = np.full(values.shape, np.nan), found.last_seen
-            actual[found.owner, found.visit] = found.time
+        source, series, scale = _from_columns(layer, layout)
 
-        def where(cells: Bools) -> str:
-            return found.values.where(cells[found.owner, found.visit])
-
-    baseline = None if layer.change_from is None else each[-1]
-    relative = baseline is not None and layer.margin_ratio is not None
-    series = Series(values, times, baseline, where, relative, actual, last_seen)
-    names = ("no", "yes") if isinstance(layer, Binary) and layer.levels is None else tuple(scale)
+    level_names = tuple(scale)
+    if isinstance(layer, Binary) and layer.levels is None:
+        level_names = ("no", "yes")
+    is_one_plain_value = not (layer.visits or layer.change_from or layer.horizon)
     return Recorded(
-        source, values[:, -1], levels=tuple(scale.values()), level_names=names, responder=_responder(layer, scale),
-        series=series if layer.visits or layer.change_from or layer.horizon else None,
-    )  # fmt: skip
+        source,
+        series.values[:, -1],
+        levels=tuple(scale.values()),
+        level_names=level_names,
+        responder=_responder(layer, scale),
+        series=None if is_one_plain_value else series,
+    )
+
+
+class _Read(NamedTuple):
+    source: tuple[object, ...]  # as in `Recorded`
+    series: Series
+    scale: dict[str, float]  # a grade's levels, each with its value
+
+
+def _from_columns(layer: Measured, layout: Wide) -> _Read:
+    subjects = layout.subjects
+    if layer.paramcd is None:
+        columns = [subjects.column(str(name)) for name in layer.visits or [layer.column]]
+    else:
+        columns = [layout.scores(layer)]
+    if len({column.name for column in columns}) < len(columns):
+        raise InputError(f"Layer '{layer.name}' lists one column as two visits. List each once.")
+    _question_cdisc_columns(layer, columns[-1], subjects)
+    numbers, scale = _values(layer, [*columns, *_baseline(layer, subjects, None)], subjects)
+
+    def where(cells: Bools) -> str:
+        named = ((column, cells[:, k]) for k, column in enumerate(columns) if cells[:, k].any())
+        return "; ".join(f"column '{column.name}', {column.where(own)}" for column, own in named)
+
+    series = _series(layer, np.column_stack(numbers[: len(columns)]), numbers[-1], where)
+    return _Read(("measured", columns[-1].name, layer.paramcd), series, scale)
+
+
+def _from_visits_file(layer: Measured, file: VisitFile, subjects: Subjects) -> _Read:
+    rows = file.read(layer)
+    numbers, scale = _values(layer, [rows.values, *_baseline(layer, subjects, file)], subjects)
+
+    def by_subject_and_visit(of_rows: Floats) -> Floats:
+        table = np.full((len(subjects), len(layer.visits or ())), np.nan)
+        table[rows.owner, rows.visit] = of_rows
+        return table
+
+    def where(cells: Bools) -> str:
+        return rows.values.where(cells[rows.owner, rows.visit])
+
+    series = _series(layer, by_subject_and_visit(numbers[0]), numbers[-1], where)
+    if rows.time is not None:
+        series = series._replace(actual=by_subject_and_visit(rows.time), last_seen=rows.last_seen)
+    return _Read(("visits", rows.values.name, as_code(layer.paramcd)), series, scale)
+
+
+def _series(layer: Measured, values: Floats, last_column: Floats, where: Callable[[Bools], str]) -> Series:
+    """The last column that was read is the baseline, if the layer has one."""
+    # A score in one column that has a horizon of its own was measured then.
+    times = tuple(layer.visits.values()) if layer.visits else (layer.horizon or np.inf,)
+    if layer.change_from is None:
+        return Series(values, times, None, where)
+    return Series(values, times, last_column, where, relative=layer.margin_ratio is not None)
+
+
+def _required(file: VisitFile | None, layer: Measured) -> VisitFile:
+    if file is not None:
+        return file
+    if layer.paramcd is None:
+        problem = f"Layer '{layer.name}' has both `column` and `visits`, which needs a visits file"
+        raise InputError(f"{problem}. Give [data.visits]; or, if each visit is a column, list them all in `visits`.")
+    raise InputError(f"Layer '{layer.name}' has a paramcd, which needs a visits file. Give [data.visits].")
 
 
 def _question_cdisc_columns(layer: Measured, column: Column, subjects: Subjects) -> None:

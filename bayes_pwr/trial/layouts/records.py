@@ -40,6 +40,7 @@ class Records(NamedTuple):
     layouts: tuple[Wide, ...]  # one for each file
 
     def hierarchy(self, horizon: Horizon) -> Hierarchy:
+        """The endpoints at this horizon. Doubts about follow-up and statuses are raised now, once all is read."""
         hierarchy = Hierarchy(self.layers, self.recorded, horizon, self.subjects)
         events = (event for layer in self.layers if (event := getattr(layer, "event", None)) is not None)
         codes = {code for event in events for code in as_codes(event)}

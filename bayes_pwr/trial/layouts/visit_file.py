@@ -30,6 +30,8 @@ class VisitRows(NamedTuple):
 
 
 class VisitFile:
+    """The rows of a `Visits` that `where` keeps, each joined to its subject."""
+
     def __init__(self, visits: Visits, subjects: Subjects) -> None:
         if subjects.id is None:
             raise InputError("The visits file is joined to the data by subject. Name that column with `id`.")

@@ -15,15 +15,22 @@ from bayes_pwr.trial.subjects.subjects import Subjects
 
 
 class Wide:
+    """Reads layers from columns with one cell a subject. The other layouts extend it."""
+
     def __init__(self, subjects: Subjects) -> None:
         self.subjects = subjects
 
     def read(self, layer: TimeToEvent | Count) -> Recorded:
+        """A layer's time or count, from the columns that it names."""
         if layer.paramcd is not None:
             raise InputError(f'Layer \'{layer.name}\' has a paramcd, which needs layout = "adtte", "long" or "hce".')
+        if isinstance(layer, Count) and layer.times:
+            return self._dated_counts(layer)
         if isinstance(layer, Count):
-            return self._dated_counts(layer) if layer.times else self._totals(layer)
-        return self._time_or_empty(layer) if layer.status is None else self._time_and_status(layer)
+            return self._totals(layer)
+        if layer.status is None:
+            return self._time_or_empty(layer)
+        return self._time_and_status(layer)
 
     def scores(self, layer: Measured) -> Column:
         """A cell for each subject, of a score or a grade that has a `paramcd` and no visits."""
@@ -48,7 +55,7 @@ class Wide:
         return None
 
     def check_follow_up(self, horizon: float) -> None:
-        """Once every layer is read."""
+        """Check, once every layer is read, that the file says when follow-up ended."""
 
     def _time_and_status(self, layer: TimeToEvent) -> Recorded:
         if layer.time is None or layer.status is None:
@@ -60,7 +67,8 @@ class Wide:
         question_times_without_event(time, value, status, event, np.arange(len(subjects)), subjects)
         if subjects.follow_up is not None:
             value = np.where(time.empty() & ~status.empty(), subjects.follow_up.end, value)
-        subjects.doubtful_events += status.stray_words().items() if layer.event is not None else ()
+        if layer.event is not None:
+            subjects.doubtful_events += status.stray_words().items()
         return Recorded(("time", time.name, status.name, as_event_code(layer.event)), value, event)
 
     def _time_or_empty(self, layer: TimeToEvent) -> Recorded:
@@ -94,7 +102,9 @@ class Wide:
                 raise InputError(f"{problem}. Give the data's `follow_up`, or the layer's `exposure`.")
             followed = subjects.follow_up.end
         earlier, later = times[:, :-1], times[:, 1:]
-        if (odd := ((later < earlier) | (np.isnan(earlier) & ~np.isnan(later))).sum(axis=1) > 0).any():
+        skips_a_column = np.isnan(earlier) & ~np.isnan(later)
+        odd = np.any((later < earlier) | skips_a_column, axis=1)
+        if odd.any():
             subjects.warn(
                 "records_disagree",
                 f"Layer '{layer.name}': the `times` are out of order, or skip a column, for {subjects.where(odd)}. "

@@ -336,4 +336,5 @@ def one_or_more(what: str, codes: Any) -> Codes:
 
 
 def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
+    """One name or several, as a tuple."""
     return (names,) if isinstance(names, str) else tuple(names)

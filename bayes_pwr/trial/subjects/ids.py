@@ -46,8 +46,10 @@ def _joined(frame: pd.DataFrame, parts: Sequence[str], name: str, table: str) ->
 
 
 def question_repeated_ids(subjects: Subjects, arm: str, units: Iterable[str | None]) -> None:
-    """With no `id`, each row is a subject. Ids may be numbered within arms or sites, and the `units`, which are the
-    columns of matched sets and clusters, do repeat."""
+    """Warn if a column that looks like an id repeats, when with no `id` each row is taken as a subject.
+
+    Ids may be numbered within arms or sites. The `units`, which are the columns of matched sets and clusters, repeat.
+    """
     rows = subjects.rows
     likely = [name for pattern in ID_NAMES for name in _named_like(pattern, rows)]
     if not likely or any(unit and find_name(unit, likely) is not None for unit in units):

@@ -19,6 +19,8 @@ _WITHIN_SITES = 'If subjects are numbered within sites, give both columns, as in
 
 
 class FollowUp(NamedTuple):
+    """When each subject's follow-up ends."""
+
     name: str  # of its column, if it has one
     end: Floats  # infinity where the cell is empty
     own: Bools  # stated for this subject, not for all
@@ -86,22 +88,26 @@ class Subjects:
         return list(dict.fromkeys(str(name) for name in (*self.rows.columns, *extra)))
 
     def warn(self, code: str, text: str) -> None:
+        """Add a warning, which every result of this trial will carry."""
         self.warnings.append(Caution(code, text))
 
     def disagree(self, whom: Bools, problem: str) -> None:
-        """For `check` to list."""
+        """Note whose records contradict each other, for `check` to list."""
         self.disagreements.append((problem, whom))
 
     def among(self, owners: Ints) -> Bools:
+        """Which subjects occur among these owners of rows."""
         return np.bincount(owners, minlength=len(self)) > 0
 
     def require_unit(self, unit: str, what: str) -> None:
+        """Refuse a `time_unit` other than the one that the data show."""
         stated = as_unit(self.time_unit or "")
         if stated != unit and {stated, unit} <= set(KNOWN_UNITS):
             problem = f"`time_unit` is '{self.time_unit}', but {what} in {unit}"
             raise InputError(f"{problem}. It converts nothing: give it, the horizon and any margins in {unit}.")
 
     def read_follow_up(self, follow_up: str | float) -> None:
+        """Take the end of follow-up from a column, or one time for all."""
         if isinstance(follow_up, str):
             column = self.column(follow_up)
             self.follow_up = FollowUp(column.name, np.nan_to_num(self.times(column), nan=np.inf), ~column.empty())
@@ -132,6 +138,7 @@ class Subjects:
         return column
 
     def at_baseline(self, name: str, role: str) -> Column:
+        """A column with one cell a subject, which must not be an outcome."""
         column = self.column(name)
         if column.name in self.outcome_columns:
             raise InputError(f"Column '{column.name}' is an outcome. {role} must be known at baseline.")
@@ -142,6 +149,7 @@ class Subjects:
         return self.rows.attrs.get(key, {}) | ({} if self.baseline is None else self.baseline.attrs.get(key, {}))
 
     def where(self, mask: Bools) -> str:
+        """Words that locate some subjects, by their ids or rows."""
         return Column("", pd.Series(mask, index=self.index)).where(mask)
 
     def times(self, column: Column, owner: Ints | None = None) -> Floats:
@@ -184,15 +192,18 @@ class Subjects:
         return stratum, tuple(map(str, labels))
 
     def in_baseline(self, name: str) -> bool:
+        """Whether the subjects table has this column."""
         return self.baseline is not None and find_name(name, self.baseline.columns) is not None
 
     def drop_rows(self, dropped: Bools, reason: str) -> None:
+        """Leave out some rows of subjects who have others, with a note that gives the reason."""
         if count := int(dropped.sum()):
             self.left_out["rows"] += count
             self.notes.append(f"Left out {counted(count, 'row')} {reason}, of subjects who have other rows.")
             self.rows, self.owner = self.rows[~dropped], self.owner[~dropped]
 
     def keep(self, inside: Bools, reason: str) -> None:
+        """Leave out the other subjects and their rows, with a note that gives the reason."""
         if inside.all():
             return
         rows = inside[self.owner]
