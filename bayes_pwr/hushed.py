@@ -26,7 +26,8 @@ class _InThisThread:
 def hushed(category: type[Warning] = Warning, start: str = "") -> Iterator[None]:
     """Ignore this thread's warnings of a category, whose text has this `start`."""
     pattern = _InThisThread(start)
-    entry, filters = ("ignore", pattern, category, None, 0), _filters()
+    entry = ("ignore", pattern, category, None, 0)
+    filters = _filters()
     filters.insert(0, entry)
     try:
         yield

@@ -153,7 +153,8 @@ def compare(
         runs.append((name, method.run, own_options.get(name, {})))
         if name == "plugin" and cox != named:
             runs.append(("plugin_cox", method.run, {"model": cox, "history": False}))
-    results, refused = {}, {}
+    results = {}
+    refused = {}
     warned = warn_of_data(trial, history)
     with held_warnings():
         for name, run, options in runs:

@@ -86,7 +86,8 @@ def _locked(scratch: Path) -> Iterator[bool]:
 
 def _exchange(scratch: Path, incoming: Iterable[str], names: Iterable[str]) -> None:
     """Every old file leaves before a new one comes, so that the two never mix."""
-    directory, old = scratch.parent, scratch / "old"
+    directory = scratch.parent
+    old = scratch / "old"
     try:
         write_through(old / _INCOMING, "\n".join(incoming).encode())
         for name in names:
@@ -106,7 +107,8 @@ def _exchange(scratch: Path, incoming: Iterable[str], names: Iterable[str]) -> N
 
 def _undo(scratch: Path) -> None:
     """An exchange is unfinished while `old` exists. Undoing it can itself be interrupted, and begun again."""
-    directory, old = scratch.parent, scratch / "old"
+    directory = scratch.parent
+    old = scratch / "old"
     earlier = [file for file in old.rglob("*") if file.is_file() and file.name != _INCOMING]
     if earlier and not (old / _INCOMING).exists():
         # Before version 0.3 there was no list, and new files cannot be told from old ones.

@@ -79,7 +79,8 @@ def load(path: str | Path) -> Result:
 def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
     """The intervals stay as they were saved, whatever this version would make of the arrays."""
     intervals = Intervals(**content)
-    level, unit = intervals.level, content.get("time_unit")
+    level = intervals.level
+    unit = content.get("time_unit")
     analyses = tuple(Sensitivity.restore(k, v, level, unit) for k, v in content.get("sensitivity", {}).items())
     pooling = np.array([stratum["weight"] for stratum in content["strata"]] or [1.0])
     draws = Tally(arrays.pop("win"), arrays.pop("loss"), pooling) if "win" in arrays else None
@@ -91,7 +92,8 @@ def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
         return Posterior(PosteriorEstimate(**parts), intervals, analyses)
     strata = intervals.strata or [intervals]
     shares = np.nan_to_num([[(layer.win.estimate, layer.loss.estimate) for layer in s.layers] for s in strata])
-    point, logs = Tally(shares[..., 0], shares[..., 1], pooling), arrays.get("log_win_ratio", np.empty(0))
+    point = Tally(shares[..., 0], shares[..., 1], pooling)
+    logs = arrays.get("log_win_ratio", np.empty(0))
     more = {name: values for name, values in arrays.items() if name != "log_win_ratio"}
     evidence: Evidence
     if "covariance" in arrays:

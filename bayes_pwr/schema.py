@@ -62,13 +62,15 @@ def parse(schema: type[T], content: Mapping[str, Any], where: str) -> T:
 
 def _locate(schema: type[Table], location: tuple[int | str, ...]) -> tuple[str, list[type[Table]]]:
     """A location as 'layers[2].margin', without pydantic's union labels; and the tables it ends in."""
-    path, tables = "", [schema]
+    path = ""
+    tables = [schema]
     for part in location:
         fields = [table.model_fields[part] for table in tables if isinstance(part, str) and part in table.model_fields]
         if isinstance(part, int):
             path += f"[{part + 1}]"
         elif fields:
-            path, tables = f"{path}.{part}", list(_tables_in(fields[0].annotation))
+            path = f"{path}.{part}"
+            tables = list(_tables_in(fields[0].annotation))
     return path.lstrip("."), tables
 
 

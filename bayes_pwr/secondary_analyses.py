@@ -57,7 +57,10 @@ def with_subgroups(estimate: E, trial: Trial, analyse: Callable[[Cohort, int], L
     """`analyse` takes a subgroup and a key for its random numbers, which depends on its name alone."""
     if not trial.subgroups:
         return estimate
-    cohort, records, draws, remarks = trial.cohort.unadjusted, [], [], list(_notes(trial))
+    cohort = trial.cohort.unadjusted
+    records = []
+    draws = []
+    remarks = list(_notes(trial))
     each = [(one.column, value, one.level == k) for one in trial.subgroups for k, value in enumerate(one.values)]
     for column, value, members in track(each, len(each), "Subgroups" if progress else None):
         name = f"{column} = {value}"
@@ -88,7 +91,8 @@ def _analysed(subgroup: Cohort, analyse: Callable[[Cohort, int], LogRatio], key:
     if subgroup.mostly_single_pairs:
         raise InputError("Half or more of it lies in strata of one pair, which give no interval.")
     found = analyse(subgroup, key)
-    warnings, paired = list(found.warnings), subgroup.sizes[subgroup.pooling > 0]
+    warnings = list(found.warnings)
+    paired = subgroup.sizes[subgroup.pooling > 0]
     warnings += [one for one in Remarks.of(remarks_on(subgroup, ())).cautions if one.code == "extrapolation"]
     in_small_strata = 0 if subgroup.sampling_design.matched else paired[paired.min(axis=1) < FEW_SUBJECTS].sum()
     if paired.sum(axis=0).min() < FEW_SUBJECTS or in_small_strata > paired.sum() / 2:

@@ -64,7 +64,8 @@ def _source_digest(module: str) -> str | None:
         if (file := waiting.pop()) is None or file in texts:
             continue
         try:
-            texts[file], changed = file.read_bytes(), file.stat().st_ctime
+            texts[file] = file.read_bytes()
+            changed = file.stat().st_ctime
         except OSError:
             return None
         if _LOADED < changed <= time.time():

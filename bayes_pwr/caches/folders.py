@@ -14,7 +14,8 @@ import platformdirs
 
 def cache_folder() -> Path:
     """The folder that is asked for, or else the user's. Its entries are run as code, so nobody else may write there."""
-    own, numbas = os.environ.get("BAYES_PWR_CACHE"), os.environ.get("NUMBA_CACHE_DIR")
+    own = os.environ.get("BAYES_PWR_CACHE")
+    numbas = os.environ.get("NUMBA_CACHE_DIR")
     asked = Path(own) if own else Path(numbas, "bayes-pwr") if numbas else _users_folder()
     for folder in (asked, _users_folder()):
         try:

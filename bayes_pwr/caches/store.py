@@ -28,7 +28,8 @@ def load(key: str | None) -> Any:
             content = stream.read()
     except OSError:
         return None
-    checksum, pickled = content[:32], content[32:]
+    checksum = content[:32]
+    pickled = content[32:]
     if checksum != _checksum(key, pickled):
         return None
     with suppress(OSError):

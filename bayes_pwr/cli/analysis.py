@@ -143,7 +143,8 @@ def show(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Print or write a saved result again, without fitting anything."""
-    delivery, saved = Delivery.checked(json, show, full, out, figures, overwrite), bp.load(result)
+    delivery = Delivery.checked(json, show, full, out, figures, overwrite)
+    saved = bp.load(result)
     delivery.of(saved if level is None else saved.at_level(level))
 
 

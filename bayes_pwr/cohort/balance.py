@@ -7,14 +7,16 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 
 # A step leaves an error of about its square.
-_MOST_STEPS, _LAST_STEP = 50, 1e-4
+_MOST_STEPS = 50
+_LAST_STEP = 1e-4
 # Lets the other columns balance where one has no spread in an arm.
 _RIDGE = 1e-6
 
 
 def tilted(weights: Floats, x: Floats, treated: Bools, stratum: Ints, pooling: Floats) -> Floats:
     """(draws, subjects), still summing to 1 in each arm of each stratum. The strata's means are pooled as wins are."""
-    paired, found = pooling[stratum] > 0, weights.copy()
+    paired = pooling[stratum] > 0
+    found = weights.copy()
     arms = [_Arm.of(np.flatnonzero(paired & (treated == arm)), x, stratum, pooling) for arm in (True, False)]
     target = sum((weights[:, arm.rows] * arm.pooling[arm.stratum]) @ arm.x * len(arm.rows) for arm in arms)
     for arm in arms:
@@ -37,8 +39,11 @@ class _Arm(NamedTuple):
 
     def tilted(self, weights: Floats, target: Floats) -> Floats:
         """By Newton's method, damped as for any log-sum-exp so that each step improves."""
-        (draws, n), columns, sizes = weights.shape, self.x.shape[1], np.bincount(self.stratum)
-        by_column, pooled = np.ascontiguousarray(self.x.T), self.x * self.pooling[self.stratum, None]
+        draws, n = weights.shape
+        columns = self.x.shape[1]
+        sizes = np.bincount(self.stratum)
+        by_column = np.ascontiguousarray(self.x.T)
+        pooled = self.x * self.pooling[self.stratum, None]
         for _ in range(_MOST_STEPS):
             weighted = weights[:, None, :] * by_column
             means = np.add.reduceat(weighted, self.starts, axis=2)  # (draws, columns, strata)

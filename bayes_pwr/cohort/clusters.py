@@ -11,7 +11,8 @@ import numpy as np
 from bayes_pwr.arrays import Floats, Ints
 
 # The t has no variance below 2 degrees of freedom, and a Dirichlet no concentration below 0.
-_LEAST_FREEDOM, _LEAST_CONCENTRATION = 3.0, 0.05
+_LEAST_FREEDOM = 3.0
+_LEAST_CONCENTRATION = 0.05
 
 
 class Clusters(NamedTuple):
@@ -24,7 +25,8 @@ class Clusters(NamedTuple):
     def of(cls, labels: Ints, cell: Ints, share: Floats) -> Self:
         """Cells that have a cluster in common are one group. `share` is each subject's part in the estimate."""
         of_subject = np.unique(labels, return_inverse=True)[1]
-        group, own = _groups(of_subject, cell), np.bincount(of_subject, share)
+        group = _groups(of_subject, cell)
+        own = np.bincount(of_subject, share)
         squares = np.bincount(group, own**2)
         effective = np.divide(np.bincount(group, own) ** 2, squares, out=np.ones(len(squares)), where=squares > 0)
         varies = effective > 1 + 1e-9
@@ -50,7 +52,8 @@ class Clusters(NamedTuple):
         drawn than there are, as by Rao and Wu (1988), JASA 83, 231-241."""
         counts = np.bincount(self.group)
         taken = np.maximum(np.round(share * counts * self._precision), 1).astype(int)
-        drawn, sizes = draw_within(self.group, counts, taken, rng), np.bincount(self.of_subject)
+        drawn = draw_within(self.group, counts, taken, rng)
+        sizes = np.bincount(self.of_subject)
         number = np.repeat(np.arange(len(drawn)), sizes[drawn])
         within = np.arange(len(number)) - np.searchsorted(number, number)
         members = np.argsort(self.of_subject, kind="stable")

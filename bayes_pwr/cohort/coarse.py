@@ -10,7 +10,8 @@ LEAST_STEP = 5
 
 def far_enough_apart(grid: Floats, values: Floats) -> Floats:
     """The points that have enough of the values between each other, before the first and after the last."""
-    points, passed = [], 0
+    points = []
+    passed = 0
     for point, count in zip(grid, np.searchsorted(np.sort(values), grid, side="right"), strict=True):
         if passed + LEAST_STEP <= count <= len(values) - LEAST_STEP:
             points.append(point)

@@ -79,7 +79,8 @@ class Cohort:
 
     def open_ended(self, endpoint: int) -> Bools:
         """Whose outcome is unseen, with nothing recorded after it in the same layer."""
-        endpoint_data, status = self.endpoint_data[endpoint], self.status[endpoint]
+        endpoint_data = self.endpoint_data[endpoint]
+        status = self.status[endpoint]
         if isinstance(endpoint_data, Measurement):
             return status.missing & (endpoint_data.last_recorded < endpoint_data.compared)
         if not (isinstance(endpoint_data, RecurrentEvents) and endpoint_data.times is None):
@@ -168,7 +169,8 @@ class Cohort:
     @cached_property
     def clusters(self) -> Clusters | None:
         """None where subjects are independent and alike."""
-        labels, sampling_design = self.sampling_design.cluster, self.sampling_design
+        labels = self.sampling_design.cluster
+        sampling_design = self.sampling_design
         if labels is None and sampling_design.weights is None and not sampling_design.matched:
             return None
         if labels is None:

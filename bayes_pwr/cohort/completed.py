@@ -23,12 +23,16 @@ class Completed:
 
     def tally(self, weights: Floats | None = None) -> Tally:
         """(draws, strata, layers), under subject weights (draws, subjects) that are by default the cohort's own."""
-        cohort, rules, draws = self.cohort, self.cohort.layers, len(self.outcomes[0])
+        cohort = self.cohort
+        rules = self.cohort.layers
+        draws = len(self.outcomes[0])
         weights = np.tile(cohort.point_weights, (draws, 1)) if weights is None else weights
         # Each draw of each stratum is one more group.
-        group, n_groups = np.arange(draws)[:, None] * cohort.n_strata + cohort.stratum, draws * cohort.n_strata
+        group = np.arange(draws)[:, None] * cohort.n_strata + cohort.stratum
+        n_groups = draws * cohort.n_strata
         if blocks.factorises(rules):
-            laws, treated = [Law(outcome.ravel()) for outcome in self.outcomes], np.tile(cohort.treated, draws)
+            laws = [Law(outcome.ravel()) for outcome in self.outcomes]
+            treated = np.tile(cohort.treated, draws)
             win, loss = blocks.propagate(laws, rules, treated, weights.ravel(), group.ravel(), n_groups)
         else:
             own, shares = pairwise.score_draws(rules, self.outcomes, *cohort.arms, cohort.stratum, weights)

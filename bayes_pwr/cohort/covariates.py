@@ -19,7 +19,8 @@ class Covariates:
     @classmethod
     def standardise(cls, raw: Floats, names: tuple[str, ...], by_arm: tuple[bool, ...]) -> "Covariates":
         """Scale by the range of a two-valued column and by two SDs otherwise, so one prior suits all."""
-        low, high = raw.min(axis=0), raw.max(axis=0)
+        low = raw.min(axis=0)
+        high = raw.max(axis=0)
         two_valued = ((raw == low) | (raw == high)).all(axis=0)
         scales = np.where(two_valued, high - low, 2 * raw.std(axis=0))
         constant = high - low <= 1e-12 * np.abs(high)

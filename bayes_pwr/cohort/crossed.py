@@ -20,20 +20,24 @@ def crossed(
 
     The `varying` subjects enter once for each version, labelled by it, and the others once with the label 0.
     """
-    cohort, rules, draws = common.cohort, common.cohort.layers, len(weights)
+    cohort = common.cohort
+    rules = common.cohort.layers
+    draws = len(weights)
     parts = [(0, np.flatnonzero(~varying), [outcome[:, ~varying] for outcome in common.outcomes])]
     for versions, arm in ((treatment, cohort.treated), (control, ~cohort.treated)):
         parts += [(k + 1, np.flatnonzero(varying & arm), list(version)) for k, version in enumerate(versions)]
     subject = np.concatenate([rows for _, rows, _ in parts])
     label = np.concatenate([np.full(len(rows), k) for k, rows, _ in parts])
     outcomes = [np.hstack(pieces) for pieces in zip(*(own for _, _, own in parts), strict=True)]
-    treated, stratum = cohort.treated[subject], cohort.stratum[subject]
+    treated = cohort.treated[subject]
+    stratum = cohort.stratum[subject]
     weights = weights[:, subject] * np.where(treated, cohort.pooling[stratum], 1)
     shares = np.zeros((2, draws, *[1 + max(len(treatment), len(control))] * 2))
     if blocks.factorises(rules):
         block = (np.arange(draws)[:, None] * cohort.n_strata + stratum).ravel()
         entries = Entries(np.arange(len(block)), np.tile(treated, draws), block, weights.ravel())
-        draw_of, flat = np.repeat(np.arange(draws), cohort.n_strata), [outcome.ravel() for outcome in outcomes]
+        draw_of = np.repeat(np.arange(draws), cohort.n_strata)
+        flat = [outcome.ravel() for outcome in outcomes]
         blocks.propagate_labelled(flat, rules, entries, np.tile(label, draws), draw_of, shares)
     else:
         for k in np.unique(label[~treated]):

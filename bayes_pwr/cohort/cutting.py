@@ -47,12 +47,14 @@ def seen_until(cohort: Cohort, outcomes: Sequence[Floats], until: Floats, rng: n
     stop = np.min([cohort.stop, *(outcomes[e] for e in cohort.terminal)], axis=0)
     endpoint_data = []
     for e, (endpoint, status) in enumerate(zip(cohort.endpoint_data, cohort.status, strict=True)):
-        unseen, end = status.censored | status.missing, np.minimum(stop, cohort.horizon_of(e))
+        unseen = status.censored | status.missing
+        end = np.minimum(stop, cohort.horizon_of(e))
         whole: EndpointData
         if isinstance(endpoint, Measurement):
             whole = _with_scores(endpoint, outcomes[e], unseen)
         elif isinstance(endpoint, EventTime):
-            event, unseen = np.isfinite(outcomes[e]), unseen & ~endpoint.undated
+            event = np.isfinite(outcomes[e])
+            unseen = unseen & ~endpoint.undated
             value = np.where(unseen, np.where(event, outcomes[e], np.fmax(end, endpoint.value)), endpoint.value)
             actual = None if endpoint.actual is None else np.where(unseen, value, endpoint.actual)
             whole = replace(endpoint, value=value, event=np.where(unseen, event, endpoint.event), actual=actual)
@@ -86,7 +88,9 @@ def _cut(endpoint: EndpointData, until: Floats, horizon: float) -> EndpointData:
     if isinstance(endpoint, EventTime):
         return _cut_times(endpoint, until, absent)
     assert isinstance(endpoint, RecurrentEvents)
-    exposure, value, times = np.where(_by(endpoint.exposure, until), endpoint.exposure, until), endpoint.value, None
+    exposure = np.where(_by(endpoint.exposure, until), endpoint.exposure, until)
+    value = endpoint.value
+    times = None
     if endpoint.times is not None:
         times = endpoint.times.only(_dated_by(endpoint.times, until))
         value = times.counts.astype(float)
@@ -96,7 +100,8 @@ def _cut(endpoint: EndpointData, until: Floats, horizon: float) -> EndpointData:
 
 def _cut_times(endpoint: EventTime, until: Floats, absent: Bools) -> EventTime:
     recorded = endpoint.value if endpoint.actual is None else endpoint.actual
-    whole, followed = _by(recorded, until), until
+    whole = _by(recorded, until)
+    followed = until
     if endpoint.last_free is not None or endpoint.actual is not None:
         # An event that was found later may already have happened.
         followed = np.where(endpoint.event, np.minimum(until, endpoint.window_start), until)
@@ -108,7 +113,8 @@ def _cut_times(endpoint: EventTime, until: Floats, absent: Bools) -> EventTime:
 def _with_scores(endpoint: Measurement, outcome: Floats, unseen: Bools) -> Measurement:
     if endpoint.recorded is None:
         return replace(endpoint, value=outcome)
-    score, recorded = outcome, endpoint.recorded.copy()
+    score = outcome
+    recorded = endpoint.recorded.copy()
     if endpoint.baseline is not None:
         score = outcome * endpoint.baseline if endpoint.relative else outcome + endpoint.baseline
     recorded[unseen, endpoint.compared] = score[unseen]
@@ -120,14 +126,16 @@ def _with_events(
 ) -> RecurrentEvents:
     """Totals get dates too, so that they can be cut."""
     dated = endpoint.times or EventDates.of_table(np.empty((len(outcome), 0)))
-    so_far, had = np.nan_to_num(endpoint.value), dated.counts
+    so_far = np.nan_to_num(endpoint.value)
+    had = dated.counts
     total = np.nan_to_num(np.round(outcome * end) if endpoint.as_rate else outcome)
     # A vague model may draw millions, which rank no differently.
     total = np.where(unseen, np.clip(total, so_far, 50 + 10 * so_far.max()), so_far)
     exposure = np.where(unseen, end, endpoint.exposure)
     start = np.where(np.isnan(endpoint.value) | (endpoint.times is None), 0, endpoint.exposure)
     anchored = (had == 0) & np.isfinite(first)
-    start, new = np.minimum(np.where(anchored, first, start), exposure), (total - had).astype(int)
+    start = np.minimum(np.where(anchored, first, start), exposure)
+    new = (total - had).astype(int)
     owner, number, share = _uniform_draws(np.maximum(new, 0), rng)
     drawn = start[owner] + (exposure - start)[owner] * share
     drawn = np.where(anchored[owner] & (number == 0), first[owner], drawn)

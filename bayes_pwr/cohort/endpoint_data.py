@@ -12,7 +12,8 @@ from bayes_pwr.cohort.covariates import Covariates
 from bayes_pwr.cohort.event_dates import EventDates
 from bayes_pwr.cohort.schedule import Schedule
 
-_BEYOND_ANY_COUNT, _BEYOND_ANY_SCORE = 1e12, 1e200
+_BEYOND_ANY_COUNT = 1e12
+_BEYOND_ANY_SCORE = 1e200
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,8 @@ def _either_side_of_threshold(rule: Rule) -> Floats:
 
 def _recorded(cohort: Cohort, e: int) -> Floats:
     """The outcomes that are known, and the counts so far of those who were censored."""
-    endpoint, status = cohort.endpoint_data[e], cohort.status[e]
+    endpoint = cohort.endpoint_data[e]
+    status = cohort.status[e]
     values = status.known
     if isinstance(endpoint, RecurrentEvents) and not endpoint.as_rate:
         values = endpoint.up_to(cohort.horizon_of(e)).value

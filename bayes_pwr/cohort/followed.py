@@ -60,21 +60,28 @@ class Followed(NamedTuple):
     @classmethod
     def of(cls, cohort: Cohort, visits: Sequence[Visit] = (), with_events: bool = True) -> "Followed":
         """Without events, everybody is taken to live through every visit."""
-        endpoints, n = processes(cohort) if with_events else [], len(cohort)
+        endpoints = processes(cohort) if with_events else []
+        n = len(cohort)
         end = cohort.end if with_events else np.full(n, np.inf)
-        total, until = np.zeros((n, len(endpoints)), dtype=np.int64), np.zeros((n, len(endpoints)))
+        total = np.zeros((n, len(endpoints)), dtype=np.int64)
+        until = np.zeros((n, len(endpoints)))
         is_open = np.zeros(until.shape, dtype=bool)
-        opens, found_by = np.zeros(until.shape), np.full(until.shape, np.inf)
+        opens = np.zeros(until.shape)
+        found_by = np.full(until.shape, np.inf)
         for p, e in enumerate(endpoints):
-            endpoint, status = cohort.endpoint_data[e], cohort.whole_status[e]
-            until[:, p], is_open[status.coarsened, p] = np.clip(status.seen_until, 0, cohort.end), True
+            endpoint = cohort.endpoint_data[e]
+            status = cohort.whole_status[e]
+            until[:, p] = np.clip(status.seen_until, 0, cohort.end)
+            is_open[status.coarsened, p] = True
             total[:, p] = (
                 np.isfinite(status.known) if isinstance(endpoint, EventTime) else np.nan_to_num(endpoint.value)
             )
             if isinstance(endpoint, EventTime):
                 undated = endpoint.undated & status.censored
-                total[undated, p], is_open[undated, p] = 1, False
-                opens[undated, p], found_by[undated, p] = endpoint.window_start[undated], endpoint.value[undated]
+                total[undated, p] = 1
+                is_open[undated, p] = False
+                opens[undated, p] = endpoint.window_start[undated]
+                found_by[undated, p] = endpoint.value[undated]
                 until[undated, p] = np.minimum(endpoint.value, cohort.end)[undated]
         first_date, all_dates = _all_dates(cohort, endpoints)
         listed = np.where(total > _MOST_LISTED, MOST_EVENTS, total)
@@ -102,7 +109,8 @@ class Followed(NamedTuple):
         when = np.minimum([visit.time for visit in visits], cohort.horizon)
         scores = np.column_stack([np.empty((n, 0)), *(visit.recorded(cohort) for visit in visits)])
         scores[when > end[:, None]] = np.nan
-        unseen, first_unsure = np.isnan(scores), unsure_from.min(axis=1, initial=np.inf)
+        unseen = np.isnan(scores)
+        first_unsure = unsure_from.min(axis=1, initial=np.inf)
         informs = ~unseen & ((np.cumsum(unseen, axis=1) > 0) | (first_unsure[:, None] < when))
         conditioned |= informs.any(axis=1) | (unseen & (when < alive[:, None])).any(axis=1)
         return cls(
@@ -134,7 +142,8 @@ def _actually_until(cohort: Cohort, endpoints: Sequence[int], until: Floats) -> 
 
 def _all_dates(cohort: Cohort, endpoints: Sequence[int]) -> tuple[Ints, Floats]:
     """`Followed.first_date` and `Followed.all_dates`."""
-    first_date, all_dates = np.full((len(cohort), len(endpoints)), -1), np.empty(0)
+    first_date = np.full((len(cohort), len(endpoints)), -1)
+    all_dates = np.empty(0)
     for p, e in enumerate(endpoints):
         endpoint = cohort.endpoint_data[e]
         if isinstance(endpoint, RecurrentEvents) and endpoint.times is not None:

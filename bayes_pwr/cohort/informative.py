@@ -14,7 +14,8 @@ def informative_subjects(cohort: Cohort) -> Bools:
 
 
 def _unlike_most(cohort: Cohort, rule: Rule) -> Bools:
-    endpoint, status = cohort.endpoint_data[rule.endpoint], cohort.status_of(rule)
+    endpoint = cohort.endpoint_data[rule.endpoint]
+    status = cohort.status_of(rule)
     so_far = status.known
     if isinstance(endpoint, EventTime):
         so_far = np.where(endpoint.event_time <= rule.horizon, endpoint.event_time, np.inf)

@@ -25,24 +25,31 @@ class Scorer(NamedTuple):
         floor, bar = np.full((2, *shape), np.nan)
         followed, counted_by = np.full((2, *shape), np.inf)
         # The subjects' event times or visits, one layer after another, and how many each has.
-        records, lengths = [np.empty(0)], np.zeros(shape, dtype=np.int64)
+        records = [np.empty(0)]
+        lengths = np.zeros(shape, dtype=np.int64)
         counts = pairwise.CountRules.none(len(cohort.layers))
         for k, rule in enumerate(cohort.layers):
             endpoint = cohort.endpoint_data[rule.endpoint].up_to(cohort.horizon_of(rule.endpoint))
             status = cohort.status_of(rule)
-            counts.gaps[k], counts.factors[k] = rule.bar(np.zeros(1))[0] if rule.margin else 0.0, rule.factor
+            counts.gaps[k] = rule.bar(np.zeros(1))[0] if rule.margin else 0.0
+            counts.factors[k] = rule.factor
             if rule.last_common_visit:
                 visits = rule.compared(_changes(cohort, rule.endpoint))
-                counts.modes[k], lengths[k] = pairwise.LAST_COMMON_VISIT, visits.shape[1]
+                counts.modes[k] = pairwise.LAST_COMMON_VISIT
+                lengths[k] = visits.shape[1]
                 records.append(visits.ravel())
             elif isinstance(endpoint, RecurrentEvents) and endpoint.as_rate:
-                floor[k], bar[k] = rule.floor(endpoint.rate), rule.bar(endpoint.rate)
+                floor[k] = rule.floor(endpoint.rate)
+                bar[k] = rule.bar(endpoint.rate)
             elif isinstance(endpoint, RecurrentEvents) and status.censored.any():
-                floor[k], followed[k] = endpoint.value, np.where(status.censored, status.seen_until, np.inf)
+                floor[k] = endpoint.value
+                followed[k] = np.where(status.censored, status.seen_until, np.inf)
                 if endpoint.times is None:
-                    counts.modes[k], counted_by[k] = pairwise.TOTAL_COUNT, endpoint.exposure
+                    counts.modes[k] = pairwise.TOTAL_COUNT
+                    counted_by[k] = endpoint.exposure
                 else:
-                    counts.modes[k], lengths[k] = pairwise.TIMED_COUNT, endpoint.times.counts
+                    counts.modes[k] = pairwise.TIMED_COUNT
+                    lengths[k] = endpoint.times.counts
                     records.append(endpoint.times.time)
             else:
                 if_censored = rule.floor_if_censored(status.seen_until)
@@ -56,7 +63,8 @@ class Scorer(NamedTuple):
     def shares(self, own: Ints, others: Ints) -> Floats:
         """(2, own, layers): the share of `others` whom each is above, and below."""
         n = self.subjects.floor.shape[1]
-        together, weights = np.zeros(n, dtype=np.int64), np.full(n, 1 / len(others))
+        together = np.zeros(n, dtype=np.int64)
+        weights = np.full(n, 1 / len(others))
         return pairwise.score(self.subjects, own, others, together, weights, self.counts)
 
     def outcomes(self, cohort: Cohort, own: Ints, others: Ints, weights: Floats, layers: slice = slice(None)) -> Floats:
@@ -78,19 +86,23 @@ def _changes(cohort: Cohort, endpoint: int) -> Floats:
 
 def certain_tally(cohort: Cohort) -> Tally:
     """The pairs that reach a layer and are decided there whatever the unseen outcomes are."""
-    floors, bars = [], []
+    floors = []
+    bars = []
     for rule in cohort.layers:
-        endpoint, status = cohort.endpoint_data[rule.endpoint], cohort.status_of(rule)
+        endpoint = cohort.endpoint_data[rule.endpoint]
+        status = cohort.status_of(rule)
         open_ = status.censored | status.missing
         if isinstance(endpoint, Measurement):
-            least, most = endpoint.worst(status, higher_wins=True), endpoint.worst(status, higher_wins=False)
+            least = endpoint.worst(status, higher_wins=True)
+            most = endpoint.worst(status, higher_wins=False)
             # It may turn out not to exist, which decides nothing.
             sure_floor = status.known
         else:
             so_far = np.nextafter(status.seen_until, np.inf) if isinstance(endpoint, EventTime) else endpoint.value
             if isinstance(endpoint, RecurrentEvents):
                 so_far = endpoint.until(so_far, cohort.stop)
-            least, most = np.fmax(so_far, 0), np.full(len(cohort), np.inf)
+            least = np.fmax(so_far, 0)
+            most = np.full(len(cohort), np.inf)
             most = most if status.found_by is None else np.fmin(most, status.found_by)
             sure_floor = np.where(open_, least, status.known)
         # Each layer is followed by a hidden one, which removes every pair that it might have decided.

@@ -68,7 +68,8 @@ class PseudoSubjects:
             return weights
         if self.cohort.sampling_design.matched:
             return self._share_out_between_sets(weights, rng)
-        cohort, draws = self.cohort, len(weights)
+        cohort = self.cohort
+        draws = len(weights)
         of_cells = rng.standard_gamma(_effective_sizes(cohort), (draws, 2 * cohort.n_strata))
         # A small discount's draw can underflow, and may be all that an arm of a stratum has.
         of_subjects = weights * np.maximum(of_cells, 1e-100)[:, cohort.cell]
@@ -77,7 +78,8 @@ class PseudoSubjects:
 
     def _share_out_between_sets(self, weights: Floats, rng: np.random.Generator) -> Floats:
         """A matched set's weight goes with its treated subjects."""
-        draws, treated = len(weights), self.joined.treated[len(self.cohort) :]
+        draws = len(weights)
+        treated = self.joined.treated[len(self.cohort) :]
         effective_sets = 1 / (self.cohort.pooling**2).sum()
         shares = rng.dirichlet(np.r_[effective_sets, self.concentrations[treated]], draws)
         of_subjects = weights * np.where(self.cohort.treated, shares[:, :1], 1.0)

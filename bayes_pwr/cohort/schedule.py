@@ -36,5 +36,6 @@ class Schedule:
 
     def nearest(self, time: Floats) -> Floats:
         """The assessment, or the start, that each actual day stands for. NaN stays."""
-        before, after = self.last_by(time), self.next_from(time)
+        before = self.last_by(time)
+        after = self.next_from(time)
         return np.where(after - time <= time - before, after, before)

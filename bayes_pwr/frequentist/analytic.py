@@ -57,7 +57,8 @@ def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
 
 def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
     """As in the bootstrap, the numbers in each arm and stratum are fixed, so influences are centred there."""
-    predictor, weights = IndependentPredictor(point.fits), cohort.given_weights
+    predictor = IndependentPredictor(point.fits)
+    weights = cohort.given_weights
     laws = [_at_midpoints(law, one) for law, one in zip(predictor.laws(cohort, 0), cohort.endpoint_data, strict=True)]
     own, unseen = subject_shares(laws, cohort.layers, cohort.treated, weights, cohort.stratum, cohort.n_strata)
     # A share that is 0 but for rounding has no variance.
@@ -72,8 +73,10 @@ def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance
 
     def slopes_of(e: int) -> Floats:
         """(strata, shares, directions). Higher survival at an edge moves mass from the cell before to the next."""
-        (subjects, grid, shares), (nudged, step, _) = unseen[e], models[e]
-        gap, gain = predictor.gap(cohort, e, cohort.end[subjects]), np.diff(shares) * counts[subjects, :, None]
+        subjects, grid, shares = unseen[e]
+        nudged, step, _ = models[e]
+        gap = predictor.gap(cohort, e, cohort.end[subjects])
+        gain = np.diff(shares) * counts[subjects, :, None]
         in_stratum = (cohort.stratum[subjects] == np.arange(cohort.n_strata)[:, None]).astype(float)
         changes = np.empty((cohort.n_strata, own.shape[1], nudged.n_draws))
         for d in range(nudged.n_draws):
@@ -82,7 +85,8 @@ def _covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance
         return changes / step
 
     slopes = [np.empty((cohort.n_strata, own.shape[1], 0)), *map_threads(slopes_of, list(models), workers)]
-    slope, score = np.concatenate(slopes, axis=2), centred(cohort, np.hstack(scores))
+    slope = np.concatenate(slopes, axis=2)
+    score = centred(cohort, np.hstack(scores))
 
     def by_stratum(left: Floats, right: Floats) -> Floats:
         sums = np.zeros((cohort.n_strata, left.shape[1], right.shape[1]))

@@ -45,14 +45,16 @@ def with_bootstrap(
     rougher: Estimator | None = None,
 ) -> tuple[Point, Estimate]:  # fmt: skip
     """An estimator that simulates can give a `rougher` one for the resamples."""
-    cohort, resampled = trial.cohort, rougher or estimator
+    cohort = trial.cohort
+    resampled = rougher or estimator
     check_settings(seed, workers)
     require_whole("bootstrap", replicates, 0, limits.DRAWS)
     cells = replicates * cohort.n_reported_strata * len(cohort.layers)
     limits.require_within("replicates × strata × layers", cells, limits.RESULT_CELLS, "Use fewer replicates.")
 
     def run(cohort: Cohort, seed: int, label: str | None = None) -> tuple[Point, Replicates, list[Point | str]]:
-        point, outcomes = estimator(cohort, stream(seed, 0)), []
+        point = estimator(cohort, stream(seed, 0))
+        outcomes = []
         if replicates and not np.isnan(point.log_win_ratio):
             batches = [range(start, min(start + _BATCH, replicates)) for start in range(0, replicates, _BATCH)]
             finished = map_processes(partial(_resample, cohort, resampled, seed), batches, workers)
@@ -102,7 +104,8 @@ def _resample(cohort: Cohort, estimator: Estimator, seed: int, replicates: range
 
 
 def _awkward(outcomes: list[Point | str], logs: Floats) -> tuple[Resamples, list[str]]:
-    total, failures = len(outcomes), [one.rstrip(".") for one in outcomes if isinstance(one, str)]
+    total = len(outcomes)
+    failures = [one.rstrip(".") for one in outcomes if isinstance(one, str)]
     counts = {
         "separated": sum(isinstance(one, Point) and one.separated for one in outcomes),
         "failed": len(failures),

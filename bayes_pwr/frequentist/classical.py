@@ -67,7 +67,8 @@ def classical(
     else:
         evidence = u_statistic(cohort)
         estimate = Estimate.of(trial, "classical", evidence, "U-statistic")
-        estimate, ratio = estimate.adding(settings={"bootstrap": 0}, bootstrap=None), LogRatio.of(evidence)
+        estimate = estimate.adding(settings={"bootstrap": 0}, bootstrap=None)
+        ratio = LogRatio.of(evidence)
         if cohort.sampling_design.adjust is not None:
             estimate = with_adjustment(estimate, ratio.sd, _log_ratio(cohort.unadjusted))
         estimate = with_subgroups(estimate, trial, _log_ratio)

@@ -82,7 +82,8 @@ def imputation_estimator(cohort: Cohort, model: Models, fit_on: str, times: int 
 
 def _point(models: IndependentModels, imputations: int, cohort: Cohort, rng: np.random.Generator) -> Point:
     predictor = models.fit(cohort, [e for e in cohort.modelled if e > 0], maximum_likelihood)
-    followed, drawn = np.where(cohort.status[0].censored, cohort.status[0].seen_until, cohort.end), {}
+    followed = np.where(cohort.status[0].censored, cohort.status[0].seen_until, cohort.end)
+    drawn = {}
     for e in predictor.fits:
         end = followed[cohort.status[e].coarsened]
         times = predictor.draw(cohort, e, np.zeros(imputations, dtype=int), predictor.gap(cohort, e, end), rng)
@@ -99,9 +100,12 @@ def _point(models: IndependentModels, imputations: int, cohort: Cohort, rng: np.
 
 
 def _filled(cohort: Cohort, e: int, times: Floats, followed: Floats) -> EventTime:
-    endpoint, status, rows = cohort.endpoint_data[e], cohort.status[e], cohort.status[e].coarsened
+    endpoint = cohort.endpoint_data[e]
+    status = cohort.status[e]
+    rows = cohort.status[e].coarsened
     assert isinstance(endpoint, EventTime)
-    value, event = endpoint.value.copy(), endpoint.event.copy()
+    value = endpoint.value.copy()
+    event = endpoint.event.copy()
     event[rows] = np.isfinite(times)
     value[rows] = np.where(event[rows], times, np.maximum(followed, status.seen_until)[rows])
     return replace(endpoint, value=value, event=event)

@@ -56,7 +56,8 @@ def ipcw(
     1.002
     """
     trial = randomised(trial)
-    cohort, warnings = trial.cohort, []
+    cohort = trial.cohort
+    warnings = []
     require_level(level)
     estimator = ipcw_estimator(cohort)
     warned = warn_of_data(trial)
@@ -99,7 +100,8 @@ def _point(cohort: Cohort, rng: np.random.Generator) -> Point:
     cases = cohort.take(np.flatnonzero(~incomplete)) if incomplete.any() else cohort
     if ((cases.sizes.min(axis=1) == 0) & (cohort.sizes.min(axis=1) > 0)).any():
         raise InputError("IPCW uses complete cases, and an arm has none. Use the bayes or classical method.")
-    scorer, shares = Scorer.gehan(cases), np.zeros((2, cohort.n_strata, len(cohort.layers)))
+    scorer = Scorer.gehan(cases)
+    shares = np.zeros((2, cohort.n_strata, len(cohort.layers)))
     for stratum, treated, control in cases.paired_strata():
         shares[:, stratum] = _outlived(cases, scorer, control, treated), _outlived(cases, scorer, treated, control)
     return Point.of(Tally(*orient(cohort.layers, *shares), cohort.pooling))
@@ -107,7 +109,8 @@ def _point(cohort: Cohort, rng: np.random.Generator) -> Point:
 
 def _outlived(cases: Cohort, scorer: Scorer, earlier: Ints, later: Ints) -> Floats:
     """Per layer, the weighted share of pairs that are decided by an event in the arm `earlier`."""
-    first, censored = cases.endpoint_data[0], cases.status[0].censored
+    first = cases.endpoint_data[0]
+    censored = cases.status[0].censored
     own_curve, other_curve = (KaplanMeier.fit(first.value[arm], censored[arm]) for arm in (earlier, later))
     time = scorer.subjects.bar[:, earlier].T
     dead = np.isfinite(cases.stop[later])

@@ -33,7 +33,8 @@ from bayes_pwr.working_models.families.series import is_series
 from bayes_pwr.working_models.training import FIT_ON, require_history_settings
 
 INTERVALS = ("bootstrap", "analytic")
-_COMPLETIONS, _COMPLETIONS_OF_A_RESAMPLE = 1000, 20
+_COMPLETIONS = 1000
+_COMPLETIONS_OF_A_RESAMPLE = 20
 
 
 def plugin(

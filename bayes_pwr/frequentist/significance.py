@@ -66,22 +66,26 @@ class _Randomised(NamedTuple):
     def of(cls, cohort: Cohort) -> Self:
         rows = np.flatnonzero(cohort.pooling[cohort.stratum] > 0)
         wins, losses = np.split(Scorer.gehan(cohort).outcomes(cohort, rows, rows, np.ones(len(cohort))), 2, axis=1)
-        labels, stratum = np.arange(len(cohort)), np.unique(cohort.stratum[rows], return_inverse=True)[1]
+        labels = np.arange(len(cohort))
+        stratum = np.unique(cohort.stratum[rows], return_inverse=True)[1]
         labels = (labels if cohort.sampling_design.cluster is None else cohort.sampling_design.cluster)[rows]
         _, first, unit = np.unique(stratum * (labels.max() + 1) + labels, return_index=True, return_inverse=True)
-        score, size = np.bincount(unit, (wins - losses).sum(axis=1)).astype(float), np.bincount(unit)
+        score = np.bincount(unit, (wins - losses).sum(axis=1)).astype(float)
+        size = np.bincount(unit)
         return cls(score, size, cohort.treated[rows][first], stratum[first])
 
     def finkelstein_schoenfeld(self) -> PValue:
         """Finkelstein and Schoenfeld (1999), Statistics in Medicine 18, 1341-1354."""
-        everyone, treated = np.bincount(self.stratum), np.bincount(self.stratum, self.treated)
+        everyone = np.bincount(self.stratum)
+        treated = np.bincount(self.stratum, self.treated)
         squares = np.bincount(self.stratum, self.score**2)
         variance = (treated * (everyone - treated) * squares / (everyone * (everyone - 1))).sum()
         return _two_sided(self.score[self.treated].sum(), np.sqrt(variance))
 
     def permutation(self, pooling: str, permutations: int, seed: int) -> Permutation:
         """Of the net benefit. The trial itself counts as one permutation, so the test never exceeds its level."""
-        observed, as_extreme = abs(self._net_benefit(self.treated[None], pooling)[0]), 0
+        observed = abs(self._net_benefit(self.treated[None], pooling)[0])
+        as_extreme = 0
         size = max(1, _CELLS_AT_ONCE // len(self.score))
         for start in range(0, permutations, size):
             places = self.stratum + stream(seed, 3, start).random((min(size, permutations - start), len(self.score)))

@@ -13,13 +13,15 @@ from bayes_pwr.results.evidence import Covariance
 
 def u_statistic(cohort: Cohort) -> Covariance:
     means, own = _influences(cohort)
-    pooling, stratum = np.ones(1) if cohort.sampling_design.matched else cohort.pooling, cohort.reported_stratum
+    pooling = np.ones(1) if cohort.sampling_design.matched else cohort.pooling
+    stratum = cohort.reported_stratum
     members = np.split(np.argsort(stratum, kind="stable"), np.cumsum(np.bincount(stratum))[:-1])
     whole = own * pooling[stratum, None]
     if cohort.sampling_design.adjust is None:
         within = [covariance_of(cohort, own[rows], rows) for rows in members]
     else:
-        imbalance, within = Imbalance.of(cohort, cohort.sampling_design.adjust), []
+        imbalance = Imbalance.of(cohort, cohort.sampling_design.adjust)
+        within = []
         whole -= imbalance.influence @ imbalance.slopes(whole)
         for s in range(len(pooling)):
             of_stratum = own * (stratum == s)[:, None]
@@ -36,7 +38,9 @@ def u_statistic(cohort: Cohort) -> Covariance:
 
 def _influences(cohort: Cohort) -> tuple[Floats, Floats]:
     """Each reported stratum's wins and then losses by layer, and each subject's influence on those of their own."""
-    scorer, weights, (treated, control) = Scorer.gehan(cohort), cohort.given_weights, cohort.arms
+    scorer = Scorer.gehan(cohort)
+    weights = cohort.given_weights
+    treated, control = cohort.arms
     scores = np.zeros((len(cohort), 2 * len(cohort.layers)))
     scores[treated] = scorer.outcomes(cohort, treated, control, weights)
     if cohort.sampling_design.matched:

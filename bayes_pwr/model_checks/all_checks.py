@@ -51,7 +51,8 @@ def with_checks(
 def _with_approximations(estimate: E, cohort: Cohort, fits: Mapping[int, Fit], check: RobustCheck, log_sd: float) -> E:
     predictor: Predictor = HistoryPredictor(fits) if check.history else IndependentPredictor(fits)
     seed = child_seed(check.seed, 0, 1)
-    found, remarks = dict[str, float](), list[str]()
+    found: dict[str, float] = {}
+    remarks: list[str] = []
     if resampling := Resampling.of(predictor, cohort, seed):
         found |= {"resampled_share": resampling.share, "resampling_unevenness": resampling.unevenness}
         remarks += resampling.remarks()

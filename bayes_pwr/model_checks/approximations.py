@@ -19,7 +19,8 @@ from bayes_pwr.working_models.base import WorkingModel
 _PATHS_OF_EACH_SUBJECT = 20
 # The bias of resampling is of the order of its unevenness, in SDs of what is drawn.
 _TOO_UNEVEN = 0.05
-_FURTHER_ROUNDS, _COMPLETIONS = 8, 100
+_FURTHER_ROUNDS = 8
+_COMPLETIONS = 100
 # In standard errors of the log win ratio.
 _TOO_MUCH_DRIFT = 0.25
 _OF_PATHS, _OF_EM, _OF_COMPLETIONS = range(3)
@@ -38,7 +39,8 @@ class Resampling(NamedTuple):
         if not simulators:
             return None
         n_draws = next(iter(predictor.fits.values())).n_draws
-        draws, rng = np.linspace(0, n_draws - 1, _PATHS_OF_EACH_SUBJECT).astype(int), stream(seed, _OF_PATHS)
+        draws = np.linspace(0, n_draws - 1, _PATHS_OF_EACH_SUBJECT).astype(int)
+        rng = stream(seed, _OF_PATHS)
         parts = [one.run(part, rng).unevenness.ravel() for one in simulators for part in in_batches(draws, cohort)]
         unevenness = np.concatenate(parts)
         resampled = ~np.isnan(unevenness)

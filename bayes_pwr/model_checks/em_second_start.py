@@ -26,9 +26,11 @@ def totals_with_history(fits: Mapping[int, Fit]) -> list[int]:
 
 def other_start(fits: Mapping[int, Fit]) -> dict[int, Fit]:
     """Those counts fitted on their totals alone, and the layers that they depend on without a term for them."""
-    start, totals = dict(fits), totals_with_history(fits)
+    start = dict(fits)
+    totals = totals_with_history(fits)
     for e in totals:
-        model, training = fits[e].model, fits[e].training
+        model = fits[e].model
+        training = fits[e].training
         assert isinstance(model, Flexible)
         start[e] = model.mode_of_totals(training)
         for source in training.terms.keys() - totals:

@@ -59,7 +59,9 @@ def with_a_plug_in(model: WorkingModel) -> WorkingModel:
 
 
 def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
-    layer, training, endpoint = f"Layer '{fit.name}'", fit.training, fit.training.endpoint_data
+    layer = f"Layer '{fit.name}'"
+    training = fit.training
+    endpoint = fit.training.endpoint_data
     if training.widened:
         cause = "in one arm, nobody with a value is free of higher-layer events"
         yield Caution("widened_fit", f"{layer}: {cause}, so its working model is fitted on everybody with a value.")
@@ -78,7 +80,8 @@ def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
     if fit.model.name == Flexible.name and isinstance(endpoint, RecurrentEvents) and endpoint.times is None:
         yield f"{layer} has totals without dates, which show no change over time, so its flexible rate is constant."
     for part in reversed(fit.parts):
-        one_each, width = np.unique(part.training.rows, return_index=True)[1], part.training.x.shape[1]
+        one_each = np.unique(part.training.rows, return_index=True)[1]
+        width = part.training.x.shape[1]
         amount, noun = _information(part.training.endpoint_data.take(one_each))
         if amount < max(5, 2 * width):
             has = f"has {counted(amount, noun)} for {counted(width, 'coefficient')}"
@@ -98,10 +101,12 @@ def _information(endpoint: EndpointData) -> tuple[int, str]:
 def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
     if not any(fit.training.split for fit in fits.values()):
         return
-    seen, endpoints = Followed.of(cohort), processes(cohort)
+    seen = Followed.of(cohort)
+    endpoints = processes(cohort)
     sources = [e for p, e in enumerate(endpoints) if e not in cohort.terminal and seen.total[:, p].any()]
     for p, e in enumerate(endpoints):
-        layer, training = f"Layer '{fits[e].name}'", fits[e].training
+        layer = f"Layer '{fits[e].name}'"
+        training = fits[e].training
         if unlearnt := [fits[source].name for source in sources if source != e and source not in training.terms]:
             yield _unlearnt(layer, "its rate", unlearnt)
         if drawn := len(np.unique(training.episodes.owner[training.episodes.share < 1])):

@@ -34,7 +34,8 @@ _CLEARLY_CHANGING = 0.01
 # A difference of fewer standard errors than this changes no conclusion, and is not tested.
 _TOO_SMALL = 0.25
 # Resampling stops after the first of these unless the difference is within this factor of the limit.
-_RESAMPLES, _CLOSE_CALL = (25, 100), 1.6
+_RESAMPLES = (25, 100)
+_CLOSE_CALL = 1.6
 _MOST_RESAMPLED_SUBJECTS = 4000
 _COMPLETIONS_OF_A_RESAMPLE = 8
 
@@ -67,7 +68,8 @@ class RobustCheck:
 
     def applies(self, cohort: Cohort) -> bool:
         """Whether any outcome is predicted, and more general models are there to try."""
-        unseen, lone_score = self.estimand.population(cohort).modelled, isinstance(cohort.endpoint_data[0], Measurement)
+        unseen = self.estimand.population(cohort).modelled
+        lone_score = isinstance(cohort.endpoint_data[0], Measurement)
         flexible = all(isinstance(self.models[e], Flexible) or self.models[e].by_arm for e in unseen)
         general = flexible and (self.history or (lone_score and len(cohort.endpoint_data) == 1))
         return bool(unseen) and not (general or cohort.worst_only)
@@ -75,7 +77,8 @@ class RobustCheck:
     def run(self, cohort: Cohort, log_sd: float, log_estimate: float, integrated: Tally | None = None) -> Finding:
         """A custom model has no plug-in, so the analysis's own estimate stands for it. `integrated` is the plug-in's
         tally, if it is at hand."""
-        rng, completions = stream(self.seed), int(np.clip(400_000 // len(cohort), 32, 400))
+        rng = stream(self.seed)
+        completions = int(np.clip(400_000 // len(cohort), 32, 400))
         general = self._general(cohort).fit(cohort, cohort.modelled, posterior_modes)
         own = None
         if integrated is None:
@@ -85,7 +88,8 @@ class RobustCheck:
             planned = Averaged(integrated)
         robust = quickest(general, cohort, completions, rng)
         custom = any(isinstance(model, CustomModel) for model in self.models)
-        start, end = log_estimate if custom else _log(planned), _log(robust)
+        start = log_estimate if custom else _log(planned)
+        end = _log(robust)
         error = log_sd if np.isfinite(log_sd) else rough_log_sd(cohort, planned.tally)
         if not (np.isfinite([start, end]).all() and abs(end - start) > _TOO_SMALL * error):
             return Finding(start, end, np.nan, ())
@@ -114,7 +118,9 @@ class RobustCheck:
         self, cohort: Cohort, general: Predictor, own: Predictor | None, limit: float, noise: float
     ) -> float:
         """By the bootstrap. A large trial's are smaller than itself, and scaled."""
-        share, found, sd = min(1.0, _MOST_RESAMPLED_SUBJECTS / len(cohort)), [], np.nan
+        share = min(1.0, _MOST_RESAMPLED_SUBJECTS / len(cohort))
+        found = []
+        sd = np.nan
         for first, last in zip((0, *_RESAMPLES), _RESAMPLES, strict=False):
             for number in range(first, last):
                 rng = stream(self.seed, number)

@@ -40,7 +40,8 @@ class Target(NamedTuple):
         if self.prior is None:
             return np.log(self.above) + np.outer(ndtri(self.probabilities), sd)
         grid = np.geomspace(sd.min(), sd.max(), 33)
-        middle, step = np.zeros((len(self.probabilities), len(grid))), 1024.0
+        middle = np.zeros((len(self.probabilities), len(grid)))
+        step = 1024.0
         while (step := step / 2) > 1e-7:
             met = probability_after(self.prior, middle, grid, self.above) > self.probabilities[:, None]
             middle += np.where(met, -step, step)
@@ -75,7 +76,8 @@ class Forecast:
         """(rules, trials): given what each finished trial would show, were everything seen."""
         assert self.found is not None
         # A trial with no losses meets any rule, and one with no wins none.
-        met, usable = np.tile(1.0 * (trials.estimate == np.inf), (len(target.probabilities), 1)), trials.usable
+        met = np.tile(1.0 * (trials.estimate == np.inf), (len(target.probabilities), 1))
+        usable = trials.usable
         every = self.found.estimate[self.found.usable & self._kept(without)]
         if len(every) and usable.any():
             unseen = self._unseen(without)
@@ -127,7 +129,8 @@ def forecasts(
     cells = {
         new: newcomers_by_cell(analysis.cohort, new, allocation) for new in newcomers if not future.is_finished(new)
     }
-    draws, parts = np.arange(weighted.batch_size), list[Any]()
+    draws = np.arange(weighted.batch_size)
+    parts: list[Any] = []
     for number in range(len(weighted.weights) // weighted.batch_size if cells else 0):
         work = partial(_finish, analysis, list(cells.values()), number)
         parts += analysis.in_parts(work, draws, number, None if number else "Predicting the final analysis")
@@ -141,7 +144,8 @@ def _finish(
     analysis: Analysis, cells: Sequence[Ints], number: int, draws: Ints, weights: Floats, rng: np.random.Generator
 ) -> list[FinalEstimate]:
     """The outcomes and weights are those of the posterior's own draws, which its prior has weighed."""
-    completed, found = analysis.predictor.complete(analysis.cohort, draws, rng), []
+    completed = analysis.predictor.complete(analysis.cohort, draws, rng)
+    found = []
     for by_cell in cells:
         own = stream(analysis.settings.seed, NEWCOMERS, int(by_cell.sum()), number, int(draws[0]))
         more = copies(analysis.pseudo_subjects.joined, weights, by_cell, own)

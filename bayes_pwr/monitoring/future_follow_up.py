@@ -64,7 +64,8 @@ class FutureFollowUp:
     @cached_property
     def lost(self) -> Bools:
         """What is unseen and will stay so."""
-        timed, lost = self._timed, np.zeros(self.unseen.shape, dtype=bool)
+        timed = self._timed
+        lost = np.zeros(self.unseen.shape, dtype=bool)
         censored = np.column_stack([status.censored for status in self.cohort.status])
         # Vital status may still be traced after a withdrawal, which shows in its being followed for longer.
         left_at = np.where(censored, self._seen, np.inf).min(axis=1, keepdims=True)
@@ -78,7 +79,8 @@ class FutureFollowUp:
     @cached_property
     def hazards(self) -> Floats:
         """(endpoints,): of being lost, in a unit of time; for a score, of missing it though followed, in all."""
-        cohort, hazards = self.cohort, np.zeros(len(self.cohort.endpoint_data))
+        cohort = self.cohort
+        hazards = np.zeros(len(self.cohort.endpoint_data))
         gone = np.zeros(len(cohort), dtype=bool)
         for e in self._timed:
             lost = self.lost[:, e] & cohort.status[e].censored
@@ -123,9 +125,14 @@ class FutureFollowUp:
     def follow_up(self, donors: Ints, rng: np.random.Generator) -> Floats:
         """One draw of the time up to which each endpoint is seen in the end, of those enrolled and then of newcomers.
         A newcomer lacks a whole layer of events if their donor does."""
-        n, timed, rows = len(self.cohort), self._timed, np.r_[: len(self.cohort), donors]
-        is_new, room = (np.arange(len(rows)) >= n)[:, None], self.room(len(donors))
-        seen, is_open, lost = self._seen[rows] * ~is_new, self.unseen[rows] | is_new, self.lost[rows] & ~is_new
+        n = len(self.cohort)
+        timed = self._timed
+        rows = np.r_[: len(self.cohort), donors]
+        is_new = (np.arange(len(rows)) >= n)[:, None]
+        room = self.room(len(donors))
+        seen = self._seen[rows] * ~is_new
+        is_open = self.unseen[rows] | is_new
+        lost = self.lost[rows] & ~is_new
         # One wait a subject, so that they are lost in all layers together.
         with np.errstate(divide="ignore"):
             leaves = seen + rng.standard_exponential((len(rows), 1)) / self.hazards
@@ -134,7 +141,8 @@ class FutureFollowUp:
         followed = np.minimum(np.where(absent, np.inf, until)[:, timed].min(axis=1, initial=np.inf), room)
         until[absent] = UNRECORDED
         for e, due in self._due.items():
-            missed, just_before = rng.standard_exponential(len(rows)) < self.hazards[e], np.nan_to_num(due) * (1 - 1e-6)
+            missed = rng.standard_exponential(len(rows)) < self.hazards[e]
+            just_before = np.nan_to_num(due) * (1 - 1e-6)
             own = np.maximum(np.where(missed, np.minimum(followed, just_before), followed), seen[:, e])
             until[:, e] = np.where(lost[:, e], just_before, np.where(is_open[:, e], own, np.inf))
         return until

@@ -79,16 +79,19 @@ def interim(
     trial = as_it_stands(trial, entry, cutoff)
     if posterior_options.get("estimand", "conditional") != "conditional":
         raise UnsupportedError("An interim look completes the trial's own subjects. Use the default estimand.")
-    future, sizes = setting.future(trial), setting.sizes(trial)
+    future = setting.future(trial)
+    sizes = setting.sizes(trial)
     _require_scores(future)
     rule = posterior_options.pop("success", None) or SuccessRule()
     warned = warn_of_data(trial, posterior_options.get("history", False), of_look=True)
     with held_warnings():
         posterior = fit(trial, success=rule, **posterior_options)
-    analysis, enrolled = posterior.source()[1], sizes[0]
+    analysis = posterior.source()[1]
+    enrolled = sizes[0]
     schedule = future.schedule
     target = Target(analysis.settings.prior, rule.above, np.array([rule.probability]))
-    found, predictions = forecasts(analysis, analysis.weigh(), future, [n - enrolled for n in sizes], allocation), []
+    found = forecasts(analysis, analysis.weigh(), future, [n - enrolled for n in sizes], allocation)
+    predictions = []
     for size, one in zip(sizes, found, strict=True):
         end = schedule.end(size - enrolled, trial.cohort.horizon) if schedule else np.inf
         when = trial.calendar.in_words(end) if trial.calendar and np.isfinite(end) else None
@@ -121,7 +124,8 @@ def _require_scores(future: FutureFollowUp) -> None:
 
 
 def _progress(future: FutureFollowUp) -> Iterator[Progress]:
-    cohort, going_on = future.cohort, (future.unseen & ~future.lost).any(axis=1)
+    cohort = future.cohort
+    going_on = (future.unseen & ~future.lost).any(axis=1)
     states = {"enrolled": True, "complete": ~future.unseen.any(axis=1), "in_follow_up": going_on}
     states["lost"] = future.lost.any(axis=1) & ~going_on
     for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated & cohort.randomised)):
@@ -131,7 +135,8 @@ def _progress(future: FutureFollowUp) -> Iterator[Progress]:
 def _extrapolation(cohort: Cohort) -> Iterator[Caution]:
     """External controls may have gone further, but they show nothing of the treatment's effect there."""
     for e, (endpoint, status) in enumerate(zip(cohort.endpoint_data, cohort.status, strict=True)):
-        longest, horizon = min(status.seen_until[arm].max() for arm in cohort.arms), cohort.horizon_of(e)
+        longest = min(status.seen_until[arm].max() for arm in cohort.arms)
+        horizon = cohort.horizon_of(e)
         if len(status.coarsened) and not isinstance(endpoint, Measurement) and longest < horizon:
             reach = f"in one arm or both, nobody has been followed past {cohort.span(max(longest, 0))}"
             words = f"Layer '{endpoint.name}': {reach}, and the horizon is {cohort.span(horizon)}."

@@ -79,5 +79,6 @@ def _predictor_for(analysis: Analysis, endpoints: set[int]) -> Predictor:
     """The final analysis may need a model of a layer in which nothing is unseen so far."""
     if endpoints <= set(analysis.fits):
         return analysis.predictor
-    settings, every = replace(analysis.settings, progress=False), sorted(endpoints | set(analysis.fits))
+    settings = replace(analysis.settings, progress=False)
+    every = sorted(endpoints | set(analysis.fits))
     return settings.outcome_model.fit(analysis.cohort, every, partial(settings.nuts, analysis.runs))

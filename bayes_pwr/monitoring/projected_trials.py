@@ -52,7 +52,8 @@ def analysed(completed: Completed, pseudo: PseudoSubjects, more: Ints) -> FinalE
     The variance is that of the Bayesian bootstrap, to first order in its weights.
     """
     completed = pseudo.join(completed)
-    cell, n_cells = completed.cohort.cell, 2 * completed.cohort.n_strata
+    cell = completed.cohort.cell
+    n_cells = 2 * completed.cohort.n_strata
     counts = pseudo.counts + more
     sizes = np.bincount(cell, counts[0], n_cells)
     subjects = sizes - np.bincount(cell[len(pseudo.cohort) :], pseudo.concentrations, n_cells)

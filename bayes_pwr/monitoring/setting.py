@@ -58,7 +58,8 @@ class Setting:
         for size in self.listed:
             require_whole("`final_size`", size, 2, limits.SUBJECTS)
         for name in ("min_follow_up", "accrual", "allocation", "dropout", "lost_after"):
-            value, may_be_zero = getattr(self, name), name not in ("accrual", "allocation")
+            value = getattr(self, name)
+            may_be_zero = name not in ("accrual", "allocation")
             if value is not None and (value != 0 or not may_be_zero):
                 require_number(f"`{name}`", value, above=0, below=1 if name in ("allocation", "dropout") else np.inf)
         if self.min_follow_up is not None and self.final_cutoff is not None:
@@ -77,7 +78,9 @@ class Setting:
         return sorted({enrolled, *(int(size) for size in self.listed if size > enrolled)})
 
     def future(self, trial: Trial) -> FutureFollowUp:
-        cohort, reasons, sizes = trial.cohort, trial.reasons, self.sizes(trial)
+        cohort = trial.cohort
+        reasons = trial.reasons
+        sizes = self.sizes(trial)
         withdrawn = reasons.among(reasons.withdrawals) if reasons else np.zeros(len(cohort), dtype=bool)
         lost_after = np.nan_to_num(cohort.horizon / 4, posinf=0) if self.lost_after is None else self.lost_after
         undated = FutureFollowUp(cohort, None, withdrawn, lost_after, self.dropout)
@@ -91,7 +94,8 @@ class Setting:
         return FutureFollowUp(cohort, schedule, withdrawn, lost_after, self.dropout)
 
     def _schedule(self, calendar: Calendar, undated: FutureFollowUp, newcomers: int) -> Schedule:
-        ours, now = undated.cohort.randomised, calendar.cutoff
+        ours = undated.cohort.randomised
+        now = calendar.cutoff
         if now is None:
             now = float((calendar.entry[ours] + undated.on_study[ours]).max())
         accrual = self.accrual or ours.sum() / max(now - calendar.entry[ours].min(), 1e-300)

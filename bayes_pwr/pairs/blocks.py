@@ -46,14 +46,16 @@ def propagate_labelled(
 ) -> None:
     """Of known outcomes: add all layers' wins and losses to `totals`, (2, groups, treatment's label, control's)."""
     for k, rule in enumerate(rules):
-        value, shares = outcomes[rule.endpoint][entries.subject], np.zeros(totals.shape)
+        value = outcomes[rule.endpoint][entries.subject]
+        shares = np.zeros(totals.shape)
         absent = np.isnan(value)
         known, value = (entries.select(~absent), value[~absent]) if absent.any() else (entries, value)
         tied, parent = compare_labelled(known, value, rule, label[known.subject], group_of, shares)
         if absent.any() and k + 1 < len(rules):
             tied, parent = _pass_on_absent(entries, absent, tied, parent, len(group_of))
         totals += shares if rule.higher_wins else shares[::-1]
-        entries, group_of = tied, group_of[parent]
+        entries = tied
+        group_of = group_of[parent]
 
 
 def compare_layer(entries: Entries, law: Law, rule: Rule, n_blocks: int) -> tuple[Floats, Entries, Ints]:
@@ -64,10 +66,13 @@ def compare_layer(entries: Entries, law: Law, rule: Rule, n_blocks: int) -> tupl
         return compare_known(entries, value, rule, n_blocks)
     rows = np.full(len(value), -1) if law.curve_of is None else law.curve_of[entries.subject]
     modelled = rows >= 0
-    known, value = entries.select(~unseen), value[~unseen]
+    known = entries.select(~unseen)
+    value = value[~unseen]
     extra = np.zeros((2, n_blocks))
     if modelled.any():
-        unknown, rows, curves = entries.select(modelled), rows[modelled], law.curves
+        unknown = entries.select(modelled)
+        rows = rows[modelled]
+        curves = law.curves
         if isinstance(curves, ScoreCurves):
             extra = _compare_unobserved_scores(known, value, unknown, rows, curves, rule, n_blocks)
         elif isinstance(curves, HazardCurves):

@@ -10,7 +10,8 @@ from bayes_pwr.pairs.quadrature import masses, smooth_panels
 from bayes_pwr.pairs.rule import Rule
 
 # Quadrature has a panel for each curve in a tile, so its tiles are smaller.
-TILE, _QUADRATURE_TILE = 256, 128
+TILE = 256
+_QUADRATURE_TILE = 128
 # Known above unknown, unknown above known, and unknown above unknown.
 _Parts = tuple[Floats, Floats, Floats]
 
@@ -21,7 +22,8 @@ def cut(rows: Ints, most: int) -> list[Ints]:
 
 class Comparer:
     def __init__(self, law: Law, treated: Bools) -> None:
-        self.law, self.treated = law, treated
+        self.law = law
+        self.treated = treated
         self._place_in_arm = np.where(treated, treated.cumsum(), (~treated).cumsum()) - 1
         self._tabulated: dict[tuple[Rule, bool], HazardPairs | None] = law.tables.setdefault(treated.tobytes(), {})
         self.curve_of = np.full(len(law.known), -1) if law.curve_of is None else law.curve_of
@@ -36,15 +38,18 @@ class Comparer:
 
     def against(self, values: Floats, b: Ints, rule: Rule) -> Floats:
         """(2, values, b): the probability that a value is above b's outcome by the margin, and that it is below."""
-        given, theirs = (values, np.full(len(values), -1)), (self.law.known[b], self.curve_of[b])
+        given = (values, np.full(len(values), -1))
+        theirs = (self.law.known[b], self.curve_of[b])
         return np.array([self._directly(*given, *theirs, rule), self._directly(*theirs, *given, rule).T])
 
     def _directly(self, high: Floats, curve_a: Ints, low: Floats, curve_b: Ints, rule: Rule) -> Floats:
         result = (rule.floor(high)[:, None] > rule.bar(low)).astype(float)
-        open_a, open_b = curve_a >= 0, curve_b >= 0
+        open_a = curve_a >= 0
+        open_b = curve_b >= 0
         if not (open_a.any() or open_b.any()):
             return result
-        seen_a, seen_b = ~np.isnan(high), np.isfinite(low)
+        seen_a = ~np.isnan(high)
+        seen_b = np.isfinite(low)
         arguments = (high[seen_a], curve_a[open_a], low[seen_b], curve_b[open_b], rule)
         curves = self.law.curves
         if isinstance(curves, HazardCurves | SurvivalCurves):
@@ -76,15 +81,18 @@ class Comparer:
 
 
 def _scores(curves: ScoreCurves, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule) -> _Parts:
-    own, other = curves.location[0, a, None], curves.location[0, b] + rule.margin
-    known_above, above_known = curves.noise_below(high[:, None] - other), curves.noise_below(own - low - rule.margin)
+    own = curves.location[0, a, None]
+    other = curves.location[0, b] + rule.margin
+    known_above = curves.noise_below(high[:, None] - other)
+    above_known = curves.noise_below(own - low - rule.margin)
     return known_above, above_known, curves.difference_below(own - other)
 
 
 def _times(curves: HazardCurves | SurvivalCurves, high: Floats, a: Ints, low: Floats, b: Ints, rule: Rule) -> _Parts:
     margin, stepwise, breaks = rule.margin, False, np.empty(0)
     if isinstance(curves, HazardCurves):
-        stepwise, breaks = curves.baseline.stepwise, curves.baseline.breaks
+        stepwise = curves.baseline.stepwise
+        breaks = curves.baseline.breaks
 
     def survival(rows: Ints, time: Floats) -> Floats:
         at = curves.survival(rows, time)

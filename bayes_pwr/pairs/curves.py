@@ -19,7 +19,8 @@ from bayes_pwr.errors import UnsupportedError
 _LOG_RATE_LIMIT = 300.0
 _NEGLIGIBLE = 1e-10
 _TINY = 1e-300
-_LONGEST_REMAINDER, _MOST_ATOMS = 20_000, 20_000_000
+_LONGEST_REMAINDER = 20_000
+_MOST_ATOMS = 20_000_000
 
 
 class Baseline(ABC):
@@ -78,7 +79,8 @@ class HazardCurves:
 
     def draw(self, rng: np.random.Generator, certain: Bools | None = None) -> Floats:
         """The subjects who are `certain` are known to have an event by `end`."""
-        fall, passed = rng.standard_exponential(self.log_rate.shape), self.baseline.cumulative(self.start)
+        fall = rng.standard_exponential(self.log_rate.shape)
+        passed = self.baseline.cumulative(self.start)
         if certain is not None:
             by_the_end = (self.baseline.cumulative(self.end) - passed) * np.exp(self.log_rate)
             fall = np.where(certain, _truncated(fall, by_the_end), fall)
@@ -95,7 +97,8 @@ class HazardCurves:
 
         start, end, now = hazards(self.baseline.arms[0])
         if isinstance(self.baseline, ByArm):
-            treated, of_control = self.baseline.treated[rows, None], hazards(self.baseline.control)
+            treated = self.baseline.treated[rows, None]
+            of_control = hazards(self.baseline.control)
             start, end, now = (np.where(treated, *both) for both in zip((start, end, now), of_control, strict=True))
         # In place, since fresh memory costs as much as the arithmetic.
         exposure = np.clip(now, start, end)
@@ -118,7 +121,8 @@ class SurvivalCurves:
     def draw(self, rng: np.random.Generator, certain: Bools | None = None) -> Floats:
         """By bisection. `certain` is as for `HazardCurves`."""
         shape = (self.n_draws, len(self.start))
-        low, high = np.broadcast_to(np.maximum(self.start, 0), shape), np.broadcast_to(self.end, shape)
+        low = np.broadcast_to(np.maximum(self.start, 0), shape)
+        high = np.broadcast_to(self.end, shape)
         at_start, at_end = (self.log_survival(self.x, np.maximum(time, _TINY)) for time in (low, high))
         fall = rng.standard_exponential(shape)
         if certain is not None:
@@ -128,12 +132,15 @@ class SurvivalCurves:
         for _ in range(40):
             middle = np.maximum((low + high) / 2, _TINY)
             passed = self.log_survival(self.x, middle) <= target
-            low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+            low = np.where(passed, low, middle)
+            high = np.where(passed, middle, high)
         return _within(np.where(fails, (low + high) / 2, np.inf), self.start, self.end, certain)
 
     def survival(self, rows: Ints, time: Floats) -> Floats:
         """(rows, times), for a single draw, along whose axis the times are passed."""
-        x, start, end = self.x[rows], np.maximum(self.start[rows], _TINY), np.maximum(self.end[rows], _TINY)
+        x = self.x[rows]
+        start = np.maximum(self.start[rows], _TINY)
+        end = np.maximum(self.end[rows], _TINY)
         fall = self.log_survival(x, np.clip(time[:, None], start, end)) - self.log_survival(x, start[None])
         return np.exp(fall * np.exp(self.shift[rows])).T
 
@@ -188,7 +195,8 @@ class FirstOfEvents:
         fraction = UniformEvents(1.0).inverse(rng.standard_exponential(self.count.shape) / np.maximum(self.count, 1))
         if self.clock is None:
             return np.where(self.count > 0, start + fraction * (self.end - start), np.inf)
-        low, high = self.clock.cumulative(start), self.clock.cumulative(self.end)
+        low = self.clock.cumulative(start)
+        high = self.clock.cumulative(self.end)
         time = np.clip(self.clock.inverse(low + fraction * (high - low)), np.nextafter(start, np.inf), self.end)
         return np.where(self.count > 0, time, np.inf)
 
@@ -235,18 +243,21 @@ class CountCurves:
 
     def largest(self) -> float:
         """The largest count that `atoms` gives a chance to, or somewhat more."""
-        size, mean = self.size[0], self.mean[0]
+        size = self.size[0]
+        mean = self.mean[0]
         # A gamma quantile for the subject's own rate, and then a bound on the Poisson count at that rate.
         rate = special.gammainccinv(size, _NEGLIGIBLE) / size * mean
         return float(np.max(self.so_far + np.minimum(rate + 7 * np.sqrt(rate), _LONGEST_REMAINDER), initial=0))
 
     def atoms(self) -> tuple[Floats, Floats]:
-        size, mean = self.size[0], self.mean[0]
+        size = self.size[0]
+        mean = self.mean[0]
         if len(size) * _LONGEST_REMAINDER > _MOST_ATOMS and len(size) * self.largest() > _MOST_ATOMS:
             problem = "The unseen counts could take too many values to be integrated over"
             raise UnsupportedError(f"{problem}. Check the largest counts and the horizon, or use the default estimand.")
         log_probability = -size * np.log1p(mean / size)
-        columns, total = [np.exp(log_probability)], np.exp(log_probability)
+        columns = [np.exp(log_probability)]
+        total = np.exp(log_probability)
         with np.errstate(divide="ignore"):
             log_odds = np.log(mean) - np.log(size + mean)
         while total.min() < 1 - _NEGLIGIBLE and len(columns) < _LONGEST_REMAINDER:

@@ -48,9 +48,11 @@ def compare_labelled(
 
 def _ascending(value: Floats) -> Ints:
     """Most subjects are event-free or have a count of 0, so the two extremes are set aside unsorted."""
-    above_least, below_most = value > value.min(initial=np.inf), value < value.max(initial=-np.inf)
+    above_least = value > value.min(initial=np.inf)
+    below_most = value < value.max(initial=-np.inf)
     inner = np.flatnonzero(above_least & below_most)
-    least, most = np.flatnonzero(~above_least), np.flatnonzero(above_least & ~below_most)
+    least = np.flatnonzero(~above_least)
+    most = np.flatnonzero(above_least & ~below_most)
     return np.concatenate([least, inner[np.argsort(value[inner])], most])
 
 
@@ -72,11 +74,18 @@ def by_block(order: Ints, block: Ints, n_blocks: int) -> Ints:
 def _sweep(
     order: Ints, entries: Entries, floor: Floats, bar: Floats, label: Ints, group_of: Ints, shares: Floats
 ) -> tuple[Ints, Ints, Ints]:
-    n, block, treated, weight, labels = len(order), entries.block, entries.treated, entries.weight, shares.shape[2]
-    kept, new_block, parent = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
+    n = len(order)
+    block = entries.block
+    treated = entries.treated
+    weight = entries.weight
+    labels = shares.shape[2]
+    kept = np.empty(n, np.int64)
+    new_block = np.empty(n, np.int64)
+    parent = np.empty(n, np.int64)
     n_kept = n_new = start = behind = 0
     # By arm, control first, and label: the weight that is below the present value by the margin, and that is at it.
-    passed, here = np.zeros((2, labels)), np.zeros((2, labels))
+    passed = np.zeros((2, labels))
+    here = np.zeros((2, labels))
     while start < n:
         first = order[start]
         b = block[first]
@@ -93,19 +102,24 @@ def _sweep(
             row = order[stop]
             here[int(treated[row]), label[row]] += weight[row]
             stop += 1
-        group, has_treated, has_control = group_of[b], False, False
+        group = group_of[b]
+        has_treated = False
+        has_control = False
         for place in range(start, stop):
             own = label[order[place]]
-            here_control, here_treated = here[0, own], here[1, own]
+            here_control = here[0, own]
+            here_treated = here[1, own]
             if here_control > 0 or here_treated > 0:
                 for k in range(labels):
                     shares[0, group, own, k] += here_treated * passed[0, k]
                     shares[1, group, k, own] += here_control * passed[1, k]
-                has_treated, has_control = has_treated or here_treated > 0, has_control or here_control > 0
+                has_treated = has_treated or here_treated > 0
+                has_control = has_control or here_control > 0
                 here[0, own] = here[1, own] = 0.0
         if has_treated and has_control:
             for place in range(start, stop):
-                kept[n_kept], new_block[n_kept] = order[place], n_new
+                kept[n_kept] = order[place]
+                new_block[n_kept] = n_new
                 n_kept += 1
             parent[n_new] = b
             n_new += 1

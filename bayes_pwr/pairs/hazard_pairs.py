@@ -39,7 +39,9 @@ class _Curves(NamedTuple):
 
 class HazardPairs:
     def __init__(self, upper: Side, lower: Side, horizon: float) -> None:
-        self._upper, self._lower, self._horizon = upper, lower, horizon
+        self._upper = upper
+        self._lower = lower
+        self._horizon = horizon
         self._splits = any(np.diff(side.faced).any() for side in (upper, lower))
         self._tiles: dict[bytes, tuple[_Known, _Curves]] = {}
 
@@ -47,7 +49,8 @@ class HazardPairs:
         """(a, b), which are places in the upper and in the lower side."""
         if (key := b.tobytes()) not in self._tiles:
             self._tiles[key] = self._known(b), self._curves(b)
-        (known, curves), result = self._tiles[key], np.empty((len(a), len(b)))
+        known, curves = self._tiles[key]
+        result = np.empty((len(a), len(b)))
         _with_known(self._upper, a, known, curves, self._splits, result)
         _with_curves(self._upper, a, curves, self._lower.hazard, result)
         return result
@@ -61,7 +64,8 @@ class HazardPairs:
         places = np.flatnonzero(lower.curve[b] >= 0)
         places = places[np.argsort(lower.steps[lower.curve[b[places]], 1], kind="stable")]
         rows = lower.curve[b[places]]
-        (start, end), steps = lower.limits[rows].T.copy(), lower.steps[rows].T.copy()
+        start, end = lower.limits[rows].T.copy()
+        steps = lower.steps[rows].T.copy()
         return _Curves(
             places.astype(np.uint64), lower.rate[rows], start, end, steps, lower.first[rows].astype(np.uint64),
             lower.coefficients[rows].T.copy(), lower.chance[rows].transpose(1, 2, 0).copy(),
@@ -72,14 +76,17 @@ class HazardPairs:
 @kernel()
 def _with_known(upper: Side, a: Ints, known: _Known, lower: _Curves, splits: bool, result: Floats) -> None:
     """The pairs in which at most one has a curve."""
-    (bars, with_event, before, after), (with_curve, rate, start, end) = known, lower[:4]
+    bars, with_event, before, after = known
+    with_curve, rate, start, end = lower[:4]
     left = np.empty(len(bars))
     for place, subject in enumerate(a):
-        floor, i = upper.value[subject], upper.curve[subject]
+        floor = upper.value[subject]
+        i = upper.curve[subject]
         for column in range(len(bars)):
             result[place, column] = floor > bars[column]
         if not np.isnan(floor):
-            early, late = upper.faced[subject, 0], upper.faced[subject, 1]
+            early = upper.faced[subject, 0]
+            late = upper.faced[subject, 1]
             for j in range(len(rate)):
                 left[j] = _survival(rate[j], start[j], end[j], late)
             for j in range(len(rate) if splits else 0):
@@ -87,7 +94,9 @@ def _with_known(upper: Side, a: Ints, known: _Known, lower: _Curves, splits: boo
             for j in range(len(rate)):
                 result[place, with_curve[j]] = 1 - left[j]
         elif i >= 0:
-            own_rate, own_start, own_end = upper.rate[i], upper.limits[i, 0], upper.limits[i, 1]
+            own_rate = upper.rate[i]
+            own_start = upper.limits[i, 0]
+            own_end = upper.limits[i, 1]
             for j in range(len(after)):
                 left[j] = _survival(own_rate, own_start, own_end, after[j])
             for j in range(len(after) if splits else 0):
@@ -100,25 +109,33 @@ def _with_known(upper: Side, a: Ints, known: _Known, lower: _Curves, splits: boo
 def _with_curves(upper: Side, a: Ints, lower: _Curves, lower_hazard: Floats, result: Floats) -> None:
     """The pairs of two curves. The upper is 1 until the two first run together, and constant once it has ended."""
     columns, rate, start, end, steps, first, coefficients, theirs, upper_at, lower_at = lower
-    n, last = len(columns), len(upper.hazard) - 1
+    n = len(columns)
+    last = len(upper.hazard) - 1
     ending = n
     while ending and steps[1, ending - 1] == last:
         ending -= 1
-    total, by_lower, by_upper = np.empty(n), np.empty(n), np.empty(n)
+    total = np.empty(n)
+    by_lower = np.empty(n)
+    by_upper = np.empty(n)
     for place, subject in enumerate(a):
         i = upper.curve[subject]
         if i < 0:
             continue
-        own_rate, own_start, own_first = upper.rate[i], upper.limits[i, 0], upper.first[i]
+        own_rate = upper.rate[i]
+        own_start = upper.limits[i, 0]
+        own_first = upper.first[i]
         for j in range(n):
             total[j] = 0.0
         for side in range(2):
-            step, sign = upper.steps[i, side], 1 - 2 * side
+            step = upper.steps[i, side]
+            sign = 1 - 2 * side
             # Two curves that both run to the last step have no end to add.
             some = ending if side and step == last else n
             # The lower curve's mass counts in full before the start, and with this weight after the end.
             weight = _survival(own_rate, own_start, upper.limits[i, 1], np.inf) if side else 1.0
-            own_upper, own_lower, table = upper.hazard[step], lower_hazard[step], upper.chance[i, side]
+            own_upper = upper.hazard[step]
+            own_lower = lower_hazard[step]
+            table = upper.chance[i, side]
             for j in range(some):
                 by_lower[j] = by_upper[j] = 0.0
             for k in range(upper.coefficients.shape[1]):

@@ -46,7 +46,9 @@ def compare_unobserved_events(
 ) -> tuple[Floats, Floats]:
     """The weight of pairs, (2, blocks), in which a curve's event makes treatment later and earlier;
     and each unknown entry's chance of staying event-free, whose pairs are left to the caller."""
-    start, end, log_rate = curves.start[rows], curves.end[rows], curves.log_rate[0, rows]
+    start = curves.start[rows]
+    end = curves.end[rows]
+    log_rate = curves.log_rate[0, rows]
     baseline, by_arm = curves.baseline, isinstance(curves.baseline, ByArm)
 
     def hazard(time: Floats) -> Floats:
@@ -60,7 +62,8 @@ def compare_unobserved_events(
     rate = np.exp(log_rate)
     event_free = np.exp(-rate * span)
 
-    known_arm, unknown_arm = (~known.treated).astype(np.int64), (~unknown.treated).astype(np.int64)
+    known_arm = (~known.treated).astype(np.int64)
+    unknown_arm = (~unknown.treated).astype(np.int64)
     fails = unknown.weight * (1 - event_free)
     failing = np.bincount(2 * unknown.block + unknown_arm, fails, 2 * n_blocks)
     later = np.bincount(2 * unknown.block + unknown_arm, unknown.weight - fails, 2 * n_blocks)
@@ -83,7 +86,8 @@ def compare_unobserved_events(
     unobserved = _Unobserved(unknown_arm, unknown.weight, rate, span, event_free)
     log_rates = compress(log_rate)
     rates = log_rates._replace(nodes=np.exp(log_rates.nodes))
-    failing, later = failing.reshape(-1, 2), later.reshape(-1, 2)
+    failing = failing.reshape(-1, 2)
+    later = later.reshape(-1, 2)
     return _sweep(moments, observed, unobserved, rates, failing, later, baseline.stepwise), event_free
 
 
@@ -93,14 +97,19 @@ def _sweep(
     stepwise: Bools,
 ) -> Floats:  # fmt: skip
     """`failing[b, arm]` is the curves' mass still to fail; `later[b, arm]` the rest still event-free."""
-    (moment, block, hazard, balance, order), node_rate = moments, rates.nodes
-    m, n = len(curves.arm), len(order)
+    moment, block, hazard, balance, order = moments
+    node_rate = rates.nodes
+    m = len(curves.arm)
+    n = len(order)
     outlives = np.zeros((2, len(failing)))
     state = np.zeros((2, len(node_rate)))  # each arm's running curves, as a mass at each node's rate
-    drop, held, observed = np.zeros(2), np.zeros(2), np.zeros(2)
+    drop = np.zeros(2)
+    held = np.zeros(2)
+    observed = np.zeros(2)
     start = previous = 0
     while start < n:
-        b, now = block[order[start]], moment[order[start]]
+        b = block[order[start]]
+        now = moment[order[start]]
         if start == 0 or block[order[start - 1]] != b:
             state[:] = 0.0
             previous = order[start]
@@ -149,8 +158,10 @@ def _sweep(
         for place in range(start, stop):
             if order[place] >= 2 * m:
                 continue
-            i, ending = order[place] % m, order[place] >= m
-            a, weight = curves.arm[i], curves.weight[i]
+            i = order[place] % m
+            ending = order[place] >= m
+            a = curves.arm[i]
+            weight = curves.weight[i]
             if not stepwise:
                 fails_first = total = 0.0
                 rate = curves.rate[i] / balance[here] if a else curves.rate[i] * balance[here]

@@ -49,7 +49,8 @@ def tabulated(law: Law, rule: Rule, upper: Ints, lower: Ints) -> tuple[Side, Sid
     curves = law.curves
     assert isinstance(curves, HazardCurves) and law.curve_of is not None
     a, b = (rows[rows >= 0] for rows in (law.curve_of[upper], law.curve_of[lower]))
-    of_a, of_b = _baseline(curves.baseline, a), _baseline(curves.baseline, b)
+    of_a = _baseline(curves.baseline, a)
+    of_b = _baseline(curves.baseline, b)
     if of_a is None or of_b is None or not (len(a) and len(b) and rule.margin < rule.horizon < np.inf):
         return None
     rates = compress(curves.log_rate[0, a]), compress(curves.log_rate[0, b])
@@ -59,14 +60,16 @@ def tabulated(law: Law, rule: Rule, upper: Ints, lower: Ints) -> tuple[Side, Sid
     spans = [np.column_stack([curves.start[rows], curves.end[rows]]) for rows in (a, b)]
     if (steps := (_jumps if of_a.stepwise else _panels)(of_a, of_b, spans[0], spans[1], *nodes, rule)) is None:
         return None
-    floor, bar = rule.floor(law.known[upper]), rule.bar(law.known[lower])
+    floor = rule.floor(law.known[upper])
+    bar = rule.bar(law.known[lower])
     beaten_by = floor - rule.margin + rule.slack(floor) if rule.margin else floor
     sides = []
     for k, (subjects, rows, value, time, own, other) in enumerate(
         [(upper, a, floor, beaten_by, of_a, of_b), (lower, b, bar, bar, of_b, of_a)]
     ):
         before = np.nextafter(time, -np.inf) if own.stepwise and not rule.margin else time
-        has_curve, faced = law.curve_of[subjects] >= 0, np.fmin(np.column_stack([before, time]), rule.horizon)
+        has_curve = law.curve_of[subjects] >= 0
+        faced = np.fmin(np.column_stack([before, time]), rule.horizon)
         side = Side(
             value, _hazard(other, faced), np.where(has_curve, has_curve.cumsum() - 1, -1),
             np.exp(curves.log_rate[0, rows]), _hazard(own, spans[k]), steps.of_curves[k], rates[k].first,
@@ -102,12 +105,14 @@ def _panels(
         )
         return np.exp(-np.maximum(rises, 0))
 
-    last, a = rule.horizon - rule.margin, a - rule.margin
+    last = rule.horizon - rule.margin
+    a = a - rule.margin
     kinks = np.r_[np.unique(a), np.unique(b), of_b.breaks, of_a.breaks - rule.margin]
     nodes, _ = smooth_panels(steepest, kinks, last, len(kinks) + _MOST_EXTRA_STEPS)
     if len(nodes) > len(kinks) + _MOST_EXTRA_STEPS:
         return None
-    edges, (upper, lower) = np.r_[nodes[:, 0], last], hazards(nodes)
+    edges = np.r_[nodes[:, 0], last]
+    upper, lower = hazards(nodes)
     outlasts = np.exp((upper[:, :1] - upper)[:, :, None] * rates_a)
     fails = masses(np.exp((lower[:, :1] - lower)[:, :, None] * rates_b))
     of_curves = np.searchsorted(edges, np.clip(a, 0, last)), np.searchsorted(edges, np.clip(b, 0, last))
@@ -126,7 +131,8 @@ def _jumps(
         outlasts = np.ones((len(times), 1, len(rates_a)))
     else:
         # Mass on one jump splits evenly, since time is continuous.
-        upper, outlasts = lower, (1 + np.exp(falls * rates_a)) / 2
+        upper = lower
+        outlasts = (1 + np.exp(falls * rates_a)) / 2
     of_curves = np.searchsorted(upper[:-1], _hazard(of_a, a)), np.searchsorted(times, b, side="right")
     return _Steps(of_curves, (upper, lower), outlasts, -np.expm1(falls * rates_b))
 
@@ -137,18 +143,26 @@ def _tabulate(
     fall_b: Floats,
 ) -> None:  # fmt: skip
     """Fill in both sides' `chance`, from the last step back."""
-    (n_steps, points, n_a), n_b = outlasts.shape, fails.shape[2]
-    chance, next_a, next_b = np.zeros((n_a, n_b)), len(order_a) - 1, len(order_b) - 1
+    n_steps, points, n_a = outlasts.shape
+    n_b = fails.shape[2]
+    chance = np.zeros((n_a, n_b))
+    next_a = len(order_a) - 1
+    next_b = len(order_b) - 1
     for g in range(n_steps, -1, -1):
         for p in range(n_a if g < n_steps else 0):
-            fall, at = fall_a[g, p], outlasts[g, 0, p]
+            fall = fall_a[g, p]
+            at = outlasts[g, 0, p]
             for q in range(n_b):
                 chance[p, q] = chance[p, q] * fall * fall_b[g, q] + at * fails[g, 0, q]
             # A panel's other four points go in one pass.
             for k in range(1, points, 4):
-                w, x, y, z = outlasts[g, k, p], outlasts[g, k + 1, p], outlasts[g, k + 2, p], outlasts[g, k + 3, p]
+                w = outlasts[g, k, p]
+                x = outlasts[g, k + 1, p]
+                y = outlasts[g, k + 2, p]
+                z = outlasts[g, k + 3, p]
                 for q in range(n_b):
-                    early, late = w * fails[g, k, q] + x * fails[g, k + 1, q], y * fails[g, k + 2, q]
+                    early = w * fails[g, k, q] + x * fails[g, k + 1, q]
+                    late = y * fails[g, k + 2, q]
                     chance[p, q] += early + late + z * fails[g, k + 3, q]
         while next_a >= 0 and upper.steps[order_a[next_a] // 2, order_a[next_a] % 2] == g:
             i, end = divmod(order_a[next_a], 2)

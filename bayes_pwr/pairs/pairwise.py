@@ -53,12 +53,15 @@ def score(
     everyone: Side, own: Ints, others: Ints, group: Ints, weights: Floats, counts: CountRules | None = None
 ) -> Floats:
     """(2, own, layers): the weight of the `others` in their group whom each subject is above, and below."""
-    n_layers, side = len(everyone.floor), everyone.take(own)
+    n_layers = len(everyone.floor)
+    side = everyone.take(own)
     # Like subjects go together. Without a bar a subject is event-free or censored, and sorts last.
     second_key = np.fmin(side.bar, side.followed if len(side.followed) else np.inf)
     keys = [key for k in reversed(range(n_layers)) for key in (side.floor[k], second_key[k])]
-    order, others = np.lexsort([*keys, group[own]]), others[np.argsort(group[others], kind="stable")]
-    chunks, shares = _chunks(group[own[order]], group[others]), np.empty((2, len(own), n_layers))
+    order = np.lexsort([*keys, group[own]])
+    others = others[np.argsort(group[others], kind="stable")]
+    chunks = _chunks(group[own[order]], group[others])
+    shares = np.empty((2, len(own), n_layers))
     counts = counts or CountRules.none(n_layers)
     shares[:, order] = _score(side.take(order), everyone.take(others), weights[others], counts, chunks).swapaxes(1, 2)
     return shares
@@ -74,7 +77,8 @@ def score_draws(
     draws, n = weights.shape
     keys = [outcomes[e][:, own] for e in reversed(dict.fromkeys(rule.endpoint for rule in rules))]
     own = own[np.lexsort([*keys, np.broadcast_to(group[own], keys[0].shape)])]
-    others, draw = others[np.argsort(group[others], kind="stable")], np.arange(draws)[:, None]
+    others = others[np.argsort(group[others], kind="stable")]
+    draw = np.arange(draws)[:, None]
     places = [(draw * n + subjects).ravel() for subjects in (own, others)]
     first, second = (Side.of_known(rules, [outcome.take(place) for outcome in outcomes]) for place in places)
     chunks = _chunks(*((draw * (group.max() + 1) + group[subjects]).ravel() for subjects in (own, others)))
@@ -91,17 +95,23 @@ def _chunks(own: Ints, others: Ints) -> Ints:
 
 @kernel()
 def _score(own: Side, others: Side, weights: Floats, counts: CountRules, chunks: Ints) -> Floats:
-    floor, bar, other_floor, other_bar, modes = own.floor, own.bar, others.floor, others.bar, counts.modes
+    floor = own.floor
+    bar = own.bar
+    other_floor = others.floor
+    other_bar = others.bar
+    modes = counts.modes
     n_layers, n = floor.shape
     shares = np.zeros((2, n_layers, n))
     buffer = np.empty(_CHUNK)
     for low, high, first_opponent, last_opponent in chunks:
-        reach, for_all = buffer[: high - low], np.zeros((2, n_layers))
+        reach = buffer[: high - low]
+        for_all = np.zeros((2, n_layers))
         least_floor, most_floor, least_bar, most_bar = _bounds(floor[:, low:high], bar[:, low:high])
         for j in range(first_opponent, last_opponent):
             alike = True
             for k in range(n_layers):
-                opponent_floor, opponent_bar = other_floor[k, j], other_bar[k, j]
+                opponent_floor = other_floor[k, j]
+                opponent_bar = other_bar[k, j]
                 if modes[k] == PLAIN:
                     if not (most_floor[k] > opponent_bar or opponent_floor > least_bar[k]):
                         continue
@@ -113,18 +123,21 @@ def _score(own: Side, others: Side, weights: Floats, counts: CountRules, chunks:
                     alike = False
                     for i in range(len(reach)):
                         reach[i] = weights[j]
-                above, below = shares[0, k, low:high], shares[1, k, low:high]
+                above = shares[0, k, low:high]
+                below = shares[1, k, low:high]
                 if modes[k] == LAST_COMMON_VISIT:
                     _last_common_visit(own.span[k, low:], others.span[k, j], counts, k, reach, above, below)
                     continue
                 if modes[k] != PLAIN:
                     _counts(own, others, counts, k, low, j, reach, above, below)
                     continue
-                floors, bars = floor[k, low:high], bar[k, low:high]
+                floors = floor[k, low:high]
+                bars = bar[k, low:high]
                 # Each subject has a sum of their own, so this vectorises without reordering any sum,
                 # which would make the last digit depend on the compiler.
                 for i in range(len(reach)):
-                    is_above, is_below = floors[i] > opponent_bar, opponent_floor > bars[i]
+                    is_above = floors[i] > opponent_bar
+                    is_below = opponent_floor > bars[i]
                     above[i] += reach[i] * np.float64(is_above)
                     below[i] += reach[i] * np.float64(is_below)
                     reach[i] *= np.float64(not (is_above | is_below))
@@ -138,14 +151,18 @@ def _score(own: Side, others: Side, weights: Floats, counts: CountRules, chunks:
 @kernel()
 def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Per layer, the least and most of the floors and of the bars. NaN is a floor of -inf and a bar of inf."""
-    least_floor, least_bar = np.full(len(floor), np.inf), np.full(len(floor), np.inf)
-    most_floor, most_bar = np.full(len(floor), -np.inf), np.full(len(floor), -np.inf)
+    least_floor = np.full(len(floor), np.inf)
+    least_bar = np.full(len(floor), np.inf)
+    most_floor = np.full(len(floor), -np.inf)
+    most_bar = np.full(len(floor), -np.inf)
     for k in range(len(floor)):
         for i in range(floor.shape[1]):
             own_floor = -np.inf if np.isnan(floor[k, i]) else floor[k, i]
             own_bar = np.inf if np.isnan(bar[k, i]) else bar[k, i]
-            least_floor[k], most_floor[k] = min(least_floor[k], own_floor), max(most_floor[k], own_floor)
-            least_bar[k], most_bar[k] = min(least_bar[k], own_bar), max(most_bar[k], own_bar)
+            least_floor[k] = min(least_floor[k], own_floor)
+            most_floor[k] = max(most_floor[k], own_floor)
+            least_bar[k] = min(least_bar[k], own_bar)
+            most_bar[k] = max(most_bar[k], own_bar)
     return least_floor, most_floor, least_bar, most_bar
 
 
@@ -153,13 +170,17 @@ def _bounds(floor: Floats, bar: Floats) -> tuple[Floats, Floats, Floats, Floats]
 def _last_common_visit(
     spans: Ints, other_span: Ints, rules: CountRules, k: int, reach: Floats, above: Floats, below: Floats
 ) -> None:
-    gap, factor, values = rules.gaps[k], rules.factors[k], rules.records
+    gap = rules.gaps[k]
+    factor = rules.factors[k]
+    values = rules.records
     other = values[other_span[0] : other_span[1]]
     for i in range(len(reach)):
         for visit in range(len(other) - 1, -1, -1):
-            mine, theirs = values[spans[i, 0] + visit], other[visit]
+            mine = values[spans[i, 0] + visit]
+            theirs = other[visit]
             if np.isfinite(mine - theirs):
-                is_above, is_below = mine - factor * theirs > gap, theirs - factor * mine > gap
+                is_above = mine - factor * theirs > gap
+                is_below = theirs - factor * mine > gap
                 above[i] += reach[i] * is_above
                 below[i] += reach[i] * is_below
                 reach[i] *= not (is_above or is_below)
@@ -171,15 +192,22 @@ def _counts(
     own: Side, others: Side, rules: CountRules, k: int, low: int, j: int, reach: Floats, above: Floats, below: Floats
 ) -> None:
     """Layer k of the chunk from `low` against opponent j. Totals alone decide only where no timing could undo it."""
-    counts, follow_ups = own.floor[k, low:], own.followed[k, low:]
-    counted_by, spans = own.counted_by[k, low:], own.span[k, low:]
-    count, followed, times = others.floor[k, j], others.followed[k, j], rules.records
+    counts = own.floor[k, low:]
+    follow_ups = own.followed[k, low:]
+    counted_by = own.counted_by[k, low:]
+    spans = own.span[k, low:]
+    count = others.floor[k, j]
+    followed = others.followed[k, j]
+    times = rules.records
     events = times[others.span[k, j, 0] : others.span[k, j, 1]]
-    gap, factor, timed = rules.gaps[k], rules.factors[k], rules.modes[k] == TIMED_COUNT
+    gap = rules.gaps[k]
+    factor = rules.factors[k]
+    timed = rules.modes[k] == TIMED_COUNT
     for i in range(len(reach)):
         if reach[i] == 0 or np.isnan(count) or np.isnan(counts[i]):
             continue
-        mine, theirs = counts[i], count
+        mine = counts[i]
+        theirs = count
         if timed:
             shared = min(followed, follow_ups[i])
             mine = np.searchsorted(times[spans[i, 0] : spans[i, 1]], shared, "right")

@@ -15,7 +15,8 @@ _STIELTJES = (np.array([9, 49, 64, 49, 9]) / 180)[:, None] * _SLOPES
 _PANELS = np.unique(np.r_[np.linspace(0, 1, 33), 0.5 ** np.arange(1, 60)])
 # A panel is halved while a curve on it is far from a cubic: its last Legendre coefficient is too large.
 _BEYOND_CUBIC = np.linalg.inv(np.polynomial.legendre.legvander(2 * _NODES - 1, 4))[-1]
-_ROUGHEST, _MOST_HALVINGS = 1e-4, 30
+_ROUGHEST = 1e-4
+_MOST_HALVINGS = 30
 
 
 def smooth_panels(

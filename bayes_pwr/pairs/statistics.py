@@ -21,7 +21,8 @@ class Tally:
 
     @classmethod
     def concatenate(cls, tallies: Sequence["Tally"]) -> "Tally":
-        win, loss = np.concatenate([t.win for t in tallies]), np.concatenate([t.loss for t in tallies])
+        win = np.concatenate([t.win for t in tallies])
+        loss = np.concatenate([t.loss for t in tallies])
         return cls(win, loss, tallies[0].pooling)
 
     @classmethod
@@ -73,7 +74,8 @@ def log(values: Floats) -> Floats:
 
 
 def overall(win: Floats, loss: Floats) -> dict[str, Floats]:
-    wins, losses = win.sum(axis=-1), loss.sum(axis=-1)
+    wins = win.sum(axis=-1)
+    losses = loss.sum(axis=-1)
     tie = _undecided(wins + losses)
     return {
         "win_ratio": ratio(wins, losses),

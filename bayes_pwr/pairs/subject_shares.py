@@ -59,7 +59,8 @@ def _in_blocks(
     laws: Sequence[Law], rules: tuple[Rule, ...], entries: Entries, n_blocks: int, unseen: Mapping[int, Unseen]
 ) -> Floats:
     """Fills in `unseen`, and returns everybody's shares."""
-    weights, own = entries.weight, np.zeros((len(entries.subject), 2, len(rules)))
+    weights = entries.weight
+    own = np.zeros((len(entries.subject), 2, len(rules)))
     for k, rule in enumerate(rules):
         if not len(entries.subject):
             break
@@ -85,15 +86,19 @@ def _in_layer(
     entries: Entries, weights: Floats, law: Law, rule: Rule, unseen: Unseen | None, own: Floats, k: int
 ) -> None:
     """The curves of one arm of a block are pooled, and then face the other arm as known times do."""
-    value, side = law.known[entries.subject], 2 * entries.block + entries.treated
-    reach, seen = entries.weight / weights[entries.subject], ~np.isnan(value)
+    value = law.known[entries.subject]
+    side = 2 * entries.block + entries.treated
+    reach = entries.weight / weights[entries.subject]
+    seen = ~np.isnan(value)
     asking = facing = _Points(side[seen], value[seen])
-    weight, n_seen = entries.weight[seen], len(facing.side)
+    weight = entries.weight[seen]
+    n_seen = len(facing.side)
     if unseen is not None:
         from scipy.sparse import csr_array
 
         assert law.curve_of is not None
-        (subjects, grid, shares), mass = unseen, unseen.grid.mass
+        subjects, grid, shares = unseen
+        mass = unseen.grid.mass
         sides, place = np.unique(side[~seen], return_inverse=True)
         reaches = csr_array((reach[~seen], (law.curve_of[entries.subject[~seen]], place)), (len(subjects), len(sides)))
         weight = np.r_[weight, np.tile(reaches.T @ (mass * weights[subjects, None] / 2), 2).ravel()]
@@ -121,8 +126,10 @@ def _weight_below(wanted: Ints, limit: Floats, side: Ints, value: Floats, weight
     """For each limit, the weight of the wanted side's values that are strictly below it."""
     distinct, rank = np.unique(np.r_[limit, value], return_inverse=True)
     key = side * len(distinct) + rank[len(limit) :]
-    order, first = np.argsort(key), wanted * len(distinct)
-    passed, key = np.r_[0, np.cumsum(weight[order])], key[order]
+    order = np.argsort(key)
+    first = wanted * len(distinct)
+    passed = np.r_[0, np.cumsum(weight[order])]
+    key = key[order]
     return passed[np.searchsorted(key, first + rank[: len(limit)])] - passed[np.searchsorted(key, first)]
 
 

@@ -17,7 +17,8 @@ def propagate(
     laws: Sequence[Law], rules: tuple[Rule, ...], treated: Bools, weights: Floats, group: Ints, n_groups: int
 ) -> tuple[Floats, Floats]:
     """As `blocks.propagate`, for any margins and curves."""
-    own, shares = by_subject(laws, rules, treated, weights, group), np.zeros((2, n_groups, len(rules)))
+    own = by_subject(laws, rules, treated, weights, group)
+    shares = np.zeros((2, n_groups, len(rules)))
     for side in range(2):
         np.add.at(shares[side], group[treated], (own[side] * weights[:, None])[treated])
     return shares[0], shares[1]
@@ -27,7 +28,8 @@ def by_subject(
     laws: Sequence[Law], rules: tuple[Rule, ...], treated: Bools, weights: Floats, group: Ints
 ) -> tuple[Floats, Floats]:
     """Treatment's wins and losses, (subjects, layers), in each subject's own pairs, by the opponents' weights."""
-    comparers, shares = [Comparer(law, treated) for law in laws], np.zeros((len(rules), 2, len(treated)))
+    comparers = [Comparer(law, treated) for law in laws]
+    shares = np.zeros((len(rules), 2, len(treated)))
     for g in np.unique(group):
         arms = (np.flatnonzero((group == g) & (treated == arm)) for arm in (True, False))
         for a, b in product(*(cut(subjects, TILE) for subjects in arms)):
@@ -42,7 +44,8 @@ def _tile(
     decided: dict[int, tuple[Floats, Floats]] = {}
     reach = np.ones((len(a), len(b)))
     for k, rule in enumerate(rules):
-        comparer, earlier = comparers[rule.endpoint], decided.pop(rule.endpoint, None)
+        comparer = comparers[rule.endpoint]
+        earlier = decided.pop(rule.endpoint, None)
         now = added = comparer.above(a, b, rule), comparer.above(b, a, rule)
         if earlier is not None:
             added = now[0] - earlier[0], now[1] - earlier[1]
@@ -62,13 +65,18 @@ def _add_and_pass_on(
     above: Floats, below: Floats, reach: Floats, a: Ints, b: Ints, weights: Floats, shares: Floats
 ) -> None:
     """`below` is (b, a). `reach` is left as the chance of reaching the next layer."""
-    of_b, columns = weights[b], np.zeros((2, len(b)))
+    of_b = weights[b]
+    columns = np.zeros((2, len(b)))
     for i in range(len(a)):
-        weight, total_above, total_below = weights[a[i]], 0.0, 0.0
+        weight = weights[a[i]]
+        total_above = 0.0
+        total_below = 0.0
         for j in range(len(b)):
-            is_above, is_below = reach[i, j] * above[i, j], reach[i, j] * below[j, i]
+            is_above = reach[i, j] * above[i, j]
+            is_below = reach[i, j] * below[j, i]
             reach[i, j] -= is_above + is_below
-            total_above, total_below = total_above + is_above * of_b[j], total_below + is_below * of_b[j]
+            total_above = total_above + is_above * of_b[j]
+            total_below = total_below + is_below * of_b[j]
             columns[0, j] += is_above * weight
             columns[1, j] += is_below * weight
         shares[0, a[i]] += total_above

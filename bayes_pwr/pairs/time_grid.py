@@ -17,7 +17,8 @@ from bayes_pwr.pairs.rule import Rule
 _CUTS = 8
 # A cell is halved if it has more than this share of the curves' mass. A time with as many of the events ends one.
 _MOST_IN_A_CELL = 1 / 16
-_HALVINGS, _CURVES_LOOKED_AT = 12, 128
+_HALVINGS = 12
+_CURVES_LOOKED_AT = 128
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class TimeGrid:
     def of(cls, law: Law, rules: Sequence[Rule]) -> Self:
         """`rules` are those of the law's own endpoint."""
         curves = _of_times(law.curves)
-        rows, last = np.arange(len(curves.start)), curves.end.max()
+        rows = np.arange(len(curves.start))
+        last = curves.end.max()
         edges = np.unique(np.clip(np.r_[np.linspace(0, last, _CUTS + 1), _turning_points(law, rules)], 0, last))
         edges = _refined(curves, rows[:: -(-len(rows) // _CURVES_LOOKED_AT)], edges)
         return cls(edges, _middles(curves, edges), curves.survival(rows, edges))
@@ -76,7 +78,8 @@ def _refined(curves: HazardCurves | SurvivalCurves, rows: Ints, edges: Floats) -
         if _is_stepwise(curves):
             # So a large jump has a cell to itself.
             middles = np.r_[middles, np.maximum(np.nextafter(middles, -np.inf), 0)]
-        before, edges = len(edges), np.union1d(edges, middles)
+        before = len(edges)
+        edges = np.union1d(edges, middles)
         if len(edges) == before:
             break
     if isinstance(curves, HazardCurves) and _is_stepwise(curves):

@@ -67,7 +67,8 @@ def _mixed_files() -> dict[str, Any]:
     from bayes_pwr.plans.design_file import read_design
 
     tables = read_design(DATA / "design.toml")[0].replace(n=500).simulate().arguments
-    subjects, events = tables["subjects"], tables["frame"].replace({"event_1": "admission"})
+    subjects = tables["subjects"]
+    events = tables["frame"].replace({"event_1": "admission"})
     died = events["id"].isin(subjects["id"][subjects["value_0"] == 1])
     events.loc[died & (events["event"] == "end"), "event"] = "death"
     subjects = subjects[["id", "arm"]].assign(risk=subjects["risk"].round(2), score_change=subjects["value_2"].round(1))

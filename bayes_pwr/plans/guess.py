@@ -46,7 +46,8 @@ def _arms(sketch: Sketch) -> None:
     if not candidates:
         sketch.ask("Which column holds the randomised arm, and which are its two values?")
         return
-    arm, labels = candidates[0], sketch.values[candidates[0]]
+    arm = candidates[0]
+    labels = sketch.values[candidates[0]]
     if fits(_AS_TREATED, arm):
         sketch.ask(f"'{arm}' is the treatment received. Is there a column for the arm as randomised?")
     elif not fits("|".join(_PLANNED_ARMS), arm) and (len(candidates) > 1 or not fits(_NAMED_ARM, arm)):

@@ -64,7 +64,8 @@ def _adtte(sketch: Sketch) -> None:
 
 
 def _parameters(sketch: Sketch, parameter: str, codes: dict[str, str]) -> None:
-    cells, words = sketch.columns[parameter].codes(), sketch.columns[sketch.named("PARAM") or parameter].texts()
+    cells = sketch.columns[parameter].codes()
+    words = sketch.columns[sketch.named("PARAM") or parameter].texts()
     for code in sketch.values[parameter]:
         meaning = code if fits(HARM, code) else re.sub(r"\s*\(.*\)", "", words[cells == code][0])
         name = f"{parameter} {code}" if is_number(code) else code
@@ -80,7 +81,8 @@ def _worst_outcomes(sketch: Sketch, outcome: str) -> None:
     else:
         sketch.ask("In which order do the outcomes rank, from the worst? It must be the one that chose them.")
     last = sketch.layers[-1]
-    last.kind, last.keys = "continuous", {"better": "higher"}
+    last.kind = "continuous"
+    last.keys = {"better": "higher"}
     sketch.ask(f"Is '{last.name}' a score on which higher is better, and are the other values times to an event?")
     if (days := sketch.named("PADY")) and len(found := sketch.values[days]) == 1 and is_number(found[0]):
         sketch.horizon = float(found[0])
@@ -137,7 +139,8 @@ def _several_rows(sketch: Sketch, times: list[str], statuses: list[str], kinds: 
         return None
     # One time is the rows' own, whatever its name.
     ends = [name for name in times if fits(_FOLLOW_UP, name)][: len(times) - 1]
-    times, ids = [name for name in times if name not in ends], sketch.owner
+    times = [name for name in times if name not in ends]
+    ids = sketch.owner
     if not (statuses or kinds):
         return _of_one_kind(sketch, times[0], ends)
     for kind, status in ((kind, status) for kind in kinds for status in statuses if status != kind):

@@ -21,7 +21,8 @@ _SAME_VISIT = 0.06
 
 def guess_visits(sketch: Sketch, names: list[str]) -> bool:
     """If the file is one of visits, sketch it and say so. `names` are its columns but for the id and the arm."""
-    parameter, value = sketch.named("PARAMCD"), sketch.named("AVAL")
+    parameter = sketch.named("PARAMCD")
+    value = sketch.named("AVAL")
     varying = [name for name in names if sketch.varies_within_subjects(name)]
     visit = next(iter(ranked(_VISITS, names if parameter and value else varying)), None)
     scores = [value] if value else [name for name in varying if _holds_scores(sketch, name) and name != visit]
@@ -53,7 +54,8 @@ def _holds_scores(sketch: Sketch, name: str) -> bool:
 
 def _schedule(sketch: Sketch, visit: str) -> dict[str, Any]:
     """A layer's `visits`, and a `window` if the column holds the days on which values happened to be measured."""
-    labels, column = sketch.values[visit], sketch.columns[visit]
+    labels = sketch.values[visit]
+    column = sketch.columns[visit]
     shares = pd.Series(column.codes()).value_counts() / len(set(sketch.owner))
     scattered = len(labels) > limits.VISITS or shares.median() < 0.4
     if all(map(is_number, labels)) and scattered:

@@ -72,7 +72,8 @@ class Plan:
         self._table = table = parse(PlanTable, content, path.name)
         if data is None and table.data.path is None:
             raise InputError(f"{path.name} names no data file. Set data.path, or pass --data.")
-        self._folder, self._files = path.parent, PlanFiles(table, path.parent, data)
+        self._folder = path.parent
+        self._files = PlanFiles(table, path.parent, data)
         for model in models:
             if model.name in FAMILIES and model.name not in _FREE_IN_0_1:
                 raise InputError(f"A custom model cannot be called '{model.name}'. Rename it.")
@@ -135,7 +136,8 @@ class Plan:
 
     def _read(self) -> Trial:
         if self._trial is None:
-            table, trial = self._table, self._files.trial(self._keys)
+            table = self._table
+            trial = self._files.trial(self._keys)
             assign(trial.cohort, self._models(trial, None))
             require_history_settings(table.fit_on, table.history)
             self._sensitivity_arguments(trial)
@@ -160,7 +162,9 @@ class Plan:
         from bayes_pwr.methods import METHODS
 
         require_choice("method", method, list(METHODS))
-        trial, run, unused = self.trial(), METHODS[method].run, []
+        trial = self.trial()
+        run = METHODS[method].run
+        unused = []
         given = self._options(progress, bootstrap=bootstrap, permutations=permutations, level=level, seed=seed)
         options = taken_by(run, given | {"model": model, "workers": workers})
         if given["permutations"] and "permutations" not in options:
@@ -204,7 +208,8 @@ class Plan:
         from bayes_pwr.monitoring.interim import interim
         from bayes_pwr.posterior.bayes import fit
 
-        trial, look = self.trial(), dict(self._table.interim)
+        trial = self.trial()
+        look = dict(self._table.interim)
         look |= {key: value for key, value in (("final_size", final_size), ("cutoff", cutoff)) if value is not None}
         if look["final_size"] is None:
             raise InputError("A look needs the planned number of subjects. Give `final_size` under [interim].")
@@ -225,10 +230,8 @@ class Plan:
         from bayes_pwr.methods import compare
         from bayes_pwr.posterior.bayes import fit
 
-        trial, options = (
-            self.trial(),
-            self._options(progress, bootstrap=bootstrap, level=level, seed=seed, workers=workers),
-        )
+        trial = self.trial()
+        options = self._options(progress, bootstrap=bootstrap, level=level, seed=seed, workers=workers)
         return compare(trial, model=self._models(trial, model), **taken_by(fit, options) | taken_by(compare, options))
 
     def sensitivity(self, posterior: "Posterior", only: Sequence[str] = ()) -> "Posterior":
@@ -264,7 +267,8 @@ class Plan:
             "hierarchy": hierarchy.vary_hierarchy, "discount": discount.vary_discount,
             "pseudo_subjects": pseudo_subjects.vary_pseudo_subjects,
         }  # fmt: skip
-        analyses, skipped = [], []
+        analyses = []
+        skipped = []
         for name in only or [kind for kind in KINDS if kind != "discount" or self._table.external]:
             try:
                 analyses.append(functions[name](posterior, **taken_by(functions[name], arguments)))

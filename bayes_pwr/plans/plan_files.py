@@ -24,7 +24,9 @@ from bayes_pwr.trial.trial import Trial
 class PlanFiles:
     def __init__(self, table: PlanTable, folder: Path, instead: Path | None) -> None:
         """`instead` replaces the data file."""
-        self._table, data, external = table, table.data, table.external
+        self._table = table
+        data = table.data
+        external = table.external
         named = {"data": (data.path or "", data.table), "subjects": (data.subjects, data.subjects_table)}
         if data.visits:
             named["visits"] = data.visits.path, data.visits.table
@@ -41,15 +43,15 @@ class PlanFiles:
 
     def trial(self, keys: Mapping[str, Any]) -> Trial:
         """`keys` are the plan's, of which `Trial` takes its own."""
-        data, arms, external = self._table.data, self._table.arms, self._table.external
+        data = self._table.data
+        arms = self._table.arms
+        external = self._table.external
         if not data.where:
             id_ = data.id or ("USUBJID" if data.layout == "adtte" else None)
             # One part of an id has no more values than the whole.
             id_ = id_[-1] if isinstance(id_, list) else id_
-            roster, labels = (
-                self._paths.get("subjects", self._paths["data"]),
-                as_codes(arms.treatment) + as_codes(arms.control),
-            )
+            roster = self._paths.get("subjects", self._paths["data"])
+            labels = as_codes(arms.treatment) + as_codes(arms.control)
             require_few_subjects(roster, data.encoding, arms.column, labels, id_, data.population)
         frames = {role: self._read(role) for role in self._paths}
         try:
@@ -66,7 +68,8 @@ class PlanFiles:
             raise InputError(" ".join([str(error), *notes])) from error
 
     def _read(self, role: str) -> pd.DataFrame:
-        path, source = self._paths[role], self._table.external if role.startswith("external") else self._table.data
+        path = self._paths[role]
+        source = self._table.external if role.startswith("external") else self._table.data
         assert source is not None
         options = source.model_dump(include={"encoding", "decimal", "missing"}, exclude_none=True)
         frame = read_table(path, table=self._sheets[role], **options)

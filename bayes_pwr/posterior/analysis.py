@@ -120,12 +120,14 @@ class Analysis:
     def mixed_well(self) -> "Analysis":
         """Among the dozens of parameters of a flexible model, or of several visits, one may miss the limit on R-hat
         by chance. Such a model is sampled again with longer chains, which are thinned."""
-        settings, again = self.settings, {}
+        settings = self.settings
+        again = {}
 
         def longer(e: int, k: int, part: Fit) -> Fit:
             if not convergence.fails_by_r_hat_alone(convergence.of_fit(part, settings.sampling.chains)):
                 return part
-            graph, seed = part.model.graph(part.training), child_seed(settings.seed, MODELS, part_key(e, k))
+            graph = part.model.graph(part.training)
+            seed = child_seed(settings.seed, MODELS, part_key(e, k))
             return sample_posterior(graph, settings.sampling, seed, settings.workers, self.runs, thinning=4)
 
         for e, fit in self.fits.items():
@@ -210,7 +212,8 @@ class Analysis:
         pseudo_subjects = self.pseudo_subjects
 
         def part(start: int) -> T:
-            rng, own = stream(self.settings.seed, DRAWS, number, start), draws[start : start + size]
+            rng = stream(self.settings.seed, DRAWS, number, start)
+            own = draws[start : start + size]
             # Weights come first in the stream, so that they stay put when an assumption changes.
             weights = self.estimand.weights(self.population, len(own), rng, np.fmax(self.widening, 1))
             weights = pseudo_subjects.share_out(weights, stream(self.settings.seed, PSEUDO_SUBJECTS, number, start))

@@ -17,7 +17,8 @@ from bayes_pwr.working_models.families.normal_scores import FlexibleScore
 
 def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
     """Datasets by ArviZ's group."""
-    evidence, chains = estimate.evidence, int(estimate.settings["chains"])
+    evidence = estimate.evidence
+    chains = int(estimate.settings["chains"])
     posterior = _dataset(overall(*evidence.draws.of()), chains)
     layers = {f"layer_{name}": values for name, values in by_layer(*evidence.draws.of()).items()}
     posterior.update(_dataset(layers, chains, layer=[layer.name for layer in estimate.layers]))
@@ -35,7 +36,8 @@ def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
 
 def _parameters(estimate: PosteriorEstimate, chains: int) -> Any:
     """Every working model's. Programs select them by name, so a conditional one is labelled beside its name."""
-    models, given = estimate.working_models, _conditional_on(estimate)
+    models = estimate.working_models
+    given = _conditional_on(estimate)
     names = [f"{model.layer}: {name}" for model in models for name in model.parameters]
     dataset = _dataset({"value": estimate.evidence.parameters}, chains, parameter=names)
     if not given:
@@ -60,7 +62,8 @@ def _conditional_in_words(estimate: PosteriorEstimate, layer: str) -> str:
 
 
 def working_model(estimate: PosteriorEstimate, analysis: Analysis, layer: str, subject_ids: Any) -> dict[str, Any]:
-    fit, chains = analysis.fits.get(analysis.cohort.endpoint_of(layer)), analysis.settings.sampling.chains
+    fit = analysis.fits.get(analysis.cohort.endpoint_of(layer))
+    chains = analysis.settings.sampling.chains
     if fit is None:
         modelled = quoted(fit.name for fit in analysis.fits.values()) or "none"
         raise InputError(f"Layer '{layer}' needed no working model of its own. The layers that have one: {modelled}.")
@@ -90,7 +93,8 @@ def _not_comparable(fit: Fit, analysis: Analysis) -> Caution | None:
         what = "is conditional on the other layers' records so far"
         others = "without `history`"
     elif isinstance(fit.model, FlexibleScore):
-        what, others = "is of the score's ranks", "of the score's values"
+        what = "is of the score's ranks"
+        others = "of the score's values"
     else:
         return None
     words = f"The log-likelihood of layer '{fit.name}' {what}. Comparing it with a fit {others}, as by az.compare,"

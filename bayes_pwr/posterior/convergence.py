@@ -17,7 +17,9 @@ def worst(part: str, series: Iterable[Floats], chains: int, divergences: int) ->
     varying = (values.reshape(chains, -1) for values in series if np.ptp(values) > 0)
     checks = [(mixing.r_hat(draws), mixing.bulk_size(draws), mixing.tail_size(draws)) for draws in varying]
     r_hat, bulk, tail = np.array(checks or [(np.nan,) * 3]).T
-    r_hat, bulk, tail = np.fmax.reduce(r_hat), np.fmin.reduce(bulk), np.fmin.reduce(tail)
+    r_hat = np.fmax.reduce(r_hat)
+    bulk = np.fmin.reduce(bulk)
+    tail = np.fmin.reduce(tail)
     return Convergence(part=part, r_hat=r_hat, ess_bulk=bulk, ess_tail=tail, divergences=divergences)
 
 

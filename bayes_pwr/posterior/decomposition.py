@@ -23,7 +23,9 @@ _PRIOR_DRAWS = 1000
 
 def working_model_draws(analysis: Analysis) -> Floats:
     """Step 1 alone: the plug-in's log win ratio at thinned draws of the parameters."""
-    cohort, predictor, settings = analysis.population, analysis.predictor, analysis.settings
+    cohort = analysis.population
+    predictor = analysis.predictor
+    settings = analysis.settings
     if not (analysis.estimand.keeps_observed and analysis.fits):
         return analysis.unweighted().log_win_ratio
     label = settings.label("Splitting the variance")
@@ -81,6 +83,7 @@ def induced_prior(analysis: Analysis) -> Floats:
         isinstance(endpoint, RecurrentEvents) for endpoint in everyone.endpoint_data
     ):
         return Integrated(predictor, everyone, np.arange(_PRIOR_DRAWS)).tally().log_win_ratio
-    times, rng = max(1, 2000 // len(analysis.cohort)), stream(seed, INDUCED)
+    times = max(1, 2000 // len(analysis.cohort))
+    rng = stream(seed, INDUCED)
     means = [predictor.complete(everyone, np.full(times, draw), rng).tally().mean() for draw in range(_PRIOR_DRAWS)]
     return Tally.stack(means).log_win_ratio

@@ -27,8 +27,10 @@ _LARGE_DIFFERENCE = 0.5
 def with_external(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     if estimate.trial.external is None:
         return estimate
-    settings, pooled = replace(analysis.settings, progress=False), trial.at_discount(1.0).cohort
-    logs, remarks = np.full((2, settings.sampling.total), np.nan), list[str]()
+    settings = replace(analysis.settings, progress=False)
+    pooled = trial.at_discount(1.0).cohort
+    logs = np.full((2, settings.sampling.total), np.nan)
+    remarks: list[str] = []
     for k, place in enumerate(("Randomised against external controls", "The trial alone")):
         try:
             if k == 0:
@@ -37,7 +39,8 @@ def with_external(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis)
                 rerun = Analysis.fit(trial.alone.cohort, settings, analysis.runs)
             rerun = replace(rerun, rerun=True).mixed_well()
             weighted = rerun.weigh()
-            logs[k], faults = weighted.log_ratio[weighted.resample()], diagnose(rerun)[1]
+            logs[k] = weighted.log_ratio[weighted.resample()]
+            faults = diagnose(rerun)[1]
         except InputError as error:
             faults = [Caution("rerun_refused", str(error))]
         remarks += [fault.within(place) for fault in faults]

@@ -35,7 +35,8 @@ def _normal_scores(draws: Floats) -> Floats:
 
 
 def _scale_reduction(draws: Floats) -> float:
-    n, within = draws.shape[1], draws.var(axis=1, ddof=1).mean()
+    n = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean()
     with np.errstate(all="ignore"):
         return float(np.sqrt((n - 1) / n + draws.mean(axis=1).var(ddof=1) / within))
 
@@ -43,7 +44,8 @@ def _scale_reduction(draws: Floats) -> float:
 def _effective_size(draws: Floats) -> float:
     if not np.ptp(draws):
         return float(draws.size)
-    n, means = draws.shape[1], draws.mean(axis=1, keepdims=True)
+    n = draws.shape[1]
+    means = draws.mean(axis=1, keepdims=True)
     power = np.abs(np.fft.rfft(draws - means, 2 * n)) ** 2
     covariance = np.fft.irfft(power.mean(axis=0))[:n] / n
     correlation = 1 - (covariance[0] * n / (n - 1) - covariance) / (covariance[0] + means.var(ddof=1))

@@ -28,7 +28,8 @@ class Posterior(Result):
     def probability(self, above: float = 1.0) -> float:
         """P(win ratio > above)."""
         require_number("`above`", above, above=0)
-        logs, weights = self.estimate.evidence.flat_log_win_ratio, self.estimate.evidence.flat_weight
+        logs = self.estimate.evidence.flat_log_win_ratio
+        weights = self.estimate.evidence.flat_weight
         return probability_above(logs, weights, above) if self.estimate.interval else np.nan
 
     @property

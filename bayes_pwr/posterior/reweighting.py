@@ -93,7 +93,8 @@ def reweight(batch: Callable[[int], Tally], chains: int, prior: WinRatioPrior | 
             "undefined or constant in many draws. Use priors on the working models with the standardised estimand."
         )
     most = max(1, min(_MOST_BATCHES, limits.RESULT_CELLS // tallies[0].win.size))
-    target, least = min(_TARGET_SIZE, size / 2), min(_LEAST_SIZE, size / 10)
+    target = min(_TARGET_SIZE, size / 2)
+    least = min(_LEAST_SIZE, size / 10)
     if _normal_efficiency(prior, log_ratio) * size * most < least / 2:
         raise _refusal(prior, log_ratio, f"Even {size * most:,} draws would be worth fewer than {least:.0f}.")
     tallies += [batch(number) for number in range(1, at_least)]
@@ -143,7 +144,8 @@ def describe(prior: WinRatioPrior, weighted: Weighted, subjects: float) -> Borro
 def _normal_efficiency(prior: WinRatioPrior, log_ratio: Floats) -> float:
     """Effective draws per draw if the log win ratio were normal, so that a hopeless case stops at once."""
     mean, sd, weight = priors.moments(prior)
-    centre, variance = np.nanmedian(log_ratio), finite_sd(log_ratio) ** 2
+    centre = np.nanmedian(log_ratio)
+    variance = finite_sd(log_ratio) ** 2
 
     def log_normal(gap: Floats, spread: Floats) -> Floats:
         return -(gap**2 / spread + np.log(2 * np.pi * spread)) / 2
@@ -158,7 +160,8 @@ def _normal_efficiency(prior: WinRatioPrior, log_ratio: Floats) -> float:
 
 def _refusal(prior: WinRatioPrior, log_ratio: Floats, worth: str) -> ConflictError:
     mean, sd, _ = priors.moments(prior)
-    centre, error = np.nanmedian(log_ratio), finite_sd(log_ratio)
+    centre = np.nanmedian(log_ratio)
+    error = finite_sd(log_ratio)
     nearest = np.argmin(np.abs(mean - centre))
     distance = abs(mean[nearest] - centre) / error
     cause = f"is {error / sd[nearest]:.0f} times narrower than this trial's own uncertainty"

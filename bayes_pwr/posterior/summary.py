@@ -28,7 +28,9 @@ _LITTLE_MODELLED = 0.15
 
 
 def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
-    settings, fits, weighted = analysis.settings, analysis.fits, analysis.weigh()
+    settings = analysis.settings
+    fits = analysis.fits
+    weighted = analysis.weigh()
     effects, effect_logs = effects_of(fits.values(), analysis.cohort)
     evidence = _evidence(analysis, weighted, effect_logs)
     if analysis.pseudo_subjects.per_arm and analysis.decides_no_pair:
@@ -40,7 +42,8 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     favours = (win > loss).mean(axis=0) if common.interval else np.full(len(common.layers), np.nan)
     parts = zip(common.layers, favours, decomposition.observed_split(analysis), strict=True)
     layers = [Contribution(**layer.to_dict(), probability_favours_treatment=p, sources=s) for layer, p, s in parts]
-    rule, verdict = settings.success, None
+    rule = settings.success
+    verdict = None
     probabilities = [weighted.probability_above(r) for r in dict.fromkeys([1.0, float(rule.above) if rule else 1.0])]
     if not common.interval:
         probabilities = [found.replace(probability=np.nan, mc_error=np.nan) for found in probabilities]
@@ -64,7 +67,8 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
     arguments = {"seed": settings.seed, "fit_on": settings.fit_on, "estimand": settings.estimand}
     arguments["pseudo_subjects"] = float(settings.pseudo_subjects)
     estimate = estimate.adding(_remarks(estimate, analysis), arguments | asdict(settings.sampling))
-    seed, flat = child_seed(settings.seed, ROBUSTNESS), analysis.batch().log_win_ratio
+    seed = child_seed(settings.seed, ROBUSTNESS)
+    flat = analysis.batch().log_win_ratio
     check = RobustCheck(
         settings.models, settings.fit_on, settings.history, seed, analysis.estimand, settings.robust_check
     )
@@ -88,7 +92,8 @@ def _evidence(analysis: Analysis, weighted: reweighting.Weighted, effects: Float
 
 
 def _remarks(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]:
-    verdict, cohort = estimate.success, analysis.cohort
+    verdict = estimate.success
+    cohort = analysis.cohort
     if verdict and abs(verdict.probability - verdict.required) < 2 * verdict.mc_error:
         words = "The success rule's verdict is within two Monte Carlo errors of changing. Raise `draws`."
         yield Caution("close_verdict", words)

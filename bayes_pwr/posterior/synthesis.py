@@ -21,7 +21,8 @@ from bayes_pwr.results.shrinkage import Shrinkage
 
 Earlier = Result | Mapping[str, Any] | Sequence[float]
 # The fewest components are taken whose density is within this share of the whole quadrature's, over its middle 99.9%.
-_TOLERANCE, _MOST_COMPONENTS = 0.005, 16
+_TOLERANCE = 0.005
+_MOST_COMPONENTS = 16
 # An estimate this many standard errors from its interval's middle suggests a typing error.
 _OFF_CENTRE = 0.5
 
@@ -37,7 +38,8 @@ def synthesise(trials: Sequence[Earlier], heterogeneity: float) -> tuple[list[tu
             if same_trial(one, other):
                 raise InputError(f"'{other.name}' and '{one.name}' are results of the same data. Keep one.")
     logs, errors = np.array([(math.log(one.estimate), one.log_sd) for one in earlier]).T
-    model, tails = Shrinkage.of(logs, errors, heterogeneity), median_and_tails(DEFAULT_LEVEL)
+    model = Shrinkage.of(logs, errors, heterogeneity)
+    tails = median_and_tails(DEFAULT_LEVEL)
     new = model.of_a_new_effect()
     mean, sd, weight = _shortened(new)
     found = Synthesis(
@@ -92,7 +94,8 @@ def _read(trial: Earlier, name: str) -> EarlierTrial:
 
 def _of_result(result: Result, name: str) -> EarlierTrial:
     """Without what it borrowed, which may be among the other trials."""
-    estimate, intervals = result.estimate, result.intervals
+    estimate = result.estimate
+    intervals = result.intervals
     ratio = intervals.prior.flat_win_ratio if intervals.prior else intervals.win_ratio
     if estimate.trial.external and estimate.trial.external.discount:
         raise InputError(f"The earlier '{name}' has external controls. Give the result of its trial alone.")

@@ -16,7 +16,8 @@ from bayes_pwr.prediction.point import quickest
 from bayes_pwr.prediction.predictor import OutcomeModel, posterior_modes
 from bayes_pwr.running import stream
 
-_RESAMPLES, _COMPLETIONS = 200, 8
+_RESAMPLES = 200
+_COMPLETIONS = 8
 
 
 def widening(cohort: Cohort, model: OutcomeModel, weighted: Floats, unweighted: Floats, seed: int) -> float:
@@ -31,7 +32,8 @@ def widening(cohort: Cohort, model: OutcomeModel, weighted: Floats, unweighted: 
             found.append((float(point.tally.log_win_ratio), point.noise))
     usable = np.array([pair for pair in found if np.isfinite(pair).all()])
     with np.errstate(invalid="ignore"):
-        of_weights, of_the_rest = finite_sd(weighted - unweighted) ** 2, finite_sd(unweighted) ** 2
+        of_weights = finite_sd(weighted - unweighted) ** 2
+        of_the_rest = finite_sd(unweighted) ** 2
     if len(usable) < _RESAMPLES / 2 or not of_weights > 0:
         return np.nan
     logs, noise = usable.T

@@ -121,7 +121,9 @@ def log_density(prior: WinRatioPrior, log_ratio: Floats) -> Floats:
 
 def probability_after(prior: WinRatioPrior, estimate: Floats, sd: Floats, above: float) -> Floats:
     """P(win ratio > above), given normal estimates of its logarithm."""
-    (mean, spread, weight), estimate, variance = moments(prior), estimate[..., None], sd[..., None] ** 2
+    mean, spread, weight = moments(prior)
+    estimate = estimate[..., None]
+    variance = sd[..., None] ** 2
     total = variance + spread**2
     shares = softmax(np.log(weight) - (np.log(total) + (estimate - mean) ** 2 / total) / 2, axis=-1)
     centre = (estimate * spread**2 + mean * variance) / total

@@ -27,7 +27,10 @@ class Transition:
 
     def __init__(self, cohort: Cohort, seen: Followed, p: int, visits: Sequence[Visit], ranks: Sequence[Ranks]) -> None:
         endpoints = processes(cohort)
-        self.cohort, self.seen, self.p, self.endpoint = cohort, seen, p, endpoints[p]
+        self.cohort = cohort
+        self.seen = seen
+        self.p = p
+        self.endpoint = endpoints[p]
         self.plain = select_training(cohort, self.endpoint, "all", with_history=True).up_to_horizon()
         self.followed = seen.take(self.plain.rows)
         self.terms: dict[int, dict[str, Floats]] = {}  # by source process: each term after 0, 1, ... events
@@ -36,7 +39,8 @@ class Transition:
             informed = (self.followed.unseen_from[events, q] >= self.followed.until[events, p]).any()
             if q != p and e not in cohort.terminal and informed:
                 self.terms[q] = history_terms(cohort.endpoint_data[e].name, seen.total[:, q].max())
-        self.times, self.ranks = np.array([visit.time for visit in visits]), ranks
+        self.times = np.array([visit.time for visit in visits])
+        self.ranks = ranks
         self.scores: dict[int, list[int]] = {}  # by endpoint, the places of its visits before the horizon
         for k, visit in enumerate(visits):
             if visit.time < cohort.horizon:
@@ -47,7 +51,8 @@ class Transition:
     @cached_property
     def drawn(self) -> Bools:
         """The subjects whose history is unknown for part of their follow-up."""
-        followed, p = self.followed, self.p
+        followed = self.followed
+        p = self.p
         undated = np.isnan(followed.times[:, p]).any(axis=1) & bool(self.terms or self.scores)
         # A window's likelihood needs no date.
         undated &= np.isinf(followed.found_by[:, p])
@@ -59,7 +64,8 @@ class Transition:
     @property
     def share_drawn(self) -> float:
         """Of the follow-up or of the events, whichever is larger. Events without dates count as half known, or less."""
-        until, total = self.followed.until[:, self.p], self.followed.total[:, self.p]
+        until = self.followed.until[:, self.p]
+        total = self.followed.total[:, self.p]
         unseen_from = self.followed.unseen_from[:, list(self.terms)].min(axis=1, initial=np.inf)
         lost = np.maximum(until - np.minimum(unseen_from, self._first_missed_visit), 0)
         shares = lost.sum() / max(until.sum(), 1e-300), total[lost > 0].sum() / max(total.sum(), 1)
@@ -84,11 +90,14 @@ class Transition:
 
     def training(self, paths: Paths | None = None) -> Training:
         """`paths` are of the conditioned subjects."""
-        owner, times = np.arange(len(self.plain.rows)), evenly_dated(self.followed)
+        owner = np.arange(len(self.plain.rows))
+        times = evenly_dated(self.followed)
         scores = at_the_median(self.followed.scores, self.ranks)
         if paths is not None and self.drawn.any():
             owner, times, scores = with_copies(self.seen, self.plain.rows, self.drawn, times, scores, paths)
-        endpoint, followed, p = self.plain.endpoint_data, self.followed, self.p
+        endpoint = self.plain.endpoint_data
+        followed = self.followed
+        p = self.p
         end = self.plain.positive_time if isinstance(endpoint, EventTime) else followed.until[:, p]
         own, worth = self._own_events(owner, times[:, p], end)
         tables = {q: np.column_stack(list(terms.values())) for q, terms in self.terms.items()}
@@ -102,7 +111,8 @@ class Transition:
         if isinstance(endpoint, EventTime):
             episodes = episodes.with_windows(np.where(endpoint.in_window, endpoint.window_start, np.inf))
 
-        names, base = [name for terms in self.terms.values() for name in terms], endpoint.covariates
+        names = [name for terms in self.terms.values() for name in terms]
+        base = endpoint.covariates
         names += [score_term(self.cohort.endpoint_data[e].name) for e in self.scores]
         added = (0, len(names))
         covariates = Covariates(
@@ -110,7 +120,8 @@ class Transition:
             np.pad(base.scales, added, constant_values=1), np.pad(base.by_arm, added),
         )  # fmt: skip
         by_endpoint = {processes(self.cohort)[q]: table for q, table in tables.items()}
-        endpoint, x = replace(endpoint, covariates=covariates), np.pad(self.plain.x, ((0, 0), added))
+        endpoint = replace(endpoint, covariates=covariates)
+        x = np.pad(self.plain.x, ((0, 0), added))
         return replace(
             self.plain, endpoint_data=endpoint, x=x, split=episodes, terms=by_endpoint, scores=tuple(self.scores)
         )
@@ -135,10 +146,13 @@ class Transition:
 
     def _keep_estimable_terms(self) -> None:
         names = [(q, name) for q, terms in self.terms.items() for name in terms]
-        first, every, self.terms = self.plain.x.shape[1], self.terms, {}
+        first = self.plain.x.shape[1]
+        every = self.terms
+        self.terms = {}
         if names or self.scores:
             self.terms = {q: terms for q, terms in every.items() if terms}
-            kept, self.terms = [column - first for column in estimable(self.training().episodes.x)], {}
+            kept = [column - first for column in estimable(self.training().episodes.x)]
+            self.terms = {}
             for q, name in (name for column, name in enumerate(names) if column in kept):
                 self.terms.setdefault(q, {})[name] = every[q][name]
             self.scores = dict(pair for column, pair in enumerate(self.scores.items(), len(names)) if column in kept)
@@ -147,8 +161,11 @@ class Transition:
     def _importance(self) -> Floats:
         """A layer may be missing more often in those who died, or less. Stabilised inverse-probability weights
         restore their share; they are near 1 where missingness goes by arm and covariates alone."""
-        cohort, e, rows = self.cohort, self.endpoint, self.plain.rows
-        present, died = ~cohort.status[e].missing, np.isfinite(cohort.stop)
+        cohort = self.cohort
+        e = self.endpoint
+        rows = self.plain.rows
+        present = ~cohort.status[e].missing
+        died = np.isfinite(cohort.stop)
         if present.all() or e in cohort.terminal or not died.any():
             return np.ones(len(rows))
         x = np.column_stack([np.ones(len(cohort)), cohort.endpoint_data[e].covariates.matrix(cohort.treated)])
@@ -172,7 +189,8 @@ def with_copies(
     seen: Followed, rows: Ints, drawn: Bools, times: Floats, scores: Floats, paths: Paths
 ) -> tuple[Ints, Floats, Floats]:
     """Each of the `rows` once, or if `drawn` once for every path: its place in them, its events and its scores."""
-    owner, place = np.arange(len(rows)), (np.cumsum(seen.conditioned) - 1)[rows[drawn]]
+    owner = np.arange(len(rows))
+    place = (np.cumsum(seen.conditioned) - 1)[rows[drawn]]
     return (
         np.r_[owner[~drawn], np.tile(owner[drawn], len(paths.times))],
         np.concatenate([times[~drawn], *paths.times[:, place]]),
@@ -191,7 +209,8 @@ def _from_their_stretch(times: Floats, schedule: Schedule) -> Floats:
 
 def evenly_dated(followed: Followed) -> Floats:
     """A stand-in for drawn dates, where these do not matter."""
-    times, start = followed.times, followed.unsure_from[..., None]
+    times = followed.times
+    start = followed.unsure_from[..., None]
     if not np.isnan(times).any():
         return times
     undated = np.isnan(times) * followed.worth
@@ -206,8 +225,10 @@ def _chance(x: Floats, outcome: Bools) -> Floats:
     """Fitted by logistic regression, with the default prior to keep it finite."""
 
     def objective(beta: Floats) -> tuple[float, Floats, Floats]:
-        linear, pull = x @ beta, beta / DEFAULT_SD**2
-        chance, value = expit(linear), log_expit(np.where(outcome, linear, -linear)).sum() - beta @ pull / 2
+        linear = x @ beta
+        pull = beta / DEFAULT_SD**2
+        chance = expit(linear)
+        value = log_expit(np.where(outcome, linear, -linear)).sum() - beta @ pull / 2
         information = newton.weighted_square(x, chance * (1 - chance)) + np.eye(len(beta)) / DEFAULT_SD**2
         return value, (outcome - chance) @ x - pull, information
 

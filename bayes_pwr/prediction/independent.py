@@ -60,7 +60,8 @@ class IndependentPredictor:
         # Terminal events come first, since they say when every other history ends.
         for stage in ([e for e in unseen if e in cohort.terminal], [e for e in unseen if e not in cohort.terminal]):
             for e in stage:
-                rows, endpoint = unseen[e], cohort.endpoint_data[e]
+                rows = unseen[e]
+                endpoint = cohort.endpoint_data[e]
                 end = np.minimum(stop[..., rows], cohort.horizon_of(e))
                 if drawn is not None:
                     outcomes[e][:, rows] = drawn[e]
@@ -113,13 +114,17 @@ class IndependentPredictor:
         return any(isinstance(one, CountCurves) and one.largest() > limits.QUICK_COUNT for one in curves)
 
     def gap(self, cohort: Cohort, e: int, end: Floats) -> Gap:
-        endpoint, status, rows = cohort.endpoint_data[e], cohort.status[e], cohort.status[e].coarsened
-        x, shift = self._x(cohort, e, _as_treated(cohort, e)), cohort.assumed.shift[rows, e]
+        endpoint = cohort.endpoint_data[e]
+        status = cohort.status[e]
+        rows = cohort.status[e].coarsened
+        x = self._x(cohort, e, _as_treated(cohort, e))
+        shift = cohort.assumed.shift[rows, e]
         return Gap(x, status.seen_until[rows], end, np.nan_to_num(endpoint.value[rows]), shift)
 
     def draw(self, cohort: Cohort, e: int, draws: Ints, gap: Gap, rng: np.random.Generator) -> Floats:
         """(draws, coarsened subjects): one endpoint's unseen outcomes. A time is not yet put on any schedule."""
-        endpoint, rows = cohort.endpoint_data[e], cohort.status[e].coarsened
+        endpoint = cohort.endpoint_data[e]
+        rows = cohort.status[e].coarsened
         if not (isinstance(endpoint, EventTime) and endpoint.is_coarse and e in self.fits):
             return self._curves(cohort, e, draws, gap).draw(rng)
         undated = endpoint.undated[rows]
@@ -133,7 +138,8 @@ class IndependentPredictor:
     def laws(self, cohort: Cohort, draw: int) -> list[Law]:
         laws = [Law(status.known) for status in cohort.status]
         for e, fit in self.fits.items():
-            rows, curve_of = cohort.status[e].coarsened, np.full(len(cohort), -1)
+            rows = cohort.status[e].coarsened
+            curve_of = np.full(len(cohort), -1)
             curve_of[rows] = np.arange(len(rows))
             curves = fit.select(slice(draw, draw + 1)).curves(self.gap(cohort, e, cohort.end[rows]))
             laws[e] = Law(laws[e].known, curve_of, curves)
@@ -145,7 +151,8 @@ class IndependentPredictor:
             fit = self.fits[e].select(draws)
             curves = fit.curves(gap)
             return self._with_own_frailty(cohort, fit, e, gap, curves) if isinstance(curves, CountCurves) else curves
-        fit, clock = self.fits[count].select(draws), None
+        fit = self.fits[count].select(draws)
+        clock = None
         if len(fit.intensity.cuts):
             clock = fit.intensity.baseline(_as_treated(cohort, e)[cohort.status[e].coarsened], cohort.horizon)
         return FirstOfEvents(gap.start, gap.end, gap.events, clock)
@@ -167,7 +174,8 @@ class IndependentPredictor:
             assert isinstance(from_the_start, CountCurves)
             return from_the_start.mean
 
-        left, as_control = cohort.status[e].seen_until[rows], curves.size - gap.events + expected(gap.x, gap.start)
+        left = cohort.status[e].seen_until[rows]
+        as_control = curves.size - gap.events + expected(gap.x, gap.start)
         as_they_were = as_control + expected(self._x(cohort, e, cohort.treated), left) - expected(gap.x, left)
         return replace(curves, mean=np.where(jumps, curves.mean * as_control / as_they_were, curves.mean))
 

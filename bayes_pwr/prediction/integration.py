@@ -17,12 +17,14 @@ _ROUNDING = 1e-9
 
 
 def integrate(cohort: Cohort, laws: list[Law], weights: Floats) -> Tally:
-    subject, share = np.arange(len(cohort)), np.ones(len(cohort))
+    subject = np.arange(len(cohort))
+    share = np.ones(len(cohort))
     for e, status in enumerate(cohort.status):
         if (count := cohort.follows(e)) is not None and len(status.coarsened):
             laws, subject, share = _spread_over_counts(cohort, e, count, laws, subject, share)
     propagate = blocks.propagate if blocks.factorises(cohort.layers, laws) else tiles.propagate
-    treated, stratum = cohort.treated[subject], cohort.stratum[subject]
+    treated = cohort.treated[subject]
+    stratum = cohort.stratum[subject]
     win, loss = propagate(laws, cohort.layers, treated, weights[subject] * share, stratum, cohort.n_strata)
     least = _ROUNDING if cohort.modelled else 0.0
     return cohort.tally(np.where(win < least, 0.0, win), np.where(loss < least, 0.0, loss))
@@ -33,23 +35,31 @@ def _spread_over_counts(
 ) -> tuple[list[Law], Ints, Floats]:
     """A subject with no event yet becomes one part-subject for each final count, since given the count the time
     of the first event has a curve of its own. Each row is a `share` of a `subject`."""
-    counts, no_event_yet = laws[count], np.isnan(laws[first].known)
+    counts = laws[count]
+    no_event_yet = np.isnan(laws[first].known)
     assert isinstance(counts.curves, CountCurves) and counts.curve_of is not None
-    (levels, mass), clock = counts.curves.atoms(), counts.curves.clock
+    levels, mass = counts.curves.atoms()
+    clock = counts.curves.clock
     mass = mass[counts.curve_of[no_event_yet]]
     part, level = np.nonzero(mass)
     rows = np.r_[np.flatnonzero(~no_event_yet), np.flatnonzero(no_event_yet)[part]]
-    laws, subject, share = [law.select(rows) for law in laws], subject[rows], share[rows]
+    laws = [law.select(rows) for law in laws]
+    subject = subject[rows]
+    share = share[rows]
 
-    new, counts = np.arange(len(rows) - len(part), len(rows)), laws[count]
+    new = np.arange(len(rows) - len(part), len(rows))
+    counts = laws[count]
     assert counts.curve_of is not None
     share[new] *= mass[part, level]
-    counts.known[new], counts.curve_of[new] = levels[level], -1
+    counts.known[new] = levels[level]
+    counts.curve_of[new] = -1
 
-    with_events, curve_of = new[level > 0], np.full(len(rows), -1)
+    with_events = new[level > 0]
+    curve_of = np.full(len(rows), -1)
     curve_of[with_events] = np.arange(len(with_events))
     laws[first].known[new[level == 0]] = np.inf
-    start, end = cohort.status[first].seen_until[subject[with_events]], cohort.end[subject[with_events]]
+    start = cohort.status[first].seen_until[subject[with_events]]
+    end = cohort.end[subject[with_events]]
     baseline: Baseline = UniformEvents(cohort.horizon)
     if clock is not None:
         treatment, control = (UniformOnClock(cohort.horizon, arm) for arm in clock.arms)
@@ -80,7 +90,8 @@ def obstacle(cohort: Cohort) -> str | None:
     if cause := rule_without_curves(cohort):
         return cause
     for terminal, other in _exposed_to_terminal(cohort):
-        endpoint, ending = cohort.endpoint_data[other], cohort.endpoint_data[terminal].name
+        endpoint = cohort.endpoint_data[other]
+        ending = cohort.endpoint_data[terminal].name
         the_paper_defines_it = terminal < other and isinstance(endpoint, EventTime) and endpoint.partner is None
         if not the_paper_defines_it:
             how = "has a margin" if terminal < other else "ranks below it"

@@ -25,7 +25,8 @@ from bayes_pwr.working_models.families.series import SeriesFit
 from bayes_pwr.working_models.training import Training, reached, select_training
 
 _COPIES = 8
-_LEFT_OF_THE_START, _MOST_ROUNDS = 0.02, 25
+_LEFT_OF_THE_START = 0.02
+_MOST_ROUNDS = 25
 
 
 def part_key(endpoint: int, part: int) -> int:
@@ -46,7 +47,8 @@ class JointTraining:
     ) -> None:  # fmt: skip
         """`drawn_from` is another fit to much the same data. Histories are then drawn from it, without EM."""
         self.cohort = cohort = replace(cohort, dropout_assumptions=None) if cohort.dropout_assumptions else cohort
-        self.drawn_from, events = drawn_from, processes(cohort) if history else []
+        self.drawn_from = drawn_from
+        events = processes(cohort) if history else []
         self.models = {e: models[e].for_history() for e in events} | {e: models[e] for e in scores}
         self.plain = {e: select_training(cohort, e, "all", with_history=history) for e in scores}
         everybody = np.ones(len(cohort), dtype=bool)
@@ -79,7 +81,8 @@ class JointTraining:
             return self._tasks(endpoints, paths)
 
         if self.drawn_from:
-            tasks, rounds = drawn(self.drawn_from, self.models), further_rounds
+            tasks = drawn(self.drawn_from, self.models)
+            rounds = further_rounds
         else:
             tasks = {e: (self.models[e], one.plain) for e, one in self.transitions.items()}
             tasks |= self._tasks(self.visits, None)
@@ -98,7 +101,8 @@ class JointTraining:
         """By endpoint, from the fits of the `tasks`."""
         fits = {e: parts[e] for e in self.transitions}
         for e, visits in self.visits.items():
-            model, steps = self.models[e], [one.step for one in visits]
+            model = self.models[e]
+            steps = [one.step for one in visits]
             members = [parts[part_key(e, k)] for k in range(len(steps) * (1 + model.by_arm))]
             fits[e] = SeriesFit.of(model, self.plain[e], steps, members)
         return dict(sorted(fits.items()))

@@ -22,7 +22,8 @@ from bayes_pwr.working_models.training import Training, discounts_of, estimable
 # A visit past the compared one is used only with this many values in each arm.
 _FEWEST_AT_A_LATER_VISIT = 20
 # A regression bends only with this many values in each arm, and not in a covariate that takes only a few.
-_FEWEST_FOR_BENDS, _FEW_VALUES = 20, 3
+_FEWEST_FOR_BENDS = 20
+_FEW_VALUES = 3
 
 
 def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visit]:
@@ -39,7 +40,8 @@ def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visi
 def baseline_terms(cohort: Cohort, step: Step, model: WorkingModel, rows: Ints, treated: Bools | bool) -> Floats:
     layer = measurement(cohort, step.visit.endpoint)
     x = layer.covariates.take(rows).matrix(np.broadcast_to(treated, len(rows)))
-    baseline, bends = [], []
+    baseline = []
+    bends = []
     if step.baseline is not None and layer.baseline is not None:
         baseline = [step.baseline.coded(layer.baseline[rows], model.on_ranks)]
         bends = [step.baseline_bend.at(layer.baseline[rows])] if step.baseline_bend else []
@@ -71,8 +73,13 @@ class VisitTraining:
         self, cohort: Cohort, seen: Followed, visits: Sequence[Visit], ranks: Sequence[Ranks], k: int,
         model: WorkingModel, eligible: Bools,
     ) -> None:  # fmt: skip
-        self.cohort, self.seen, self.model, self.ranks, visit = cohort, seen, model, ranks, visits[k]
-        self.layer, self.value = measurement(cohort, visit.endpoint), seen.scores[:, k]
+        self.cohort = cohort
+        self.seen = seen
+        self.model = model
+        self.ranks = ranks
+        visit = visits[k]
+        self.layer = measurement(cohort, visit.endpoint)
+        self.value = seen.scores[:, k]
         self.rows = np.flatnonzero(eligible & ~np.isnan(self.value))
         self.drawn = seen.informs[self.rows, k]
         latest = {one.endpoint: j for j, one in enumerate(visits[:k])}
@@ -95,7 +102,8 @@ class VisitTraining:
     def trainings(self, paths: Paths | None = None) -> list[Training[Measurement]]:
         """One, or one for each arm. Until there are `paths`, unseen scores are at the median."""
         x, owner = self._design(paths)
-        shares, rows = 1 / np.bincount(owner)[owner], self.rows[owner]
+        shares = 1 / np.bincount(owner)[owner]
+        rows = self.rows[owner]
         name = self.layer.name + (f", at {self.step.visit.time:g}" if self.layer.has_visits else "")
         if not self.model.by_arm:
             return [self._training(name, x, rows, shares)]
@@ -104,8 +112,13 @@ class VisitTraining:
 
     def _design(self, paths: Paths | None) -> tuple[Floats, Ints]:
         """The step's terms for each copy of each subject, and the copy's place among the subjects."""
-        seen, step, rows, followed = self.seen, self.step, self.rows, self.seen.take(self.rows)
-        owner, times, scores = np.arange(len(rows)), evenly_dated(followed), at_the_median(followed.scores, self.ranks)
+        seen = self.seen
+        step = self.step
+        rows = self.rows
+        followed = self.seen.take(self.rows)
+        owner = np.arange(len(rows))
+        times = evenly_dated(followed)
+        scores = at_the_median(followed.scores, self.ranks)
         if paths is not None and self.drawn.any():
             owner, times, scores = with_copies(seen, rows, self.drawn, times, scores, paths)
         columns = [baseline_terms(self.cohort, step, self.model, rows[owner], self.cohort.treated[rows[owner]])]
@@ -123,7 +136,9 @@ class VisitTraining:
     def _with_bends(self) -> Step:
         """The step with a bend in the baseline and in the latest visit, if they or this visit have a bound; and in
         each covariate that has one, if this visit has."""
-        step, layer, bounded = self.step, self.layer, any(bounds(self.step.ranks))
+        step = self.step
+        layer = self.layer
+        bounded = any(bounds(self.step.ranks))
         # By what each is of: its ranks, and its value for each subject.
         sources: dict[object, tuple[Ranks, Floats]] = {}
         if step.baseline and layer.baseline is not None and (bounded or any(bounds(step.baseline))):
@@ -155,7 +170,8 @@ class VisitTraining:
         return layer.name + (f" at {visit.time:g}" if layer.has_visits else "")
 
     def _training(self, name: str, x: Floats, rows: Ints, shares: Floats) -> Training[Measurement]:
-        base, shown = self.layer.covariates, self._shown.get(name, list(range(x.shape[1])))
+        base = self.layer.covariates
+        shown = self._shown.get(name, list(range(x.shape[1])))
         kept = [shown[column] for column in estimable(x[:, shown])]
         added = ["baseline, per SD"] if self.step.baseline else []
         added += ["baseline, bend"] if self.step.baseline_bend else []
@@ -164,9 +180,11 @@ class VisitTraining:
         added += [term for terms in self.terms.values() for term in terms]
         added += [f"{self._name_of(self.step.visit_bend[0])}, bend"] if self.step.visit_bend else []
         spare = (0, len(added))
-        names, scales = [*base.names, *added], np.pad(base.scales, spare, constant_values=1)
+        names = [*base.names, *added]
+        scales = np.pad(base.scales, spare, constant_values=1)
         for column, _ in self.step.covariate_bends:
-            names[column], scales[column] = f"{base.names[column]}, per SD", 1.0
+            names[column] = f"{base.names[column]}, per SD"
+            scales[column] = 1.0
         covariates = Covariates(x, tuple(names), scales, np.pad(base.by_arm, spare)).only(kept)
         # Within an arm, the arm and its interactions are redundant by design.
         expected = np.flatnonzero(~(base.by_arm & self.model.by_arm))

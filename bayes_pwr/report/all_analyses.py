@@ -64,7 +64,8 @@ def _row(name: str, row: dict[Any, Any]) -> Row:
 
 def _others(result: Result, analysis: Sensitivity) -> pd.DataFrame:
     """Its table without the main analysis, and with whether each row `changes` the verdict."""
-    table, trial = analysis.table, result.estimate.trial
+    table = analysis.table
+    trial = result.estimate.trial
     own: dict[str, Any] = {"horizon": trial.horizon, "discount": trial.external and trial.external.discount}
     own["pseudo_subjects"] = result.estimate.settings.get("pseudo_subjects")
     same = [own.get(analysis.kind, MAIN)]
@@ -88,7 +89,8 @@ def ranges(result: Result) -> list[list[str]]:
 def sentence(result: Result) -> str | None:
     if not (analyses := compared(result)):
         return None
-    rule, probability = analyses[0].rule, main_row(result).probability
+    rule = analyses[0].rule
+    probability = main_row(result).probability
     start = f"The verdict, that P(win ratio > {rule.above:g}) is {'' if probability > rule.probability else 'not '}"
     start += f"above {rule.probability:g},"
     causes = [cause for analysis in analyses for cause in _causes(result, analysis)]

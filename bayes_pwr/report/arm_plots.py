@@ -53,7 +53,8 @@ def _shades(outcomes: tuple[Outcome, ...]) -> list[Any]:
 
 def events(result: Result) -> Figure:
     """Each layer's events over time, with the numbers at risk."""
-    curves, trial = _described(result).curves, result.estimate.trial
+    curves = _described(result).curves
+    trial = result.estimate.trial
     if not curves:
         raise InputError("This analysis has no dated events to plot.")
     figure, axes = panels(len(curves) // 2, 3.3)

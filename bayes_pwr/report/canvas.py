@@ -15,7 +15,12 @@ from matplotlib.text import Text
 from bayes_pwr.hushed import hushed
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#777777"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, "#E69F00", GREY)
 _MOST_LINES = 3
 
@@ -48,7 +53,8 @@ def panels(number: int, height: float) -> tuple[Figure, Any]:
 
 def render(figure: Figure, kind: str, dpi: int = 110) -> bytes:
     """With no date in it, so that one result gives one file."""
-    buffer, metadata = io.BytesIO(), {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {"Software": None}}
+    buffer = io.BytesIO()
+    metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {"Software": None}}
     # In SVG the reader's own fonts draw the text, so any script shows. Journals refuse a PDF's default Type 3 fonts.
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "", "pdf.fonttype": 42}),

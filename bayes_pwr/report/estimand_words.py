@@ -29,7 +29,8 @@ def estimand(estimate: Estimate) -> str:
 
 
 def _intercurrent_events(estimate: Estimate) -> Iterator[str]:
-    trial, unseen = estimate.trial, METHODS[estimate.method].unseen
+    trial = estimate.trial
+    unseen = METHODS[estimate.method].unseen
     yield "In the terms of ICH E9(R1), an intercurrent event that is a layer is part of the outcome (a composite"
     yield "strategy), and what was recorded counts whether or not treatment had stopped (a treatment-policy strategy)."
     if estimate.method not in ("bayes", "plugin"):

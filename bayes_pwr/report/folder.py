@@ -101,7 +101,8 @@ def save(
     """
     if not isinstance(result, Result):
         raise InputError(f"`save` takes one method's result, not a {type(result).__name__}.")
-    directory, analyses = Path(directory), list(sensitivity)
+    directory = Path(directory)
+    analyses = list(sensitivity)
     if not all(isinstance(a, Sensitivity) for a in analyses) or len({a.kind for a in analyses}) < len(analyses):
         raise InputError("`sensitivity` takes at most one sensitivity analysis of each kind.")
     figures = as_names(figures)

@@ -14,7 +14,8 @@ from bayes_pwr.results.intervals import Quantity, in_words
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.wording import figure as in_figures, p_value, with_interval
 
-_LABEL_WIDTH, _INCHES_A_LINE = 46, 0.2
+_LABEL_WIDTH = 46
+_INCHES_A_LINE = 0.2
 
 
 class _Line(NamedTuple):
@@ -24,12 +25,15 @@ class _Line(NamedTuple):
     more: str = ""
 
 
-_MAIN, _PLAIN = {"color": "black", "marker": "D"}, {"color": BLUE, "marker": "o"}
-_SHRUNK, _CHANGED = {"color": GREEN, "marker": "o", "markerfacecolor": "white"}, {"color": ORANGE, "marker": "s"}
+_MAIN = {"color": "black", "marker": "D"}
+_PLAIN = {"color": BLUE, "marker": "o"}
+_SHRUNK = {"color": GREEN, "marker": "o", "markerfacecolor": "white"}
+_CHANGED = {"color": ORANGE, "marker": "s"}
 
 
 def subgroups(result: Result) -> Figure:
-    estimate, intervals = result.estimate, result.intervals
+    estimate = result.estimate
+    intervals = result.intervals
     if not estimate.subgroups:
         raise InputError("This analysis has no `subgroups` to plot.")
     lines = [_Line("Whole trial (n = {} / {})".format(*dict(estimate.trial.n).values()), intervals.win_ratio, _MAIN)]
@@ -46,7 +50,8 @@ def subgroups(result: Result) -> Figure:
 def sensitivity(result: Result) -> Figure:
     if not (analyses := all_analyses.compared(result)):
         raise InputError("This result has no sensitivity analysis to plot. Pass one, or a result that holds some.")
-    level, rule = result.intervals.level, analyses[0].rule
+    level = result.intervals.level
+    rule = analyses[0].rule
 
     def line(row: all_analyses.Row, style: dict[str, Any]) -> _Line:
         chance = "" if np.isnan(row.probability) else f"; {in_figures(row.probability, 3)}"

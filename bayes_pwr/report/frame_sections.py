@@ -48,7 +48,8 @@ def _texts(column: pd.Series) -> list[str]:
 
 
 def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
-    tables, rule = analysis.tables, analysis.rule
+    tables = analysis.tables
+    rule = analysis.rule
     label = f"P(> {rule.above:g})"
     lines = [f"'met' is {label} > {rule.probability:g}.", *analysis.notes]
 
@@ -131,7 +132,8 @@ def of_study(table: pd.DataFrame) -> Section:
 def of_reproduction(table: pd.DataFrame) -> Section:
     rows = []
     for row in table.to_dict("records"):
-        paper, ours = Quantity(**{key: row[f"paper_{key}"] for key in Quantity.model_fields}), Quantity(**row)
+        paper = Quantity(**{key: row[f"paper_{key}"] for key in Quantity.model_fields})
+        ours = Quantity(**row)
         name = "Plug-in, Weibull" if row["method"] == "plugin" else TITLES[row["method"]]
         rows.append([name, with_interval(paper), figure(paper.log_sd), with_interval(ours, 3), figure(ours.log_sd, 3)])
     is_pbc = table["trial"].iloc[0] == "pbc"

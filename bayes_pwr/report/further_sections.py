@@ -32,7 +32,8 @@ def benefit_rows(result: Result) -> list[list[str]]:
 
 
 def _tests(tests: Tests) -> Section:
-    rows, lines = [], []
+    rows = []
+    lines = []
     for name, found in tests:
         if found:
             rows.append([TESTS[name], figure(getattr(found, "statistic", nan)), p_value(found.p).lstrip("= ")])
@@ -44,7 +45,8 @@ def _tests(tests: Tests) -> Section:
 
 
 def _adjustment(adjustment: Adjustment, result: Result) -> Section:
-    flat, lines = result.intervals.prior, []
+    flat = result.intervals.prior
+    lines = []
     adjusted = flat.flat_win_ratio.estimate if flat else result.win_ratio
     rows = [
         ["Adjusted", figure(adjusted), figure(adjustment.log_sd, 3)],
@@ -59,7 +61,10 @@ def _adjustment(adjustment: Adjustment, result: Result) -> Section:
 
 
 def _subgroups(result: Result) -> Section:
-    estimate, intervals, rows, lines = result.estimate, result.intervals, [], []
+    estimate = result.estimate
+    intervals = result.intervals
+    rows = []
+    lines = []
     for one, found in zip(estimate.subgroups, intervals.subgroups, strict=True):
         ratios = with_interval(found.win_ratio), with_interval(found.shrunk_win_ratio)
         rows.append([one.column, one.value, f"{one.n.treatment} / {one.n.control}", *ratios])

@@ -10,7 +10,8 @@ from bayes_pwr.working_models.prior import Z95
 
 def predictions(result: Interim) -> Figure:
     """Each bound is drawn at the size that it applies to."""
-    table, look = result.predictions(), result.estimate.interim
+    table = result.predictions()
+    look = result.estimate.interim
     figure, (ax,) = canvas(width=6, height=2.7)
     ax.errorbar(table["size"], table["estimate"], Z95 * table["mc_error"], color=BLUE, marker="o", clip_on=False)
     now, final = table["size"].iloc[[0, -1]]

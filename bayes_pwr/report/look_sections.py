@@ -30,7 +30,9 @@ def of_look(look: Look) -> Iterator[tuple[str, Section]]:
 
 
 def of_external(estimate: PosteriorEstimate, intervals: Intervals) -> Section:
-    found, ratios, borrowed = estimate.external_comparison, intervals.external_comparison, estimate.trial.external
+    found = estimate.external_comparison
+    ratios = intervals.external_comparison
+    borrowed = estimate.trial.external
     assert found and ratios and borrowed
     rows = [
         ["Treatment against all controls", with_interval(intervals.win_ratio)],

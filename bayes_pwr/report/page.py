@@ -69,7 +69,8 @@ def parts_of(result: Result) -> dict[str, list[Block]]:
 
 
 def _block(result: Result, name: str, section: Section) -> Block:
-    kinds, arms = [kind for kind in _PLOTS.get(name, (name,)) if kind in FIGURES], result.estimate.by_arm
+    kinds = [kind for kind in _PLOTS.get(name, (name,)) if kind in FIGURES]
+    arms = result.estimate.by_arm
     if arms and name == "events":
         kinds = [*(kinds if arms.curves else []), *(["scores"] if arms.distributions and not arms.scores else [])]
         section = replace(section, lines=[_CURVES] if arms.curves else [])
@@ -93,7 +94,9 @@ def _of_sensitivity(result: Result) -> Iterator[Block]:
 
 
 def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
-    kind, sections, figures = analysis.kind, list(frame_sections.of_sensitivity(analysis)), {}
+    kind = analysis.kind
+    sections = list(frame_sections.of_sensitivity(analysis))
+    figures = {}
     section = Section(sections[0].title, [], [], analysis.notes)
     if kind in ("coarsening", "predictive", "discount"):
         figures[f"sensitivity_{kind}"] = plot(analysis)
@@ -113,7 +116,8 @@ def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
 def page(result: Result, parts: dict[str, list[Block]]) -> str:
     loader = jinja2.PackageLoader("bayes_pwr.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    (first, *rest), is_look = answer(result), isinstance(result, Interim)
+    first, *rest = answer(result)
+    is_look = isinstance(result, Interim)
     return environment.get_template("report.html").render(
         result=result,
         estimate=result.estimate,

@@ -25,14 +25,17 @@ from bayes_pwr.results.wording import with_interval
 
 def win_ratio(result: Result) -> Figure:
     """The posterior against its priors; or the bootstrap distribution; or the estimate and its interval."""
-    evidence, found = result.estimate.evidence, result.intervals.win_ratio
+    evidence = result.estimate.evidence
+    found = result.intervals.win_ratio
     draws = _finite(evidence.log_win_ratio)
     if len(draws) < 20 or np.ptp(draws) < 1e-9 or np.isnan(found.lower):
         figure, (ax,) = canvas(height=1.4)
         forest(ax, [TITLES[result.method]], result.summary().loc[["win_ratio"]], "Win ratio")
         return figure
     figure, (ax,) = canvas()
-    prior, flat, span = None, draws, [0, *np.quantile(draws, (0.001, 0.999))]
+    prior = None
+    flat = draws
+    span = [0, *np.quantile(draws, (0.001, 0.999))]
     if isinstance(result, Posterior) and result.estimate.prior:
         prior = WinRatioPrior([(part.median, part.log_sd, part.weight) for part in result.estimate.prior.components])
         flat = _finite(result.estimate.evidence.flat_log_win_ratio[:10_000])
@@ -40,10 +43,12 @@ def win_ratio(result: Result) -> Figure:
         reach = 2 * min(narrowest, 2 * flat.std())
         span += [*np.quantile(flat, (0.001, 0.999)), np.log(median) - reach, np.log(median) + reach]
     grid = np.linspace(min(span) - 0.08 * np.ptp(span), max(span) + 0.08 * np.ptp(span), 400)
-    ratio, density = np.exp(grid), _density(draws, grid)
+    ratio = np.exp(grid)
+    density = _density(draws, grid)
     ax.plot(ratio, density, color=BLUE, label="Posterior" if isinstance(evidence, Draws) else "Bootstrap")
     low, high = log(np.array([found.lower, found.upper]))
-    inside, words = (grid >= low) & (grid <= high), f"{in_words(result.intervals.level)} interval"
+    inside = (grid >= low) & (grid <= high)
+    words = f"{in_words(result.intervals.level)} interval"
     ax.fill_between(ratio, density, where=inside, color=BLUE, alpha=0.2, linewidth=0, label=words)
     if prior:
         ax.plot(ratio, np.exp(log_density(prior, grid)), color=ORANGE, linestyle="--", label="Prior")
@@ -66,7 +71,8 @@ def flow(result: Result) -> Figure:
     figure, (ax,) = canvas(height=1.5 + 0.6 * len(layers))
     shares = np.array([(layer.win.estimate, layer.loss.estimate) for layer in layers])
     tied = [*(layer.reach.estimate for layer in layers[1:]), result.intervals.tie.estimate]
-    left, right = 0.0, max(1.0, shares.sum())
+    left = 0.0
+    right = max(1.0, shares.sum())
     for y, (layer, (win, loss)) in enumerate(zip(result.estimate.layers, shares, strict=True)):
         ax.barh(y, right - left, left=left, color="#E8E8E8", height=0.6)
         for side, start, width, colour in (("win", left, win, BLUE), ("loss", right, -loss, ORANGE)):
@@ -78,7 +84,8 @@ def flow(result: Result) -> Figure:
             ax.barh(y, observed, left=start, color=colour, height=0.6)
         words = f"win {win:.1%} · tie {tied[y]:.1%} · loss {loss:.1%}"
         ax.text(np.clip((left + right) / 2, 0.3, 0.7), y - 0.33, words, ha="center", va="bottom", fontsize=8)
-        left, right = left + win, right - loss
+        left = left + win
+        right = right - loss
     ax.set_yticks(range(len(layers)), [plain(layer.name, 20) for layer in layers])
     ax.set(ylim=(len(layers) - 0.6, -0.7), xlim=(0, None), xlabel="Share of all treated-control pairs")
     ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -76,7 +76,9 @@ def _flat(posterior: Posterior) -> str:
 
 
 def _totals(result: Result) -> Section:
-    estimate, intervals, lines = result.estimate, result.intervals, []
+    estimate = result.estimate
+    intervals = result.intervals
+    lines = []
     if not isnan(intervals.win_ratio.log_sd):
         lines.append(f"SD of the log win ratio: {figure(intervals.win_ratio.log_sd, 3)}.")
     if estimate.bootstrap and intervals.bootstrap and not isnan(intervals.bootstrap.normal.lower):
@@ -131,7 +133,8 @@ def _strata(result: Result) -> Section:
 
 
 def _effects(result: Result) -> Section:
-    estimate, intervals = result.estimate, result.intervals
+    estimate = result.estimate
+    intervals = result.intervals
     rows = []
     for layer in dict.fromkeys(effect.layer for effect in estimate.effects):
         for total, found in zip(estimate.total_effects, intervals.total_effects, strict=True):

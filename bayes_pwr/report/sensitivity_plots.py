@@ -41,7 +41,8 @@ def pseudo_subjects(analysis: Sensitivity) -> Figure:
 
 def priors(analysis: Sensitivity) -> Figure:
     table = analysis.table
-    tips, height = len(analysis.tables.get("weights", ())) > 0, 1.1 + 0.38 * len(table)
+    tips = len(analysis.tables.get("weights", ())) > 0
+    height = 1.1 + 0.38 * len(table)
     figure, axes = canvas(1, 2, width=8.5, height=max(height, 3)) if tips else canvas(height=height)
     forest(axes[0], list(table["prior"]), table, "Win ratio")
     if tips:
@@ -64,7 +65,9 @@ def discount(analysis: Sensitivity) -> Figure:
 def _by_weight(
     ax: Any, analysis: Sensitivity, name: str = "weight", label: str = "Prior weight on the historical component"
 ) -> None:
-    table, tipping, rule = analysis.tables[f"{name}s"], analysis.tables["tipping"][name][0], analysis.rule
+    table = analysis.tables[f"{name}s"]
+    tipping = analysis.tables["tipping"][name][0]
+    rule = analysis.rule
     ax.plot(table[name], table["probability"], color=BLUE)
     ax.axhline(rule.probability, color=ORANGE, linestyle="--", label="Success rule")
     if np.isfinite(tipping):
@@ -75,11 +78,13 @@ def _by_weight(
 
 
 def coarsening(analysis: Sensitivity) -> Figure:
-    groups, rule = list(analysis.table.groupby(["layer", "scale"], sort=False)), analysis.rule
+    groups = list(analysis.table.groupby(["layer", "scale"], sort=False))
+    rule = analysis.rule
     columns = min(len(groups), 2)
     rows = -(-len(groups) // columns)
     figure, axes = canvas(rows, columns, width=1 + 4 * columns, height=0.4 + 3.7 * rows)
-    threshold, points = ndtri(rule.probability), analysis.tables["tipping"]
+    threshold = ndtri(rule.probability)
+    points = analysis.tables["tipping"]
     for ax, ((layer, scale), grid) in zip(axes, groups, strict=False):
         ax.set(title=plain(layer, 40), xlabel=f"Treatment: {scale}", ylabel=f"Control: {scale}")
         tipping = points[points["layer"] == layer]
@@ -108,7 +113,8 @@ def coarsening(analysis: Sensitivity) -> Figure:
 
 def _tipping_points(ax: Any, tipping: pd.DataFrame, met: bool, multiplies: bool) -> None:
     """For a grid with one verdict throughout: a bar from no departure to where the verdict changes."""
-    none, colour = float(multiplies), BLUE if met else ORANGE
+    none = float(multiplies)
+    colour = BLUE if met else ORANGE
     for y, point in enumerate(tipping["treatment"]):
         if np.isnan(point):
             ax.axhspan(y - 0.3, y + 0.3, color=colour, alpha=0.25, linewidth=0)

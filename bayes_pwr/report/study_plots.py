@@ -43,7 +43,8 @@ def one_cell(table: pd.DataFrame) -> Figure:
     if table["n"].nunique() > 1:
         labels = [f"{label}, n = {n}" for label, n in zip(labels, table["n"], strict=True)]
     for ax, (measure, title) in zip(axes, _MEASURES.items(), strict=True):
-        value, error = table[measure], Z95 * table[f"{measure}_mc_error"]
+        value = table[measure]
+        error = Z95 * table[f"{measure}_mc_error"]
         rows = pd.DataFrame({"estimate": value, "lower": value - error, "upper": value + error})
         forest(ax, labels, rows, title, ratio=False, colours=[COLOURS[k % 7] for k in range(len(table))])
     if "missing" in table:
@@ -54,13 +55,12 @@ def one_cell(table: pd.DataFrame) -> Figure:
 def operating(table: pd.DataFrame) -> Figure:
     """Against the size; or with external controls that drift, against that, at the largest size."""
     figure, (ax,) = canvas()
-    names, x, label = (
-        {"power": "Power", "assurance": "Assurance", "type_i_error": "Type I error"},
-        "n",
-        "Subjects in all",
-    )
+    names = {"power": "Power", "assurance": "Assurance", "type_i_error": "Type I error"}
+    x = "n"
+    label = "Subjects in all"
     if "drift" in table and table["drift"].any():
-        table, x = table[table["n"] == table["n"].max()], "drift_win_ratio"
+        table = table[table["n"] == table["n"].max()]
+        x = "drift_win_ratio"
         label = f"Win ratio of the randomised against the external controls (n = {table['n'].max()})"
     for k, (measure, name) in enumerate(names.items()):
         if len(line := table[table["measure"] == measure].sort_values(x)):

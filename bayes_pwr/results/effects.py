@@ -45,7 +45,8 @@ def effects_of(fits: Iterable[Fit], cohort: Cohort) -> tuple[tuple[Effect, ...],
 
 
 def _of_fit(fit: Fit, given: tuple[str, ...]) -> Iterator[tuple[Effect, Floats]]:
-    training, beta = fit.training, fit.parameters["beta"]
+    training = fit.training
+    beta = fit.parameters["beta"]
     whole = Effect(layer=fit.name, measure=fit.model.effect_words, term="treatment", start=None, end=None)
     of_treatment = whole.replace(given=given) if given else whole
     if not isinstance(fit.model, Flexible):

@@ -150,9 +150,12 @@ class Estimate(Record):
         cls, trial: Trial, method: str, evidence: Evidence, interval: str | None, from_subjects: bool = True
     ) -> Self:
         """What every method says of its evidence. The rest is added with `replace` and `adding`."""
-        cohort, reading, remarks = trial.cohort, trial.reading, trial.reading.remarks
+        cohort = trial.cohort
+        reading = trial.reading
+        remarks = trial.reading.remarks
         if interval and from_subjects and cohort.mostly_single_pairs:
-            interval, remarks = None, remarks.plus([NO_INTERVAL])
+            interval = None
+            remarks = remarks.plus([NO_INTERVAL])
         sizes = trial.alone.cohort.sizes
         strata = tuple(
             Stratum(name=name, n=Sizes(treatment=int(treated), control=int(control)), weight=weight)
@@ -217,7 +220,8 @@ class Estimate(Record):
     def _quantities(self, stratum: int | None, level: float, shown: np.ndarray) -> dict[str, Any]:
         totals, parts = (self.evidence.limits(statistics, stratum, level) for statistics in (overall, by_layer))
         if not isinstance(self.evidence, Draws):
-            totals, parts = without_empty_intervals(totals), without_empty_intervals(parts)
+            totals = without_empty_intervals(totals)
+            parts = without_empty_intervals(parts)
         layers = tuple(
             LayerQuantities(name=layer.name, **{name: Quantity.of(part[:, k] * shown) for name, part in parts.items()})
             for k, layer in enumerate(self.layers)

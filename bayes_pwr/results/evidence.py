@@ -91,7 +91,8 @@ class Replicates(Evidence):
         points = statistics(*self.point.of(stratum))
         replicates = {} if self.draws is None else statistics(*self.draws.of(stratum))
         if statistics is overall and stratum is None:
-            points["win_ratio"], replicates["win_ratio"] = np.exp(self.log_point), np.exp(self.log_win_ratio)
+            points["win_ratio"] = np.exp(self.log_point)
+            replicates["win_ratio"] = np.exp(self.log_win_ratio)
         stacked = {name: np.full((3, *np.shape(point)), np.nan) for name, point in points.items()}
         for name, point in points.items():
             stacked[name][0] = point

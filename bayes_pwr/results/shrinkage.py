@@ -27,11 +27,15 @@ class Shrinkage(NamedTuple):
     def of(cls, estimates: Floats, errors: Floats, scale: float) -> Self:
         # Nodes crowd towards 0, where precise estimates that agree put the posterior.
         root = (np.arange(_NODES) + 0.5) / _NODES
-        spread, own, variance = root**2 * (8 * scale + np.ptp(estimates)), estimates[:, None], errors[:, None] ** 2
+        spread = root**2 * (8 * scale + np.ptp(estimates))
+        own = estimates[:, None]
+        variance = errors[:, None] ** 2
         precision = 1 / (variance + spread**2)
-        mean, of_mean = np.average(np.broadcast_to(own, precision.shape), 0, precision), 1 / precision.sum(axis=0)
+        mean = np.average(np.broadcast_to(own, precision.shape), 0, precision)
+        of_mean = 1 / precision.sum(axis=0)
         log_likelihood = (np.log(of_mean) + (np.log(precision) - precision * (own - mean) ** 2).sum(axis=0)) / 2
-        weight, pull = softmax(log_likelihood - (spread / scale) ** 2 / 2 + np.log(root)), variance * precision
+        weight = softmax(log_likelihood - (spread / scale) ** 2 / 2 + np.log(root))
+        pull = variance * precision
         sds = np.sqrt((1 - pull) * variance + pull**2 * of_mean)
         return cls(spread, weight, own + pull * (mean - own), sds, mean, of_mean)
 

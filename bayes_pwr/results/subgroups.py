@@ -45,7 +45,9 @@ def at_level(
     subgroups: Sequence[Subgroup], interactions: Sequence[Interaction], draws: Floats, level: float
 ) -> tuple[tuple[SubgroupQuantities, ...], tuple[InteractionQuantities, ...]]:
     """`draws` has a row of log win ratios for each subgroup, or is empty where intervals are Wald's."""
-    tails, found, tested = median_and_tails(level), [], []
+    tails = median_and_tails(level)
+    found = []
+    tested = []
     for k, one in enumerate(subgroups):
         limits = one.log_estimate + one.log_sd * np.array(normal_limits(level, one.degrees_of_freedom))
         own = Quantity.of(
@@ -58,7 +60,8 @@ def at_level(
             tested.append(InteractionQuantities(statistic=nan, df=0, p=nan, heterogeneity=_NOTHING))
             continue
         estimates, errors = np.array([(subgroups[k].log_estimate, subgroups[k].error) for k in members]).T
-        model, (statistic, p) = Shrinkage.of(estimates, errors, interaction.prior_scale), cochran(estimates, errors)
+        model = Shrinkage.of(estimates, errors, interaction.prior_scale)
+        statistic, p = cochran(estimates, errors)
         spread = Quantity.of(model.quantiles_of_spread(tails))
         tested.append(InteractionQuantities(statistic=statistic, df=len(members) - 1, p=p, heterogeneity=spread))
         for place, k in enumerate(members):

@@ -26,10 +26,12 @@ class Summarised(Evidence):
         return self.saved.win_ratio.log_sd
 
     def _rescaled(self, name: str, quantity: Quantity, level: float) -> Floats:
-        values, (to_scale, back, _) = np.array([quantity.estimate, quantity.lower, quantity.upper]), wald_scale(name)
+        values = np.array([quantity.estimate, quantity.lower, quantity.upper])
+        to_scale, back, _ = wald_scale(name)
         if quantity.lower == quantity.upper:
             return values
         factor = normal_limits(level)[1] / normal_limits(self.saved.level)[1]
         with np.errstate(all="ignore"):
-            centre, limits = to_scale(values[0]), to_scale(values[1:])
+            centre = to_scale(values[0])
+            limits = to_scale(values[1:])
             return np.r_[values[0], back(centre + factor * (limits - centre))]

@@ -65,7 +65,8 @@ def opponent(estimate: Estimate) -> str:
 
 
 def interpretation(estimate: Estimate, intervals: Intervals) -> str:
-    ratio, trial = intervals.win_ratio, estimate.trial
+    ratio = intervals.win_ratio
+    trial = estimate.trial
     when = "Over all follow-up" if trial.horizon is None else f"By {trial.when(trial.horizon)}"
     sooner = [
         f"{k.name} by {trial.when(k.horizon)}" for k in estimate.layers if k.horizon and k.horizon != trial.horizon
@@ -163,7 +164,8 @@ def verdict(success: Verdict) -> str:
 
 def of_look(estimate: InterimEstimate) -> list[str]:
     """The verdict, and the chances that it rests on."""
-    look, (now, *later) = estimate.interim, estimate.interim.predictions
+    look = estimate.interim
+    now, *later = estimate.interim.predictions
     chances = f"The chance of success is {percent(now.estimate)} with the {now.size:,} subjects enrolled"
     chances += f", and {percent(later[-1].estimate)} if enrolment goes on to {later[-1].size:,}." if later else "."
     bounds = [f"for futility below {look.futility * 100:g}% at the final size"] if look.futility else []

@@ -25,7 +25,8 @@ _MULTIPLIERS = (1 / 3, 1 / 2, 2 / 3, 1.0, 1.5, 2.0, 3.0)
 _STEPS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
 _SCALES = {"time": "hazard multiplier", "count": "rate multiplier", "continuous": "shift in the mean"}
 # A departure of this many SDs of a score, or this much on a log scale, leaves nothing to chance.
-_FURTHEST_IN_SDS, _FURTHEST_ON_THE_LOG = 1e6, 40.0
+_FURTHEST_IN_SDS = 1e6
+_FURTHEST_ON_THE_LOG = 40.0
 # The draws of this many shifts an arm are held at once.
 _BLOCK = 12
 
@@ -88,7 +89,8 @@ def vary_coarsening(
         remarks.append("Everybody with an unseen outcome departs, also those who were censored when the study ended.")
     else:
         remarks.append(f"Only those who left for {quoted(labels)} depart. Other unseen outcomes stay as they were.")
-    grid, tipping = pd.concat(grids, ignore_index=True), pd.concat(points, ignore_index=True)
+    grid = pd.concat(grids, ignore_index=True)
+    tipping = pd.concat(points, ignore_index=True)
     if grid["probability"].isna().any() or (search and (tipping["tips"] == "unknown").any()):
         words = "Some departures conflict too strongly with the prior on the win ratio, and are left empty."
         remarks.append(Caution("rerun_refused", words))
@@ -117,7 +119,8 @@ def _reasons(main: MainAnalysis, reasons: Code | Sequence[Code] | None) -> tuple
 
 
 def _affected(main: MainAnalysis, e: int, applies_to: str, labels: tuple[str, ...] | None) -> Bools:
-    cohort, status = main.analysis.cohort, main.analysis.cohort.status[e]
+    cohort = main.analysis.cohort
+    status = main.analysis.cohort.status[e]
     unseen = (status.censored & (applies_to != "missing")) | (status.missing & (applies_to != "censored"))
     if isinstance(endpoint := cohort.endpoint_data[e], EventTime):
         unseen &= ~endpoint.undated
@@ -136,9 +139,13 @@ class _Layer:
     """One endpoint's reruns. Shifts are on the linear predictor, and departures on the users' scale."""
 
     def __init__(self, main: MainAnalysis, e: int, affected: Bools) -> None:
-        self.main, self.e, self.affected = main, e, affected
-        cohort, fit = main.analysis.cohort, main.analysis.fits[e]
-        kind, self.name = cohort.endpoint_data[e].kind, fit.name
+        self.main = main
+        self.e = e
+        self.affected = affected
+        cohort = main.analysis.cohort
+        fit = main.analysis.fits[e]
+        kind = cohort.endpoint_data[e].kind
+        self.name = fit.name
         self.scale = _SCALES.get(kind, "shift in the log odds")
         self.multiplies = self.scale.endswith("multiplier")
         self.unit = _score_unit(fit.training.endpoint_data) if kind == "continuous" else 1.0
@@ -155,7 +162,8 @@ class _Layer:
 
     def _draw(self, treatment: Sequence[float], control: Sequence[float], label: str | None = None) -> None:
         """Every pair of these shifts, a block at a time."""
-        main, arms = self.main, (sorted(set(treatment)), sorted(set(control)))
+        main = self.main
+        arms = (sorted(set(treatment)), sorted(set(control)))
         for block in product(*([arm[k : k + _BLOCK] for k in range(0, len(arm), _BLOCK)] for arm in arms)):
             grid = ShiftGrid(main.analysis, self.e, self.affected, block[0], block[1], label)
             for one, other in product(*block):
@@ -187,7 +195,8 @@ class _Layer:
             yield place | {"treatment": cell[0], "control": cell[1]} | self.at(*map(self.shift, cell))[0]
 
     def tipping(self, grid: pd.DataFrame, search: bool) -> Iterator[Json]:
-        lines, label = list(grid.groupby("control")), f"Tipping points in {self.name}"
+        lines = list(grid.groupby("control"))
+        label = f"Tipping points in {self.name}"
         for control, line in track(lines, len(lines), self.main.analysis.settings.label(label) if search else None):
             found = self._search(line, self.shift(control)) if search else self._interpolate(line)
             departure = float(np.exp(found["treatment"])) if self.multiplies else found["treatment"]

@@ -55,7 +55,8 @@ def vary_discount(posterior: Posterior, discounts: Sequence[float] | None = None
         remarks.extend(main.new_warnings(f"Discount {discount:.3g}", diagnose(analysis)[1]))
         return analysis.weigh()
 
-    grid, rows = sorted(map(float, {0, 1, external.discount, *(_DEFAULTS if discounts is None else discounts)})), []
+    grid = sorted(map(float, {0, 1, external.discount, *(_DEFAULTS if discounts is None else discounts)}))
+    rows = []
     for discount in track(grid, len(grid), settings.label("Other discounts")):
         try:
             rows.append({"discount": discount} | main.row(at(discount)))

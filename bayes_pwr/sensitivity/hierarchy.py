@@ -50,7 +50,8 @@ def vary_hierarchy(
         The table is "hierarchies".
     """
     main = MainAnalysis(posterior)
-    analysis, settings = main.analysis, main.analysis.settings
+    analysis = main.analysis
+    settings = main.analysis.settings
     if not analysis.estimand.keeps_observed:
         others = "The bayes method's default estimand has."
         raise UnsupportedError(f"The standardised estimand has no completed trials to compare again. {others}")
@@ -61,14 +62,16 @@ def vary_hierarchy(
 
     @cache
     def batches(number: int) -> list[Tally]:
-        draws, label = np.arange(settings.sampling.total), None if number else "Other hierarchies"
+        draws = np.arange(settings.sampling.total)
+        label = None if number else "Other hierarchies"
         parts = analysis.in_parts(partial(_tallies, analysis, cohorts), draws, number, label)
         return [Tally.concatenate(tallies) for tallies in zip(*parts, strict=True)]
 
     def batch(k: int, number: int) -> Tally:
         return batches(number)[k]
 
-    rows, remarks = [{"hierarchy": MAIN} | main.row(analysis.weigh())], list(_notes(analysis, variants))
+    rows = [{"hierarchy": MAIN} | main.row(analysis.weigh())]
+    remarks = list(_notes(analysis, variants))
     for k, name in enumerate(variants):
         try:
             weighted = reweight(partial(batch, k), settings.sampling.chains, settings.prior)
@@ -90,7 +93,8 @@ def _tallies(
 
 
 def _notes(analysis: Analysis, variants: Mapping[str, Rules]) -> Iterator[str]:
-    cohort, settings = analysis.cohort, analysis.settings
+    cohort = analysis.cohort
+    settings = analysis.settings
     yield "Each hierarchy has a win ratio of its own, so the rows estimate different things."
     if settings.prior:
         yield "The main analysis's prior on the win ratio is applied to every hierarchy."

@@ -36,7 +36,8 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
         The table is "horizons".
     """
     main = MainAnalysis(posterior)
-    cohort, settings = main.analysis.cohort, main.analysis.settings
+    cohort = main.analysis.cohort
+    settings = main.analysis.settings
     if cohort.worst_only:
         raise UnsupportedError("The horizon cannot be varied: the hce layout has each subject's worst outcome by one.")
     for endpoint in cohort.endpoint_data:
@@ -50,7 +51,8 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
         raise InputError("Give at least one horizon.")
     for horizon in horizons:
         require_number("A horizon", horizon, above=0)
-    rows, quiet = [], replace(settings, progress=False)
+    rows = []
+    quiet = replace(settings, progress=False)
     remarks = ["The main analysis's prior on the win ratio is applied at every horizon."] if settings.prior else []
     for horizon in track(sorted(set(map(float, horizons))), len(horizons), settings.label("Other horizons")):
         try:
@@ -59,9 +61,11 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
             of_trial = remarks_on_data(trial, settings.history)
             if analysis.decides_no_pair:
                 raise InputError("No pair is decided by then.")
-            weighted, faults = analysis.weigh(), [*diagnose(analysis)[1], *of_trial.cautions]
+            weighted = analysis.weigh()
+            faults = [*diagnose(analysis)[1], *of_trial.cautions]
         except InputError as error:
-            weighted, faults = None, [Caution("rerun_refused", str(error))]
+            weighted = None
+            faults = [Caution("rerun_refused", str(error))]
         remarks += main.new_warnings(f"Horizon {cohort.span(horizon)}", faults)
         rows.append({"horizon": horizon} | main.row(weighted))
     return announced(main.result("horizon", {"horizons": pd.DataFrame(rows)}, remarks))

@@ -44,7 +44,9 @@ def vary_leaving(
         The table is "assumptions".
     """
     main = MainAnalysis(posterior)
-    analysis, reasons, remarks = main.analysis, main.trial.reasons, list[str]()
+    analysis = main.analysis
+    reasons = main.trial.reasons
+    remarks: list[str] = []
     if not analysis.estimand.keeps_observed:
         others = "The bayes method's default estimand has."
         raise UnsupportedError(f"The standardised estimand has no unseen outcomes to make assumptions on. {others}")

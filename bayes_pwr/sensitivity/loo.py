@@ -27,7 +27,8 @@ def compare_fits(fits: Mapping[str, Fit], among: Ints) -> pd.DataFrame:
 
 def pointwise(fit: Fit, rows: Ints) -> tuple[Floats, Floats]:
     """Each subject's PSIS leave-one-out log density, and its Pareto k."""
-    scores, shapes = [], []
+    scores = []
+    shapes = []
     for start in range(0, len(rows), _SUBJECTS_AT_ONCE):
         log_likelihood = fit.log_likelihood(rows[start : start + _SUBJECTS_AT_ONCE]).T
         log_weights, k = compat.pareto_smooth(-log_likelihood)

@@ -24,7 +24,8 @@ class MainAnalysis:
         if needs_interval and posterior.estimate.interval is None:
             raise UnsupportedError(str(NO_INTERVAL))
         self.rule = self.analysis.settings.success or SuccessRule()
-        self.level, self._warnings = posterior.intervals.level, posterior.warnings
+        self.level = posterior.intervals.level
+        self._warnings = posterior.warnings
 
     def row(self, weighted: Weighted | None) -> dict[str, Any]:
         """The win ratio and the rule's verdict. None is an analysis that was refused, which has no verdict."""

@@ -160,7 +160,8 @@ def _stack(main: Analysis, candidates: dict[int, dict[str, Analysis]], weights: 
     """Each draw takes each endpoint, with its covariates, from a model chosen by its stacking weights."""
     if not candidates:
         return main.weigh()
-    total, rng = main.settings.sampling.total, stream(main.settings.seed, STACKING)
+    total = main.settings.sampling.total
+    rng = stream(main.settings.seed, STACKING)
     choices = np.column_stack([rng.choice(len(weights[e]), total, p=weights[e]) for e in candidates])
     mixtures: list[tuple[Analysis, Ints]] = []
     for choice in np.unique(choices, axis=0):

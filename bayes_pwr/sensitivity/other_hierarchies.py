@@ -20,9 +20,11 @@ def other_hierarchies(
     leave_out: Sequence[str] | None,
     orders: Sequence[Sequence[str]] | None,
 ) -> dict[str, Rules]:
-    cohort, names = trial.cohort, [layer.name for layer in trial.layers]
+    cohort = trial.cohort
+    names = [layer.name for layer in trial.layers]
     usual = {layer.name: _usual_margins(cohort, k, layer) for k, layer in enumerate(trial.layers)}
-    several, variants = len(names) > 1, {}
+    several = len(names) > 1
+    variants = {}
     for given, found in (
         (margins, _with_margins(trial, usual if margins is None else margins)),
         (leave_out, _without(cohort, (names if several else []) if leave_out is None else as_names(leave_out))),
@@ -54,13 +56,15 @@ def _usual_margins(cohort: Cohort, k: int, layer: Layer) -> list[float]:
 
 
 def _with_margins(trial: Trial, margins: Mapping[str, Sequence[float]]) -> Iterator[tuple[str, Rules]]:
-    rules, names = trial.cohort.layers, [layer.name for layer in trial.layers]
+    rules = trial.cohort.layers
+    names = [layer.name for layer in trial.layers]
     if not isinstance(margins, Mapping):
         raise InputError("`margins` maps a layer's name to a list, as in { death = [30, 90] }.")
     for name, values in margins.items():
         require_choice("A layer of `margins`", name, names)
         k = names.index(name)
-        layer, rule = trial.layers[k], rules[k]
+        layer = trial.layers[k]
+        rule = rules[k]
         key, none = ("ratio", 1) if layer.margin_ratio else ("margin", 0)
         for value in np.atleast_1d(np.asarray(values, dtype=object)):
             if layer.kind == "binary" or rule.responder is not None:

@@ -45,7 +45,8 @@ def predictive_check(posterior: Posterior) -> Sensitivity:
     Sensitivity
         The table is "curves", with the simulated median and band. It steps by five or more subjects at a time.
     """
-    main, parts = MainAnalysis(posterior, needs_interval=False), []
+    main = MainAnalysis(posterior, needs_interval=False)
+    parts = []
     if not main.analysis.fits:
         raise UnsupportedError("Nothing is censored or missing, so there is no working model to check.")
     for e, fit in main.analysis.fits.items():
@@ -71,7 +72,8 @@ def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
         endpoint, event = _with_dates(endpoint), endpoint.event
         grid = curve_points(_at_assessments(endpoint, fit.training.horizon), endpoint.value, endpoint.value[event])
     else:
-        event, grid = np.ones(rows.sum(), dtype=bool), _values(endpoint.value, fit.training.endpoint_data.value)
+        event = np.ones(rows.sum(), dtype=bool)
+        grid = _values(endpoint.value, fit.training.endpoint_data.value)
     draws = (fit.select(slice(d, d + 1)) for d in range(fit.n_draws))
     curves = np.array([_replicate(one, endpoint, fit.training.x[rows], rng).at(grid) for one in draws])
     return endpoint.kind, grid, KaplanMeier.fit(endpoint.value, event).at(grid), curves
@@ -80,12 +82,11 @@ def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
 def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.random.Generator) -> _Curves:
     training = analysis.fits[e].training
     cohort = replace(analysis.cohort, dropout_assumptions=None).take(training.rows[rows])
-    layer, endpoint_data = measurement(cohort, e), list(cohort.endpoint_data)
+    layer = measurement(cohort, e)
+    endpoint_data = list(cohort.endpoint_data)
     endpoint_data[e] = layer.blank(layer.compared)
-    cohort, grid = (
-        replace(cohort, endpoint_data=tuple(endpoint_data)),
-        _values(layer.value, training.endpoint_data.value),
-    )
+    cohort = replace(cohort, endpoint_data=tuple(endpoint_data))
+    grid = _values(layer.value, training.endpoint_data.value)
     parts = in_batches(draws, cohort)
     drawn = np.concatenate([analysis.predictor.complete(cohort, part, rng).outcomes[e] for part in parts])
     exist = np.maximum((~np.isnan(drawn)).sum(axis=1), 1)
@@ -94,7 +95,8 @@ def _drawn_again(analysis: Analysis, e: int, draws: Ints, rows: Bools, rng: np.r
 
 
 def _among_those_at_risk(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
-    endpoint, horizon = fit.training.endpoint_data.take(np.flatnonzero(rows)), fit.training.horizon
+    endpoint = fit.training.endpoint_data.take(np.flatnonzero(rows))
+    horizon = fit.training.horizon
     if isinstance(endpoint, EventTime):
         grid = curve_points(_at_assessments(endpoint, horizon), endpoint.value, endpoint.value[endpoint.event])
     else:

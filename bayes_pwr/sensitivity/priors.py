@@ -38,15 +38,19 @@ def vary_prior(
         The tables are "priors", "weights" and "tipping".
     """
     main = MainAnalysis(posterior)
-    analysis, main_prior = main.analysis, main.analysis.settings.prior
+    analysis = main.analysis
+    main_prior = main.analysis.settings.prior
     if priors is None:
-        sceptical, enthusiastic = WinRatioPrior.sceptical(_DEFAULT_TARGET), WinRatioPrior.enthusiastic(_DEFAULT_TARGET)
+        sceptical = WinRatioPrior.sceptical(_DEFAULT_TARGET)
+        enthusiastic = WinRatioPrior.enthusiastic(_DEFAULT_TARGET)
         priors = {f"sceptical of {_DEFAULT_TARGET}": sceptical, f"enthusiastic about {_DEFAULT_TARGET}": enthusiastic}
     if not all(isinstance(prior, WinRatioPrior) for prior in (*priors.values(), *([historical] if historical else []))):
         raise InputError("Each prior must be a WinRatioPrior.")
-    rows, remarks = [], list[str]()
+    rows = []
+    remarks: list[str] = []
     for name, prior in [("flat", None), *([(MAIN, main_prior)] if main_prior else []), *priors.items()]:
-        weighted, worth = None, {"effective_subjects": 0.0 if prior is None else np.nan, "conflict_p": np.nan}
+        weighted = None
+        worth = {"effective_subjects": 0.0 if prior is None else np.nan, "conflict_p": np.nan}
         try:
             weighted = reweight(analysis.batch, analysis.settings.sampling.chains, prior)
         except ConflictError as error:
@@ -62,7 +66,8 @@ def vary_prior(
         parts = list(main_prior.components)
         parts = parts if main_prior.synthesis else sorted(parts, key=lambda component: component[1])
         informed = main_prior.synthesis.components if main_prior.synthesis else max(len(parts) - 1, 1)
-        historical, vague = WinRatioPrior(parts[:informed]), parts[-1][:2] if parts[informed:] else vague
+        historical = WinRatioPrior(parts[:informed])
+        vague = parts[-1][:2] if parts[informed:] else vague
     if historical is None:
         remarks.append("There is no historical prior, so there is no tipping point in its weight.")
     else:
@@ -73,7 +78,9 @@ def vary_prior(
 def _tipping(
     main: MainAnalysis, historical: WinRatioPrior, vague: tuple[float, ...], remarks: list[str]
 ) -> dict[str, pd.DataFrame]:
-    analysis, rule, batches = main.analysis, main.rule, 1
+    analysis = main.analysis
+    rule = main.rule
+    batches = 1
 
     def at(weight: float) -> tuple[WinRatioPrior, Weighted]:
         parts = [(median, sd, share * weight) for median, sd, share in historical.components] + [(*vague, 1 - weight)]

@@ -45,7 +45,9 @@ def vary_pseudo_subjects(posterior: Posterior, concentrations: Sequence[float] |
         require_concentration(concentration)
     grid = sorted({float(one) for one in (*concentrations, analysis.settings.pseudo_subjects)})
 
-    rows, layers, remarks = [], list[tuple[Any, ...]](), list[str]()
+    rows = []
+    layers: list[tuple[Any, ...]] = []
+    remarks: list[str] = []
     for concentration in track(grid, len(grid), analysis.settings.label("Other pseudo-subjects")):
         label = {"concentration": concentration}
         try:

@@ -20,9 +20,14 @@ class ShiftGrid:
         self, analysis: Analysis, e: int, affected: Bools, treatment: Iterable[float], control: Iterable[float],
         label: str | None = None,
     ) -> None:  # fmt: skip
-        cohort, self._analysis, self._affected, self._label = analysis.cohort, analysis, affected, label
-        self._shifts, self._batches = (sorted(set(treatment)), sorted(set(control))), dict[int, Floats]()
-        self._arms, self._in_step = (affected & cohort.treated, affected & ~cohort.treated), _keeps_step(analysis, e)
+        cohort = analysis.cohort
+        self._analysis = analysis
+        self._affected = affected
+        self._label = label
+        self._shifts = (sorted(set(treatment)), sorted(set(control)))
+        self._batches = dict[int, Floats]()
+        self._arms = (affected & cohort.treated, affected & ~cohort.treated)
+        self._in_step = _keeps_step(analysis, e)
         # By arm and shift. In step, everybody is redrawn and one version serves both arms.
         self._versions = {}
         for arm, members in enumerate(self._arms):
@@ -41,7 +46,8 @@ class ShiftGrid:
 
         def batch(number: int) -> Tally:
             if number not in self._batches:
-                draws, label = np.arange(settings.sampling.total), None if number else self._label
+                draws = np.arange(settings.sampling.total)
+                label = None if number else self._label
                 self._batches[number] = np.hstack(list(self._analysis.in_parts(self._draw, draws, number, label)))
             win, loss = self._batches[number][:, :, row, column, None, None]
             return Tally(win, loss, np.ones(1))
@@ -70,7 +76,8 @@ class ShiftGrid:
 
 def _keeps_step(analysis: Analysis, e: int) -> bool:
     """Whether each subject takes the same random numbers at any shift. A path or a count takes more for more events."""
-    cohort, endpoint = analysis.cohort, analysis.cohort.endpoint_data[e]
+    cohort = analysis.cohort
+    endpoint = analysis.cohort.endpoint_data[e]
     if isinstance(endpoint, Measurement):
         return True
     counts = [k for k in analysis.fits if isinstance(cohort.endpoint_data[k], RecurrentEvents)]

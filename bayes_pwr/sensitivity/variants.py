@@ -55,8 +55,10 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
 def changed(main: MainAnalysis, changes: Mapping[str, Any]) -> tuple[Cohort, Settings]:
     for key in changes:
         require_choice("A variant's key", key, ("model", "covariates", "fit_on", "history"))
-    cohort, settings = main.analysis.cohort, main.analysis.settings
-    models, history = assign(cohort, changes.get("model"), settings.models), changes.get("history", settings.history)
+    cohort = main.analysis.cohort
+    settings = main.analysis.settings
+    models = assign(cohort, changes.get("model"), settings.models)
+    history = changes.get("history", settings.history)
     if "covariates" in changes:
         cohort = main.trial.cohort_with(changes["covariates"])
     if changes.keys() & {"covariates", "history"}:

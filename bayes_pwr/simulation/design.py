@@ -109,7 +109,10 @@ class Design:
         self._changing = [k for k, layer in enumerate(self._table.layers) if layer.change_at]
         self.effects = np.array(effects + [effect_of(self._table.layers[k], late=True) for k in self._changing])
         self._declared = [_declare(layer, k) for k, layer in enumerate(self._table.layers)]
-        self.n, self.accrual, self.min_follow_up, self.borrows = int(n), accrual, min_follow_up, external is not None
+        self.n = int(n)
+        self.accrual = accrual
+        self.min_follow_up = min_follow_up
+        self.borrows = external is not None
 
     def replace(self, **changes: Any) -> "Design":
         """The same design with some arguments changed."""
@@ -142,9 +145,11 @@ class Design:
     ) -> tuple[Trial, float]:
         """`effects` are on each model's linear scale."""
         people = self._subjects(self._arms(self.n), self.effects[:, 0] if effects is None else effects, rng)
-        (subjects, events), more = self._observe(people, self._table.follow_up, rng), dict[str, Any]()
+        subjects, events = self._observe(people, self._table.follow_up, rng)
+        more: dict[str, Any] = {}
         if self.accrual is not None:
-            subjects["entry"], more["entry"] = _entries(people.treated, self.accrual, rng), "entry"
+            subjects["entry"] = _entries(people.treated, self.accrual, rng)
+            more["entry"] = "entry"
             more["cutoff"] = self.min_follow_up and subjects["entry"].max() + self.min_follow_up
         if (external := self._table.external) is not None:
             outside = self._subjects(np.ones(external.n, dtype=bool), -drift * self.effects[:, 0], rng)
@@ -161,7 +166,8 @@ class Design:
         return np.arange(n) < np.clip(round(n * self._table.allocation), 1, n - 1)
 
     def _subjects(self, treated: Bools, effects: Floats, rng: np.random.Generator) -> _Subjects:
-        table, n = self._table, len(treated)
+        table = self._table
+        n = len(treated)
         risk = rng.standard_normal(n)
         predictors = [effects[k] * treated + layer.risk * risk for k, layer in enumerate(table.layers)]
         changes = dict.fromkeys(range(len(table.layers)), Change(np.full(n, np.inf), np.ones(n)))
@@ -172,7 +178,8 @@ class Design:
             for k, layer in enumerate(table.layers)
             if layer.type == "time"
         }
-        times, dated = {k: event_time(waits[k], table.layers[k].shape, [changes[k]]) for k in waits}, {}
+        times = {k: event_time(waits[k], table.layers[k].shape, [changes[k]]) for k in waits}
+        dated = {}
         for k, layer in enumerate(table.layers):
             if layer.type == "count" and (layer.course or table.dropout_after_event):
                 dated[k] = recurrent_events(_rate(layer, predictors[k], rng), changes[k], table.horizon, rng)
@@ -205,7 +212,8 @@ class Design:
         self, people: _Subjects, follow_up: list[float] | None, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """A table with a row per subject, and an event list."""
-        table, n = self._table, len(people.treated)
+        table = self._table
+        n = len(people.treated)
         end = np.minimum(people.stop, table.horizon)
         leaves = np.where(rng.random(n) < table.dropout, rng.uniform(0, table.horizon, n), np.inf)
         in_study = np.minimum(end, rng.uniform(follow_up[0], follow_up[1], n)) if follow_up else end
@@ -226,12 +234,14 @@ class Design:
                 owner = np.repeat(np.arange(n), value.astype(int))
                 owner, when = (people.dated.get(k) or Events(owner, rng.uniform(0, end[owner]))).by(followed)
                 events.append(pd.DataFrame({"id": ids[owner], "time": when, "event": f"event_{k}"}))
-                columns[f"time_{k}"], value = followed, np.bincount(owner, minlength=n).astype(float)
+                columns[f"time_{k}"] = followed
+                value = np.bincount(owner, minlength=n).astype(float)
             columns[f"value_{k}"] = np.where(seen, value, np.nan)
         return pd.DataFrame(columns), pd.concat(events, ignore_index=True)
 
     def _leaving_after_an_event(self, people: _Subjects, rng: np.random.Generator) -> Floats:
-        share, n = self._table.dropout_after_event, len(people.treated)
+        share = self._table.dropout_after_event
+        n = len(people.treated)
         if not share:
             return np.full(n, np.inf)
         pairs = zip(self._table.layers, people.values, strict=True)

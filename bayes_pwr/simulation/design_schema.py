@@ -118,7 +118,8 @@ def effect_of(layer: DesignLayer, late: bool = False) -> tuple[float, float]:
         raise InputError(f"Design layer '{layer.name}' is a {layer.type} layer and takes no {quoted(foreign)}.")
     if abs(sum(layer.probabilities) - 1) > 1e-6:
         raise InputError(f"The probabilities of design layer '{layer.name}' must sum to 1.")
-    value, on_log = getattr(layer, f"late_{effect}" if late else effect), effect.endswith("ratio")
+    value = getattr(layer, f"late_{effect}" if late else effect)
+    on_log = effect.endswith("ratio")
     if isinstance(value, PriorTable):
         return value.prior().normal(on_log)
     return (np.log(value) if on_log else value), 0.0

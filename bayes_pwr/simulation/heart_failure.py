@@ -8,7 +8,8 @@ from scipy.special import expit
 
 from bayes_pwr.arrays import Bools, Floats
 
-_SUBJECTS, _DAYS = 800, 420
+_SUBJECTS = 800
+_DAYS = 420
 _VISITS = {"Month 4": 120, "Month 8": 240, "Month 12": 360}
 _WITHDRAWALS = np.array(["ADVERSE EVENT", "LACK OF EFFICACY", "WITHDRAWAL BY SUBJECT"])
 
@@ -23,10 +24,14 @@ class _Courses(NamedTuple):
 
 def adam_files() -> dict[str, pd.DataFrame]:
     """Entry is staggered. Those who do badly or are admitted leave more often; their vital status is traced."""
-    rng, n = np.random.default_rng(1), _SUBJECTS
-    treated, age = rng.permutation(n) % 2 == 1, rng.normal(68, 10, n).round().clip(35, 92)
-    courses, study_end = _courses(treated, (age - 68) / 10, rng), rng.integers(300, 700, n).clip(max=_DAYS - 1)
-    vital, last = np.minimum(courses.death, study_end), np.minimum(np.minimum(courses.death, courses.left), study_end)
+    rng = np.random.default_rng(1)
+    n = _SUBJECTS
+    treated = rng.permutation(n) % 2 == 1
+    age = rng.normal(68, 10, n).round().clip(35, 92)
+    courses = _courses(treated, (age - 68) / 10, rng)
+    study_end = rng.integers(300, 700, n).clip(max=_DAYS - 1)
+    vital = np.minimum(courses.death, study_end)
+    last = np.minimum(np.minimum(courses.death, courses.left), study_end)
     reason = np.where(courses.left < vital, courses.reason, np.where(courses.death <= study_end, "DEATH", ""))
     ids = np.array([f"HF-{number:04d}" for number in range(1, n + 1)])
     arm = np.where(treated, "Active", "Placebo")
@@ -52,12 +57,17 @@ def adam_files() -> dict[str, pd.DataFrame]:
 def _courses(treated: Bools, age: Floats, rng: np.random.Generator) -> _Courses:
     """Day by day. Health drifts, and falls at an admission; treatment raises it for as long as it is taken."""
     n = len(treated)
-    health, admitted = np.zeros((n, _DAYS)), np.zeros((n, _DAYS), dtype=bool)
-    death, left, reason = np.full(n, np.inf), np.full(n, np.inf), np.full(n, "", dtype=_WITHDRAWALS.dtype)
-    own, frailty = 0.7 * rng.normal(size=n) - 0.15 * age, rng.gamma(2, 0.5, n)
+    health = np.zeros((n, _DAYS))
+    admitted = np.zeros((n, _DAYS), dtype=bool)
+    death = np.full(n, np.inf)
+    left = np.full(n, np.inf)
+    reason = np.full(n, "", dtype=_WITHDRAWALS.dtype)
+    own = 0.7 * rng.normal(size=n) - 0.15 * age
+    frailty = rng.gamma(2, 0.5, n)
     health[:, 0] = own + 0.5 * rng.normal(size=n)
     for day in range(1, _DAYS):
-        taking, before = treated & (left > day), health[:, day - 1]
+        taking = treated & (left > day)
+        before = health[:, day - 1]
         admitted[:, day] = rng.random(n) < 0.0010 * frailty * np.exp(-0.5 * before) * 0.8**taking
         pull = (own + 0.35 * taking - before) / 120
         health[:, day] = before + pull + 0.065 * rng.normal(size=n) - 0.4 * admitted[:, day]
@@ -66,8 +76,6 @@ def _courses(treated: Bools, age: Floats, rng: np.random.Generator) -> _Courses:
         last_visit = health[:, (day - 1) // 120 * 120]
         hazards = np.column_stack([np.where(treated, 16, 6), 40 * expit(-1 - 2 * last_visit), np.full(n, 8)]) * 1e-5
         leaves = (rng.random(hazards.shape) < hazards) & np.isinf(left)[:, None]
-        left[leaves.any(axis=1)], reason[leaves.any(axis=1)] = (
-            day,
-            _WITHDRAWALS[leaves.argmax(axis=1)][leaves.any(axis=1)],
-        )
+        left[leaves.any(axis=1)] = day
+        reason[leaves.any(axis=1)] = _WITHDRAWALS[leaves.argmax(axis=1)][leaves.any(axis=1)]
     return _Courses(health, admitted, death, left, reason)

@@ -114,7 +114,8 @@ class Operating:
             require_number("Each `drift`", value)
         if any(drift) and not (design.borrows and design.effects[:, 0].any()):
             raise InputError("`drift` needs a design with `external` controls, and with effects to be a multiple of.")
-        sampling, rule = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune), success or SuccessRule()
+        sampling = Sampling(draws, STUDY_SAMPLING.chains, STUDY_SAMPLING.tune)
+        rule = success or SuccessRule()
         models = assign(design.simulate().cohort, model)
         runner = runner.with_pseudo_subjects(pseudo_subjects)
         settings = Settings(
@@ -179,7 +180,8 @@ class Operating:
         return zlib.crc32(label.encode(), key_of(self.design.replace(n=cell.n)))
 
     def _sequential_trial(self, cell: Cell, thresholds: Sequence[float]) -> SequentialTrial:
-        (mean, sd), sized = self.design.effects.T, self.design.replace(n=cell.n)
+        mean, sd = self.design.effects.T
+        sized = self.design.replace(n=cell.n)
         effects = {"type_i_error": (0 * mean, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
         self.looks.sizes(sized)
         return SequentialTrial(sized, effects[cell.measure], cell.drift, self.settings, self.looks, tuple(thresholds))

@@ -20,9 +20,11 @@ PUBLISHED = {
 
 
 def beside_the_paper(name: str, trial: Trial, **options: object) -> pd.DataFrame:
-    keys, rows = ("estimate", "log_sd", "lower", "upper"), []
+    keys = ("estimate", "log_sd", "lower", "upper")
+    rows = []
     for method, published in PUBLISHED[name].items():
-        run, model = METHODS[method.removesuffix("_cox")].run, {"model": Cox()} if method == "plugin_cox" else {}
+        run = METHODS[method.removesuffix("_cox")].run
+        model = {"model": Cox()} if method == "plugin_cox" else {}
         ours = run(trial, **options, **model).intervals.win_ratio
         paper = {f"paper_{key}": value for key, value in zip(keys, published, strict=True)}
         rows.append({"trial": name, "method": method} | paper | {key: getattr(ours, key) for key in keys})

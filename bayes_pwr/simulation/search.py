@@ -91,7 +91,8 @@ def search_design(
 def misses(table: pd.DataFrame) -> Iterator[Caution]:
     """The search has about the error of its confirmation, so their difference has √2 of it."""
     for row in table.dropna(subset="target").to_dict("records"):
-        excess, is_power = row["probability"] - row["target"], row["measure"] == "power"
+        excess = row["probability"] - row["target"]
+        is_power = row["measure"] == "power"
         error = math.sqrt(2 * row["target"] * (1 - row["target"]) / row["replicates"])
         if (-excess if is_power else excess) > 2 * error and not (is_power and row.get("drift")):
             words = f"On fresh trials of {row['n']}, the {'power' if is_power else 'type I error'} is"
@@ -102,7 +103,8 @@ def misses(table: pd.DataFrame) -> Iterator[Caution]:
 def _threshold(plan: Operating, n: int, type_i_error: float | None) -> float:
     if type_i_error is None:
         return plan.rule.probability
-    centre, cells = round(-float(ndtri(type_i_error)), 1), [Cell(n, "type_i_error", drift) for drift in plan.drifts]
+    centre = round(-float(ndtri(type_i_error)), 1)
+    cells = [Cell(n, "type_i_error", drift) for drift in plan.drifts]
     for _ in range(_MOST_ROUNDS):
         grid = ndtr(centre + _AROUND) if plan.looks.at else np.array([plan.rule.probability])
         found = plan.within(f"search-{centre:.1f}").endings(cells, grid.tolist(), "search").values()
@@ -130,9 +132,11 @@ def least_threshold(grid: Floats, probabilities: Floats, type_i_error: float) ->
 
 def _size_and_threshold(plan: Operating, n: int, type_i_error: float | None, power: float) -> tuple[int, float]:
     """On the normal scale, power rises from the type I error nearly in proportion to the root of the size."""
-    start, tried = ndtri(type_i_error or 1 - plan.rule.probability), list[int]()
+    start = ndtri(type_i_error or 1 - plan.rule.probability)
+    tried: list[int] = []
     while len(tried) < _MOST_ROUNDS and n <= limits.SUBJECTS:
-        threshold, cell = _threshold(plan, n, type_i_error), Cell(n, "power", 0.0)
+        threshold = _threshold(plan, n, type_i_error)
+        cell = Cell(n, "power", 0.0)
         final = plan.within(f"power-{threshold}").endings([cell], [threshold], "search")[cell][:, 0, 0]
         gain = max(ndtri(((final > threshold).sum() + 0.5) / (len(final) + 1)) - start, 1e-9)
         tried.append(n)

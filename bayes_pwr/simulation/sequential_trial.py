@@ -71,7 +71,8 @@ class SequentialTrial:
         trial, _ = self.design.generate(rng, rng.normal(*self.effects), self.drift)
         run = Run(self.design, trial, replace(self.settings, seed=int(rng.integers(2**31))))
         endings = np.empty((len(self.thresholds), len(Ending._fields)))
-        going, failed = np.arange(len(self.thresholds)), 0
+        going = np.arange(len(self.thresholds))
+        failed = 0
         for look, size in enumerate(self.looks.sizes(self.design), 1):
             try:
                 so_far, chances = run.look(size, np.array(self.thresholds)[going], self.looks.bounds)
@@ -80,7 +81,8 @@ class SequentialTrial:
             except InputError:
                 failed += 1
                 continue
-            verdicts, stop = self.looks.bounds.verdicts(*chances), {"look": look, "failed_looks": failed}
+            verdicts = self.looks.bounds.verdicts(*chances)
+            stop = {"look": look, "failed_looks": failed}
             endings[going[verdicts == FUTILITY]] = so_far._replace(probability=0, verdict=FUTILITY, **stop)
             if (verdicts == EXPECTED_SUCCESS).any():
                 final = run.final(size)
@@ -104,7 +106,8 @@ class Run:
         assert self.settings.success is not None
         future = self.future(size)
         analysis = self._fit(future.cohort, child_seed(self.settings.seed, size))
-        weighted, chances = analysis.weigh(), np.full((2, len(thresholds)), np.nan)
+        weighted = analysis.weigh()
+        chances = np.full((2, len(thresholds)), np.nan)
         so_far = self._ending(analysis, weighted)
         target = Target(self.settings.prior, self.settings.success.above, thresholds)
         # The present probability is the mean of the final one, so by Markov's inequality a low one rules out success.
@@ -125,7 +128,8 @@ class Run:
         return FutureFollowUp(cohort, schedule, np.zeros(len(cohort), dtype=bool), lost_after=0.0)
 
     def final(self, size: int) -> Ending:
-        cohort, end = self.trial.cohort, np.nan
+        cohort = self.trial.cohort
+        end = np.nan
         if self.trial.calendar is not None:
             waited = self.design.min_follow_up
             end = self._entry(size) + (cohort.horizon if waited is None else waited)

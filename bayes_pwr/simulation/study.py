@@ -107,7 +107,8 @@ def run_study(
     results = runner.run(work, analysts, batch)
     rows = []
     for key, scenario in cells.items():
-        truth, oracle = scenario.population_win_ratio(), results[key][:, 0]
+        truth = scenario.population_win_ratio()
+        oracle = results[key][:, 0]
         cell = scenario.describe() | {"population_win_ratio": truth}
         for analyst, values in zip(analysts, np.split(results[key][:, 1:], len(analysts), axis=1), strict=True):
             rows.append(cell | {"method": analyst.name} | _measures(values, oracle, truth))
@@ -157,7 +158,8 @@ def _replicate(
 ) -> Floats:
     """The trial's oracle ratio, then each analyst's brief."""
     trial, oracle = scenario.generate(rng)
-    seed, values = int(rng.integers(2**31)), [oracle]
+    seed = int(rng.integers(2**31))
+    values = [oracle]
     for analyst in analysts:
         try:
             values += analyst(trial, seed, pseudo_subjects)
@@ -178,7 +180,8 @@ def _measures(values: Floats, oracle: Floats, truth: float) -> dict[str, float]:
     briefs = pd.DataFrame(values, columns=Brief._fields)
     estimate = np.exp(briefs["estimate"].to_numpy())
     usable = np.isfinite(briefs["estimate"].to_numpy()) & np.isfinite(log(oracle))
-    error, target = estimate[usable] - oracle[usable], np.log(truth)
+    error = estimate[usable] - oracle[usable]
+    target = np.log(truth)
     lower, upper = briefs[["lower", "upper"]].dropna(subset="lower").to_numpy().T
     step_lower, step_upper = briefs[["working_model_lower", "working_model_upper"]].dropna().to_numpy().T
     return {

@@ -76,7 +76,8 @@ class Episodes:
     @classmethod
     def whole(cls, x: Floats, end: Floats, events: Floats | Bools, importance: Floats) -> Self:
         """One episode a subject."""
-        each, ones = np.arange(len(x)), np.ones(len(x))
+        each = np.arange(len(x))
+        ones = np.ones(len(x))
         return cls(x, each, each, np.zeros(len(x)), end, events.astype(float), ones, importance, each)
 
     @classmethod
@@ -89,7 +90,8 @@ class Episodes:
         `worth` says how many events each of those stands for; by default one.
         """
         moments = _Moments.of(own, np.ones(len(own.time)) if worth is None else worth, end, sources)
-        entry, exit_ = moments.previous_time, moments.time
+        entry = moments.previous_time
+        exit_ = moments.time
         kept = (moments.earlier(_CLOSING) == 0) & ((exit_ > entry) | (moments.kind == _OWN_EVENT))
         copy = moments.copy[kept]
         states = [moments.earlier(_FIRST_SOURCE + k)[kept] for k in range(len(sources))]
@@ -101,7 +103,8 @@ class Episodes:
         first = by_stay[np.flatnonzero(np.diff(stay[by_stay], prepend=-1))]
         subject = owner[copy][first]
         terms = [source.terms[state[first]] for state, source in zip(states, sources, strict=True)]
-        events, share = moments.events[kept], 1 / np.bincount(owner)[owner[copy]]
+        events = moments.events[kept]
+        share = 1 / np.bincount(owner)[owner[copy]]
         entry, exit_, events, share = (part[by_stay] for part in (entry[kept], exit_[kept], events, share))
         x = np.hstack([x[subject], *terms])
         return cls(x, subject, stay[by_stay], entry, exit_, events, share, importance, copy[by_stay])

@@ -58,16 +58,20 @@ class Packed(Graph):
 
     def build(self, pm: Any, blank: bool = False) -> Any:
         """`declare` gets views by name, with subjects along the last axis. A `blank` model has ones for data."""
-        views, shapes, data = {}, self.shapes, self.packed()
+        views = {}
+        shapes = self.shapes
+        data = self.packed()
         if blank:
             data = {"subjects": np.ones((len(data["subjects"]), 2)), "fixed": np.ones_like(data["fixed"])}
         with pm.Model() as model:
             for (label, values), names in zip(data.items(), (self.subjects, self.fixed), strict=True):
-                shared, start = pm.Data(label, values), 0
+                shared = pm.Data(label, values)
+                start = 0
                 for name in names:
                     stop = start + int(np.prod(shapes[name]))
                     view = shared[start:stop] if shapes[name] else shared[start]
-                    views[name], start = view.reshape(shapes[name]) if len(shapes[name]) == 2 else view, stop
+                    views[name] = view.reshape(shapes[name]) if len(shapes[name]) == 2 else view
+                    start = stop
             pm.Potential("log_likelihood", self.declare(pm, views, shapes))
         return model
 
@@ -81,7 +85,8 @@ class Regression(Packed):
 
     def __post_init__(self) -> None:
         mean, sd, words = coefficient_priors(self.model, self.training)
-        width, subjects = padded_size(len(mean)), {"x": self.training.x, **self.subjects}
+        width = padded_size(len(mean))
+        subjects = {"x": self.training.x, **self.subjects}
         beta = {"beta_mean": pad(mean, width), "beta_sd": np.r_[sd, np.ones(width - len(sd))]}
         object.__setattr__(self, "subjects", subjects | {"x": pad(subjects["x"], width)})
         object.__setattr__(self, "fixed", beta | dict(self.fixed))
@@ -96,12 +101,14 @@ def coefficient_priors(model: WorkingModel, training: Training) -> tuple[Floats,
     covariates = training.endpoint_data.covariates
     for name in model.covariate_effects:
         if name not in covariates.names[1:]:
-            layer, hint = training.endpoint_data.name, suggestion(name, covariates.names[1:])
+            layer = training.endpoint_data.name
+            hint = suggestion(name, covariates.names[1:])
             raise InputError(f"Layer '{layer}' has a prior on '{name}', which its model lacks. {hint}")
     effect = model.effect_words
     default = f"Normal(0, {DEFAULT_SD})" + (" on the log" if model.effect_on_log else " outcome SDs")
     words = {f"{effect}, treatment": default}
-    mean, sd = np.zeros(len(covariates.names)), np.full(len(covariates.names), DEFAULT_SD)
+    mean = np.zeros(len(covariates.names))
+    sd = np.full(len(covariates.names), DEFAULT_SD)
     for name, prior in {"treatment": model.priors.get(model.effect), **model.covariate_effects}.items():
         if prior is not None:
             column = covariates.names.index(name)

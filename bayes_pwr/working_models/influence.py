@@ -32,8 +32,13 @@ def influence(fit: Fit) -> Influence:
     steps = np.minimum(_STEP, _STEP_IN_SDS / np.sqrt(np.fmax(rough, 1.0)))
     scores, diagonal = _derivatives(moved, here, np.diag(steps))
     informed = diagonal > _LEAST_INFORMATION
-    moves, scores, diagonal, steps = np.diag(steps)[informed], scores[informed], diagonal[informed], steps[informed]
-    information, apart, alone = np.diag(diagonal), np.isin(np.flatnonzero(informed), separate), diagonal * steps**2
+    moves = np.diag(steps)[informed]
+    scores = scores[informed]
+    diagonal = diagonal[informed]
+    steps = steps[informed]
+    information = np.diag(diagonal)
+    apart = np.isin(np.flatnonzero(informed), separate)
+    alone = diagonal * steps**2
     for j in np.flatnonzero(~apart):
         if len(k := np.flatnonzero(apart | (np.arange(len(moves)) < j))):
             of_sums = -_second_differences(moved, here, moves[k] + moves[j])
@@ -46,7 +51,9 @@ def influence(fit: Fit) -> Influence:
 
 def _derivatives(moved: Callable[[Floats], Fit], here: Floats, moves: Floats) -> tuple[Floats, Floats]:
     """Along each move: every subject's slope, and minus the curvature of their sum."""
-    up, down, steps = _log_likelihoods(moved, moves), _log_likelihoods(moved, -moves), moves.sum(axis=1)
+    up = _log_likelihoods(moved, moves)
+    down = _log_likelihoods(moved, -moves)
+    steps = moves.sum(axis=1)
     return (up - down) / (2 * steps[:, None]), -(up + down - 2 * here).sum(axis=1) / steps**2
 
 

@@ -57,20 +57,28 @@ class Intensity:
         """(draws, subjects `rows`). Over a drawn history it is the mean of the copies'."""
         subjects, place = np.unique(rows, return_inverse=True)
         part = np.flatnonzero(np.isin(episodes.owner, subjects))
-        x, owner, share = episodes.x[episodes.stay[part]], episodes.owner[part], episodes.share[part]
-        entry, exit_, arm = episodes.entry[part] / horizon, episodes.exit[part] / horizon, (x[:, 0] < 0).astype(int)
-        linear, shape = beta @ x.T, self.shape[:, None]
+        x = episodes.x[episodes.stay[part]]
+        owner = episodes.owner[part]
+        share = episodes.share[part]
+        entry = episodes.entry[part] / horizon
+        exit_ = episodes.exit[part] / horizon
+        arm = (x[:, 0] < 0).astype(int)
+        linear = beta @ x.T
+        shape = self.shape[:, None]
         expected = self._between(entry, exit_, arm)
         log_rate = self.log_rates[:, arm, np.searchsorted(self.cuts * ON_THE_CUT, exit_)] + linear
         log_rate += np.log(shape / horizon) + (shape - 1) * np.log(np.maximum(exit_, 1e-300))
-        at_events, mean = share * episodes.events[part] * log_rate, share * np.exp(linear) * expected
+        at_events = share * episodes.events[part] * log_rate
+        mean = share * np.exp(linear) * expected
         if len(owner) > len(subjects):
-            at_events, mean = sum_runs(at_events.T, owner).T, sum_runs(mean.T, owner).T
+            at_events = sum_runs(at_events.T, owner).T
+            mean = sum_runs(mean.T, owner).T
         if episodes.windows is not None:
             at_events = at_events + self._in_windows(beta, episodes.windows, subjects, horizon)
         if self.frailty is None:
             return (at_events - mean)[:, place]
-        count, size = episodes.counts()[subjects], 1 / self.frailty[:, None]
+        count = episodes.counts()[subjects]
+        size = 1 / self.frailty[:, None]
         mixture = gammaln(count + size) - gammaln(size) - count * np.log(size) - (count + size) * np.log1p(mean / size)
         # Relative to events that fall uniformly, so that it is on the scale of a model of the totals.
         followed = horizon * sum_runs(share * (exit_ - entry), owner)
@@ -89,7 +97,8 @@ class Intensity:
         added = np.zeros((len(subjects), len(beta)))
         rows = np.flatnonzero(np.isin(windows.subject[windows.window], subjects))
         if len(rows):
-            x, own = windows.x[rows], np.unique(windows.window[rows])
+            x = windows.x[rows]
+            own = np.unique(windows.window[rows])
             baseline = self._between(windows.entry[rows] / horizon, windows.exit[rows] / horizon, 1 * (x[:, 0] < 0))
             hazard = sum_runs((np.exp(beta @ x.T) * baseline).T, windows.window[rows])
             each = windows.share[own, None] * log_odds_of_an_event(hazard)

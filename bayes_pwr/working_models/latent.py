@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from bayes_pwr.arrays import Floats
 
-NORMAL, LOGISTIC = 0.0, -1.0
+NORMAL = 0.0
+LOGISTIC = -1.0
 
 
 class Latent(NamedTuple):

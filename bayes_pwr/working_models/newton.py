@@ -16,7 +16,8 @@ def maximise(objective: Objective, start: Floats) -> tuple[Floats, bool]:
     Under separation the likelihood levels off while the parameters keep moving. We follow them until
     nothing is left to gain, where the fitted curves equal their limits.
     """
-    point, limiting = start, False
+    point = start
+    limiting = False
     with np.errstate(all="ignore"):
         value, gradient, information = objective(point)
         for _ in range(200):
@@ -24,7 +25,8 @@ def maximise(objective: Objective, start: Floats) -> tuple[Floats, bool]:
             curvature = np.abs(curvature)
             curvature[curvature <= 1e-14 * curvature.max()] = np.inf
             step = axes @ (gradient @ axes / curvature)
-            gain, size = gradient @ step, np.abs(step).max()
+            gain = gradient @ step
+            size = np.abs(step).max()
             limiting |= bool(gain < 1e-5 and size > 0.1)
             if gain < 1e-11:
                 return point + step * (size < 0.1), limiting
@@ -36,7 +38,8 @@ def maximise(objective: Objective, start: Floats) -> tuple[Floats, bool]:
                 step /= 2
             else:
                 return point, limiting or gain > 1e-5
-            point, (value, gradient, information) = point + step, trial
+            point = point + step
+            value, gradient, information = trial
     return point, True
 
 
@@ -47,7 +50,10 @@ def weighted_square(x: Floats, weights: Floats) -> Floats:
 def bordered(block: Floats, edge: Floats, corner: float) -> Floats:
     """A symmetric matrix with one more row and column."""
     matrix = np.empty((len(block) + 1,) * 2)
-    matrix[:-1, :-1], matrix[-1, :-1], matrix[:-1, -1], matrix[-1, -1] = block, edge, edge, corner
+    matrix[:-1, :-1] = block
+    matrix[-1, :-1] = edge
+    matrix[:-1, -1] = edge
+    matrix[-1, -1] = corner
     return matrix
 
 

@@ -57,7 +57,8 @@ class Training(Generic[H]):
     @cached_property
     def episodes(self) -> Episodes:
         """Of a time or a count."""
-        endpoint, n = self.endpoint_data, len(self.x)
+        endpoint = self.endpoint_data
+        n = len(self.x)
         if self.split is not None:
             return self.split
         if isinstance(endpoint, EventTime):
@@ -78,7 +79,8 @@ class Training(Generic[H]):
         if end == 0:
             # No assessment comes by the horizon, so no event can be drawn, and any fit will do.
             return self
-        value, event = np.minimum(endpoint.value, end), endpoint.event_time <= end
+        value = np.minimum(endpoint.value, end)
+        event = endpoint.event_time <= end
         return replace(self, endpoint_data=replace(endpoint, value=value, event=event))
 
     @property
@@ -114,8 +116,10 @@ def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bo
     )
     endpoint_data = endpoint_data.for_fitting()
     arms = {" in the treatment arm": cohort.treated, " in the control arm": ~cohort.treated}
-    used, narrow = endpoint_data.informative, endpoint_data.informative & reached(cohort, endpoint)
-    restricted, widened = endpoint > 0 and fit_on == "reached", False
+    used = endpoint_data.informative
+    narrow = endpoint_data.informative & reached(cohort, endpoint)
+    restricted = endpoint > 0 and fit_on == "reached"
+    widened = False
     if endpoint > 0 and isinstance(endpoint_data, Measurement) and not with_history:
         # A score has no other `fit_on` to turn to, as when everybody in an arm has recovered.
         restricted = all(narrow[members].any() for members in arms.values())

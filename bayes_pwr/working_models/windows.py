@@ -62,7 +62,8 @@ def with_window_rows(
     of_windows = {"in_window": np.ones(len(window)), **of_windows}
     kept, window, weight = _merge_alike(np.column_stack(list(of_windows.values())), window, weight)
     of_windows = {name: values[kept] for name, values in of_windows.items()} | {"window": window}
-    n_rows, n_more = len(rows["x"]), len(window)
+    n_rows = len(rows["x"])
+    n_more = len(window)
     joined = {}
     for name in {**rows, **of_windows}:
         own = rows[name] if name in rows else np.zeros(n_rows)

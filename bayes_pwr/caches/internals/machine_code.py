@@ -35,13 +35,15 @@ class MachineCode:
     def of(cls, function: Any) -> Self | None:
         """From Numba's `cfunc`. None if it holds an address that another process could not find again."""
         library = function._library
-        module, pointers = library._final_module.clone(), []
+        module = library._final_module.clone()
+        pointers = []
         for variable in module.global_variables:
             if found := _POINTER.fullmatch(variable.name):
                 variable.linkage = "external"
                 pointers.append((variable.name, _MODULES.get(found[1], found[1]), found[2]))
             elif found := _ADDRESS.fullmatch(variable.name):
-                address, variable.linkage = int(found[1], 16), "external"
+                address = int(found[1], 16)
+                variable.linkage = "external"
                 if routine := _special_functions().get(address):
                     pointers.append((variable.name, _SPECIAL, routine))
                 elif not _is_wrapper(address):

@@ -39,8 +39,11 @@ def can_run(model: Any) -> bool:
 
 def _outputs(model: Any, seed: int) -> list[int | bytes]:
     """A start; the log density, its gradient and the variables there; and the functions' status codes."""
-    start, data = model.initial_point_func(seed), model.user_data
-    gradient, density, variables = np.zeros(model.n_dim), np.zeros(1), np.zeros(model.n_expanded)
+    start = model.initial_point_func(seed)
+    data = model.user_data
+    gradient = np.zeros(model.n_dim)
+    density = np.zeros(1)
+    variables = np.zeros(model.n_expanded)
 
     def call(function: Any, sizes: list[int], *arrays: np.ndarray) -> int:
         kinds = [ctypes.c_uint64] * len(sizes) + [ctypes.c_void_p] * len(arrays)
@@ -72,7 +75,8 @@ class _Jitter:
     @classmethod
     def like(cls, model: Any) -> "_Jitter":
         """Each variable's stream is the one whose first number it starts with."""
-        own, places = model.initial_point_func(0), [at for at in model.shape_info[1] if at.start < model.n_dim]
+        own = model.initial_point_func(0)
+        places = [at for at in model.shape_info[1] if at.start < model.n_dim]
         firsts = cls((1,) * len(places), tuple(range(len(places))))(0)
         streams = (int(np.abs(firsts - own[at.start]).argmin()) for at in places)
         return cls(tuple(int(at.stop - at.start) for at in places), tuple(streams))

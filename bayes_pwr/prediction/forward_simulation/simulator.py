@@ -33,11 +33,15 @@ class ForwardSimulator:
     """It draws paths of the layers that have `fits`: every layer, or one score on its own."""
 
     def __init__(self, cohort: Cohort, fits: Mapping[int, Fit], rows: Ints, seen: Followed | None = None) -> None:
-        self.cohort, self.fits, self.rows, self.visits = cohort, fits, rows, visits_of(fits)
+        self.cohort = cohort
+        self.fits = fits
+        self.rows = rows
+        self.visits = visits_of(fits)
         self.endpoints = [e for e in processes(cohort) if e in fits]
         self.series = {e: fit for e, fit in sorted(fits.items()) if isinstance(fit, SeriesFit)}
         self.seen = (seen or Followed.of(cohort, self.visits, bool(self.endpoints))).take(rows)
-        self.assumed, self.treated = cohort.assumed.take(rows), cohort.treated[rows]
+        self.assumed = cohort.assumed.take(rows)
+        self.treated = cohort.treated[rows]
         # Whether each layer is modelled as treated, while it was seen and afterwards: (subjects, endpoints, 2).
         as_control = np.stack([self.assumed.assumed == COPY_REFERENCE, self.assumed.as_control], axis=-1)
         self.as_treated = self.treated[:, None, None] & ~as_control
@@ -47,7 +51,8 @@ class ForwardSimulator:
         tables = [table for e in self.endpoints for table in self.fits[e].training.terms.values()]
         tables += [table for fit in self.series.values() for step in fit.steps for table in step.events.values()]
         states = max(map(len, tables), default=2)
-        rates, scores = self._rates(draws, states), self._scores(draws, states)
+        rates = self._rates(draws, states)
+        scores = self._scores(draws, states)
         return simulate_paths(self.seen, rates, scores, self._ways(scores), effort, kept, rng)
 
     def _ways(self, scores: Scores) -> Ints:
@@ -61,7 +66,8 @@ class ForwardSimulator:
 
     def outcomes(self, draws: Ints, rng: np.random.Generator) -> dict[int, Floats]:
         """By endpoint, (draws, its coarsened subjects). A first event is read from its count's."""
-        paths, found = self.run(draws, rng), {}
+        paths = self.run(draws, rng)
+        found = {}
         for e, (endpoint, status) in enumerate(zip(self.cohort.endpoint_data, self.cohort.status, strict=True)):
             if e in self.series:
                 layer = measurement(self.cohort, e)
@@ -76,20 +82,27 @@ class ForwardSimulator:
         return found
 
     def _rates(self, draws: Ints, states: int) -> Rates:
-        fits, n = [self.fits[e].select(draws) for e in self.endpoints], len(self.endpoints)
+        fits = [self.fits[e].select(draws) for e in self.endpoints]
+        n = len(self.endpoints)
         intensities = [fit.intensity for fit in fits]
         pieces = 1 + max((len(one.cuts) for one in intensities), default=0)
-        starts, log_ratio = np.full((n, pieces), np.inf), np.zeros((len(draws), n, n, states))
+        starts = np.full((n, pieces), np.inf)
+        log_ratio = np.zeros((len(draws), n, n, states))
         rates, reached = np.full((2, len(draws), n, 2, pieces), np.inf)
         frailty, shape = np.zeros((2, len(draws), n))
-        log_risk, per_score = np.empty((len(draws), len(self.rows), n, 2)), np.zeros((len(draws), n, len(self.series)))
+        log_risk = np.empty((len(draws), len(self.rows), n, 2))
+        per_score = np.zeros((len(draws), n, len(self.series)))
         departure = np.exp(np.ascontiguousarray(self.assumed.shift[:, self.endpoints]))
         for p, (e, fit, intensity) in enumerate(zip(self.endpoints, fits, intensities, strict=True)):
-            own, beta, training = slice(len(intensity.cuts) + 1), fit.parameters["beta"], fit.training
-            starts[p, own], rates[:, p, :, own] = np.r_[0, intensity.cuts], np.exp(np.minimum(intensity.log_rates, 300))
+            own = slice(len(intensity.cuts) + 1)
+            beta = fit.parameters["beta"]
+            training = fit.training
+            starts[p, own] = np.r_[0, intensity.cuts]
+            rates[:, p, :, own] = np.exp(np.minimum(intensity.log_rates, 300))
             spent = rates[:, p, :, : len(intensity.cuts)] * np.diff(starts[p, own])
             reached[:, p, :, own] = np.pad(np.cumsum(spent, axis=2), ((0, 0), (0, 0), (1, 0)))
-            frailty[:, p], shape[:, p] = 0 if intensity.frailty is None else intensity.frailty, intensity.shape
+            frailty[:, p] = 0 if intensity.frailty is None else intensity.frailty
+            shape[:, p] = intensity.shape
             covariates = self.cohort.endpoint_data[e].covariates.only(training.columns).take(self.rows)
             of_covariates, of_events, of_scores = np.split(
                 beta, [len(training.columns), beta.shape[1] - len(training.scores)], axis=1
@@ -122,7 +135,8 @@ class ForwardSimulator:
 
     def _by_events(self, beta: Floats, terms: Mapping[int, Floats], states: int) -> Floats:
         """(draws, processes, events so far): what each process's events add to a linear predictor."""
-        added, column = np.zeros((len(beta), len(self.endpoints), states)), 0
+        added = np.zeros((len(beta), len(self.endpoints), states))
+        column = 0
         for source, table in terms.items():
             values = table[np.minimum(np.arange(states), len(table) - 1)]
             added[:, self.endpoints.index(source)] = beta[:, column : column + table.shape[1]] @ values.T
@@ -132,20 +146,25 @@ class ForwardSimulator:
     def _scores(self, draws: Ints, states: int) -> Scores:
         placed = {step.visit: (fit, number) for fit in self.series.values() for number, step in enumerate(fit.steps)}
         steps = [placed[visit][0].steps[placed[visit][1]] for visit in self.visits]
-        d, n, size = len(draws), len(self.rows), len(steps)
-        static, slopes = np.zeros((d, n, size, 2)), np.zeros((d, size, 2, size))
-        by_events, scale = np.zeros((d, size, 2, len(self.endpoints), states)), np.ones((d, size, 2))
-        first_cut, (first_level, n_levels) = np.zeros((d, size, 2), np.int64), np.zeros((2, size, 2), np.int64)
-        noise, cuts, levels = np.zeros(size), [np.empty(0)], [np.empty(0)]
+        d = len(draws)
+        n = len(self.rows)
+        size = len(steps)
+        static = np.zeros((d, n, size, 2))
+        slopes = np.zeros((d, size, 2, size))
+        by_events = np.zeros((d, size, 2, len(self.endpoints), states))
+        scale = np.ones((d, size, 2))
+        first_cut = np.zeros((d, size, 2), np.int64)
+        first_level, n_levels = np.zeros((2, size, 2), np.int64)
+        noise = np.zeros(size)
+        cuts = [np.empty(0)]
+        levels = [np.empty(0)]
         by_bends = np.zeros((d, size, 2))
         for k, step in enumerate(steps):
             fit, number = placed[step.visit]
             for arm in range(2):
                 member = fit.member(number, arm).select(draws)
-                x, latent = (
-                    baseline_terms(self.cohort, step, fit.model, self.rows, arm == 0),
-                    member.model.latent(member),
-                )
+                x = baseline_terms(self.cohort, step, fit.model, self.rows, arm == 0)
+                latent = member.model.latent(member)
                 ends = np.cumsum([x.shape[1], len(step.scores), sum(table.shape[1] for table in step.events.values())])
                 beta = np.zeros((d, ends[-1] + 1))
                 beta[:, member.training.columns] = member.parameters["beta"]
@@ -154,10 +173,12 @@ class ForwardSimulator:
                 static[:, :, k, arm] = latent.intercept[:, None] + of_baseline @ x.T
                 slopes[:, k, arm, [self.visits.index(visit) for visit in step.scores]] = of_scores
                 by_events[:, k, arm] = self._by_events(of_events, step.events, states)
-                scale[:, k, arm], noise[k] = latent.scale, latent.noise
+                scale[:, k, arm] = latent.scale
+                noise[k] = latent.noise
                 if latent.cuts is not None and latent.levels is not None:
                     first_cut[:, k, arm] = sum(map(len, cuts)) + latent.cuts.shape[1] * np.arange(len(latent.cuts))
-                    first_level[k, arm], n_levels[k, arm] = sum(map(len, levels)), len(latent.levels)
+                    first_level[k, arm] = sum(map(len, levels))
+                    n_levels[k, arm] = len(latent.levels)
                     cuts.append(latent.cuts.ravel())
                     levels.append(latent.levels)
         return Scores(
@@ -183,7 +204,9 @@ class ForwardSimulator:
 
     def _of_subjects(self) -> tuple[Ints, np.ndarray, Floats]:
         shape = len(self.rows), len(self.visits)
-        arm, jumps, shift = np.zeros(shape, np.int64), np.zeros(shape, bool), np.zeros(shape)
+        arm = np.zeros(shape, np.int64)
+        jumps = np.zeros(shape, bool)
+        shift = np.zeros(shape)
         for k, (_, e, number) in enumerate(self.visits):
             layer = measurement(self.cohort, e)
             left = number > layer.last_recorded[self.rows]

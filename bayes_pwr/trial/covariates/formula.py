@@ -22,7 +22,8 @@ from bayes_pwr.trial.covariates.terms import ALIAS, expand, with_numeric_compari
 from bayes_pwr.trial.subjects.subjects import Subjects
 
 _MUCH_FILLED = 0.2
-_LEVELS_OF_ANY_FACTOR, _SHARE_OF_AN_ID = 5, 0.9
+_LEVELS_OF_ANY_FACTOR = 5
+_SHARE_OF_AN_ID = 0.9
 
 # As spreadsheets and ledgers write -0.5: (0.5) or 0.5-.
 _ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
@@ -111,7 +112,8 @@ class _Variables:
         names = list(frame.columns)
         for typed, rewritten in computed.items():
             names = [name.replace(rewritten, typed) for name in names]
-        names, matrix = [self._shown(name) for name in names], frame.to_numpy(dtype=float)
+        names = [self._shown(name) for name in names]
+        matrix = frame.to_numpy(dtype=float)
         for name, bad in zip(names, ~np.isfinite(matrix.T), strict=True):
             if bad.any():
                 raise InputError(
@@ -149,7 +151,8 @@ class _Variables:
         return levels
 
     def _question_digits(self, alias: str) -> None:
-        name, values = self.columns[alias].name, self.values[alias]
+        name = self.columns[alias].name
+        values = self.values[alias]
         if name in self.subjects.marked(STORED_AS_TEXT) and len(set(values)) > 2:
             self.subjects.warn(
                 "digits_as_text",
@@ -194,9 +197,11 @@ def _filled(column: Column, subjects: Subjects) -> Column:
     known = np.flatnonzero(~empty)
     values = _values(column.take(known))
     if isinstance(values, pd.Categorical):
-        what, chosen = "its commonest value", np.argmax(values.codes == np.bincount(values.codes).argmax())
+        what = "its commonest value"
+        chosen = np.argmax(values.codes == np.bincount(values.codes).argmax())
     else:
-        what, chosen = "its median", np.argsort(values)[(len(values) - 1) // 2]
+        what = "its median"
+        chosen = np.argsort(values)[(len(values) - 1) // 2]
     words = f"Covariate '{column.name}' is empty for {whom}, who are given {what}."
     subjects.notes.append(words)
     if empty.mean() > _MUCH_FILLED:

@@ -72,14 +72,16 @@ def with_numeric_comparisons(factor: str) -> str:
 def _most_products(node: ast.AST) -> int:
     if not isinstance(node, ast.BinOp):
         return 1
-    left, right = _most_products(node.left), _most_products(node.right)
+    left = _most_products(node.left)
+    right = _most_products(node.right)
     if isinstance(node.op, ast.Add):
         return left + right
     return left * right + (left + right if isinstance(node.op, ast.Mult) else 0)
 
 
 def _outside_calls(term: str) -> str:
-    kept, in_call = [], [False]
+    kept = []
+    in_call = [False]
     for position, character in enumerate(term):
         if character == "(":
             in_call.append(in_call[-1] or term[:position].rstrip()[-1:].isalnum())

@@ -15,7 +15,8 @@ from bayes_pwr.records import Number, Record
 from bayes_pwr.trial.description.event_curves import Curve, Events, Rate, curves_of
 
 ARMS = ("treatment", "control")
-_BANDS, _BANDS_IN_THE_COMPOSITE = 12, 5
+_BANDS = 12
+_BANDS_IN_THE_COMPOSITE = 5
 Names = Mapping[float, str]  # of a grade's levels
 
 
@@ -123,7 +124,8 @@ def _bands(values: Floats, names: Names, most: int) -> list[tuple[str, Bools]]:
     seen = values[~np.isnan(values)]
     most = min(most, len(seen) // (2 * LEAST_STEP))
     low, high = np.quantile(seen, (0.05, 0.95)) if most else (0, 0)
-    edges, whole = round_numbers(low, high, most), not (seen % 1).any()
+    edges = round_numbers(low, high, most)
+    whole = not (seen % 1).any()
     if whole and len(edges):
         edges = np.unique(np.ceil(edges))
     edges = edges[edges > seen.min(initial=np.inf)]
@@ -144,13 +146,16 @@ def _composite(cohort: Cohort, names: Sequence[Names]) -> Iterator[Outcome]:
     """Each subject under the first layer in which they were seen to have an event, or else by their score."""
     rules = list({rule.endpoint: rule for rule in reversed(cohort.layers)}.values())
     rules.sort(key=cohort.layers.index)
-    rest, unsure, better = np.ones(len(cohort), dtype=bool), np.zeros(len(cohort), dtype=bool), list[Outcome]()
+    rest = np.ones(len(cohort), dtype=bool)
+    unsure = np.zeros(len(cohort), dtype=bool)
+    better: list[Outcome] = []
 
     def outcome(rule: Rule | None, label: str, kind: str, members: Bools) -> Outcome:
         return Outcome(layer=rule.name if rule else None, label=label, kind=kind, **_by_arm(cohort, members))
 
     for rule in rules:
-        endpoint, status = cohort.endpoint_data[rule.endpoint], cohort.status_of(rule)
+        endpoint = cohort.endpoint_data[rule.endpoint]
+        status = cohort.status_of(rule)
         if isinstance(endpoint, Measurement):
             bands = _ranked_bands(endpoint, rule, names[rule.endpoint])
             unsure |= np.isnan(endpoint.value)
@@ -158,13 +163,15 @@ def _composite(cohort: Cohort, names: Sequence[Names]) -> Iterator[Outcome]:
                 yield from (outcome(rule, label, "band", rest & members) for label, members in bands)
                 rest &= np.isnan(endpoint.value)
                 break
-            (label, settled), is_worse = bands[0], True
+            label, settled = bands[0]
+            is_worse = True
         else:
             unsure |= status.censored | status.missing
             label, settled, is_worse = "event", np.isfinite(status.known), rule.higher_wins
             if isinstance(endpoint, RecurrentEvents):
                 settled = endpoint.up_to(cohort.horizon_of(rule.endpoint)).value > 0
-                label, is_worse = "1 or more", not rule.higher_wins
+                label = "1 or more"
+                is_worse = not rule.higher_wins
         found = outcome(rule, label, "worse" if is_worse else "better", rest & settled)
         if is_worse:
             yield found

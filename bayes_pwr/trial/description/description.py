@@ -81,10 +81,12 @@ def _row(cohort: Cohort, rule: Rule, arm: str, members: Bools) -> Range:
     common: dict[str, Any] = {"layer": rule.name, "arm": arm, "least": least, "median": median, "most": most}
     if isinstance(endpoint, EventTime):
         times = endpoint.value[endpoint.event]
-        events, later = int((times <= rule.horizon).sum()), int((times > rule.horizon).sum())
+        events = int((times <= rule.horizon).sum())
+        later = int((times > rule.horizon).sum())
         return Followed(**common, subjects_with_events=events, events=events, later_events=later)
     if isinstance(endpoint, RecurrentEvents):
-        subjects, events = int((endpoint.value > 0).sum()), int(endpoint.value.sum())
+        subjects = int((endpoint.value > 0).sum())
+        events = int(endpoint.value.sum())
         return Followed(**common, subjects_with_events=subjects, events=events, later_events=None)
     reached = None if rule.responder is None else int((rule.compared(endpoint.value) == rule.higher_wins).sum())
     return Scored(**common, values=len(ranged), responders=reached)

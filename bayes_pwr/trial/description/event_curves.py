@@ -11,7 +11,8 @@ from bayes_pwr.cohort.endpoint_data import EventTime, RecurrentEvents
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.records import Number, Record
 
-_POINTS, _MOST_TICKS = 100, 7
+_POINTS = 100
+_MOST_TICKS = 7
 
 
 class Rate(Record):
@@ -54,12 +55,14 @@ class Events(NamedTuple):
         """One arm's events in endpoint e."""
         endpoint = cohort.endpoint_data[e].up_to(horizon)
         rows = np.flatnonzero((cohort.treated == (arm == "treatment")) & ~np.isnan(endpoint.value))
-        endpoint, stop = endpoint.take(rows), cohort.stop[rows]
+        endpoint = endpoint.take(rows)
+        stop = cohort.stop[rows]
         if isinstance(endpoint, RecurrentEvents):
             times = None if endpoint.times is None else endpoint.times.time
             return cls(endpoint.name, arm, True, endpoint.exposure, endpoint.value, times, stop <= endpoint.exposure)
         assert isinstance(endpoint, EventTime)
-        event, followed = endpoint.event & (endpoint.value <= horizon), np.minimum(endpoint.value, horizon)
+        event = endpoint.event & (endpoint.value <= horizon)
+        followed = np.minimum(endpoint.value, horizon)
         return cls(
             endpoint.name, arm, False, followed, event.astype(float), followed[event], event | (stop <= followed)
         )
@@ -78,7 +81,8 @@ class Events(NamedTuple):
         """With terminal events as competing risks: the Aalen-Johansen incidence, or Ghosh and Lin's mean count."""
         assert self.times is not None
         points = curve_points(np.linspace(0, end, _POINTS + 1)[1:], self.followed, self.times)
-        times, ticks = np.sort(self.times), round_numbers(0, end, _MOST_TICKS)
+        times = np.sort(self.times)
+        ticks = round_numbers(0, end, _MOST_TICKS)
         steps = KaplanMeier.fit(self.followed, self.ended).before(times) / self._at_risk(times)
         values = np.r_[0, np.cumsum(steps)][np.searchsorted(times, points, side="right")]
         return Curve(

@@ -141,7 +141,8 @@ class Reading(Record):
 def coarsening(cohort: Cohort) -> Iterator[States]:
     """For each layer and arm, how many subjects were seen and how many were not."""
     for layer in cohort.layers:
-        endpoint, status = cohort.endpoint_data[layer.endpoint], cohort.status_of(layer)
+        endpoint = cohort.endpoint_data[layer.endpoint]
+        status = cohort.status_of(layer)
         ended = np.isfinite(cohort.stop) & (cohort.stop <= min(layer.horizon, endpoint.horizon))
         ended |= False if endpoint.applies is None else ~endpoint.applies
         observed = np.isfinite(status.known)
@@ -171,7 +172,8 @@ def attendance(cohort: Cohort) -> Iterator[Attendance]:
         followed_until = _followed_until(cohort)
         for k, time in enumerate(layer.visits[: layer.compared + 1]):
             recorded = ~np.isnan(layer.series[:, k])
-            gap, ended = ~recorded & (layer.last_recorded > k), ~recorded & (cohort.stop <= time)
+            gap = ~recorded & (layer.last_recorded > k)
+            ended = ~recorded & (cohort.stop <= time)
             unseen = ~(recorded | gap | ended)
             missed = unseen & (followed_until >= time)
             states = {"recorded": recorded, "gap": gap, "missed": missed, "left": unseen & ~missed}

@@ -106,7 +106,8 @@ def _of_vital_status(cohort: Cohort, e: int) -> Iterator[Caution]:
 
 
 def _of_events(cohort: Cohort, e: int) -> Iterator[Caution]:
-    horizon, status = cohort.horizon_of(e), cohort.status[e]
+    horizon = cohort.horizon_of(e)
+    status = cohort.status[e]
     endpoint = cohort.endpoint_data[e].up_to(horizon)
     layer = f"Layer '{endpoint.name}'"
     events = endpoint.has_event_by(cohort.compared_until(e)) if isinstance(endpoint, EventTime) else endpoint.value > 0

@@ -12,13 +12,15 @@ from bayes_pwr.errors import Caution, counted, listing
 
 _TOO_MANY_BETWEEN = 0.1
 # A lump is this many events in far less time than the lull before them. By chance, one event in a million starts one.
-_IN_A_LUMP, _LULL_OVER_LUMP = 10, 3
+_IN_A_LUMP = 10
+_LULL_OVER_LUMP = 3
 _LUMPS_THAT_SHOW_A_SCHEDULE = 2
 
 
 def timing_remarks(cohort: Cohort, endpoint: EventTime) -> Iterator[str]:
     """Notes on its schedule and its windows; and a warning if it seems to have a schedule that is not used."""
-    layer, schedule = f"Layer '{endpoint.name}'", endpoint.schedule
+    layer = f"Layer '{endpoint.name}'"
+    schedule = endpoint.schedule
     events = np.sort(endpoint.value[endpoint.has_event_by(cohort.horizon) & (endpoint.value > 0)])
     remedy = "That can bias the models' predictions. If events are found at visits, give the layer's `assessed_at`."
     if undated := int(endpoint.undated.sum()):
@@ -52,7 +54,8 @@ def _lumps(events: Floats) -> Floats:
     """The middle of each run of events that follows a long lull. `events` are sorted."""
     if len(events) <= _IN_A_LUMP:
         return np.empty(0)
-    lull, span = np.diff(events, prepend=0)[:-_IN_A_LUMP], events[_IN_A_LUMP:] - events[:-_IN_A_LUMP]
+    lull = np.diff(events, prepend=0)[:-_IN_A_LUMP]
+    span = events[_IN_A_LUMP:] - events[:-_IN_A_LUMP]
     # A pile on one day of many is no lump, unless the days before it are empty.
     finest = np.diff(np.unique(np.r_[0, events])).min()
     return events[np.flatnonzero(lull > _LULL_OVER_LUMP * np.maximum(span, finest)) + _IN_A_LUMP // 2]

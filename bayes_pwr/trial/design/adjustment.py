@@ -17,7 +17,8 @@ from bayes_pwr.trial.specification.analysis_plan import AnalysisPlan
 from bayes_pwr.trial.subjects.subjects import Subjects
 
 # Subjects, or clusters, for each column. At 20, the variance comes out about a tenth too small.
-_FEW, _TOO_FEW = 20, 4
+_FEW = 20
+_TOO_FEW = 4
 _BEYOND_CHANCE = 0.001
 _ROUNDING = 1e-7
 
@@ -51,7 +52,8 @@ def adjusted_cohort(
         subjects.warn("dropped_terms", f"{quoted(dropped)} left out of `adjust`, {cause}.")
     if not kept:
         return cohort, ()
-    values, names = values[:, kept], tuple(names[k] for k in kept)
+    values = values[:, kept]
+    names = tuple(names[k] for k in kept)
     _require_few(cohort, values, names, subjects)
     adjusted = replace(cohort, sampling_design=replace(cohort.sampling_design, adjust=x))
     _check_balance(adjusted, values, names, subjects)
@@ -60,14 +62,17 @@ def adjusted_cohort(
 
 def _uncorrelated(cohort: Cohort, values: Floats, names: Sequence[str]) -> tuple[Floats, list[int]]:
     """By Gram-Schmidt within the arms and strata, leaving out each column that adds nothing to the earlier ones."""
-    root, x, kept = np.sqrt(cohort.shares / 2)[:, None], np.empty((len(cohort), 0)), list[int]()
+    root = np.sqrt(cohort.shares / 2)[:, None]
+    x = np.empty((len(cohort), 0))
+    kept: list[int] = []
     for k, column in enumerate(values.T):
         if np.ptp(column) <= 1e-12 * np.abs(column).max():
             continue
         rest = ((column - column.mean()) / column.std())[:, None]
         rest = rest - x @ ((root * centred(cohort, x)).T @ (root * centred(cohort, rest)))
         if (spread := np.linalg.norm(root * centred(cohort, rest))) > _ROUNDING:
-            x, kept = np.hstack([x, rest / spread]), [*kept, k]
+            x = np.hstack([x, rest / spread])
+            kept = [*kept, k]
         elif abs(Imbalance.of(cohort, rest).difference[0]) > 1e3 * _ROUNDING:
             raise InputError(f"The term '{names[k]}' of `adjust` tells the arms apart. Remove it.")
     return x, kept
@@ -87,7 +92,8 @@ def _require_few(cohort: Cohort, values: Floats, names: Sequence[str], subjects:
 
 
 def _check_balance(cohort: Cohort, values: Floats, names: Sequence[str], subjects: Subjects) -> None:
-    raw, spread = Imbalance.of(cohort, values), values.std(axis=0)
+    raw = Imbalance.of(cohort, values)
+    spread = values.std(axis=0)
     worst = names[int(np.argmax(np.abs(raw.difference) / spread))]
     shares = cohort.pooling[cohort.stratum] * cohort.point_weights
     if not all((shares[arm] ** 2).sum() < 2 * (cohort.shares[arm] ** 2).sum() for arm in cohort.arms):

@@ -21,7 +21,10 @@ class Pooled(Subjects):
 
     def __init__(self, own: Subjects, outside: Subjects, optional: tuple[str | None, ...]) -> None:
         vars(self).update(vars(own))
-        self.own, self.outside, self.optional, self.disagreements = own, outside, optional, []
+        self.own = own
+        self.outside = outside
+        self.optional = optional
+        self.disagreements = []
         self.index = pd.Index([*own.index, *(f"{name} (external)" for name in outside.index)], name=own.index.name)
         limits.require_few_subjects(len(self))
         if own.follow_up and outside.follow_up:
@@ -78,7 +81,8 @@ def _question_shared_subjects(own: Records, outside: Records) -> None:
 def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
     changes: dict[str, Any] = {}
     for field in ("value", "event", "exposure", "applies", "last_free"):
-        one, other = getattr(own, field), getattr(outside, field)
+        one = getattr(own, field)
+        other = getattr(outside, field)
         if one is not None and other is not None:
             changes[field] = np.r_[one, other]
     if own.dates and outside.dates:
@@ -86,13 +90,15 @@ def _joined(name: str, own: Recorded, outside: Recorded) -> Recorded:
     if (ours := own.series) and (theirs := outside.series):
 
         def where(cells: Bools) -> str:
-            mine, others = cells[: len(ours.values)], cells[len(ours.values) :]
+            mine = cells[: len(ours.values)]
+            others = cells[len(ours.values) :]
             return ours.where(mine) if mine.any() else f"the external controls' {theirs.where(others)}"
 
         baseline = None if ours.baseline is None else np.r_[ours.baseline, theirs.baseline]
         changes["series"] = ours._replace(values=np.r_[ours.values, theirs.values], baseline=baseline, where=where)
         if ours.actual is not None or theirs.actual is not None:
-            actual, last_seen = np.r_[_actual(ours), _actual(theirs)], np.r_[ours.last_visit, theirs.last_visit]
+            actual = np.r_[_actual(ours), _actual(theirs)]
+            last_seen = np.r_[ours.last_visit, theirs.last_visit]
             changes["series"] = changes["series"]._replace(actual=actual, last_seen=last_seen)
     if own.level_names != outside.level_names:
         # Levels that are their own numbers mean the same in both files, whichever of them occur.

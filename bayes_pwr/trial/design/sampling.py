@@ -71,13 +71,16 @@ def require_enough_clusters(cohort: Cohort) -> None:
     """Refuse a cohort in which an arm of some stratum has too few clusters or matched sets for an interval."""
     if cohort.clusters is None or not {"cluster", "matched"} & set(cohort.sampling_design.keys):
         return
-    paired, cell = cohort.shares > 0, 2 * cohort.reported_stratum + ~cohort.treated
+    paired = cohort.shares > 0
+    cell = 2 * cohort.reported_stratum + ~cohort.treated
     cells = np.unique(np.column_stack([cell, cohort.clusters.of_subject])[paired], axis=0)[:, 0]
     if (fewest := int(np.unique(cells, return_counts=True)[1].min())) < _LEAST_CLUSTERS:
         unit = "matched set" if cohort.sampling_design.cluster is None else "cluster"
-        where, remedy = "An arm", "Check its column."
+        where = "An arm"
+        remedy = "Check its column."
         if cohort.n_reported_strata > 1:
-            where, remedy = "An arm of a stratum", "Merge strata; or if clusters were paired, name that as `matched`."
+            where = "An arm of a stratum"
+            remedy = "Merge strata; or if clusters were paired, name that as `matched`."
         raise InputError(f"{where} has {counted(fewest, unit)}, and an interval needs {_LEAST_CLUSTERS}. {remedy}")
 
 

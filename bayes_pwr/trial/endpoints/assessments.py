@@ -22,7 +22,8 @@ _FEWER = "Times so fine are as good as exact: leave `assessed_at` out."
 
 def with_last_event_free(layer: TimeToEvent, record: Recorded, last_free: Floats, subjects: Subjects) -> Recorded:
     """`last_free` has each subject's time, or NaN. Where it is NaN, an event's time stands as it is recorded."""
-    column, event_time = f"Column '{layer.last_event_free}'", record.event_time
+    column = f"Column '{layer.last_event_free}'"
+    event_time = record.event_time
     too_late = (last_free > event_time) & ~np.isclose(last_free, event_time, rtol=1e-10, atol=0)
     if too_late.any():
         problem = f"{column} is later than the event of layer '{layer.name}' for {subjects.where(too_late)}"
@@ -52,11 +53,13 @@ def on_its_schedule(layer: TimeToEvent, record: Recorded, clock: Clock, stop: Fl
 
 def _stated(layer: TimeToEvent, events: Floats, followed: Floats, clock: Clock) -> Schedule:
     """A list goes on at its last spacing only if events were found after it."""
-    last_event, horizon = events.max(initial=0), clock.horizon
+    last_event = events.max(initial=0)
+    horizon = clock.horizon
     if isinstance(layer.assessed_at, Real):
         step = float(layer.assessed_at)
         last_record = followed[np.isfinite(followed)].max(initial=0)
-        listed, until = np.array([step]), max(last_record + step / 2, horizon if np.isfinite(horizon) else 0)
+        listed = np.array([step])
+        until = max(last_record + step / 2, horizon if np.isfinite(horizon) else 0)
         limits.require_within(f"assessments in layer '{layer.name}'", int(until / step), limits.ASSESSMENTS, _FEWER)
     else:
         listed = np.array(layer.assessed_at, dtype=float)

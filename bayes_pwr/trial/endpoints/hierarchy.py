@@ -236,7 +236,8 @@ class Hierarchy:
         visits = [record.series.times for record in self.recorded if record.series]
         clock = Clock(self.horizon, np.concatenate([*times, *visits, [rule.horizon for rule in self.layers]]))
         for e in sorted(range(len(self.endpoints)), key=lambda e: not self.terminal[e]):
-            layer, record = self.endpoints[e], self.recorded[e]
+            layer = self.endpoints[e]
+            record = self.recorded[e]
             if not isinstance(layer, TimeToEvent):
                 continue
             self.recorded[e] = placed = on_its_schedule(layer, record, clock, stop, self.subjects)
@@ -282,9 +283,12 @@ class Hierarchy:
 
     def _count_by_horizon(self, layer: Count, record: Recorded, horizon: float) -> Recorded:
         """Dated events are kept up to the plan's horizon, as they are history for the other layers."""
-        value, exposure, dates = record.value, record.exposure, record.dates
+        value = record.value
+        exposure = record.exposure
+        dates = record.dates
         if dates is not None:
-            horizon, dates = self.horizon, dates.by(self.horizon)
+            horizon = self.horizon
+            dates = dates.by(self.horizon)
             value = np.where(np.isnan(value), np.nan, dates.counts)
         elif exposure is not None:
             self._refuse(
@@ -301,12 +305,16 @@ class Hierarchy:
         return replace(record, value=value, exposure=exposure, dates=dates)
 
     def _borrowed_exposure(self, layer: Count, value: Floats, horizon: float) -> Floats:
-        ending, follow_up = [self.recorded[t] for t in np.flatnonzero(self.terminal)], self.subjects.follow_up
+        ending = [self.recorded[t] for t in np.flatnonzero(self.terminal)]
+        follow_up = self.subjects.follow_up
         if follow_up is not None:
-            exposure, source = np.min([follow_up.end, *(one.event_time for one in ending)], axis=0), "`follow_up`"
+            exposure = np.min([follow_up.end, *(one.event_time for one in ending)], axis=0)
+            source = "`follow_up`"
         elif ending:
-            exposure, name = ending[0].value, self.endpoints[self.terminal.index(True)].name
-            problem, source = f"Layer '{layer.name}' takes its exposure from '{name}'", f"the follow-up of '{name}'"
+            exposure = ending[0].value
+            name = self.endpoints[self.terminal.index(True)].name
+            problem = f"Layer '{layer.name}' takes its exposure from '{name}'"
+            source = f"the follow-up of '{name}'"
             remedy = "Give the count an `exposure` column."
             self._refuse(np.isnan(exposure) & ~np.isnan(value), f"{problem}, which is missing", remedy)
         else:
@@ -325,7 +333,8 @@ class Hierarchy:
 
     def _link(self, e: int) -> int | None:
         """The count endpoint whose first event endpoint e is."""
-        layer, times = self.endpoints[e], self.recorded[e]
+        layer = self.endpoints[e]
+        times = self.recorded[e]
         if not isinstance(layer, TimeToEvent):
             return None
         counts = {c.name: c.endpoint for c in self.layers if self.endpoints[c.endpoint].kind == "count"}
@@ -352,9 +361,11 @@ class Hierarchy:
         if self.horizons[e] != self.horizons[c]:
             raise InputError(f"Layers '{layer.name}' and '{name}' describe one event history. Give both one horizon.")
         assert count.exposure is not None
-        first, horizon = times.event_time, self.horizons[e]
+        first = times.event_time
+        horizon = self.horizons[e]
         had_event = np.isfinite(first) & (first <= horizon)
-        followed, exposure = np.minimum(times.value, horizon), np.minimum(count.exposure, horizon)
+        followed = np.minimum(times.value, horizon)
+        exposure = np.minimum(count.exposure, horizon)
         agree = np.where(had_event, followed <= exposure, followed == exposure)
         by_horizon = count.value if count.dates is None else count.dates.by(horizon).counts
         agree &= had_event == (by_horizon > 0)

@@ -36,7 +36,8 @@ class Clock(NamedTuple):
 
 def find_schedule(events: Floats, followed: Floats, clock: Clock) -> Schedule | None:
     """From the times of a layer's events, and everybody's follow-up in it. None if times may be taken as exact."""
-    events, horizon = np.sort(events[events > 0]), clock.horizon
+    events = np.sort(events[events > 0])
+    horizon = clock.horizon
     if not _ties_matter(events[events <= horizon]):
         return None
     times, counts = np.unique(events, return_counts=True)
@@ -66,7 +67,8 @@ def through_follow_up(assessments: Floats, events: Floats, followed: Floats) -> 
     followed = np.sort(followed[np.isfinite(followed)])
     whole = continued(assessments, followed[-1])
     attended = len(followed) - np.searchsorted(followed, whole * (1 - _ROUND_OFF))
-    so_far, later = attended[: len(assessments)].sum(), attended[len(assessments) :].sum()
+    so_far = attended[: len(assessments)].sum()
+    later = attended[len(assessments) :].sum()
     chance_of_none = np.exp(-later * len(events) / max(so_far, 1))
     return whole if chance_of_none > _TOO_UNLIKELY else assessments
 
@@ -85,7 +87,8 @@ def _common_unit(times: Floats) -> float | None:
     for time in times[1:]:
         larger = float(time)
         while (remainder := abs(larger - unit * round(larger / unit))) > least / 100:
-            larger, unit = unit, remainder
+            larger = unit
+            unit = remainder
             if unit < least:
                 return None
     # Remainders gather round-off, which the largest time sheds.
@@ -94,7 +97,8 @@ def _common_unit(times: Floats) -> float | None:
 
 def _multiples_in_use(anchors: Floats, unit: float, events: Floats) -> Floats:
     """The anchors, and the multiples between them that may well lack events by chance."""
-    in_use, previous = [], 0.0
+    in_use = []
+    previous = 0.0
     for anchor in anchors:
         multiples = round((anchor - previous) / unit)
         since_previous = int(((events > previous) & (events <= anchor)).sum())

@@ -58,7 +58,10 @@ def alive_at_visits(name: str, terminal: Recorded, last_visit: Floats, subjects:
 def as_measurement(series: Series, order: Ints, subjects: Subjects, **common: Any) -> Measurement:
     """A score with visits as a cohort holds it. Its value is that of the last visit by the horizon, or its change."""
     horizon = common["horizon"]
-    layer, values, baseline, decimals = f"Layer '{common['name']}'", series.values, series.baseline, 0
+    layer = f"Layer '{common['name']}'"
+    values = series.values
+    baseline = series.baseline
+    decimals = 0
     by_horizon = [k for k, time in enumerate(series.times) if time <= horizon or time == np.inf]
     if not by_horizon:
         problem = f"{layer} has no visit by the horizon {horizon:g}; its first is at {series.times[0]:g}"

@@ -78,7 +78,8 @@ def keep_entered(subjects: Subjects, calendar: Calendar, treated: Bools) -> Bool
     """Leave out those who joined after the cutoff, and return who stays."""
     if calendar.cutoff is None:
         return np.ones(len(subjects), dtype=bool)
-    inside, when = calendar.entry <= calendar.cutoff, calendar.in_words(calendar.cutoff)
+    inside = calendar.entry <= calendar.cutoff
+    when = calendar.in_words(calendar.cutoff)
     if treated[inside].all() or not treated[inside].any():
         first = calendar.in_words(max(calendar.entry[treated].min(), calendar.entry[~treated].min()))
         raise InputError(f"By the `cutoff` {when} an arm had nobody. By '{calendar.column}', both had from {first}.")
@@ -91,11 +92,13 @@ def at_cutoff(
 ) -> tuple[Cohort, Reasons | None]:
     """Without all that was recorded later. A reason for leaving counts only for those who had left."""
     assert calendar.cutoff is not None
-    on_study, when = calendar.cutoff - calendar.entry, calendar.in_words(calendar.cutoff)
+    on_study = calendar.cutoff - calendar.entry
+    when = calendar.in_words(calendar.cutoff)
     if cohort.worst_only:
         raise InputError("The hce layout cannot take a `cutoff`: a worse outcome hides those before it.")
     for endpoint in cohort.endpoint_data:
-        layer, later = f"Layer '{endpoint.name}'", runs_past(endpoint, on_study, cohort.horizon)
+        layer = f"Layer '{endpoint.name}'"
+        later = runs_past(endpoint, on_study, cohort.horizon)
         if isinstance(endpoint, Measurement) and np.isinf(endpoint.times(cohort.horizon)).any():
             raise InputError(f"{layer} has no time, so it cannot be cut back to {when}. Give the `horizon`.")
         if isinstance(endpoint, RecurrentEvents) and endpoint.times is None and later.any():

@@ -19,7 +19,8 @@ def counted_as_in_adtte(calendar: Calendar, subjects: Subjects) -> Calendar:
         return calendar
     days_in_unit = calendar.days or 1.0
     try:
-        dates, times = column_of(subjects.rows, "ADT"), column_of(subjects.rows, "AVAL").numbers()
+        dates = column_of(subjects.rows, "ADT")
+        times = column_of(subjects.rows, "AVAL").numbers()
         if dates.empty().all():
             return calendar
         day = dates.numbers() if holds_numbers(dates) else local_days(dates, subjects.date_order)

@@ -98,7 +98,8 @@ def assuming(
     cohort: Cohort, reasons: Reasons | None, rules: Sequence[AfterLeaving]
 ) -> tuple[Cohort, tuple[Assumed, ...]]:
     """The cohort with these assumptions on its unseen outcomes, and a record of how each was applied."""
-    dropout_assumptions, applied = DropoutAssumptions.ignorable(len(cohort), len(cohort.endpoint_data)), []
+    dropout_assumptions = DropoutAssumptions.ignorable(len(cohort), len(cohort.endpoint_data))
+    applied = []
     taken = np.zeros(dropout_assumptions.shift.shape, dtype=bool)
     for rule in rules:
         labels, whom = _whom(cohort, reasons, rule)
@@ -112,9 +113,11 @@ def assuming(
                 raise InputError(f"{problem}. Give each its own `reason`, `arm` or `layers`.")
             rows = whom & cohort.open_ended(e)
             taken[:, e] |= whom
-            dropout_assumptions.assumed[rows, e], dropout_assumptions.shift[rows, e] = ASSUMPTIONS[rule.assume], shift
+            dropout_assumptions.assumed[rows, e] = ASSUMPTIONS[rule.assume]
+            dropout_assumptions.shift[rows, e] = shift
             moved |= rows & (cohort.treated | (not rule.assume.endswith("reference")))
-        layers, by = _layer_names(cohort, rule), tuple((rule.by or {}).values())
+        layers = _layer_names(cohort, rule)
+        by = tuple((rule.by or {}).values())
         count = int(moved.sum())
         applied.append(Assumed(assume=rule.assume, reasons=labels, arm=rule.arm, layers=layers, by=by, subjects=count))
     departs = dropout_assumptions.assumed.any() or dropout_assumptions.shift.any()
@@ -139,7 +142,8 @@ def _shifts(cohort: Cohort, rule: AfterLeaving) -> dict[int, float]:
     """By endpoint. A count and its first event are one history, and go together."""
     shifts: dict[int, float] = {}
     for name in _layer_names(cohort, rule):
-        e, shift = cohort.endpoint_of(name), 0.0
+        e = cohort.endpoint_of(name)
+        shift = 0.0
         if rule.by is not None:
             multiplies = not isinstance(cohort.endpoint_data[e], Measurement)
             require_number(f"The shift in layer '{name}'", rule.by[name], above=0 if multiplies else -np.inf)

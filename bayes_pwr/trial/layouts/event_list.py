@@ -53,7 +53,8 @@ class EventList(Wide):
         if layer.name not in self.events:
             return super().read(layer)
         rows = np.flatnonzero(self.events[layer.name])
-        owner, status = self.subjects.owner[rows], self.status.take(rows)
+        owner = self.subjects.owner[rows]
+        status = self.status.take(rows)
         if isinstance(layer, TimeToEvent) and layer.terminal:
             _require_once(layer, status, owner, "Keep one row.")
         self.needs_follow_up |= isinstance(layer, Count) | ~self.subjects.among(owner)
@@ -72,10 +73,12 @@ class EventList(Wide):
 
     def _flagged_rows(self, layer: TimeToEvent) -> Recorded:
         """As in start/stop rows with a column of deaths beside that of the recurrent events."""
-        subjects, owner = self.subjects, self.subjects.owner
+        subjects = self.subjects
+        owner = self.subjects.owner
         status = column_of(subjects.rows, str(layer.status))
         times = self.times if layer.time is None else column_of(subjects.rows, layer.time)
-        time, event = subjects.times(times, owner), events_in(status, layer, subjects)
+        time = subjects.times(times, owner)
+        event = events_in(status, layer, subjects)
         require_times(times, status, event, subjects)
         remedy = "Mark only the row in which the event happens, or give the layer a `time` with one value a subject."
         if not status.varies_within(owner):
@@ -109,7 +112,8 @@ class EventList(Wide):
             if not (self._ending_rows().any() or np.isnan(self.time).any()):
                 warn_of_absent_subjects(self.subjects)
             return
-        rowless, closed = np.isnan(self.last), np.zeros(len(self.last), dtype=bool)
+        rowless = np.isnan(self.last)
+        closed = np.zeros(len(self.last), dtype=bool)
         closed[self.subjects.owner[self._closing_rows()]] = True
         cut_off = self.needs_follow_up & ~self.dead & (self.last < horizon)
         unclosed = cut_off & ~closed
@@ -143,7 +147,8 @@ class EventList(Wide):
 
     def _closing_rows(self) -> Bools:
         """Rows at a subject's last time, with a code that says so or that hardly ever comes earlier."""
-        codes, at_end = pd.Series(self.status.codes()), self.time == self.last[self.subjects.owner]
+        codes = pd.Series(self.status.codes())
+        at_end = self.time == self.last[self.subjects.owner]
         named = codes.map({code: ends_follow_up(code) for code in set(codes)})
         always_last = pd.Series(at_end).groupby(codes).transform("mean") >= 0.95
         return at_end & ~self.event_rows & (named | always_last).to_numpy(dtype=bool)
@@ -155,7 +160,8 @@ class EventList(Wide):
 
     def _followed(self, non_fatal: Bools) -> Floats:
         """A subject's own closing row comes before one `follow_up` for all, and a column of it before both."""
-        subjects, follow_up = self.subjects, self.subjects.follow_up
+        subjects = self.subjects
+        follow_up = self.subjects.follow_up
         if follow_up is None:
             return self.last
         closing = self._latest(self._ending_rows())

@@ -37,7 +37,8 @@ def events_in(status: Column, layer: TimeToEvent | Count, subjects: Subjects) ->
                 f"which value is the event of layer '{layer.name}': for CDISC's CNSR, event = 0."
             )
         return status.truth(f"Say with `event` which value is the event of layer '{layer.name}'.") == 1
-    found, present = status.matches(layer.event, f"event of layer '{layer.name}',"), set(status.codes()) - {""}
+    found = status.matches(layer.event, f"event of layer '{layer.name}',")
+    present = set(status.codes()) - {""}
     for code in as_codes(layer.event):
         if present and code not in present:
             subjects.warn(
@@ -90,7 +91,8 @@ def from_events(
     last = np.full(len(subjects), -np.inf)
     np.maximum.at(last, owner, time)
     note_late_events(layer, last, followed, subjects)
-    dates, exposure = _event_times(layer, owner, time, rows, subjects), np.maximum(followed, last)
+    dates = _event_times(layer, owner, time, rows, subjects)
+    exposure = np.maximum(followed, last)
     total = np.where(np.isnan(exposure), np.nan, dates.counts)
     return Recorded(("count", *source), total, exposure=exposure, dates=dates)
 

@@ -19,7 +19,10 @@ def question_gap_times(rows: pd.DataFrame, column: Column, owner: Ints, kind: np
     if subjects.origin is not None:
         return
     timed = ~column.empty()
-    rows, column, owner, kind = rows[timed], column.take(np.flatnonzero(timed)), owner[timed], kind[timed]
+    rows = rows[timed]
+    column = column.take(np.flatnonzero(timed))
+    owner = owner[timed]
+    kind = kind[timed]
     time = column.numbers()
     repeated = pd.Series(owner).duplicated().to_numpy()
     if repeated.sum() < _FEWEST_STEPS:

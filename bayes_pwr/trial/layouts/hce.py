@@ -15,7 +15,8 @@ from bayes_pwr.trial.specification.endpoint import Horizon
 from bayes_pwr.trial.specification.layers import Count, Layer, Measured, TimeToEvent
 from bayes_pwr.trial.subjects.subjects import Subjects
 
-PARAMETER, VALUE = "PARAMCD", "AVAL0"
+PARAMETER = "PARAMCD"
+VALUE = "AVAL0"
 
 
 class Hce(Wide):
@@ -29,7 +30,8 @@ class Hce(Wide):
         if horizon is not None:
             require_number("horizon", horizon, above=0)
         super().__init__(subjects)
-        self.parameter, self.value = subjects.column(parameter), subjects.column(value)
+        self.parameter = subjects.column(parameter)
+        self.value = subjects.column(value)
         self.parameter.reject(
             self.parameter.empty() & ~self.value.empty(), "is empty", "Every value needs its outcome."
         )
@@ -54,8 +56,10 @@ class Hce(Wide):
         """A layer's time or count. Subjects with a lesser worst outcome were free of its event."""
         if layer.paramcd is None:
             return super().read(layer)
-        place, column = self.codes.index(_code(layer)), self._own(layer)
-        mine, spared = self.place == place, self.place > place
+        place = self.codes.index(_code(layer))
+        column = self._own(layer)
+        mine = self.place == place
+        spared = self.place > place
         column.reject(mine & column.empty(), "is empty", f"The outcome '{layer.paramcd}' needs its value.")
         if isinstance(layer, Count):
             count = counts_in(column, self.subjects)
@@ -97,7 +101,8 @@ class Hce(Wide):
             raise InputError(f'{name} cannot have better = "{layer.better}", as its events are a subject\'s worst.')
 
     def _question_outcomes(self, has_score: bool) -> None:
-        column, present = self.parameter, set(self.parameter.codes()) - {""}
+        column = self.parameter
+        present = set(self.parameter.codes()) - {""}
         unlisted = sorted(present - set(self.codes))
         for code in self.codes:
             if code not in present:

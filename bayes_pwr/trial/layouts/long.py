@@ -37,7 +37,10 @@ class Long(Wide):
                 "time means no event, give `follow_up` in place of `status`."
             )
         super().__init__(subjects)
-        self.parameters, self.time, self.status, self.value = column_of(subjects.rows, parameter), time, status, value
+        self.parameters = column_of(subjects.rows, parameter)
+        self.time = time
+        self.status = status
+        self.value = value
         self.recurrent = {as_code(one.paramcd) for one in layers if isinstance(one, Count) and one.paramcd is not None}
         self.listed = {as_code(code) for one in layers if (code := getattr(one, "paramcd", None)) is not None}
         self.all_events: list[bool] = []  # of the rows of each parameter read
@@ -65,7 +68,8 @@ class Long(Wide):
         if self.status is not None and as_code(layer.paramcd) not in self.recurrent:
             question_times_without_event(column, time, column_of(rows, self.status), event, owner, self.subjects)
         followed = self._followed(layer, column, owner, time, event, stated)
-        source, at = ("long", as_code(layer.paramcd), as_event_code(layer.event)), np.flatnonzero(event)
+        source = ("long", as_code(layer.paramcd), as_event_code(layer.event))
+        at = np.flatnonzero(event)
         record = from_events(layer, source, owner[at], time[at], followed, column.take(at), self.subjects)
         if self.status is None and isinstance(layer, TimeToEvent):
             question_absent_status(layer, column, record, self.subjects)
@@ -100,7 +104,8 @@ class Long(Wide):
         for code, words in self.parameters.likely_typos(layer.paramcd).items():
             if code not in self.listed:
                 self.subjects.warn("likely_typo", f"{words} but is left out. Check it.")
-        rows, owner = self.subjects.rows[mine], self.subjects.owner[mine]
+        rows = self.subjects.rows[mine]
+        owner = self.subjects.owner[mine]
         assert self.subjects.id is not None
         column_of(rows, self.subjects.id).reject(
             (np.bincount(owner)[owner] > 1) & (not recurs),
@@ -126,8 +131,11 @@ class Long(Wide):
         self, layer: TimeToEvent | Count, rows: Column, owner: Ints, time: Floats, event: Bools, stated: Bools
     ) -> Floats:
         """When each subject's follow-up of this parameter ends. NaN if it is missing, or their one row is an event."""
-        subjects, follow_up, closing = self.subjects, self.subjects.follow_up, stated & ~event
-        followed, absent = np.full(len(subjects), np.nan), ~subjects.among(owner)
+        subjects = self.subjects
+        follow_up = self.subjects.follow_up
+        closing = stated & ~event
+        followed = np.full(len(subjects), np.nan)
+        absent = ~subjects.among(owner)
         if follow_up is not None:
             # Where only events have rows, no row is no event.
             known = subjects.among(owner[stated]) | (absent & (self.status is None or not closing.any()))

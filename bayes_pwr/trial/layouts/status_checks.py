@@ -16,7 +16,8 @@ _OF_A_DEATH = re.compile(r".*(death|died|dead|dth|dod).*", re.I)
 def unknown_statuses(status: Column) -> dict[str, Caution]:
     """A warning for each value that means "unknown", by its word, its label or a usual code such as 9."""
     codes = status.codes()
-    present, cautions = set(codes) - {""}, {}
+    present = set(codes) - {""}
+    cautions = {}
     for code in sorted(present):
         label = status.labels.get(code)
         # Among 0 and 1, a 9 is a code for unknown. After 8 it is one more kind, and beside 1 alone -1 is no event.
@@ -39,7 +40,8 @@ def question_times_without_event(
     follow_up = subjects.follow_up
     if follow_up is None:
         return
-    codes, timed = status.codes(), ~time.empty()
+    codes = status.codes()
+    timed = ~time.empty()
     odd = np.zeros(len(codes), dtype=bool)
     for code in set(codes[~event]) - {""}:
         if timed[codes == code].mean() < 0.5:

@@ -35,7 +35,8 @@ class VisitFile:
     def __init__(self, visits: Visits, subjects: Subjects) -> None:
         if subjects.id is None:
             raise InputError("The visits file is joined to the data by subject. Name that column with `id`.")
-        self.visits, self.subjects = visits, subjects
+        self.visits = visits
+        self.subjects = subjects
         # Messages locate cells by the index's name, and the other file may have the same columns.
         index = visits.frame.index.to_flat_index()
         self.rows = visits.frame.set_axis(index.rename(f"visits file {index.name or 'row'}"))
@@ -58,7 +59,8 @@ class VisitFile:
             self._check_parameter(layer, value)
         mine = self._rows_of(layer)
         question_text_values(layer.name, self.rows[mine], value.take(np.flatnonzero(mine)), self.subjects)
-        rows, owner = self.rows[mine & ~value.empty()], self.owner[mine & ~value.empty()]
+        rows = self.rows[mine & ~value.empty()]
+        owner = self.owner[mine & ~value.empty()]
 
         time = self._times(layer, rows, owner)
         if layer.window is None or time is None:
@@ -126,7 +128,8 @@ class VisitFile:
 
     def _visits_by_time(self, layer: Measured, rows: pd.DataFrame, owner: Ints, time: Floats) -> Ints:
         """Each row's place in the layer's visits, or -1."""
-        column, on_study = column_of(rows, str(self.visits.time)), self.subjects.on_study
+        column = column_of(rows, str(self.visits.time))
+        on_study = self.subjects.on_study
         before = self._at_baseline(layer, rows, time <= 0)
         visit = np.where(before, -1, visits_by_window(layer, time))
         for k, (label, scheduled) in enumerate((layer.visits or {}).items()):
@@ -170,7 +173,8 @@ class VisitFile:
         labels = list(layer.visits or {})
         numbered = all(is_number(as_code(label)) for label in labels) and "AVISITN" in map(str.upper, map(str, rows))
         column = column_of(rows, self._column(self.visits.visit or ("AVISITN" if numbered else "AVISIT")).name)
-        number, codes = np.full(len(rows), -1), column.codes()
+        number = np.full(len(rows), -1)
+        codes = column.codes()
         for k, label in enumerate(labels):
             if as_code(label) not in codes:
                 problem = f"Column '{column.name}' has no value of '{_outcome(layer)}' at the visit '{as_text(label)}'"

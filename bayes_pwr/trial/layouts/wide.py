@@ -39,10 +39,12 @@ class Wide:
     def last_event_free(self, layer: TimeToEvent) -> Floats:
         """Each subject's time in the layer's column of that name. Of several rows, the first event's is the least."""
         assert layer.last_event_free is not None
-        subjects, own_rows = self.subjects, self._own_rows(layer)
+        subjects = self.subjects
+        own_rows = self._own_rows(layer)
         if own_rows is None or subjects.in_baseline(layer.last_event_free):
             return subjects.times(subjects.column(layer.last_event_free))
-        owner, least = subjects.owner[own_rows], np.full(len(subjects), np.nan)
+        owner = subjects.owner[own_rows]
+        least = np.full(len(subjects), np.nan)
         np.fmin.at(least, owner, subjects.times(column_of(subjects.rows[own_rows], layer.last_event_free), owner))
         return least
 
@@ -61,8 +63,10 @@ class Wide:
         if layer.time is None or layer.status is None:
             raise InputError(f"Layer '{layer.name}' needs both a `time` and a `status` column.")
         subjects = self.subjects
-        time, status = subjects.column(layer.time), subjects.column(layer.status)
-        value, event = subjects.times(time), events_in(status, layer, subjects)
+        time = subjects.column(layer.time)
+        status = subjects.column(layer.status)
+        value = subjects.times(time)
+        event = events_in(status, layer, subjects)
         require_times(time, status, event, subjects)
         question_times_without_event(time, value, status, event, np.arange(len(subjects)), subjects)
         if subjects.follow_up is not None:
@@ -72,12 +76,14 @@ class Wide:
         return Recorded(("time", time.name, status.name, as_event_code(layer.event)), value, event)
 
     def _time_or_empty(self, layer: TimeToEvent) -> Recorded:
-        subjects, follow_up = self.subjects, self.subjects.follow_up
+        subjects = self.subjects
+        follow_up = self.subjects.follow_up
         if layer.time is None or layer.event is not None or follow_up is None:
             problem = f"Layer '{layer.name}' needs both a `time` and a `status` column"
             raise InputError(f"{problem}. If an empty time means no event, give `follow_up` and no `event` instead.")
         column = subjects.column(layer.time)
-        time, events = subjects.times(column), np.flatnonzero(~column.empty())
+        time = subjects.times(column)
+        events = np.flatnonzero(~column.empty())
         record = from_events(layer, (column.name,), events, time[events], follow_up.end, column.take(events), subjects)
         question_absent_status(layer, column, record, subjects)
         return record
@@ -91,7 +97,8 @@ class Wide:
         return Recorded(("count", column.name), value, exposure=self._exposure(layer, ~np.isnan(value)))
 
     def _dated_counts(self, layer: Count) -> Recorded:
-        subjects, columns = self.subjects, [self.subjects.column(name) for name in layer.times or ()]
+        subjects = self.subjects
+        columns = [self.subjects.column(name) for name in layer.times or ()]
         if len({column.name for column in columns}) < len(columns):
             raise InputError(f"Layer '{layer.name}' lists a column twice in `times`. List each once.")
         times = np.column_stack([subjects.times(column) for column in columns])
@@ -101,7 +108,8 @@ class Wide:
                 problem = f"Layer '{layer.name}' has event `times`, but nothing says when follow-up ended"
                 raise InputError(f"{problem}. Give the data's `follow_up`, or the layer's `exposure`.")
             followed = subjects.follow_up.end
-        earlier, later = times[:, :-1], times[:, 1:]
+        earlier = times[:, :-1]
+        later = times[:, 1:]
         skips_a_column = np.isnan(earlier) & ~np.isnan(later)
         odd = np.any((later < earlier) | skips_a_column, axis=1)
         if odd.any():

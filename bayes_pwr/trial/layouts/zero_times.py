@@ -12,7 +12,8 @@ from bayes_pwr.trial.subjects.subjects import Subjects
 
 # A few subjects may well be lost at once, or have an event on the first day.
 _FEWEST = 3
-_TOO_MANY_LOST, _TOO_MANY_EVENTS = 0.25, 0.5
+_TOO_MANY_LOST = 0.25
+_TOO_MANY_EVENTS = 0.5
 
 
 def with_zeros_read(name: str, record: Recorded, subjects: Subjects) -> Recorded:
@@ -30,7 +31,8 @@ def with_zeros_read(name: str, record: Recorded, subjects: Subjects) -> Recorded
     if follow_up is not None and follow_up.name:
         # Where the column has 0 as well, the subject was truly never seen.
         never_seen = follow_up.end == 0
-        event_free, at_zero = event_free & ~never_seen, at_zero & ~never_seen
+        event_free = event_free & ~never_seen
+        at_zero = at_zero & ~never_seen
     if at_zero.sum() < _FEWEST or at_zero.sum() <= _TOO_MANY_LOST * event_free.sum():
         return record
 

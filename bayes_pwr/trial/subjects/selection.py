@@ -78,7 +78,8 @@ def keep_arms(subjects: Subjects, arm: str, treatment: object, control: object) 
     arms = {"treatment arm": as_codes(treatment), "control arm": as_codes(control)}
     if shared := set(arms["treatment arm"]) & set(arms["control arm"]):
         raise InputError(f"The treatment and control arms are both {quoted(sorted(shared))}. Name two arms.")
-    codes, members = column.codes(), []
+    codes = column.codes()
+    members = []
     for role, values in arms.items():
         members.append(column.matches(values, role))
         for value in values:
@@ -126,7 +127,8 @@ def _keep_matching(subjects: Subjects, name: str, values: tuple[str, ...]) -> No
     if find_name(name, subjects.rows.columns) is None:
         raise InputError(f"The data have no column '{name}' for `where`. {suggestion(name, subjects.names)}")
     column = column_of(subjects.rows, name)
-    kept, why = matching(column, values, "the data"), in_words(column, values)
+    kept = matching(column, values, "the data")
+    why = in_words(column, values)
     emptied = subjects.among(subjects.owner) & ~subjects.among(subjects.owner[kept])
     in_part = ~kept & ~emptied[subjects.owner]
     if subjects.baseline is not None and not subjects.one_row_each:

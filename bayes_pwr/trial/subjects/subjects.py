@@ -40,8 +40,12 @@ class Subjects:
         date_order: str | None,
         time_unit: str | None,
     ) -> None:
-        self.rows, self.baseline, self.id = frame, baseline, id
-        self.origin, self.date_order, self.time_unit = origin, date_order, time_unit
+        self.rows = frame
+        self.baseline = baseline
+        self.id = id
+        self.origin = origin
+        self.date_order = date_order
+        self.time_unit = time_unit
         self.follow_up: FollowUp | None = None
         self.disagreements: list[tuple[str, Bools]] = []
         self.notes: list[str] = []
@@ -128,7 +132,8 @@ class Subjects:
     def once_each(self, found: Column, of_rows: Ints) -> Column:
         """A column of rows as one cell a subject. `of_rows` is each row's subject."""
         filled = ~found.empty()
-        owner, cells = of_rows[filled], found.cells[filled]
+        owner = of_rows[filled]
+        cells = found.cells[filled]
         values = pd.factorize(Column(found.name, cells).codes())[0]
         owners, first, inverse = np.unique(owner, return_index=True, return_inverse=True)
         column = found.holding(cells.iloc[first].set_axis(owners).reindex(range(len(self))).set_axis(self.index))
@@ -207,7 +212,8 @@ class Subjects:
         if inside.all():
             return
         rows = inside[self.owner]
-        gone, gone_rows = int((~inside).sum()), int((~rows).sum())
+        gone = int((~inside).sum())
+        gone_rows = int((~rows).sum())
         self.left_out = {"subjects": self.left_out["subjects"] + gone, "rows": self.left_out["rows"] + gone_rows}
         self.notes.append(f"Left out {counted(gone, 'subject')} ({counted(gone_rows, 'row')}) {reason}.")
         self.rows, self.owner = self.rows[rows], (np.cumsum(inside) - 1)[self.owner[rows]]

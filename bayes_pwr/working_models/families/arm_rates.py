@@ -16,10 +16,15 @@ from bayes_pwr.working_models.windows import Windows, WindowTerm
 
 class ArmRates:
     def __init__(self, episodes: Episodes, cuts: Floats, horizon: float, recurrent: bool) -> None:
-        self.recurrent, self.pieces = recurrent, len(cuts) + 1
-        self.subject, self.importance, self.count = episodes.subject, episodes.importance, episodes.counts()
-        self.treated, self.x = episodes.x[:, 0] > 0, episodes.x[:, 1:]
-        entry, exit_ = episodes.entry / horizon, episodes.exit / horizon
+        self.recurrent = recurrent
+        self.pieces = len(cuts) + 1
+        self.subject = episodes.subject
+        self.importance = episodes.importance
+        self.count = episodes.counts()
+        self.treated = episodes.x[:, 0] > 0
+        self.x = episodes.x[:, 1:]
+        entry = episodes.entry / horizon
+        exit_ = episodes.exit / horizon
         spent = time_in_pieces(exit_, cuts) - time_in_pieces(entry, cuts)
         self.exposure = episodes.by_stay(spent * episodes.share[:, None])  # (stays, pieces)
         self._by_cell = np.hstack([self.exposure * self.treated[:, None], self.exposure * ~self.treated[:, None]])
@@ -49,13 +54,16 @@ class ArmRates:
         at_events = self.sufficient @ point[: len(self.sufficient)]
         if not self.recurrent:
             weight = self.importance[self.subject]
-            value, gradient = at_events - weight @ mean, self.sufficient - weight @ slopes
+            value = at_events - weight @ mean
+            gradient = self.sufficient - weight @ slopes
             information = self._curvature(slopes, weight, self.x)
             if self.windows is None:
                 return value, gradient, information
             of_windows = self._in_windows(self.windows, point)
             return value + of_windows[0], gradient + of_windows[1], information + of_windows[2]
-        frailty, total, total_slopes = np.exp(point[-1]), sum_runs(mean, self.subject), sum_runs(slopes, self.subject)
+        frailty = np.exp(point[-1])
+        total = sum_runs(mean, self.subject)
+        total_slopes = sum_runs(slopes, self.subject)
         inflation = 1 + frailty * total
         weight = self.importance * (1 + frailty * self.count) / inflation
         block = self._curvature(slopes, weight[self.subject], self.x)
@@ -67,13 +75,15 @@ class ArmRates:
 
     def _means(self, point: Floats) -> tuple[Floats, Floats]:
         """Each stay's expected events, and their slopes in the log rates and the coefficients."""
-        cells, linear = 2 * self.pieces, len(self.sufficient)
+        cells = 2 * self.pieces
+        linear = len(self.sufficient)
         by_cell = self._by_cell * np.exp(point[:cells]) * np.exp(self.x @ point[cells:linear])[:, None]
         mean = by_cell.sum(axis=1)
         return mean, np.hstack([by_cell, mean[:, None] * self.x])
 
     def _in_windows(self, windows: Windows, point: Floats) -> tuple[float, Floats, Floats]:
-        cells, x = 2 * self.pieces, windows.x[:, 1:]
+        cells = 2 * self.pieces
+        x = windows.x[:, 1:]
         by_cell = self._window_cells * np.exp(point[:cells]) * np.exp(x @ point[cells:])[:, None]
         hazard = by_cell.sum(axis=1)
         slopes = np.hstack([by_cell, hazard[:, None] * x])

@@ -20,7 +20,8 @@ from bayes_pwr.working_models.training import Training
 # The spline has a slope of its own in the top and in the bottom third.
 _KNOT = float(ndtri(2 / 3))
 # The lowest or the highest value is a bound if this share of the values, and this many, have it.
-_SHARE_AT_A_BOUND, _FEWEST_AT_A_BOUND = 0.05, 3
+_SHARE_AT_A_BOUND = 0.05
+_FEWEST_AT_A_BOUND = 3
 _NO_SPREAD = 1e-6
 
 
@@ -60,7 +61,8 @@ def _basis(ranks: Ranks) -> Floats:
     """(values, 4): a linear spline in the normal score, and a step at each bound that there is."""
     at_floor, at_ceiling = np.zeros((2, len(ranks.values)))
     at_floor[0], at_ceiling[-1] = bounds(ranks)
-    top_third, bottom_third = np.maximum(ranks.scores - _KNOT, 0), np.minimum(ranks.scores + _KNOT, 0)
+    top_third = np.maximum(ranks.scores - _KNOT, 0)
+    bottom_third = np.minimum(ranks.scores + _KNOT, 0)
     return np.column_stack([top_third, bottom_third, at_floor, at_ceiling])
 
 

@@ -68,7 +68,8 @@ class Cox(WorkingModel):
             """Each subject's risk; and for each event, its jump in the baseline hazard and its risk set's mean x."""
             risk = np.exp(x @ beta)
             weighted = ones_and_x * risk[:, None]
-            at_risk, tied = np.cumsum(weighted, axis=0)[last_at_risk], np.add.reduceat(weighted[events], first_event)
+            at_risk = np.cumsum(weighted, axis=0)[last_at_risk]
+            tied = np.add.reduceat(weighted[events], first_event)
             sums = at_risk[tie] - fraction_gone[:, None] * tied[tie]
             jumps = 1 / sums[:, 0]
             return risk, jumps, sums[:, 1:] * jumps[:, None]
@@ -90,7 +91,8 @@ class Cox(WorkingModel):
     def around(self, fit: Fit) -> Around:
         """The coefficients, and a factor on the jumps in each of some stretches of time. The win ratio depends
         smoothly on when a jump comes, so these few stand for all the jumps."""
-        beta, times = fit.parameters["beta"], fit.support
+        beta = fit.parameters["beta"]
+        times = fit.support
         by_events = times[np.arange(1, _STRETCHES) * len(times) // _STRETCHES] if len(times) else times
         cuts = np.r_[by_events, np.linspace(0, fit.training.horizon, _STRETCHES + 1)]
         stretches, stretch = np.unique(np.searchsorted(np.sort(cuts), times), return_inverse=True)
@@ -105,11 +107,9 @@ class Cox(WorkingModel):
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         """Breslow's, in which the baseline's jumps are parameters."""
-        endpoint, heights, linear = (
-            fit.training.endpoint_data,
-            fit.parameters["heights"],
-            fit.linear(fit.training.x[rows]),
-        )
+        endpoint = fit.training.endpoint_data
+        heights = fit.parameters["heights"]
+        linear = fit.linear(fit.training.x[rows])
         passed = np.searchsorted(fit.support, endpoint.value[rows], side="right")
         events = np.flatnonzero(endpoint.event[rows])
         logs = np.exp(linear)

@@ -52,10 +52,13 @@ class CustomModel(WorkingModel):
         return _OwnGraph(self, training)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        x, time, step = fit.training.x[rows], fit.training.positive_time[rows], 1e-4
+        x = fit.training.x[rows]
+        time = fit.training.positive_time[rows]
+        step = 1e-4
         fall = _checked(self, fit, x, time * (1 - step)) - _checked(self, fit, x, time * (1 + step))
         log_hazard = np.log(np.maximum(fall, 1e-300) / (2 * step * time))
-        endpoint, log_survival = fit.training.endpoint_data, _checked(self, fit, x, time)
+        endpoint = fit.training.endpoint_data
+        log_survival = _checked(self, fit, x, time)
         exact = endpoint.event[rows] * log_hazard + log_survival
         if not endpoint.in_window.any():
             return exact
@@ -76,7 +79,8 @@ class _OwnGraph(Graph):
     model: CustomModel
 
     def build(self, pm: Any) -> Any:
-        training, endpoint = self.training, self.training.endpoint_data
+        training = self.training
+        endpoint = self.training.endpoint_data
         # `build` takes one time for each event, so a window is given by its middle.
         time = np.where(endpoint.in_window, (endpoint.window_start + endpoint.value) / 2, training.positive_time)
         built = self.model.build(training.x.copy(), time / training.horizon, endpoint.event.astype(float))

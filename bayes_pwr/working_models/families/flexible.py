@@ -102,7 +102,8 @@ class Flexible(WorkingModel):
         return self
 
     def intensity(self, fit: Fit) -> Intensity:
-        cuts, parameters = fit.support / fit.training.horizon, fit.parameters
+        cuts = fit.support / fit.training.horizon
+        parameters = fit.parameters
         return Intensity(cuts, parameters["log_rates"], np.ones(fit.n_draws), parameters.get("frailty"))
 
     def curves(self, fit: Fit, gap: Gap) -> Curves:
@@ -115,12 +116,15 @@ class Flexible(WorkingModel):
     def maximise(self, training: Training) -> Fit:
         cuts, rates = self._likelihood(training)
         # A cell with no events has the rate 0, as a Kaplan-Meier curve is flat there. That is no separation.
-        live, origin, cells = rates.cell_events > 0, np.zeros(rates.size), 2 * rates.pieces
+        live = rates.cell_events > 0
+        origin = np.zeros(rates.size)
+        cells = 2 * rates.pieces
         origin[:cells] = _LOG_OF_NOTHING
         origin[:cells][live] = np.log(rates.cell_events[live] / np.maximum(rates.cell_exposure[live], 1e-9))
         # An event at time 0 alone in its cell has no exposure to bound its rate.
         free = np.r_[live & (rates.cell_exposure > 0), np.ones(rates.size - cells, dtype=bool)]
-        point, limiting = origin, True
+        point = origin
+        limiting = True
         if live.any() and free.any():
             axes = np.eye(rates.size)[:, free]
             u, limiting = newton.maximise(rates.along(origin, axes), np.zeros(free.sum()))
@@ -133,7 +137,8 @@ class Flexible(WorkingModel):
 
     def around(self, fit: Fit) -> Around:
         """The arm's coefficient stays 0, and a rate that continues another moves with it."""
-        cell, beta = _fitted_cell(self._likelihood(fit.training)[1]), fit.parameters["beta"]
+        cell = _fitted_cell(self._likelihood(fit.training)[1])
+        beta = fit.parameters["beta"]
 
         def moved(steps: Floats) -> Fit:
             log_rates = fit.parameters["log_rates"] + steps[:, cell.reshape(2, -1)]
@@ -159,7 +164,8 @@ class Flexible(WorkingModel):
         """Wald's statistic for a constant effect, and its degrees of freedom. The prior makes it conservative."""
         cuts, rates = self._likelihood(training)
         prior = self._prior(training, cuts, rates)
-        mode, steps = _mode(rates, prior), slice(2 + len(cuts), 2 + 2 * len(cuts))
+        mode = _mode(rates, prior)
+        steps = slice(2 + len(cuts), 2 + 2 * len(cuts))
         covariance = np.linalg.inv(rates.along(prior.origin, prior.axes)(mode)[2] + np.eye(rates.size))
         return float(mode[steps] @ np.linalg.solve(covariance[steps, steps], mode[steps])), len(cuts)
 
@@ -172,7 +178,8 @@ class Flexible(WorkingModel):
         sd = np.sqrt(1 + np.maximum(information, 0))
         origin, axes = single_precision(prior.origin + prior.axes @ mode), single_precision(prior.axes @ rotation / sd)
 
-        pieces, width = padded_size(rates.pieces, 12), padded_size(rates.x.shape[1], 4)
+        pieces = padded_size(rates.pieces, 12)
+        width = padded_size(rates.x.shape[1], 4)
         size = 2 * pieces + width + rates.recurrent
         places = np.r_[: rates.pieces, pieces : pieces + rates.pieces, 2 * pieces : 2 * pieces + rates.x.shape[1]]
         spread = np.eye(size)[:, np.r_[places, size - 1] if rates.recurrent else places]
@@ -211,7 +218,8 @@ class Flexible(WorkingModel):
         return fit.episode_log_likelihood(rows)
 
     def reported(self, fit: Fit) -> Parameters:
-        named, effects = fit.coefficients(), fit.effect_by_piece()
+        named = fit.coefficients()
+        effects = fit.effect_by_piece()
         control = fit.parameters["log_rates"][:, 1] - fit.parameters["beta"][:, :1] / 2 - np.log(fit.training.horizon)
         for k, start in enumerate((0, *fit.support)):
             named[f"log rate, control, piece {k + 1} (from {start:.4g})"] = control[:, k]
@@ -221,7 +229,8 @@ class Flexible(WorkingModel):
 
     def _likelihood(self, training: Training) -> tuple[Floats, ArmRates]:
         """With the cuts, in horizons. A piece that nobody enters is left out, and totals show no time course."""
-        endpoint, episodes = training.endpoint_data, training.episodes
+        endpoint = training.endpoint_data
+        episodes = training.episodes
         cuts = _default_cuts(training) if self.cuts is None else np.array(self.cuts, dtype=float) / training.horizon
         recurrent = isinstance(endpoint, RecurrentEvents)
         cuts = cuts[:0] if recurrent and endpoint.times is None else cuts
@@ -230,10 +239,12 @@ class Flexible(WorkingModel):
 
     def _prior(self, training: Training, cuts: Floats, rates: ArmRates) -> _Prior:
         beta_mean, beta_sd, words = coefficient_priors(self, training)
-        level, per_effect = (0.0 if rates.recurrent else DEFAULT_LOG_HAZARD, DEFAULT_SD), 0.0
+        level = (0.0 if rates.recurrent else DEFAULT_LOG_HAZARD, DEFAULT_SD)
+        per_effect = 0.0
         if self.median_survival is not None:
             log_median, sd = self.median_survival.normal(on_log=True)
-            level, per_effect = (np.log(np.log(2) * training.horizon) - log_median, sd), 0.5
+            level = (np.log(np.log(2) * training.horizon) - log_median, sd)
+            per_effect = 0.5
         if rates.recurrent:
             words |= {"mean count at the horizon": f"Normal(0, {DEFAULT_SD}) on the log"} | FRAILTY_IN_WORDS
         else:
@@ -321,10 +332,12 @@ def _parameters(points: Floats, rates: ArmRates, shares: Floats) -> Parameters:
 
 
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
-    (pieces,), (width,) = shapes["exposure"], shapes["x"]
+    (pieces,) = shapes["exposure"]
+    (width,) = shapes["x"]
     point = data["origin"] + data["axes"] @ normal(pm, "z", data["mean"], data["sd"], shapes["origin"][0])
     rates = pm.math.exp(point[: 2 * pieces])
-    treatment, control = rates[:pieces] @ data["exposure"], rates[pieces:] @ data["exposure"]
+    treatment = rates[:pieces] @ data["exposure"]
+    control = rates[pieces:] @ data["exposure"]
     risk = pm.math.exp(point[2 * pieces : 2 * pieces + width] @ data["x"])
     mean = risk * (data["treated"] * treatment + (1 - data["treated"]) * control)
     at_events = (data["sufficient"] * point).sum()
@@ -332,6 +345,7 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
         return at_events - (data["ordinary"] * mean).sum() + window_log_likelihood(pm, data, mean)
     if "beyond" not in data:
         return at_events - mean.sum()
-    total, frailty = pm.math.zeros_like(mean)[data["subject"].astype("int64")].inc(mean), pm.math.exp(point[-1])
+    total = pm.math.zeros_like(mean)[data["subject"].astype("int64")].inc(mean)
+    frailty = pm.math.exp(point[-1])
     each = data["importance"] * (data["count"] + 1 / frailty) * pm.math.log(1 + frailty * total)
     return at_events + rising_factorials(pm, data, shapes, frailty) - each.sum()

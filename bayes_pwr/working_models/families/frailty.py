@@ -37,8 +37,10 @@ def exceeding(count: Floats, weight: Floats) -> Floats:
 def mixture(count: Floats, mean: Floats, frailty: float, weight: Floats) -> Mixture:
     beyond = exceeding(count, weight)
     steps = np.arange(len(beyond)) * frailty
-    inflation, log_inflation = 1 + frailty * mean, np.log1p(frailty * mean)
-    rising, share = steps / (1 + steps), frailty * mean / inflation
+    inflation = 1 + frailty * mean
+    log_inflation = np.log1p(frailty * mean)
+    rising = steps / (1 + steps)
+    share = frailty * mean / inflation
     rest = log_inflation / frailty - mean / inflation
     value = beyond @ np.log1p(steps) - weight @ ((count + 1 / frailty) * log_inflation)
     slope = beyond @ rising + weight @ (rest - count * share)
@@ -75,9 +77,11 @@ def rising_factorials(pm: Any, data: Mapping[str, Any], shapes: Shapes, frailty:
 
 def remaining_events(gap: Gap, rate: Floats, frailty: Floats, clock: Baseline | None = None) -> CountCurves:
     """A subject's events so far inform their frailty. `rate` is per unit of `clock`, by default of time."""
-    seen, end = np.maximum(gap.start, 0), gap.end
+    seen = np.maximum(gap.start, 0)
+    end = gap.end
     if clock is not None:
-        seen, end = clock.cumulative(seen), clock.cumulative(end)
+        seen = clock.cumulative(seen)
+        end = clock.cumulative(end)
     updated = rate * (1 + frailty * gap.events) / (1 + frailty * rate * seen)
     mean = updated * np.exp(gap.shift) * np.maximum(end - seen, 0)
     return CountCurves(gap.events, np.broadcast_to(1 / frailty + gap.events, mean.shape), mean, clock)

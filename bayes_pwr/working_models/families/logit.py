@@ -38,21 +38,26 @@ class CumulativeLogit(WorkingModel):
 
     def maximise(self, training: Training[Measurement]) -> Fit:
         levels, grade = np.unique(training.endpoint_data.value, return_inverse=True)
-        weight, p = training.weights, training.x.shape[1]
+        weight = training.weights
+        p = training.x.shape[1]
         chosen = np.eye(len(levels))[grade]
         upper, lower = np.hstack([-training.x, chosen[:, :-1]]), np.hstack([-training.x, chosen[:, 1:]])
         no_upper, no_lower = np.where(chosen[:, -1], np.inf, 0), np.where(chosen[:, 0], -np.inf, 0)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
-            high, low = upper @ point + no_upper, lower @ point + no_lower
-            above, below, gap = expit(-high), expit(low), 1 / np.expm1(high - low)
+            high = upper @ point + no_upper
+            low = lower @ point + no_lower
+            above = expit(-high)
+            below = expit(low)
+            gap = 1 / np.expm1(high - low)
             information = newton.weighted_square(upper, weight * above * (1 - above))
             information += newton.weighted_square(lower, weight * below * (1 - below))
             information += newton.weighted_square(upper - lower, weight * gap * (1 + gap))
             gradient = (weight * (above + gap)) @ upper - (weight * (below + gap)) @ lower
             return (weight * _log_probability(high, low)).sum(), gradient, information
 
-        point, limiting = np.r_[np.zeros(p), logit(np.cumsum(weight @ chosen)[:-1] / weight.sum())], True
+        point = np.r_[np.zeros(p), logit(np.cumsum(weight @ chosen)[:-1] / weight.sum())]
+        limiting = True
         if len(levels) > 1:
             point, limiting = newton.maximise(objective, point)
         return Fit(self, training, {"beta": point[None, :p], "thresholds": point[None, p:]}, levels, limiting)
@@ -66,12 +71,16 @@ class CumulativeLogit(WorkingModel):
 
     def graph(self, training: Training[Measurement]) -> Regression:
         levels = _levels(training)
-        grade, size = np.searchsorted(levels, training.endpoint_data.value), padded_size(len(levels) - 1)
+        grade = np.searchsorted(levels, training.endpoint_data.value)
+        size = padded_size(len(levels) - 1)
         gaps = np.tril(np.ones((len(levels) - 1, len(levels) - 2)), -1)
-        chosen, typical_gap, weight = np.eye(len(levels))[grade], 5 / len(levels), training.weights
+        chosen = np.eye(len(levels))[grade]
+        typical_gap = 5 / len(levels)
+        weight = training.weights
         subjects = {"upper": pad(chosen[:, :-1], size), "lower": pad(chosen[:, 1:], size)}
         subjects |= {"has_upper": weight * (1 - chosen[:, -1]), "has_lower": weight * (1 - chosen[:, 0])}
-        between, offsets = (weight @ chosen)[1:-1], pad(gaps - gaps.mean(axis=0), size, both_axes=True)
+        between = (weight @ chosen)[1:-1]
+        offsets = pad(gaps - gaps.mean(axis=0), size, both_axes=True)
         fixed = {"between": pad(between, size), "offsets": offsets, "typical_gap": typical_gap}
         priors = {"mean threshold, log odds": f"Normal(0, {DEFAULT_SD})"}
         if len(levels) > 2:
@@ -84,10 +93,8 @@ class CumulativeLogit(WorkingModel):
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         edges = np.pad(fit.parameters["thresholds"], ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        grade, linear = (
-            np.searchsorted(fit.support, fit.training.endpoint_data.value[rows]),
-            fit.linear(fit.training.x[rows]),
-        )
+        grade = np.searchsorted(fit.support, fit.training.endpoint_data.value[rows])
+        linear = fit.linear(fit.training.x[rows])
         return _log_probability(edges[:, grade + 1] - linear, edges[:, grade] - linear)
 
     def reported(self, fit: Fit) -> Parameters:

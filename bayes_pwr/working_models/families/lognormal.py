@@ -20,7 +20,8 @@ from bayes_pwr.working_models.graph import DEFAULT_SD, Regression, Shapes, coeff
 from bayes_pwr.working_models.prior import Prior
 from bayes_pwr.working_models.training import Training
 
-TREATMENT_ARM, CONTROL_ARM = 0.5, -0.5
+TREATMENT_ARM = 0.5
+CONTROL_ARM = -0.5
 # Each is a mean and an SD. The median lies past the horizon, as most subjects of most trials are event-free there.
 DEFAULT_LOG_MEDIAN = (1.0, DEFAULT_SD)
 DEFAULT_LOG_SIGMA = (0.0, 0.75)
@@ -64,14 +65,17 @@ class LogNormal(WorkingModel):
             no_events = {"intercept": np.array([np.inf]), "beta": np.zeros((1, n_columns)), "sigma": np.ones(1)}
             return Fit(self, training, no_events, limiting=True)
 
-        design, weight, in_window = training.x_with_intercept, training.weights, training.endpoint_data.in_window
+        design = training.x_with_intercept
+        weight = training.weights
+        in_window = training.endpoint_data.in_window
         objective = partial(_objective, design[~in_window], log_time[~in_window], event[~in_window], weight[~in_window])
         if in_window.any():
             ends = np.array([_log_window_start(training), log_time])[:, in_window]
             objective = partial(_with_windows, objective, design[in_window], ends, weight[in_window])
         point, limiting = newton.maximise(objective, np.append(np.zeros(1 + n_columns), 1.0))
         sigma = 1 / point[-1]
-        intercept, beta = point[0] * sigma, point[1:-1] * sigma
+        intercept = point[0] * sigma
+        beta = point[1:-1] * sigma
         parameters = {"intercept": np.array([intercept]), "beta": beta[None, :], "sigma": np.array([sigma])}
 
         for arm in (TREATMENT_ARM, CONTROL_ARM):
@@ -133,10 +137,8 @@ class LogNormal(WorkingModel):
         time = fit.training.positive_time[rows]
         z = _residual(fit, fit.training.x[rows], time)
         log_density = -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * fit.parameters["sigma"][:, None] * time)
-        exact, in_window = (
-            np.where(event[rows], log_density, special.log_ndtr(-z)),
-            fit.training.endpoint_data.in_window,
-        )
+        exact = np.where(event[rows], log_density, special.log_ndtr(-z))
+        in_window = fit.training.endpoint_data.in_window
         if not in_window.any():
             return exact
         start = fit.training.horizon * np.exp(_log_window_start(fit.training)[rows])
@@ -180,7 +182,8 @@ def _objective(
 
     `point` holds the intercept and beta over sigma, then 1/sigma. In these the log-likelihood is concave.
     """
-    scaled_coefficients, inverse_sigma = point[:-1], point[-1]
+    scaled_coefficients = point[:-1]
+    inverse_sigma = point[-1]
     if inverse_sigma <= 0:
         return -np.inf, np.zeros(len(point)), np.eye(len(point))
     z = inverse_sigma * log_time - design @ scaled_coefficients

@@ -49,20 +49,26 @@ class NegativeBinomial(WorkingModel):
     rate_ratio: Prior | None = None
 
     def maximise(self, training: Training[RecurrentEvents]) -> Fit:
-        design, count, weight = training.x_with_intercept, training.endpoint_data.value, training.weights
+        design = training.x_with_intercept
+        count = training.endpoint_data.value
+        weight = training.weights
         offset, crude = _offset(training)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
-            log_mean, frailty = design @ point[:-1] + offset, np.exp(point[-1])
+            log_mean = design @ point[:-1] + offset
+            frailty = np.exp(point[-1])
             mean = np.exp(log_mean)
-            inflation, mixed = 1 + frailty * mean, mixture(count, mean, frailty, weight)
+            inflation = 1 + frailty * mean
+            mixed = mixture(count, mean, frailty, weight)
             residual = weight * (count - mean) / inflation
             curvature = weight * mean * (1 + frailty * count) / inflation**2
-            block, edge = newton.weighted_square(design, curvature), (frailty * mean / inflation * residual) @ design
+            block = newton.weighted_square(design, curvature)
+            edge = (frailty * mean / inflation * residual) @ design
             information = newton.bordered(block, edge, mixed.curvature)
             return float((weight * count) @ log_mean) + mixed.value, np.r_[residual @ design, mixed.slope], information
 
-        point, limiting = np.r_[crude if count.any() else -np.inf, np.zeros(design.shape[1])], True
+        point = np.r_[crude if count.any() else -np.inf, np.zeros(design.shape[1])]
+        limiting = True
         if count.any():
             point, limiting = newton.maximise(objective, point)
         frailty = np.exp(np.maximum(point[-1:], LEAST_LOG_FRAILTY))
@@ -94,14 +100,16 @@ class NegativeBinomial(WorkingModel):
         return Regression(self, training, _declare, subjects, fixed, priors, parameters)
 
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
-        count, size = fit.training.endpoint_data.value[rows], 1 / fit.parameters["frailty"][:, None]
+        count = fit.training.endpoint_data.value[rows]
+        size = 1 / fit.parameters["frailty"][:, None]
         offset = np.log(fit.training.endpoint_data.exposure[rows] / fit.training.horizon)
         odds = np.exp(fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows]) + offset) / size
         choose = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
         return choose + count * np.log(odds) - (count + size) * np.log1p(odds)
 
     def reported(self, fit: Fit) -> Parameters:
-        log_mean, frailty = fit.parameters["intercept"], fit.parameters["frailty"]
+        log_mean = fit.parameters["intercept"]
+        frailty = fit.parameters["frailty"]
         return fit.coefficients() | {"log mean count at the horizon": log_mean, "frailty variance": frailty}
 
 

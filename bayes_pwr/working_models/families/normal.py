@@ -55,10 +55,14 @@ class Normal(WorkingModel):
         return float(training.endpoint_data.value.std())
 
     def maximise(self, training: Training[Measurement]) -> Fit:
-        y, design, weight = _standardised(training), training.x_with_intercept, training.weights
+        y = _standardised(training)
+        design = training.x_with_intercept
+        weight = training.weights
         beta = np.linalg.lstsq(design * np.sqrt(weight)[:, None], y * np.sqrt(weight), rcond=None)[0]
         variance = np.average((y - design @ beta) ** 2, weights=weight)
-        point, limiting, df = np.r_[beta, np.log(variance) / 2], False, self.df
+        point = np.r_[beta, np.log(variance) / 2]
+        limiting = False
+        df = self.df
 
         def student(point: Floats) -> tuple[float, Floats, Floats]:
             assert df is not None
@@ -67,7 +71,8 @@ class Normal(WorkingModel):
             pull = weight * (df + 1) * z / (df + z**2)
             slope = weight * (df + 1) * (df - z**2) / (df + z**2) ** 2
             edge = (slope * z + pull) @ design / scale
-            block, corner = newton.weighted_square(design, slope) / scale**2, (slope * z + pull) @ z
+            block = newton.weighted_square(design, slope) / scale**2
+            corner = (slope * z + pull) @ z
             gradient = np.r_[pull @ design / scale, pull @ z - weight.sum()]
             return weight @ (self._log_density(z) - point[-1]), gradient, newton.bordered(block, edge, corner)
 
@@ -84,7 +89,8 @@ class Normal(WorkingModel):
         return Latent(fit.parameters["intercept"], fit.parameters["scale"], self.df or NORMAL)
 
     def graph(self, training: Training[Measurement]) -> Regression:
-        subjects, fixed = {"y": _standardised(training)}, {"df": self.df} if self.df else {}
+        subjects = {"y": _standardised(training)}
+        fixed = {"df": self.df} if self.df else {}
         subjects |= {"share": training.weights} if training.is_weighted else {}
         priors = {"mean": f"Normal(observed mean, {DEFAULT_SD} outcome SDs)"}
         priors["scale"] = "Normal(log of the outcome SD, 1) on the log"
@@ -107,7 +113,8 @@ class Normal(WorkingModel):
 
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     _, linear = coefficients(pm, data, shapes)
-    level, log_scale = normal(pm, "level", 0, DEFAULT_SD), normal(pm, "log_scale", 0, 1)
+    level = normal(pm, "level", 0, DEFAULT_SD)
+    log_scale = normal(pm, "log_scale", 0, 1)
     square = ((data["y"] - level - linear) * pm.math.exp(-log_scale)) ** 2
     penalty = square if "df" not in data else (data["df"] + 1) * pm.math.log(1 + square / data["df"])
     each = penalty / 2 + log_scale
@@ -115,7 +122,8 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
 
 
 def _in_own_units(training: Training[Measurement], draws: Parameters) -> Parameters:
-    centre, unit = training.endpoint_data.value.mean(), float(training.endpoint_data.value.std())
+    centre = training.endpoint_data.value.mean()
+    unit = float(training.endpoint_data.value.std())
     scale = unit * np.exp(draws["log_scale"])
     return {"intercept": centre + unit * draws["level"], "beta": unit * draws["beta"], "scale": scale}
 

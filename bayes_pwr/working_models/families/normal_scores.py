@@ -32,7 +32,8 @@ class FlexibleScore(WorkingModel):
     by_arm: ClassVar[bool] = True
 
     def latent(self, fit: Fit) -> Latent:
-        ranks, parameters = fit.training.ranks, fit.parameters
+        ranks = fit.training.ranks
+        parameters = fit.parameters
         assert ranks is not None
         return Latent(parameters["level"], parameters["scale"], NORMAL, ranks.edges[None, 1:-1], ranks.values)
 
@@ -45,7 +46,9 @@ class FlexibleScore(WorkingModel):
         return self._newton(training, precision, _least_squares(training, precision))
 
     def graph(self, training: Training[Measurement]) -> Regression:
-        (middle, half), weight, width = _intervals(training), training.weights, padded_size(training.x.shape[1])
+        middle, half = _intervals(training)
+        weight = training.weights
+        width = padded_size(training.x.shape[1])
         narrow = half < _NARROW / 2
         # The intervals' own variance keeps the scale from 0.
         within = np.sqrt(weight[narrow] @ half[narrow] ** 2 / 3)
@@ -63,7 +66,8 @@ class FlexibleScore(WorkingModel):
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         """Of the value's interval, so it compares with no density."""
         middle, half = (part[rows] for part in _intervals(fit.training))
-        location, scale = fit.parameters["level"][:, None] + fit.linear(fit.training.x[rows]), fit.parameters["scale"]
+        location = fit.parameters["level"][:, None] + fit.linear(fit.training.x[rows])
+        scale = fit.parameters["scale"]
         return log_normal_mass((middle - location) / scale[:, None], half / scale[:, None])
 
     def reported(self, fit: Fit) -> Parameters:
@@ -71,16 +75,20 @@ class FlexibleScore(WorkingModel):
 
     def _newton(self, training: Training[Measurement], precision: Floats, start: Floats) -> Fit:
         """Under independent normal priors around 0 on the intercept, the coefficients and the log scale."""
-        (middle, half), weight, design = _intervals(training), training.weights, training.x_with_intercept
+        middle, half = _intervals(training)
+        weight = training.weights
+        design = training.x_with_intercept
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
             scale = np.exp(point[-1])
-            centre, reach = (middle - design @ point[:-1]) / scale, half / scale
+            centre = (middle - design @ point[:-1]) / scale
+            reach = half / scale
             log_mass = log_normal_mass(centre, reach)
             m0, m1, m2, m3 = _between_the_ends(centre - reach, centre + reach, log_mass)
             gradient = -np.r_[(weight * m0) @ design / scale, weight @ m1]
             block = newton.weighted_square(design, weight * (m1 + m0**2)) / scale**2
-            edge, corner = (weight * (m2 + m0 * m1 - m0)) @ design / scale, weight @ (m3 + m1**2 - m1)
+            edge = (weight * (m2 + m0 * m1 - m0)) @ design / scale
+            corner = weight @ (m3 + m1**2 - m1)
             information = newton.bordered(block, edge, float(corner)) + np.diag(precision)
             return float(weight @ log_mass - precision @ point**2 / 2), gradient - precision * point, information
 
@@ -92,7 +100,8 @@ class FlexibleScore(WorkingModel):
 def _least_squares(training: Training[Measurement], precision: Floats) -> Floats:
     """A point near the mode, from the regression of the normal scores. It halves the steps of each round of EM."""
     assert training.ranks is not None
-    weight, design = training.weights, training.x_with_intercept
+    weight = training.weights
+    design = training.x_with_intercept
     score = training.ranks.coded(training.endpoint_data.value)
     information = newton.weighted_square(design, weight) + np.diag(precision[:-1])
     beta = np.linalg.solve(information, (weight * score) @ design)
@@ -104,7 +113,8 @@ def _least_squares(training: Training[Measurement], precision: Floats) -> Floats
 def _intervals(training: Training[Measurement]) -> tuple[Floats, Floats]:
     """The middle and the half-width of each value's."""
     assert training.ranks is not None
-    place, edges = training.ranks.place(training.endpoint_data.value), np.clip(training.ranks.edges, -_FAR, _FAR)
+    place = training.ranks.place(training.endpoint_data.value)
+    edges = np.clip(training.ranks.edges, -_FAR, _FAR)
     return (edges[place] + edges[place + 1]) / 2, (edges[place + 1] - edges[place]) / 2
 
 
@@ -122,7 +132,8 @@ def _between_the_ends(low: Floats, high: Floats, log_mass: Floats) -> list[Float
 
 def log_normal_mass(centre: Floats, reach: Floats) -> Floats:
     """The log of a standard normal's mass within `reach` of `centre`. In the lower tail, nothing cancels."""
-    high, low = log_ndtr(reach - np.abs(centre)), log_ndtr(-reach - np.abs(centre))
+    high = log_ndtr(reach - np.abs(centre))
+    low = log_ndtr(-reach - np.abs(centre))
     return high + np.log(-np.expm1(low - high))
 
 
@@ -132,7 +143,8 @@ def _parameters(draws: Parameters) -> Parameters:
 
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     beta, linear = coefficients(pm, data, shapes)
-    level, log_scale = normal(pm, "level", 0, DEFAULT_SD), normal(pm, "log_scale", 0, 1)
+    level = normal(pm, "level", 0, DEFAULT_SD)
+    log_scale = normal(pm, "log_scale", 0, 1)
     unit = pm.math.exp(-log_scale) / np.sqrt(2)
     squares = (((data["root_y"] - level * data["root_1"] - data["root_x"] @ beta) * unit) ** 2).sum()
     distance = pm.math.abs(data["middle"] - level - linear)

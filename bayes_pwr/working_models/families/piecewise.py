@@ -99,7 +99,8 @@ class Piecewise(WorkingModel):
             information = newton.weighted_square(x, hazard) - (means * counts) @ means.T
             return float(event_sum @ beta - counts @ np.log(totals)), event_sum - hazard @ x, information
 
-        beta, limiting = np.zeros(x.shape[1]), True
+        beta = np.zeros(x.shape[1])
+        limiting = True
         if live.any():
             beta, limiting = newton.maximise(newton.within_range(profile, x), beta)
             log_rates[live] = np.log(counts / (np.exp(x @ beta) @ exposure))
@@ -109,15 +110,18 @@ class Piecewise(WorkingModel):
     def _maximise_with_windows(self, training: Training[EventTime], cuts: Floats, crude: float) -> Fit:
         """The rates then have no closed form. They are those of `ArmRates`, held in one ratio between the arms."""
         rates = ArmRates(training.episodes, cuts / training.horizon, training.horizon, recurrent=False)
-        pieces, columns = rates.pieces, training.x.shape[1]
+        pieces = rates.pieces
+        columns = training.x.shape[1]
         live = rates.cell_events.reshape(2, pieces).sum(axis=0) > 0
-        own_rate, nothing = np.eye(pieces)[:, live], np.zeros((pieces, columns - 1))
+        own_rate = np.eye(pieces)[:, live]
+        nothing = np.zeros((pieces, columns - 1))
         arms = [np.hstack([own_rate, np.full((pieces, 1), side), nothing]) for side in (0.5, -0.5)]
         axes = np.vstack([*arms, np.eye(live.sum() + columns)[live.sum() + 1 :]])
         start = np.where(live, crude, crude - 300)
         origin = np.r_[np.tile(start + np.log(training.horizon), 2), np.zeros(columns - 1)]
         point, limiting = newton.maximise(rates.along(origin, axes), np.zeros(axes.shape[1]))
-        log_rates, beta = start + own_rate @ point[:-columns], point[-columns:]
+        log_rates = start + own_rate @ point[:-columns]
+        beta = point[-columns:]
         return Fit(self, training, {"beta": beta[None], "log_rates": log_rates[None]}, cuts, limiting or not live.all())
 
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
@@ -126,7 +130,8 @@ class Piecewise(WorkingModel):
 
     def graph(self, training: Training[EventTime]) -> Regression:
         cuts, exposure, events, crude = self._pieces(training)
-        size, windows = padded_size(len(events)), training.episodes.windows
+        size = padded_size(len(events))
+        windows = training.episodes.windows
         weights = events + 0.5
         if windows is not None:
             ends = np.maximum.reduceat(windows.exit, np.unique(windows.window, return_index=True)[1])
@@ -138,10 +143,13 @@ class Piecewise(WorkingModel):
         basis = walk @ rotation
         basis *= np.where(basis[0] < 0, -1, 1)
         share = time_in_pieces(np.array(training.horizon), cuts) / training.horizon
-        mean, per_effect, sd = DEFAULT_LOG_HAZARD - np.log(training.horizon) - crude, 0.0, DEFAULT_SD
+        mean = DEFAULT_LOG_HAZARD - np.log(training.horizon) - crude
+        per_effect = 0.0
+        sd = DEFAULT_SD
         if self.median_survival is not None:
             log_median, sd = self.median_survival.normal(on_log=True)
-            mean, per_effect = np.log(np.log(2)) - log_median - crude, 0.5
+            mean = np.log(np.log(2)) - log_median - crude
+            per_effect = 0.5
         subjects = {"x": training.episodes.x, "event": _events_by_stay(training)}
         subjects["expected"] = pad(exposure * np.exp(crude), size)
         if windows is not None:
@@ -164,7 +172,8 @@ class Piecewise(WorkingModel):
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         if fit.training.split is not None or fit.training.episodes.windows is not None:
             return fit.episode_log_likelihood(rows)
-        time, log_rates = fit.training.positive_time[rows], fit.parameters["log_rates"]
+        time = fit.training.positive_time[rows]
+        log_rates = fit.parameters["log_rates"]
         linear = fit.linear(fit.training.x[rows])
         log_hazard = linear + log_rates[:, np.searchsorted(fit.support, time)]
         cumulative = Ramps(fit.support, np.exp(log_rates)).cumulative(time)
@@ -186,7 +195,8 @@ class Piecewise(WorkingModel):
             cuts = np.array(self.cuts, dtype=float)
         # A piece that nobody enters has no data; the last rate continues instead.
         cuts = cuts[cuts < time.max()]
-        episodes, weight = training.episodes, training.episodes.weight
+        episodes = training.episodes
+        weight = training.episodes.weight
         events = np.bincount(np.searchsorted(cuts, episodes.exit), weight * episodes.events, len(cuts) + 1).astype(
             float
         )

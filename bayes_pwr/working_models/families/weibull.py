@@ -61,14 +61,17 @@ class Weibull(WorkingModel):
     def maximise(self, training: Training[EventTime]) -> Fit:
         unit, crude, rows = _scaled(training)
         design = np.column_stack([np.ones(len(rows["x"])), rows["x"], rows["log_time"]])
-        events, event_sum = rows["event"].sum(), rows["event"] @ design
+        events = rows["event"].sum()
+        event_sum = rows["event"] @ design
         windows = training.episodes.windows
         in_windows = None if windows is None else _WindowEnds.of(windows, unit)
 
         def objective(point: Floats) -> tuple[float, Floats, Floats]:
-            hazard, shape = rows["weight"] * np.exp(design @ point), point[-1]
+            hazard = rows["weight"] * np.exp(design @ point)
+            shape = point[-1]
             excess = max(shape - _STEEPEST, 0.0)
-            gradient, information = event_sum - hazard @ design, newton.weighted_square(design, hazard)
+            gradient = event_sum - hazard @ design
+            information = newton.weighted_square(design, hazard)
             gradient[-1] += events / shape - excess
             information[-1, -1] += events / shape**2 + (excess > 0)
             value = event_sum @ point + events * np.log(shape) - hazard.sum() - excess**2 / 2
@@ -78,7 +81,8 @@ class Weibull(WorkingModel):
             return value + added[0], gradient + added[1], information + added[2]
 
         has_events = training.endpoint_data.event.any()
-        point, limiting = np.r_[crude if has_events else -np.inf, np.zeros(training.x.shape[1]), 1.0], True
+        point = np.r_[crude if has_events else -np.inf, np.zeros(training.x.shape[1]), 1.0]
+        limiting = True
         if has_events:
             point, limiting = newton.maximise(objective, point)
         parameters = {"intercept": point[:1], "beta": point[None, 1:-1], "shape": point[-1:]}
@@ -93,11 +97,17 @@ class Weibull(WorkingModel):
         elif training.split is None and not training.is_weighted:
             del rows["weight"]
         # The prior is on the hazard at the horizon, or on the control arm's median; the level's follows from it.
-        mean, per_shape = DEFAULT_LOG_HAZARD - crude, -np.log(training.horizon / unit)
-        per_effect, sd, sd_per_shape = 0.0, DEFAULT_SD, 0.0
+        mean = DEFAULT_LOG_HAZARD - crude
+        per_shape = -np.log(training.horizon / unit)
+        per_effect = 0.0
+        sd = DEFAULT_SD
+        sd_per_shape = 0.0
         if self.median_survival is not None:
             log_median, sd_per_shape = self.median_survival.normal(on_log=True)
-            mean, per_shape, per_effect, sd = np.log(np.log(2)) - crude, np.log(unit) - log_median, 0.5, 0.0
+            mean = np.log(np.log(2)) - crude
+            per_shape = np.log(unit) - log_median
+            per_effect = 0.5
+            sd = 0.0
         shape_mean, shape_sd = self.shape.normal(on_log=True) if self.shape else (0, _LOG_SHAPE_SD)
         fixed = {
             "crude": crude, "mean": mean, "per_shape": per_shape, "per_effect": per_effect, "sd": sd,
@@ -114,13 +124,15 @@ class Weibull(WorkingModel):
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         if fit.training.split is not None or fit.training.episodes.windows is not None:
             return fit.episode_log_likelihood(rows)
-        time, shape = fit.training.positive_time[rows], fit.parameters["shape"][:, None]
+        time = fit.training.positive_time[rows]
+        shape = fit.parameters["shape"][:, None]
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
         log_hazard = log_rate + shape * np.log(time / fit.support[0])
         return fit.training.endpoint_data.event[rows] * (log_hazard + np.log(shape / time)) - np.exp(log_hazard)
 
     def reported(self, fit: Fit) -> Parameters:
-        at_horizon, shape = fit.intensity.log_rates[:, 0, 0], fit.parameters["shape"]
+        at_horizon = fit.intensity.log_rates[:, 0, 0]
+        shape = fit.parameters["shape"]
         return fit.coefficients() | {"log cumulative hazard at the horizon": at_horizon, "shape": shape}
 
 
@@ -190,9 +202,12 @@ def _scaled(training: Training[EventTime]) -> tuple[float, float, dict[str, Floa
 
     An episode's hazard is that up to its exit, less that up to its entry: a second row, of negative weight.
     """
-    time, episodes = training.positive_time, training.episodes
+    time = training.positive_time
+    episodes = training.episodes
     log_unit = time @ np.log(time) / time.sum()
-    unit, late, weight = float(np.exp(log_unit)), episodes.entry > 0, episodes.weight
+    unit = float(np.exp(log_unit))
+    late = episodes.entry > 0
+    weight = episodes.weight
     rows = {
         "x": episodes.x[np.r_[episodes.stay, episodes.stay[late]]],
         "log_time": np.log(np.r_[episodes.exit, episodes.entry[late]]) - log_unit,

@@ -58,7 +58,8 @@ def _arviz_put_off() -> Iterator[None]:
     no code of a user's.
     """
     stand_in: Any = ModuleType("arviz")
-    sys.modules["arviz"], stand_in.InferenceData = stand_in, object
+    sys.modules["arviz"] = stand_in
+    stand_in.InferenceData = object
     try:
         yield
     finally:
@@ -96,7 +97,8 @@ def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
     size = log_weights.shape[-1]
     tail = max(5, int(min(size / 5, 3 * np.sqrt(size))))
     flat = np.ptp(np.sort(log_weights)[..., -tail:], axis=-1) < 1e-9
-    smoothed, k = log_softmax(log_weights, axis=-1), np.zeros(flat.shape)
+    smoothed = log_softmax(log_weights, axis=-1)
+    k = np.zeros(flat.shape)
     if size < _FEWEST_WEIGHTS:
         return smoothed, np.where(flat, 0.0, np.inf)
     if not flat.all():
@@ -110,5 +112,6 @@ def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
                 smoothed[~flat], k[~flat] = arviz().psislw(log_weights[~flat].copy())
     # ArviZ 1 gives NaN where a few weights are all that count.
     unfitted = np.isnan(k)
-    smoothed[unfitted], k[unfitted] = log_softmax(log_weights[unfitted], axis=-1), np.inf
+    smoothed[unfitted] = log_softmax(log_weights[unfitted], axis=-1)
+    k[unfitted] = np.inf
     return smoothed, k
