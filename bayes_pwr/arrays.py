@@ -9,6 +9,9 @@ Bools = NDArray[np.bool_]
 
 
 def single_precision(array: Floats) -> Floats:
-    """NUTS amplifies a last-digit difference into different draws. Rounding makes one trial give one
-    answer whatever its time unit or file format."""
+    """The values rounded to single precision.
+
+    NUTS amplifies a last-digit difference into different draws. Rounding makes one trial give one answer whatever its
+    time unit or file format.
+    """
     return np.where(np.abs(array) < 1e-11, 0.0, array).astype(np.float32).astype(float)

@@ -17,7 +17,7 @@ class InputError(ValueError):
 
 
 class UnsupportedError(InputError):
-    """This method cannot do this hierarchy exactly; the message names a method that can."""
+    """The method cannot do this hierarchy exactly; the message names a method that can."""
 
 
 class AnalysisWarning(UserWarning):
@@ -35,6 +35,7 @@ class Caution(str):
     code: str
 
     def __new__(cls, code: str, text: str) -> Self:
+        """A warning's text, with the code of its kind."""
         caution = super().__new__(cls, text)
         caution.code = code
         return caution
@@ -43,6 +44,7 @@ class Caution(str):
         return Caution, (self.code, str(self))
 
     def within(self, place: str) -> "Caution":
+        """The same warning, saying where it arose."""
         return Caution(self.code, f"{place}: {self}")
 
 
@@ -77,6 +79,7 @@ def announced(result: T, warned: Sequence[str] = ()) -> T:
 
 
 def cannot(method: str, what: str, others: str = "The bayes method can.") -> UnsupportedError:
+    """The error that a method cannot do something, which names those that can."""
     return UnsupportedError(f"The {method} method cannot {what}. {others}")
 
 
@@ -88,6 +91,7 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 
 def quoted(items: Iterable[object], most: int = 8) -> str:
+    """The items in quotes, listed up to a number."""
     return listing((f"'{item}'" for item in items), most)
 
 
@@ -106,6 +110,7 @@ def suggestion(word: object, choices: Iterable[object]) -> str:
 
 
 def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    """Refuse a value that is not among the choices, and suggest one that is."""
     if value not in choices:
         raise InputError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
 
@@ -118,6 +123,7 @@ def require_number(name: str, value: object, above: float = -math.inf, below: fl
 
 
 def require_whole(name: str, value: object, least: int, most: float = math.inf) -> None:
+    """Refuse anything but a whole number within these bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         bounds = f"from {least:,} to {most:,}" if most < math.inf else f"of {least:,} or more"
         raise InputError(f"{name} must be a whole number {bounds}, not {value!r}.")

@@ -24,6 +24,7 @@ def portable(path: str) -> Path:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    """Write under another name and then rename, so that the file appears whole or not at all."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     with file_errors("write", path):
         try:

@@ -24,9 +24,11 @@ NO_DELAYED_ENTRY = (
 
 
 def require_within(what: str, size: float, limit: int, remedy: str) -> None:
+    """Refuse a size beyond its limit, with the remedy."""
     if size > limit:
         raise InputError(f"{size:,.0f} {what} is beyond the limit of {limit:,}. {remedy}")
 
 
 def require_few_subjects(count: int) -> None:
+    """Refuse more subjects than the limit."""
     require_within("subjects", count, SUBJECTS, "Analyse a subset.")

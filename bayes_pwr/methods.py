@@ -26,6 +26,8 @@ from bayes_pwr.working_models.families.registry import Models, assign
 
 @dataclass(frozen=True)
 class Method:
+    """One estimator, as the command, studies and the report know it."""
+
     title: str
     run: Callable[..., Result]  # its keyword arguments say which options it takes
     brief: Callable[..., Brief]  # the same for a study, without what takes time and is not kept

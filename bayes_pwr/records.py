@@ -35,9 +35,11 @@ class Record(BaseModel):
         return dict.fromkeys(cls.inline, content) | content if isinstance(content, dict) else content
 
     def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 
     def to_dict(self) -> Json:
+        """The fields that were given, as strict JSON."""
         content: Json = {}
         for name, field in type(self).model_fields.items():
             if name in self.model_fields_set and not field.exclude:
@@ -55,6 +57,7 @@ class Remarks(Record):
 
     @classmethod
     def of(cls, remarks: Iterable[str]) -> Self:
+        """Sort some texts into notes and warnings, each once."""
         distinct = list(dict.fromkeys(remarks))
         cautions = [remark for remark in distinct if isinstance(remark, Caution)]
         notes = tuple(remark for remark in distinct if not isinstance(remark, Caution))
@@ -62,17 +65,22 @@ class Remarks(Record):
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
+        """The warnings with their codes."""
         return tuple(map(Caution, self.warning_codes or ["unknown"] * len(self.warnings), self.warnings))
 
     def without(self, code: str) -> Self:
+        """Without the warnings of one kind."""
         return self.of([*self.notes, *(caution for caution in self.cautions if caution.code != code)])
 
     def plus(self, remarks: Iterable[str]) -> Self:
+        """With these remarks too."""
         more = list(remarks)
         return self.of([*self.notes, *self.cautions, *more]) if more else self
 
 
 class Remarked:
+    """Anything that carries `Remarks`, and shows them as `notes` and `warnings`."""
+
     remarks: Remarks
 
     @property

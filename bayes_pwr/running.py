@@ -26,6 +26,7 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 
 
 def child_seed(seed: int, *key: int) -> int:
+    """A seed of its own for the piece of work that the key names."""
     return int(stream(seed, *key).integers(1, 2**31))
 
 
@@ -35,12 +36,14 @@ def taken_by(function: Callable[..., object], options: Mapping[str, Any]) -> dic
 
 
 def check_settings(seed: int, workers: int | None) -> None:
+    """Refuse a seed or a number of workers that is out of range."""
     require_whole("seed", seed, 0)
     if workers is not None:
         require_whole("workers", workers, 1, 1024)
 
 
 def cores(workers: int | None) -> int:
+    """The number of workers, which is by default one for each core."""
     import joblib
 
     return workers or joblib.cpu_count()

@@ -19,6 +19,8 @@ _BRIEFLY.maxstring = _BRIEFLY.maxother = 200
 
 
 class Table(BaseModel):
+    """A TOML table whose keys and types are checked. An unknown key is an error."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True, allow_inf_nan=False)
 
 
@@ -42,6 +44,7 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
 
 
 def parse(schema: type[T], content: Mapping[str, Any], where: str) -> T:
+    """The content as its schema, or one error that names the key at fault."""
     try:
         return schema.model_validate(content)
     except ValidationError as failure:

@@ -26,6 +26,8 @@ _NOTICEABLE_LOSS = -0.05
 
 
 class LogRatio(NamedTuple):
+    """The log win ratio of a rerun, with its SD and warnings."""
+
     estimate: float = np.nan
     sd: float = np.nan
     draws: Floats = np.empty(0)  # or replicates
@@ -34,14 +36,17 @@ class LogRatio(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Covariance) -> Self:
+        """From an estimate with a covariance."""
         return cls(float(evidence.point.log_win_ratio), evidence.log_sd, freedom=evidence.degrees_of_freedom)
 
     @classmethod
     def of_draws(cls, logs: Floats) -> Self:
+        """From the median and the SD of draws or replicates."""
         return cls(float(quantiles(logs, (0.5,))[0]), finite_sd(logs), logs)
 
 
 def with_adjustment(estimate: E, log_sd: float, unadjusted: LogRatio) -> E:
+    """The estimate with the unadjusted one beside it, and the precision that `adjust` gained."""
     gain = 1 - log_sd / unadjusted.sd if estimate.interval and unadjusted.sd > 0 else np.nan
     found = Adjustment(
         unadjusted_win_ratio=np.exp(unadjusted.estimate), unadjusted_log_sd=unadjusted.sd, log_sd=log_sd,

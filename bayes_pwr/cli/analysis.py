@@ -158,6 +158,7 @@ def _opened_for_work(plan: Path, data: Path | None, model_file: Path | None, of_
 
 
 def open_plan(plan: Path, data: Path | None, model_file: Path | None) -> "Plan":
+    """Read a plan, with the custom models of any model file."""
     from bayes_pwr.plans.model_file import load_models
 
     return bp.read_plan(plan, data=data, models=load_models(model_file) if model_file else ())

@@ -10,6 +10,7 @@ from bayes_pwr.result_folders import require_free
 
 
 def choices(flag: str, text: str, allowed: Sequence[str]) -> list[str]:
+    """The distinct names in a flag's list, each of which must be allowed."""
     names = list(dict.fromkeys(name.strip() for name in text.split(",") if name.strip()))
     for name in names:
         require_choice(flag, name, allowed)
@@ -17,6 +18,7 @@ def choices(flag: str, text: str, allowed: Sequence[str]) -> list[str]:
 
 
 def numbers(name: str, text: str, kind: type = float) -> list[Any]:
+    """The numbers in a flag's list."""
     try:
         return [kind(part) for part in text.split(",")]
     except ValueError as error:
@@ -24,6 +26,8 @@ def numbers(name: str, text: str, kind: type = float) -> list[Any]:
 
 
 class Delivery(NamedTuple):
+    """What a command prints of its result, and where it saves it."""
+
     json: bool
     groups: list[str]
     full: bool

@@ -39,6 +39,7 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input ends it with one line and the status 2."""
     # A narrow output encoding must not turn a finished analysis into a crash.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -56,8 +57,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def run() -> None:
-    """As a process of its own. Importing and compiling make millions of objects that all stay alive, so
-    collecting often, or once more at exit, costs seconds and frees nothing."""
+    """Run the command as a process of its own.
+
+    Importing and compiling make millions of objects that all stay alive, so collecting often, or once more at exit,
+    costs seconds and frees nothing.
+    """
     gc.set_threshold(500_000)
     process.is_ours = True
     try:

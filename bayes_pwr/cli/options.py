@@ -9,6 +9,7 @@ from bayes_pwr.caches import notice
 
 
 def flag(metavar: str, words: str, *names: str) -> Any:
+    """An option that takes a value, with its help."""
     return Option(*names, metavar=metavar, help=words)
 
 

@@ -16,6 +16,8 @@ _LEAST_CONCENTRATION = 0.05
 
 
 class Clusters(NamedTuple):
+    """Each subject's cluster, and the degrees of freedom that the clusters leave."""
+
     of_subject: Ints
     group: Ints  # of each cluster. The number in a group is fixed, as the size of an arm is
     effective: Floats  # each group's number of clusters
@@ -48,8 +50,10 @@ class Clusters(NamedTuple):
         return np.maximum(drawn, 1e-100)[:, self.of_subject]
 
     def resample(self, rng: np.random.Generator, share: float = 1.0) -> tuple[Ints, Ints]:
-        """The subjects of clusters drawn within each group, and for each the number of its draw. A few less are
-        drawn than there are, as by Rao and Wu (1988), JASA 83, 231-241."""
+        """The subjects of clusters drawn within each group, and for each the number of its draw.
+
+        A few less are drawn than there are, as by Rao and Wu (1988), JASA 83, 231-241.
+        """
         counts = np.bincount(self.group)
         taken = np.maximum(np.round(share * counts * self._precision), 1).astype(int)
         drawn = draw_within(self.group, counts, taken, rng)

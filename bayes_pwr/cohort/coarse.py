@@ -35,4 +35,5 @@ def round_numbers(low: float, high: float, most: int) -> Floats:
 
 
 def three_digits(value: float) -> float:
+    """The value to three significant digits."""
     return float(f"{value:.3g}")

@@ -28,6 +28,8 @@ from bayes_pwr.pairs.statistics import Tally
 
 @dataclass(frozen=True)
 class Cohort:
+    """A trial as arrays, each with an entry for every subject unless it says otherwise."""
+
     treated: Bools
     stratum: Ints
     pooling: Floats  # each stratum's weight in the whole trial's wins and losses
@@ -51,6 +53,7 @@ class Cohort:
         return f"{time:.5g} {self.time_unit or ''}".strip()
 
     def take(self, rows: Ints) -> "Cohort":
+        """These subjects, who may repeat. The strata keep their weights."""
         endpoint_data = tuple(endpoint.take(rows) for endpoint in self.endpoint_data)
         taken = replace(self, treated=self.treated[rows], stratum=self.stratum[rows], endpoint_data=endpoint_data)
         dropout_assumptions = self.dropout_assumptions.take(rows) if self.dropout_assumptions else None
@@ -68,13 +71,16 @@ class Cohort:
 
     @property
     def unadjusted(self) -> "Cohort":
+        """The same cohort without `adjust`."""
         return replace(self, sampling_design=replace(self.sampling_design, adjust=None))
 
     @cached_property
     def assumed(self) -> DropoutAssumptions:
+        """What is assumed of every unseen outcome, also where all are ignorable."""
         return self.dropout_assumptions or DropoutAssumptions.ignorable(len(self), len(self.endpoint_data))
 
     def shifted(self, endpoint: int, by: Floats) -> "Cohort":
+        """The same cohort, with a further departure in one endpoint's unseen outcomes."""
         return replace(self, dropout_assumptions=self.assumed.shifted(endpoint, by))
 
     def open_ended(self, endpoint: int) -> Bools:
@@ -89,6 +95,7 @@ class Cohort:
         return unseen & ~endpoint_data.undated if isinstance(endpoint_data, EventTime) else unseen
 
     def higher_wins(self, endpoint: int) -> bool:
+        """Whether a higher value of this endpoint, or a later time, is the better."""
         return next(rule.higher_wins for rule in self.layers if rule.endpoint == endpoint)
 
     def resample(self, rng: np.random.Generator, share: float = 1.0) -> "Cohort":
@@ -107,6 +114,7 @@ class Cohort:
 
     @property
     def n_strata(self) -> int:
+        """The number of groups within which pairs form: strata, or matched sets."""
         return len(self.pooling)
 
     @cached_property
@@ -126,6 +134,7 @@ class Cohort:
 
     @cached_property
     def randomised(self) -> Bools:
+        """Who is no external control."""
         return (
             np.ones(len(self), dtype=bool) if self.sampling_design.external is None else ~self.sampling_design.external
         )
@@ -137,6 +146,7 @@ class Cohort:
 
     @property
     def worth(self) -> float:
+        """How many subjects it counts for, with external controls at their discount."""
         return float(self.counts.sum())
 
     @cached_property
@@ -147,6 +157,7 @@ class Cohort:
 
     @cached_property
     def point_weights(self) -> Floats:
+        """The subjects' weights in a point estimate, balanced for any `adjust`."""
         return self.balanced(self.given_weights[None])[0]
 
     def cell_sums(self, values: Floats) -> Floats:
@@ -154,6 +165,7 @@ class Cohort:
         return sums_within(self.cell, values)
 
     def scaled(self, weights: Floats) -> Floats:
+        """The weights, scaled to sum to 1 in each arm of each stratum."""
         return weights / self.cell_sums(weights)
 
     def balanced(self, weights: Floats) -> Floats:
@@ -179,10 +191,12 @@ class Cohort:
 
     @property
     def reported_stratum(self) -> Ints:
+        """Each subject's stratum as results show it, where all matched sets are one."""
         return np.zeros(len(self), dtype=np.int64) if self.sampling_design.matched else self.stratum
 
     @property
     def n_reported_strata(self) -> int:
+        """The number of strata that results show."""
         return 1 if self.sampling_design.matched else self.n_strata
 
     def tally(self, win: Floats, loss: Floats) -> Tally:
@@ -203,6 +217,7 @@ class Cohort:
 
     @cached_property
     def terminal(self) -> dict[int, TerminalEvent]:
+        """The terminal endpoints, by their numbers."""
         return {e: endpoint for e, endpoint in enumerate(self.endpoint_data) if isinstance(endpoint, TerminalEvent)}
 
     @cached_property
@@ -226,6 +241,7 @@ class Cohort:
 
     @cached_property
     def status(self) -> tuple[Status, ...]:
+        """What is known of each endpoint at its horizon."""
         return tuple(endpoint.status(self.stop, self.horizon_of(e)) for e, endpoint in enumerate(self.endpoint_data))
 
     @cached_property
@@ -281,6 +297,7 @@ class Cohort:
         ]
 
     def endpoint_of(self, layer: str) -> int:
+        """The number of the endpoint that a layer compares."""
         endpoints = {rule.name: rule.endpoint for rule in self.layers}
         require_choice("layer", layer, list(endpoints))
         return endpoints[layer]

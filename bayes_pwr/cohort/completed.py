@@ -15,10 +15,13 @@ from bayes_pwr.pairs.statistics import Tally
 
 @dataclass(frozen=True)
 class Completed:
+    """Some draws of a cohort in which every outcome is known."""
+
     cohort: Cohort
     outcomes: Sequence[Floats]  # by endpoint, (draws, subjects); infinity if event-free, NaN if nonexistent
 
     def select(self, draws: Bools) -> "Completed":
+        """Only these draws."""
         return Completed(self.cohort, [outcome[draws] for outcome in self.outcomes])
 
     def tally(self, weights: Floats | None = None) -> Tally:

@@ -34,8 +34,10 @@ class Covariates:
         return self.values * np.where(self.by_arm, treated[:, None] - 0.5, 1.0)
 
     def take(self, rows: Ints) -> "Covariates":
+        """Only these subjects, on the same scales."""
         return replace(self, values=self.values[rows])
 
     def only(self, columns: list[int]) -> "Covariates":
+        """Only these columns."""
         names = tuple(self.names[column] for column in columns)
         return Covariates(self.values[:, columns], names, self.scales[columns], self.by_arm[columns])

@@ -19,6 +19,7 @@ class DropoutAssumptions:
 
     @classmethod
     def ignorable(cls, subjects: int, endpoints: int) -> Self:
+        """No departure for anybody."""
         return cls(np.full((subjects, endpoints), AS_MODELLED, dtype=np.int64), np.zeros((subjects, endpoints)))
 
     @property
@@ -27,9 +28,11 @@ class DropoutAssumptions:
         return (self.assumed == JUMP_TO_REFERENCE) | (self.assumed == COPY_REFERENCE)
 
     def take(self, rows: Ints) -> "DropoutAssumptions":
+        """The assumptions for these subjects."""
         return DropoutAssumptions(self.assumed[rows], self.shift[rows])
 
     def shifted(self, endpoint: int, by: Floats) -> "DropoutAssumptions":
+        """With more added to each subject's shift in one endpoint."""
         shift = self.shift.copy()
         shift[:, endpoint] += by
         return DropoutAssumptions(self.assumed, shift)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.covariates import Covariates
@@ -28,6 +29,7 @@ class Status:
 
     @classmethod
     def of(cls, outcome: Floats, followed: Floats, censored: Bools, missing: Bools) -> Self:
+        """An outcome is known unless it is censored or missing, and missing comes first."""
         known = np.where(censored | missing, np.nan, outcome)
         return cls(known, censored & ~missing, missing, np.where(missing | np.isnan(followed), -1.0, followed))
 
@@ -38,6 +40,7 @@ class Status:
 
     @cached_property
     def coarsened(self) -> Ints:
+        """The subjects whose outcome is censored or missing."""
         return np.flatnonzero(self.censored | self.missing)
 
 
@@ -54,6 +57,8 @@ class Gap:
 
 @dataclass(frozen=True, kw_only=True)
 class EndpointData(ABC):
+    """What was recorded of one endpoint for every subject, with the covariates of its working model."""
+
     name: str
     kind: str  # the type of its layers
     covariates: Covariates
@@ -64,6 +69,7 @@ class EndpointData(ABC):
 
     @property
     def missing(self) -> Bools:
+        """Who could have had a value, but has none."""
         return np.isnan(self.value) if self.applies is None else np.isnan(self.value) & self.applies
 
     @abstractmethod
@@ -110,6 +116,7 @@ class EndpointData(ABC):
         return {name: values for name, values in own.items() if isinstance(values, np.ndarray)}
 
     def take(self, rows: Ints) -> Self:
+        """The record of these subjects."""
         arrays = {name: values[rows] for name, values in self.arrays.items()}
         return replace(self, covariates=self.covariates.take(rows), **arrays)
 
@@ -166,6 +173,7 @@ class EventTime(EndpointData):
             return self
         return replace(self, value=np.where(self.event, self.value, self.schedule.last_by(self.value)))
 
+    @override
     def as_recorded(self, drawn: Floats, end: Floats) -> Floats:
         if self.schedule is None:
             return drawn
@@ -177,9 +185,11 @@ class EventTime(EndpointData):
         return replace(super().blank(), schedule=None, last_free=None, actual=None)
 
     @property
+    @override
     def informative(self) -> Bools:
         return np.isfinite(self.event_time) | (self.value > 0)
 
+    @override
     def status(self, stop: Floats, horizon: float) -> Status:
         time = np.where(self.event_time > horizon, np.inf, self.event_time)
         censored = np.isinf(time) & (self.value < np.minimum(stop, horizon))
@@ -191,9 +201,11 @@ class EventTime(EndpointData):
         status = Status.of(outcome, followed, censored | undated, self.missing)
         return replace(status, found_by=np.where(undated & np.isfinite(time), time, np.nan))
 
+    @override
     def until(self, drawn: Floats, stop: Floats) -> Floats:
         return np.where(drawn > np.minimum(stop, self.horizon), np.inf, drawn)
 
+    @override
     def worst(self, status: Status, higher_wins: bool) -> Floats:
         return np.where(higher_wins, np.nextafter(np.maximum(status.seen_until, 0), np.inf), np.inf)
 
@@ -214,6 +226,7 @@ class FirstEvent(EventTime):
             return drawn
         return np.where(drawn <= end, np.minimum(self.schedule.next_from(drawn), end), drawn)
 
+    @override
     def given(self, gap: Gap, partner: Floats) -> Gap:
         return replace(gap, events=partner)
 
@@ -228,8 +241,10 @@ class RecurrentEvents(EndpointData):
 
     @property
     def rate(self) -> Floats:
+        """Each subject's events in a unit of their follow-up."""
         return _quotient(self.value, self.exposure)
 
+    @override
     def up_to(self, horizon: float) -> Self:
         if self.times is None or not (self.exposure > horizon).any():
             return self
@@ -237,22 +252,27 @@ class RecurrentEvents(EndpointData):
         value = np.where(np.isnan(self.value), np.nan, times.counts)
         return replace(self, value=value, exposure=np.minimum(self.exposure, horizon), times=times)
 
+    @override
     def take(self, rows: Ints) -> Self:
         taken = super().take(rows)
         return taken if self.times is None else replace(taken, times=self.times.take(rows))
 
+    @override
     def until(self, drawn: Floats, stop: Floats) -> Floats:
         return _quotient(drawn, np.minimum(stop, self.horizon)) if self.as_rate else drawn
 
     @property
+    @override
     def informative(self) -> Bools:
         return ~np.isnan(self.value) & (self.exposure > 0)
 
+    @override
     def status(self, stop: Floats, horizon: float) -> Status:
         own = self.up_to(horizon)
         censored = (own.exposure < np.minimum(stop, horizon)) & ~np.isnan(own.value)
         return Status.of(own.rate if self.as_rate else own.value, own.exposure, censored, self.missing)
 
+    @override
     def worst(self, status: Status, higher_wins: bool) -> Floats:
         return np.where(higher_wins, np.nan_to_num(self.value), _BEYOND_ANY_COUNT)
 
@@ -279,10 +299,12 @@ class Measurement(EndpointData):
 
     @property
     def series(self) -> Floats:
+        """The values as (subjects, visits), also where there is one visit only."""
         return self.value[:, None] if self.recorded is None else self.recorded
 
     @property
     def has_visits(self) -> bool:
+        """Whether its values were measured at stated times."""
         return bool(np.isfinite(self.visits[0]))
 
     def times(self, horizon: float) -> Floats:
@@ -314,14 +336,17 @@ class Measurement(EndpointData):
         """Whether the compared visit comes before a terminal event at `stop`."""
         return np.isinf(stop) | (stop > self.visits[self.compared])
 
+    @override
     def status(self, stop: Floats, horizon: float) -> Status:
         empty = np.isnan(self.value)
         missing = self.missing & self.exists(stop)
         return Status(self.value, np.zeros(len(empty), dtype=bool), missing, np.where(empty, -1.0, 0.0))
 
+    @override
     def until(self, drawn: Floats, stop: Floats) -> Floats:
         return np.where(self.exists(stop), drawn, np.nan)
 
+    @override
     def worst(self, status: Status, higher_wins: bool) -> Floats:
         if self.levels:
             return self.change(np.full(len(self.value), self.levels[0 if higher_wins else -1]))

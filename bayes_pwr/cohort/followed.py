@@ -30,10 +30,12 @@ class Visit(NamedTuple):
     number: int
 
     def recorded(self, cohort: Cohort) -> Floats:
+        """Every subject's value at this visit; NaN where there is none."""
         return measurement(cohort, self.endpoint).series[:, self.number]
 
 
 def measurement(cohort: Cohort, endpoint: int) -> Measurement:
+    """The data of an endpoint that is known to be a score or a grade."""
     endpoint_data = cohort.endpoint_data[endpoint]
     assert isinstance(endpoint_data, Measurement)
     return endpoint_data
@@ -119,6 +121,7 @@ class Followed(NamedTuple):
         )  # fmt: skip
 
     def take(self, rows: Ints) -> "Followed":
+        """What was seen of these subjects."""
         by_subject = {name: values[rows] for name, values in self._asdict().items() if name != "all_dates"}
         return self._replace(**by_subject)
 

@@ -35,6 +35,7 @@ class Imbalance(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, x: Floats) -> Self:
+        """For the columns x, which are (subjects, columns)."""
         signed = np.where(cohort.treated, cohort.shares, -cohort.shares)
         return cls(signed @ x, signed[:, None] * centred(cohort, x))
 

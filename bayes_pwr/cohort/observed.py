@@ -15,6 +15,8 @@ from bayes_pwr.pairs.statistics import Tally
 
 
 class Scorer(NamedTuple):
+    """A cohort's observed outcomes, laid out for scoring pairs."""
+
     subjects: pairwise.Side
     counts: pairwise.CountRules | None = None
 
@@ -73,6 +75,7 @@ class Scorer(NamedTuple):
         return np.hstack(orient(cohort.layers, above[:, layers], below[:, layers]))
 
     def tally(self, cohort: Cohort, weights: Floats, layers: slice = slice(None)) -> Tally:
+        """The weighted wins and losses in these layers, by stratum."""
         treated = cohort.arms[0]
         scores = self.outcomes(cohort, *cohort.arms, weights, layers) * weights[treated, None]
         return cohort.tally(*np.split(sums_by(cohort.stratum[treated], scores, cohort.n_strata), 2, axis=1))

@@ -11,6 +11,8 @@ from bayes_pwr.pairs.statistics import POOLINGS, pooling_weights
 
 @dataclass(frozen=True)
 class SamplingDesign:
+    """All that gives subjects their weights, or ties them together in a resample."""
+
     pooling: str = POOLINGS[0]
     weights: Floats | None = None
     matched: bool = False  # the strata are then the matched sets, and are reported as one
@@ -32,9 +34,11 @@ class SamplingDesign:
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
+        """The fields that are in use and have an entry for each subject, by name."""
         return {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
 
     def take(self, rows: Ints) -> Self:
+        """The design of these subjects."""
         if not self.arrays:
             return self
         return replace(self, **{name: values[rows] for name, values in self.arrays.items()})  # type: ignore[arg-type]

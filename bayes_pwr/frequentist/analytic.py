@@ -1,5 +1,7 @@
-"""The plug-in's interval from its influence function: a subject moves it through their own pairs, as in any
-U-statistic, and through the working models that they help to fit."""
+"""The plug-in's interval from its influence function.
+
+A subject moves it through their own pairs, as in any U-statistic, and through the working models that they help to fit.
+"""
 
 from collections.abc import Iterator
 
@@ -27,6 +29,7 @@ _FEW_EVENTS = 30
 
 
 def require_time_models(cohort: Cohort, history: bool) -> None:
+    """Refuse what the analytic interval does not cover."""
     causes = [
         f"the working model of layer '{cohort.endpoint_data[e].name}', which is not a time"
         for e in cohort.modelled
@@ -45,11 +48,13 @@ def require_time_models(cohort: Cohort, history: bool) -> None:
 
 
 def estimate_of(trial: Trial, point: Point, workers: int | None) -> Estimate:
+    """The plug-in's estimate, with its analytic interval."""
     estimate = Estimate.of(trial, "plugin", covariance(trial.cohort, point, workers), "influence-function")
     return estimate.adding(_cautions(trial.cohort), {"interval": "analytic", "bootstrap": 0}, bootstrap=None)
 
 
 def covariance(cohort: Cohort, point: Point, workers: int | None) -> Covariance:
+    """The covariance of the plug-in's wins and losses, from each subject's influence on them."""
     # BLAS's own threads gain nothing on such narrow products, and on a busy machine they triple the time.
     with threadpool_limits(1):
         return _covariance(cohort, point, workers)

@@ -26,6 +26,8 @@ _BATCH = 25
 
 @dataclass(frozen=True)
 class Point:
+    """A method's estimate on one cohort or resample, with the models that it fitted."""
+
     tally: Tally
     log_win_ratio: float
     separated: bool = False
@@ -33,6 +35,7 @@ class Point:
 
     @classmethod
     def of(cls, tally: Tally, fits: Mapping[int, Fit] | None = None) -> "Point":
+        """From a tally. It is `separated` if any fit has an infinite parameter."""
         fits = fits or {}
         return cls(tally, float(tally.log_win_ratio), any(fit.limiting for fit in fits.values()), fits)
 
@@ -80,6 +83,7 @@ def with_bootstrap(
 
 
 def in_brief(prepare: Callable[..., Estimator], trial: Trial, *, bootstrap: int, seed: int, **options: Any) -> Brief:
+    """What a study keeps of a bootstrapped method. `prepare` makes its estimator."""
     estimator = prepare(trial.cohort, **options)
     if not bootstrap:
         point = estimator(trial.cohort, np.random.default_rng(seed))

@@ -91,12 +91,14 @@ def _notes(cohort: Cohort) -> Iterator[str]:
 
 
 def classical_point(cohort: Cohort, rng: np.random.Generator | None = None) -> Point:
+    """The classical estimate, adjusted if the cohort is. It uses no random numbers."""
     if cohort.sampling_design.adjust is not None:
         return Point.of(u_statistic(cohort).point)
     return Point.of(Scorer.gehan(cohort).tally(cohort, cohort.given_weights))
 
 
 def classical_in_brief(trial: Trial, **unused: object) -> Brief:
+    """What a study keeps of the classical method."""
     ratio = _log_ratio(trial.cohort)
     return Brief(ratio.estimate, *(ratio.estimate + z * ratio.sd for z in normal_limits(DEFAULT_LEVEL, ratio.freedom)))
 

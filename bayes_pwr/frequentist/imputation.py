@@ -70,6 +70,7 @@ def imputation(
 
 
 def imputation_estimator(cohort: Cohort, model: Models, fit_on: str, times: int = DEFAULT_IMPUTATIONS) -> Estimator:
+    """The function that estimates by imputation, once the cohort is known to allow it."""
     models = assign(cohort, model)
     require_time_layers(cohort, "imputation")
     require_choice("fit_on", fit_on, FIT_ON)

@@ -72,6 +72,7 @@ def ipcw(
 
 
 def require_time_layers(cohort: Cohort, method: str) -> None:
+    """Refuse a hierarchy that is not all of times that this method can compare by a horizon."""
     for endpoint in cohort.endpoint_data:
         if not isinstance(endpoint, EventTime):
             raise cannot(method, f"do the {endpoint.kind} layer '{endpoint.name}'", _OTHERS)
@@ -86,6 +87,7 @@ def require_time_layers(cohort: Cohort, method: str) -> None:
 
 
 def ipcw_estimator(cohort: Cohort) -> Estimator:
+    """The function that estimates by IPCW, once the cohort is known to allow it."""
     require_time_layers(cohort, "ipcw")
     for key in (key for key in cohort.sampling_design.keys if key != "cluster"):
         raise cannot("ipcw", f"use `{key}`", _OTHERS)

@@ -119,6 +119,7 @@ def plugin(
 
 
 def plugin_estimator(cohort: Cohort, model: Models, fit_on: str, history: bool, completions: int = 100) -> Estimator:
+    """The function that gives the plug-in, once the cohort is known to allow it."""
     models = assign(cohort, model)
     integration.require_horizon(cohort, "plugin")
     require_choice("fit_on", fit_on, FIT_ON)
@@ -153,6 +154,7 @@ def _point(
 
 
 def with_models(estimate: Estimate, cohort: Cohort, fits: Mapping[int, Fit], fit_on: str) -> Estimate:
+    """The estimate with its working models, their effects, and the remarks on them."""
     remarks = list(model_remarks(cohort, fits))
     for fit in fits.values():
         if fit.limiting:

@@ -12,6 +12,7 @@ from bayes_pwr.results.evidence import Covariance
 
 
 def u_statistic(cohort: Cohort) -> Covariance:
+    """The classical wins and losses, with their covariance in each stratum and pooled."""
     means, own = _influences(cohort)
     pooling = np.ones(1) if cohort.sampling_design.matched else cohort.pooling
     stratum = cohort.reported_stratum

@@ -29,6 +29,7 @@ _MUCH_UNSEEN = 0.2
 
 
 def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
+    """Notes and warnings on how the working models were fitted."""
     yield from _of_sampling_design(cohort) if fits else ()
     for rule in cohort.layers:
         if rule.last_common_visit:
@@ -99,6 +100,7 @@ def _information(endpoint: EndpointData) -> tuple[int, str]:
 
 
 def history_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
+    """Notes and warnings on what the models with history could and could not learn."""
     if not any(fit.training.split for fit in fits.values()):
         return
     seen = Followed.of(cohort)

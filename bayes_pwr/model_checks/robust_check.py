@@ -41,6 +41,8 @@ _COMPLETIONS_OF_A_RESAMPLE = 8
 
 
 class Finding(NamedTuple):
+    """The estimates under the planned and the more general models, and why they differ if they do."""
+
     planned: float  # log win ratios
     robust: float
     chance_sd: float  # of their difference; NaN if it is too small to test
@@ -48,6 +50,7 @@ class Finding(NamedTuple):
 
     @property
     def warning(self) -> Caution:
+        """The warning that they disagree, with the keys to set."""
         hints = {
             "flexible": 'The outcomes or the treatment\'s effect seem to have another shape: set model = "flexible".',
             "history": "Other layers seem to predict the unseen outcomes: set history = true.",
@@ -59,6 +62,8 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class RobustCheck:
+    """The check of one analysis, given its models and settings."""
+
     models: Sequence[WorkingModel]
     fit_on: str
     history: bool
@@ -75,8 +80,11 @@ class RobustCheck:
         return bool(unseen) and not (general or cohort.worst_only)
 
     def run(self, cohort: Cohort, log_sd: float, log_estimate: float, integrated: Tally | None = None) -> Finding:
-        """A custom model has no plug-in, so the analysis's own estimate stands for it. `integrated` is the plug-in's
-        tally, if it is at hand."""
+        """Estimate under both sets of models, and test their difference if it could matter.
+
+        A custom model has no plug-in, so the analysis's own estimate stands for it. `integrated` is the plug-in's
+        tally, if it is at hand.
+        """
         rng = stream(self.seed)
         completions = int(np.clip(400_000 // len(cohort), 32, 400))
         general = self._general(cohort).fit(cohort, cohort.modelled, posterior_modes)

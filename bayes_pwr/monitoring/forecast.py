@@ -89,6 +89,7 @@ class Forecast:
         return met
 
     def mc_error(self, target: Target) -> Floats:
+        """The Monte Carlo error of each chance of success, by the jackknife over groups of draws."""
         if self.found is None:
             return np.zeros(len(target.probabilities))
         each = np.array([self.chances(target, group) for group in range(GROUPS)])
@@ -96,6 +97,7 @@ class Forecast:
 
     @property
     def final_log_sd(self) -> float:
+        """The SD of the log win ratio that the final analysis is expected to have."""
         if self.found is None:
             return finite_sd(self.weighted.log_ratio)
         return float(np.sqrt(self._variance + self._unseen()))
@@ -111,7 +113,10 @@ class Forecast:
         return float(np.median(self.found.variance[self.found.usable])) if self.found.usable.any() else np.nan
 
     def _unseen(self, without: int = -1) -> float:
-        """v. The parameters' part shrinks from now to the end as the variance of the log win ratio does."""
+        """The variance v that unseen outcomes add.
+
+        The parameters' part shrinks from now to the end as the variance of the log win ratio does.
+        """
         rows = self.pilots[(np.arange(len(self.pilots)) != without) & np.isfinite(self.pilots).all(axis=1)]
         if not rows[:, 0].any():
             return 0.0

@@ -109,6 +109,7 @@ class FutureFollowUp:
         return -np.expm1(-self.hazards * spans)
 
     def room(self, newcomers: int) -> Floats:
+        """The time on study by the final analysis: of those enrolled, and then of each newcomer."""
         if self.schedule is None:
             return np.full(len(self.cohort) + newcomers, np.inf)
         return self.schedule.room(newcomers, self.cohort.horizon)
@@ -119,12 +120,15 @@ class FutureFollowUp:
         return not newcomers and (over or not (self.unseen & ~self.lost).any())
 
     def sees_all(self, newcomers: int) -> bool:
+        """Whether the final analysis will see every outcome, with nobody lost or cut short."""
         cut_short = (self.room(newcomers) < self.cohort.horizon).any()
         return not (self.lost.any() or self.hazards.any() or cut_short)
 
     def follow_up(self, donors: Ints, rng: np.random.Generator) -> Floats:
         """One draw of the time up to which each endpoint is seen in the end, of those enrolled and then of newcomers.
-        A newcomer lacks a whole layer of events if their donor does."""
+
+        A newcomer lacks a whole layer of events if their donor does.
+        """
         n = len(self.cohort)
         timed = self._timed
         rows = np.r_[: len(self.cohort), donors]

@@ -27,12 +27,15 @@ _TWINS = 100
 
 
 class Pilot(NamedTuple):
+    """One finished trial, with the follow-up that it may really have."""
+
     cohort: Cohort  # as the final analysis sees it
     estimate: float  # the log win ratio had it seen everything, and its variance then
     variance: float
 
 
 def pilot(analysis: Analysis, future: FutureFollowUp, by_cell: Ints, draw: int, rng: np.random.Generator) -> Pilot:
+    """Finish the trial at one draw of the parameters, with so many newcomers in each arm of each stratum."""
     cohort = analysis.cohort
     more = copies(cohort, analysis.estimand.weights(cohort, 1, rng), by_cell, rng)
     completed = analysis.predictor.complete(cohort, np.array([draw]), rng)

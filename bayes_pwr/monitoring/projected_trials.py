@@ -26,6 +26,7 @@ class FinalEstimate(NamedTuple):
 
     @property
     def usable(self) -> Bools:
+        """The draws for which the normal approximation exists."""
         return np.isfinite(self.estimate) & (self.variance > 0)
 
 

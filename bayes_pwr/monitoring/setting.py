@@ -67,6 +67,7 @@ class Setting:
 
     @property
     def listed(self) -> list[int]:
+        """The final sizes as a list, also where there is one."""
         return list(self.final_size) if np.ndim(self.final_size) else [self.final_size]  # type: ignore[arg-type, list-item]
 
     def sizes(self, trial: Trial) -> list[int]:
@@ -78,6 +79,7 @@ class Setting:
         return sorted({enrolled, *(int(size) for size in self.listed if size > enrolled)})
 
     def future(self, trial: Trial) -> FutureFollowUp:
+        """The follow-up that this trial has still to come."""
         cohort = trial.cohort
         reasons = trial.reasons
         sizes = self.sizes(trial)

@@ -18,6 +18,7 @@ from bayes_pwr.pairs.rule import Rule, orient
 
 
 def factorises(rules: Sequence[Rule], laws: Sequence[Law] | None = None) -> bool:
+    """Whether pairs can be tallied in blocks, which no margin above the last layer and no general curve allows."""
     general_curves = any(isinstance(law.curves, SurvivalCurves) for law in laws or ())
     if general_curves or any(rule.has_margin for rule in rules[:-1]):
         return False

@@ -17,10 +17,13 @@ _Parts = tuple[Floats, Floats, Floats]
 
 
 def cut(rows: Ints, most: int) -> list[Ints]:
+    """The rows in nearly equal parts, of `most` or fewer."""
     return np.array_split(rows, -(-len(rows) // most)) if len(rows) else []
 
 
 class Comparer:
+    """Compares pairs in one endpoint, under any rule, a tile at a time."""
+
     def __init__(self, law: Law, treated: Bools) -> None:
         self.law = law
         self.treated = treated

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import UnsupportedError
@@ -55,13 +56,19 @@ class ByArm(Baseline):
         object.__setattr__(self, "breaks", self.treatment.breaks)
 
     @property
+    @override
     def arms(self) -> tuple[Baseline, Baseline]:
+        """The treatment's baseline and the control's."""
         return self.treatment, self.control
 
+    @override
     def cumulative(self, time: Floats) -> Floats:
+        """The cumulative hazard by each time, in its subject's arm."""
         return np.where(self.treated, self.treatment.cumulative(time), self.control.cumulative(time))
 
+    @override
     def inverse(self, hazard: Floats) -> Floats:
+        """The time at which each subject's arm reaches a cumulative hazard."""
         return np.where(self.treated, self.treatment.inverse(hazard), self.control.inverse(hazard))
 
 
@@ -151,10 +158,14 @@ class UniformEvents(Baseline):
 
     end: float
 
+    @override
     def cumulative(self, time: Floats) -> Floats:
+        """The cumulative hazard of one uniform time."""
         return -np.log(np.clip(1 - np.atleast_2d(time) / self.end, _TINY, 1))
 
+    @override
     def inverse(self, hazard: Floats) -> Floats:
+        """The time at which that reaches a value."""
         return self.end * -np.expm1(-hazard)
 
 
@@ -170,10 +181,14 @@ class UniformOnClock(Baseline):
         edges = np.r_[0, self.clock.breaks[self.clock.breaks < self.end], self.end]
         object.__setattr__(self, "breaks", np.linspace(edges[:-1], edges[1:], 17).T[:, 1:].ravel()[:-1])
 
+    @override
     def cumulative(self, time: Floats) -> Floats:
+        """The cumulative hazard of one time that is uniform on the clock."""
         return UniformEvents(1.0).cumulative(self.clock.cumulative(time) / self._whole)
 
+    @override
     def inverse(self, hazard: Floats) -> Floats:
+        """The time at which that reaches a value."""
         return self.clock.inverse(UniformEvents(1.0).inverse(hazard) * self._whole)
 
     @property
@@ -191,6 +206,7 @@ class FirstOfEvents:
     clock: Baseline | None = None
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        """The first of each subject's events; infinity if they have none."""
         start = np.maximum(self.start, 0)
         fraction = UniformEvents(1.0).inverse(rng.standard_exponential(self.count.shape) / np.maximum(self.count, 1))
         if self.clock is None:
@@ -215,10 +231,13 @@ def _within(time: Floats, start: Floats, end: Floats, certain: Bools | None = No
 
 @dataclass(frozen=True)
 class GradeCurves:
+    """The chance of each level, for the subjects whose grade is unseen."""
+
     levels: Floats
     at_most: Floats  # (draws, subjects, levels - 1): P(grade <= level)
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        """A level for each draw and subject."""
         uniform = rng.random(self.at_most.shape[:2])
         return self.levels[(uniform[..., None] > self.at_most).sum(axis=-1)]
 
@@ -237,6 +256,7 @@ class CountCurves:
     clock: Baseline | None = None  # on which the events fall uniformly, if not on time itself
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        """A total for each draw and subject: their events so far, and a gamma-Poisson remainder."""
         rate = rng.standard_gamma(self.size) / self.size * self.mean
         # Beyond this a Poisson draw overflows; only wild prior draws get here.
         return self.so_far + rng.poisson(np.minimum(rate, 1e12))
@@ -250,6 +270,7 @@ class CountCurves:
         return float(np.max(self.so_far + np.minimum(rate + 7 * np.sqrt(rate), _LONGEST_REMAINDER), initial=0))
 
     def atoms(self) -> tuple[Floats, Floats]:
+        """At the first draw, the values that the remainder may take, and each subject's chances of them."""
         size = self.size[0]
         mean = self.mean[0]
         if len(size) * _LONGEST_REMAINDER > _MOST_ATOMS and len(size) * self.largest() > _MOST_ATOMS:
@@ -286,6 +307,7 @@ class ScoreCurves:
     df: float | None
 
     def draw(self, rng: np.random.Generator) -> Floats:
+        """A score for each draw and subject."""
         shape = self.location.shape
         return self.location + self.scale * (rng.standard_t(self.df, shape) if self.df else rng.standard_normal(shape))
 
@@ -331,4 +353,5 @@ class Law:
     tables: dict[bytes, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def select(self, rows: Ints) -> "Law":
+        """The law of these subjects' outcomes."""
         return Law(self.known[rows], None if self.curve_of is None else self.curve_of[rows], self.curves)

@@ -10,8 +10,11 @@ from bayes_pwr.pairs.rule import Rule
 
 
 class Entries(NamedTuple):
-    """Two entries of one block and opposite arms are a pair that reaches the layer with the product
-    of their weights. A subject may have entries in several blocks."""
+    """The subjects who are still tied, in blocks.
+
+    Two entries of one block and opposite arms are a pair that reaches the layer with the product of their weights. A
+    subject may have entries in several blocks.
+    """
 
     subject: Ints
     treated: Bools
@@ -19,10 +22,12 @@ class Entries(NamedTuple):
     weight: Floats
 
     def select(self, rows: Ints | Bools) -> "Entries":
+        """Only these entries."""
         return Entries(self.subject[rows], self.treated[rows], self.block[rows], self.weight[rows])
 
 
 def join(*parts: Entries) -> Entries:
+    """The entries of all the parts, in order."""
     return Entries(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 

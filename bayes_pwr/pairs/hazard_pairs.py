@@ -22,8 +22,10 @@ class _Known(NamedTuple):
 
 
 class _Curves(NamedTuple):
-    """The curves of a tile of the lower side, in the order of their ends. They lie along the last axis, so that
-    loops over them vectorise."""
+    """The curves of a tile of the lower side, in the order of their ends.
+
+    They lie along the last axis, so that loops over them vectorise.
+    """
 
     places: np.ndarray
     rate: Floats
@@ -38,6 +40,8 @@ class _Curves(NamedTuple):
 
 
 class HazardPairs:
+    """The pairs of an upper and a lower side. What is laid out for a tile of the lower is kept for its next use."""
+
     def __init__(self, upper: Side, lower: Side, horizon: float) -> None:
         self._upper = upper
         self._lower = lower

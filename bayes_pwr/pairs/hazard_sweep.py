@@ -44,8 +44,10 @@ class _Unobserved(NamedTuple):
 def compare_unobserved_events(
     known: Entries, time: Floats, unknown: Entries, rows: Ints, curves: HazardCurves, n_blocks: int
 ) -> tuple[Floats, Floats]:
-    """The weight of pairs, (2, blocks), in which a curve's event makes treatment later and earlier;
-    and each unknown entry's chance of staying event-free, whose pairs are left to the caller."""
+    """The weight of pairs, (2, blocks), in which a curve's event makes treatment later and earlier.
+
+    Also each unknown entry's chance of staying event-free, whose pairs are left to the caller.
+    """
     start = curves.start[rows]
     end = curves.end[rows]
     log_rate = curves.log_rate[0, rows]

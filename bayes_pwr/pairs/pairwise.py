@@ -31,14 +31,18 @@ class Side(NamedTuple):
 
     @classmethod
     def of_known(cls, rules: Sequence[Rule], outcomes: Sequence[Floats]) -> "Side":
+        """From outcomes that are all known, by endpoint."""
         floor = np.stack([rule.floor(outcomes[rule.endpoint]) for rule in rules])
         return cls(floor, np.stack([rule.bar(outcomes[rule.endpoint]) for rule in rules]))
 
     def take(self, rows: Ints) -> "Side":
+        """Only these subjects."""
         return Side._make(part.take(rows, axis=1) if len(part) else part for part in self)
 
 
 class CountRules(NamedTuple):
+    """For each layer, how it is compared where a floor and a bar do not suffice."""
+
     modes: Ints
     gaps: Floats  # a value must exceed the other, times the factor, by more than this
     factors: Floats
@@ -46,6 +50,7 @@ class CountRules(NamedTuple):
 
     @classmethod
     def none(cls, layers: int) -> "CountRules":
+        """For a hierarchy whose layers are all plain."""
         return cls(np.full(layers, PLAIN, dtype=np.int64), np.zeros(layers), np.ones(layers))
 
 

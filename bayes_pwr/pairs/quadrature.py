@@ -22,8 +22,10 @@ _MOST_HALVINGS = 30
 def smooth_panels(
     curves_at: Callable[[Floats], Floats], kinks: Floats, last: float, most: float = np.inf
 ) -> tuple[Floats, Floats]:
-    """The nodes (panels, 5) from 0 to `last`, and the curves (curves, panels, 5) there. Halving also stops once
-    there are more than `most` panels."""
+    """The nodes (panels, 5) from 0 to `last`, and the curves (curves, panels, 5) there.
+
+    Halving also stops once there are more than `most` panels.
+    """
     edges = np.unique(np.clip(np.r_[last * _PANELS, kinks], 0, last))
     for _ in range(_MOST_HALVINGS):
         nodes = np.minimum(edges[:-1, None] + np.diff(edges)[:, None] * _NODES, last)

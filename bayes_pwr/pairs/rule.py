@@ -15,6 +15,8 @@ _ROUND_OFF = 1e-9
 
 @dataclass(frozen=True)
 class Rule:
+    """How one layer decides a pair from the values of its endpoint."""
+
     name: str
     endpoint: int
     margin: float = 0.0
@@ -27,6 +29,7 @@ class Rule:
 
     @property
     def has_margin(self) -> bool:
+        """Whether it has a margin, as a difference or as a ratio."""
         return bool(self.margin) or self.ratio > 1
 
     @property
@@ -60,6 +63,7 @@ class Rule:
         return value + np.maximum(self.margin - self.slack(value), 0.0)
 
     def slack(self, value: Floats) -> Floats:
+        """How far round-off may leave a difference short of the margin, and still decide."""
         return _ROUND_OFF * self.margin + 1e-15 * np.abs(value)
 
 

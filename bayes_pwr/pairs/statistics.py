@@ -21,12 +21,14 @@ class Tally:
 
     @classmethod
     def concatenate(cls, tallies: Sequence["Tally"]) -> "Tally":
+        """One tally of the draws of several."""
         win = np.concatenate([t.win for t in tallies])
         loss = np.concatenate([t.loss for t in tallies])
         return cls(win, loss, tallies[0].pooling)
 
     @classmethod
     def stack(cls, tallies: Sequence["Tally"]) -> "Tally":
+        """One tally, with each of these as a draw."""
         return cls(np.stack([t.win for t in tallies]), np.stack([t.loss for t in tallies]), tallies[0].pooling)
 
     def of(self, stratum: int | None = None) -> tuple[Floats, Floats]:
@@ -37,10 +39,12 @@ class Tally:
 
     @property
     def log_win_ratio(self) -> Floats:
+        """The log of all layers' wins over their losses, in the whole trial."""
         win, loss = self.of()
         return log(ratio(win.sum(axis=-1), loss.sum(axis=-1)))
 
     def select(self, draws: Ints | slice) -> "Tally":
+        """Only these draws."""
         return Tally(self.win[draws], self.loss[draws], self.pooling)
 
     def pooled(self) -> "Tally":
@@ -69,11 +73,13 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 
 
 def log(values: Floats) -> Floats:
+    """The logarithm, which for 0 is minus infinity without a warning."""
     with np.errstate(divide="ignore"):
         return np.log(values)
 
 
 def overall(win: Floats, loss: Floats) -> dict[str, Floats]:
+    """The whole hierarchy's statistics, from wins and losses whose last axis is the layer."""
     wins = win.sum(axis=-1)
     losses = loss.sum(axis=-1)
     tie = _undecided(wins + losses)
@@ -88,6 +94,7 @@ def overall(win: Floats, loss: Floats) -> dict[str, Floats]:
 
 
 def by_layer(win: Floats, loss: Floats) -> dict[str, Floats]:
+    """Each layer's statistics, from wins and losses whose last axis is the layer."""
     decided = win + loss
     return {
         "reach": _undecided(np.cumsum(decided, axis=-1) - decided),
@@ -118,10 +125,12 @@ def quantiles(values: Floats, probabilities: tuple[float, ...]) -> Floats:
 
 
 def exceeds(log_ratios: Floats, ratio: float) -> Bools:
+    """Which win ratios are above a value by more than round-off."""
     return log_ratios > np.log(ratio) + 1e-12
 
 
 def probability_above(log_ratios: Floats, weights: Floats, ratio: float) -> float:
+    """The weighted share of draws whose win ratio `exceeds` a value."""
     return float(weights[exceeds(log_ratios, ratio)].sum() / weights.sum())
 
 
@@ -131,5 +140,6 @@ def rankable(log_ratios: Floats) -> Floats:
 
 
 def finite_sd(values: Floats) -> float:
+    """The SD of the finite values; NaN if there are fewer than two."""
     finite = values[np.isfinite(values)]
     return float(np.std(finite - finite[0], ddof=1)) if len(finite) > 1 else np.nan

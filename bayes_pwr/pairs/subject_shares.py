@@ -31,8 +31,10 @@ class Unseen(NamedTuple):
 def subject_shares(
     laws: Sequence[Law], rules: tuple[Rule, ...], treated: Bools, weights: Floats, group: Ints, n_groups: int
 ) -> tuple[Floats, dict[int, Unseen]]:
-    """Treatment's wins and then losses by layer in each subject's own pairs, by the opponents' weights; and each
-    endpoint that has curves, which must be of times."""
+    """Treatment's wins and then losses by layer in each subject's own pairs, by the opponents' weights.
+
+    Also each endpoint that has curves, which must be of times.
+    """
     unseen = {}
     for e, law in enumerate(laws):
         if law.curve_of is not None:
@@ -154,8 +156,10 @@ def _in_tiles(
 def _in_tile(
     comparers: Sequence[Comparer], rules: Sequence[Rule], given: Mapping[Rule, Floats], a: Ints, b: Ints, of_b: Floats
 ) -> Floats:
-    """A layer decides what it adds to its endpoint's earlier layers, where all other endpoints tie. Endpoints are
-    independent, so that is a product: of one factor (outcomes, b), and others (a, b)."""
+    """A layer decides what it adds to its endpoint's earlier layers, where all other endpoints tie.
+
+    Endpoints are independent, so that is a product: of one factor (outcomes, b), and others (a, b).
+    """
     own, first = next(iter(given.items()))
     shares = np.zeros((len(a), 2, len(rules), first.shape[1]))
     decided: dict[int, Floats] = {}

@@ -23,6 +23,8 @@ _CURVES_LOOKED_AT = 128
 
 @dataclass(frozen=True)
 class TimeGrid:
+    """Cells of time, and each curve's survival at their edges."""
+
     edges: Floats  # where each cell ends; the first holds time 0 alone
     times: Floats  # one that stands for each cell
     survival: Floats  # (curves, edges)
@@ -43,8 +45,10 @@ class TimeGrid:
         return -np.diff(self.survival, prepend=1, append=0)
 
     def either_side(self, steps: int) -> Floats:
-        """(2, outcomes): just before and just after each time. Time is continuous, so a curve never ties with an
-        event: half of its mass comes earlier and half later."""
+        """The outcomes just before and just after each time, as (2, outcomes).
+
+        Time is continuous, so a curve never ties with an event: half of its mass comes earlier and half later.
+        """
         times = np.array([self.times, self.times])
         for _ in range(steps):
             times = np.nextafter(times, [[-np.inf], [np.inf]])

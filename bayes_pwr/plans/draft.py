@@ -14,6 +14,7 @@ _NO_LAYER = GuessedLayer("death", {"time": "TIME COLUMN", "status": "STATUS COLU
 
 
 def draft_plan(frame: pd.DataFrame, data_keys: dict[str, str]) -> str:
+    """The text of a plan guessed from a table, with a question for whatever the data leave open."""
     guess = guess_plan(frame)
     lines = ["# A draft, guessed from the columns. Read it through, then run: bayes-pwr check PLAN", ""]
     if guess.questions:

@@ -19,6 +19,7 @@ _BENEFIT = r".*(respon|recover|discharg|improv|resol|remiss|heal|cure|wean|clear
 
 
 def guess_plan(frame: pd.DataFrame) -> Sketch:
+    """Guess the arms, the id, the layout and the layers of a table."""
     sketch = Sketch(frame)
     _arms(sketch)
     _id(sketch)

@@ -32,6 +32,7 @@ _MOST_OUTCOMES = 20
 
 
 def guess_layout(sketch: Sketch) -> None:
+    """Fill in the sketch's layout, and the layers that it shows."""
     several_rows = bool(sketch.id_columns) and pd.Series(sketch.owner).duplicated().any()
     if all(map(sketch.named, ("PARAMCD", "AVAL", "CNSR"))):
         return _adtte(sketch)

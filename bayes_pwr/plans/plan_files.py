@@ -22,6 +22,8 @@ from bayes_pwr.trial.trial import Trial
 
 
 class PlanFiles:
+    """Reads the data files that a plan names, and records which were used."""
+
     def __init__(self, table: PlanTable, folder: Path, instead: Path | None) -> None:
         """`instead` replaces the data file."""
         self._table = table

@@ -33,6 +33,8 @@ _Missing = list[str | int | float] | dict[str, str | int | float | list[str | in
 
 
 class VisitsTable(Table):
+    """A plan's `[data.visits]`."""
+
     path: str
     table: str | None = None
     parameter: str = Visits.parameter
@@ -43,6 +45,8 @@ class VisitsTable(Table):
 
 
 class DataTable(Table):
+    """A plan's `[data]`."""
+
     path: str | None = None
     layout: str = "wide"
     id: str | list[str] | None = None
@@ -67,6 +71,8 @@ class DataTable(Table):
 
 
 class ExternalTable(Table):
+    """A plan's `[external]`."""
+
     path: str
     discount: float
     subjects: str | None = None
@@ -82,6 +88,8 @@ class ExternalTable(Table):
 
 
 class InterimTable(Table):
+    """A plan's `[interim]`."""
+
     final_size: int | list[int] | None = None
     futility: float | None = None
     expected_success: float | None = None
@@ -96,6 +104,8 @@ class InterimTable(Table):
 
 
 class AfterLeavingTable(Table):
+    """One of a plan's `[[after_leaving]]`."""
+
     assume: str
     reason: Code | list[Code] | None = None
     arm: str | None = None
@@ -103,10 +113,13 @@ class AfterLeavingTable(Table):
     by: dict[str, float] | None = None
 
     def rule(self) -> AfterLeaving:
+        """The assumption that it states."""
         return AfterLeaving(**dict(self))
 
 
 class ArmsTable(Table):
+    """A plan's `[arms]`."""
+
     column: str
     treatment: Code | list[Code]
     control: Code | list[Code]
@@ -119,6 +132,8 @@ ModelPriorsTable: Any = create_model("ModelPriorsTable", __base__=Table, **_PRIO
 
 
 class LayerTable(Table):
+    """One of a plan's `[[layers]]`, which states a layer and its working model."""
+
     name: str
     type: Literal["time", "binary", "ordinal", "continuous", "count"]
     better: str | None = None
@@ -149,6 +164,7 @@ class LayerTable(Table):
     prior: ModelPriorsTable = ModelPriorsTable()
 
     def layer(self) -> Layer:
+        """The layer that it states. A key of another type of layer is an error."""
         kind = _LAYERS[self.type]
         given = {key: getattr(self, key) for key in self.model_fields_set - {"type", "model", "prior"}}
         of_models = {"time": {"cuts"}, "count": {"cuts"}, "continuous": {"df"}}
@@ -161,6 +177,7 @@ class LayerTable(Table):
 
     @property
     def sets_model(self) -> bool:
+        """Whether it says anything of its working model."""
         return bool(self.model_fields_set & {"model", "cuts", "df", "prior"})
 
     def working_model(self, families: Mapping[str, WorkingModel], instead: str | None = None) -> WorkingModel:
@@ -194,18 +211,24 @@ class LayerTable(Table):
 
 
 class ComponentTable(Table):
+    """One normal of a mixture prior on the log win ratio."""
+
     median: float
     log_sd: float
     weight: float = 1.0
 
 
 class EarlierTrialTable(Table):
+    """An earlier trial's win ratio and 95% interval."""
+
     estimate: float
     lower: float
     upper: float
 
 
 class OneOfTrialsTable(Table):
+    """One of several earlier trials, given by its interval or by its saved result."""
+
     name: str | None = None
     estimate: float | None = None
     lower: float | None = None
@@ -214,6 +237,7 @@ class OneOfTrialsTable(Table):
     result: str | None = None
 
     def read(self, folder: Path) -> dict[str, Any]:
+        """The trial as `WinRatioPrior.from_trials` takes it, with any saved result loaded."""
         given = self.model_dump(exclude_none=True)
         if self.result is None:
             return given
@@ -223,6 +247,8 @@ class OneOfTrialsTable(Table):
 
 
 class WinRatioPriorTable(Table):
+    """A prior on the win ratio, in any of the ways that a plan can state one."""
+
     components: list[ComponentTable] | None = None
     sceptical: float | None = None
     enthusiastic: float | None = None
@@ -254,6 +280,8 @@ class WinRatioPriorTable(Table):
 
 
 class PriorsTable(Table):
+    """A plan's `[prior]`."""
+
     win_ratio: WinRatioPriorTable | None = None
     pseudo_subjects: float | None = None
 
@@ -267,24 +295,33 @@ class PriorsTable(Table):
 
 
 class SuccessTable(Table):
+    """A plan's `[success]`."""
+
     above: float = SuccessRule.above
     probability: float = SuccessRule.probability
 
     def rule(self) -> SuccessRule:
+        """The rule that it states."""
         return SuccessRule(**dict(self))
 
 
 class SamplingTable(Table):
+    """A plan's `[sampling]`."""
+
     draws: int | None = None
     chains: int | None = None
     tune: int | None = None
 
 
 class NamedPriorTable(WinRatioPriorTable):
+    """One of the priors that a sensitivity analysis tries."""
+
     name: str
 
 
 class VariantTable(Table):
+    """One of the working models that a sensitivity analysis tries."""
+
     name: str
     layer: str | None = None
     model: str | None = None
@@ -295,6 +332,8 @@ class VariantTable(Table):
 
 
 class DeparturesTable(Table):
+    """A plan's `[sensitivity.coarsening]`."""
+
     layer: str | None = None
     treatment: list[float] | None = None
     control: list[float] | None = None
@@ -304,17 +343,23 @@ class DeparturesTable(Table):
 
 
 class LeavingTable(Table):
+    """One of the sets of assumptions after leaving that a sensitivity analysis tries."""
+
     name: str
     after_leaving: list[AfterLeavingTable]
 
 
 class HierarchyTable(Table):
+    """A plan's `[sensitivity.hierarchy]`."""
+
     margins: dict[str, list[float]] | None = None
     orders: list[list[str]] | None = None
     leave_out: list[str] | None = None
 
 
 class SensitivityTable(Table):
+    """A plan's `[sensitivity]`."""
+
     models: list[VariantTable] | None = None
     priors: list[NamedPriorTable] | None = None
     historical: WinRatioPriorTable | None = None
@@ -327,10 +372,14 @@ class SensitivityTable(Table):
 
 
 class QuantileTable(Table):
+    """A horizon that is a quantile of follow-up."""
+
     quantile: float
 
 
 class PlanTable(Table):
+    """A whole plan."""
+
     arms: ArmsTable
     layers: list[LayerTable]
     data: DataTable = DataTable()

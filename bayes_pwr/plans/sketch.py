@@ -22,6 +22,8 @@ _MOST_CODES = 6
 
 @dataclass
 class GuessedLayer:
+    """A layer of a draft, with its keys in the plan."""
+
     name: str
     keys: dict[str, Any]
     meaning: str  # the words that say what its event is
@@ -30,10 +32,13 @@ class GuessedLayer:
 
     @property
     def is_death(self) -> bool:
+        """Whether it is a time whose name says that its event is death."""
         return self.kind == "time" and fits(DEATH, self.meaning)
 
 
 class Sketch:
+    """A table's columns, and what has been guessed of its plan so far."""
+
     def __init__(self, frame: pd.DataFrame) -> None:
         # Labels say more than their numbers, where every value has one.
         labelled = [name for name in frame.columns if _is_labelled(frame, name)]
@@ -66,6 +71,7 @@ class Sketch:
         return bool(self.values[name]) and self.columns[name].varies_within(self.owner)
 
     def named(self, name: str) -> str | None:
+        """The column of this name, whatever its case and spacing, if there is one."""
         return find_name(name, self.columns)
 
 
@@ -82,13 +88,16 @@ def _distinct(column: Column) -> list[str]:
 
 
 def folded(text: str) -> str:
+    """The text without its case and accents."""
     return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).casefold()
 
 
 def fits(pattern: str, text: str) -> bool:
+    """Whether the whole text matches the pattern, whatever its case and accents."""
     return re.fullmatch(pattern, folded(text)) is not None
 
 
 def ranked(patterns: Iterable[str], names: Iterable[str]) -> list[str]:
+    """The names that fit any of the patterns, with those of the earlier patterns first."""
     names = list(names)
     return list(dict.fromkeys(name for pattern in patterns for name in names if fits(pattern, name)))

@@ -67,12 +67,15 @@ class Settings:
 
     @property
     def outcome_model(self) -> OutcomeModel:
+        """What predicts the unseen outcomes under these settings."""
         return outcome_model(self.models, self.fit_on, self.history, child_seed(self.seed, HISTORIES))
 
     def label(self, text: str) -> str | None:
+        """The label of a progress bar, or None if none is to be shown."""
         return text if self.progress else None
 
     def nuts(self, runs: Runs, tasks: Tasks) -> dict[int, Fit]:
+        """Sample each endpoint's working model. One that is already in `runs` is not sampled again."""
         # Bad models and priors are refused before anything is compiled.
         graphs = {e: model.graph(training) for e, (model, training) in tasks.items()}
         endpoints = track(graphs, len(graphs), self.label("Sampling working models") if graphs else None)
@@ -82,6 +85,8 @@ class Settings:
 
 @dataclass(frozen=True)
 class Analysis:
+    """A cohort, its settings and its sampled working models."""
+
     cohort: Cohort
     settings: Settings
     predictor: Predictor
@@ -118,8 +123,10 @@ class Analysis:
         return replace(self, widening=widening(self.cohort, model, weighted, unweighted, seed))
 
     def mixed_well(self) -> "Analysis":
-        """Among the dozens of parameters of a flexible model, or of several visits, one may miss the limit on R-hat
-        by chance. Such a model is sampled again with longer chains, which are thinned."""
+        """The analysis with longer, thinned chains for any model that misses the limit on R-hat alone.
+
+        Among the dozens of parameters of a flexible model, or of several visits, one may miss it by chance.
+        """
         settings = self.settings
         again = {}
 
@@ -138,18 +145,22 @@ class Analysis:
 
     @cached_property
     def convergence(self) -> dict[int, Convergence]:
+        """The sampler's checks of each working model, by endpoint."""
         return {e: convergence.of_fit(fit, self.settings.sampling.chains) for e, fit in self.fits.items()}
 
     @property
     def fits(self) -> Mapping[int, Fit]:
+        """The sampled working models, by endpoint."""
         return self.predictor.fits
 
     @property
     def estimand(self) -> Estimand:
+        """The estimand that the settings name."""
         return ESTIMANDS[self.settings.estimand]
 
     @cached_property
     def population(self) -> Cohort:
+        """The subjects whom the estimand compares."""
         return self.estimand.population(self.cohort)
 
     @cached_property

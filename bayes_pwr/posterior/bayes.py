@@ -121,6 +121,7 @@ def posterior_in_brief(
     trial: Trial, *, model: Models, fit_on: str, history: bool, estimand: str, seed: int, pseudo_subjects: float,
     **sampling: int,
 ) -> Brief:  # fmt: skip
+    """What a study keeps of a posterior under a flat prior."""
     models = assign(trial.cohort, model)
     settings = Settings(
         models, fit_on, estimand, None, None, Sampling(**sampling), seed, 1, False, history, pseudo_subjects

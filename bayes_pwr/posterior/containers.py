@@ -62,6 +62,7 @@ def _conditional_in_words(estimate: PosteriorEstimate, layer: str) -> str:
 
 
 def working_model(estimate: PosteriorEstimate, analysis: Analysis, layer: str, subject_ids: Any) -> dict[str, Any]:
+    """The groups of one layer's working model, as ArviZ takes them."""
     fit = analysis.fits.get(analysis.cohort.endpoint_of(layer))
     chains = analysis.settings.sampling.chains
     if fit is None:

@@ -25,6 +25,7 @@ _LARGE_DIFFERENCE = 0.5
 
 
 def with_external(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
+    """The estimate with the trial's own, and with the comparison of its two sets of controls, if it has two."""
     if estimate.trial.external is None:
         return estimate
     settings = replace(analysis.settings, progress=False)

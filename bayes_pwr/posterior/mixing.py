@@ -16,10 +16,12 @@ def r_hat(draws: Floats) -> float:
 
 
 def bulk_size(draws: Floats) -> float:
+    """The effective size of the draws' normal scores."""
     return _effective_size(_normal_scores(_halves(draws)))
 
 
 def tail_size(draws: Floats) -> float:
+    """The lesser effective size of the 5% and the 95% quantiles."""
     return min(_effective_size(1.0 * _halves(draws <= limit)) for limit in np.quantile(draws, (0.05, 0.95)))
 
 

@@ -64,7 +64,9 @@ class Posterior(Result):
 
     def borrowing(self) -> pd.DataFrame:
         """The win ratio prior's components, each with its posterior weight and conflict; empty if flat.
-        The whole prior's worth in subjects and its conflict are in `to_dict()["prior"]`."""
+
+        The whole prior's worth in subjects and its conflict are in `to_dict()["prior"]`.
+        """
         components = self.estimate.prior.components if self.estimate.prior else ()
         return pd.DataFrame(map(dict, components), columns=list(PriorComponent.model_fields))
 
@@ -74,12 +76,15 @@ class Posterior(Result):
         return compat.container(containers.win_statistics(self.estimate))
 
     def working_idata(self, layer: str) -> Any:
-        """One layer's working model in ArviZ's container, for `az.loo`, `az.plot_energy` and the like: its
-        parameters, the sampler's statistics, and each subject's log-likelihood. It is never saved."""
+        """One layer's working model in ArviZ's container, for `az.loo`, `az.plot_energy` and the like.
+
+        It has the parameters, the sampler's statistics, and each subject's log-likelihood. It is never saved.
+        """
         trial, analysis = self.source()
         return compat.container(containers.working_model(self.estimate, analysis, layer, trial.subject_ids))
 
     def source(self) -> tuple[Trial, Analysis]:
+        """The trial and the analysis behind it, which a saved result no longer has."""
         if self._source is None:
             raise InputError("A saved result holds no subject's data, so it cannot be rerun. Fit the trial again.")
         return self._source

@@ -19,6 +19,7 @@ from bayes_pwr.working_models.training import select_training
 
 
 def with_secondary_analyses(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) -> PosteriorEstimate:
+    """The estimate with what `adjust` gained, and with each subgroup's own posterior."""
     settings = analysis.settings
     if trial.cohort.sampling_design.adjust is not None:
         unadjusted = LogRatio.of_draws(analysis.assuming(trial.cohort.unadjusted).batch().log_win_ratio)

@@ -40,12 +40,15 @@ class Weighted:
 
     @property
     def effective_size(self) -> float:
+        """How many independent draws of equal weight these are worth."""
         return float(1 / (self.weights @ self.weights)) / self.repetition
 
     @cached_property
     def repetition(self) -> float:
-        """How many times each draw is in effect repeated, since every batch reuses the same parameters:
-        1 if those hardly matter, and the number of batches if they alone fix the win ratio."""
+        """How many times each draw is in effect repeated, since every batch reuses the same parameters.
+
+        It is 1 if those hardly matter, and the number of batches if they alone fix the win ratio.
+        """
         if len(self.weights) == self.batch_size:
             return 1.0
         log_ratio = np.where(self.weights > 0, self.log_ratio, 0)

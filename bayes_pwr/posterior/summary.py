@@ -28,6 +28,7 @@ _LITTLE_MODELLED = 0.15
 
 
 def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
+    """The estimate from an analysis's draws, with the checks of its sampler and of its models."""
     settings = analysis.settings
     fits = analysis.fits
     weighted = analysis.weigh()

@@ -51,6 +51,7 @@ def synthesise(trials: Sequence[Earlier], heterogeneity: float) -> tuple[list[tu
 
 
 def log_sd_of(name: str, estimate: Any, lower: Any, upper: Any, level: float = DEFAULT_LEVEL) -> float:
+    """The SD of an earlier trial's log win ratio, from the width of its interval."""
     require_number(f"{name}'s lower limit", lower, above=0)
     require_number(f"{name}'s estimate", estimate, above=lower)
     require_number(f"{name}'s upper limit", upper, above=estimate)

@@ -21,8 +21,10 @@ _COMPLETIONS = 8
 
 
 def widening(cohort: Cohort, model: OutcomeModel, weighted: Floats, unweighted: Floats, seed: int) -> float:
-    """The factor, 1 or more, on the variance that the weights give; NaN if it cannot be found. `weighted` and
-    `unweighted` are the same draws' log win ratios with and without the weights."""
+    """The factor, 1 or more, on the variance that the weights give; NaN if it cannot be found.
+
+    `weighted` and `unweighted` are the same draws' log win ratios with and without the weights.
+    """
     found = []
     for number in range(_RESAMPLES):
         rng = stream(seed, number)

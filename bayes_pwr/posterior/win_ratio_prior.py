@@ -19,6 +19,8 @@ VAGUE_LOG_SD = 2.0
 
 
 class Component(NamedTuple):
+    """One normal of a prior on the log win ratio. Its `median` is a win ratio."""
+
     median: float
     log_sd: float
     weight: float = 1.0
@@ -82,9 +84,11 @@ class WinRatioPrior:
 
     @classmethod
     def from_trials(cls, trials: Sequence[Earlier], heterogeneity: float = DEFAULT_HETEROGENEITY) -> "WinRatioPrior":
-        """What several earlier trials predict of a new one. Each is (estimate, lower, upper), a `Result`, or a mapping
-        with the keys of a plan's `trials`. `heterogeneity` is the scale of the half-normal prior on the SD between
-        their log win ratios."""
+        """What several earlier trials predict of a new one.
+
+        Each is (estimate, lower, upper), a `Result`, or a mapping with the keys of a plan's `trials`. `heterogeneity`
+        is the scale of the half-normal prior on the SD between their log win ratios.
+        """
         components, synthesis = synthesise(trials, heterogeneity)
         return cls(components, synthesis=synthesis)
 
@@ -116,6 +120,7 @@ def component_log_densities(prior: WinRatioPrior, log_ratio: Floats) -> Floats:
 
 
 def log_density(prior: WinRatioPrior, log_ratio: Floats) -> Floats:
+    """The prior's log density at each log win ratio."""
     return logsumexp(component_log_densities(prior, log_ratio), axis=1)
 
 

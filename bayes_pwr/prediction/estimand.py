@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
@@ -27,9 +28,11 @@ class Integrated:
     draws: Ints
 
     def select(self, draws: Bools) -> "Integrated":
+        """Only these draws."""
         return replace(self, draws=self.draws[draws])
 
     def tally(self, weights: Floats | None = None) -> Tally:
+        """The expected wins and losses at each draw of the parameters, with that draw's weights."""
         rows = [None] * len(self.draws) if weights is None else list(weights)
         return Tally.stack([self.predictor.expected(self.cohort, d, w) for d, w in zip(self.draws, rows, strict=True)])
 
@@ -41,16 +44,21 @@ class Estimand:
     keeps_observed = True
 
     def population(self, cohort: Cohort) -> Cohort:
+        """The subjects who are compared."""
         return cohort
 
     def complete(
         self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator
     ) -> Completed | Integrated:
+        """The population's outcomes at each of these draws of the parameters."""
         return predictor.complete(population, draws, rng)
 
     def weights(self, population: Cohort, draws: int, rng: np.random.Generator, widening: float = 1.0) -> Floats:
-        """(draws, subjects), summing to 1 in each arm of each stratum. A matched set's own weight goes with its
-        treated subjects. `widening` multiplies the variance that clusters give."""
+        """Draws of the subjects' weights, as (draws, subjects), summing to 1 in each arm of each stratum.
+
+        A matched set's own weight goes with its treated subjects. `widening` multiplies the variance that clusters
+        give.
+        """
         if (discounts := population.sampling_design.discounts) is not None:
             # A small discount's draw can underflow, and may be all that a stratum has.
             return population.scaled(np.maximum(rng.standard_gamma(discounts, (draws, len(discounts))), 1e-100))
@@ -66,6 +74,7 @@ class Estimand:
         """Refuse what this estimand cannot do."""
 
     def notes(self, population: Cohort) -> list[str]:
+        """What a reader is told of this estimand."""
         return []
 
 
@@ -75,6 +84,7 @@ class Standardised(Estimand):
     plug_in = "standardised plug-in"
     keeps_observed = False
 
+    @override
     def population(self, cohort: Cohort) -> Cohort:
         twice = cohort.take(np.tile(np.arange(len(cohort)), 2))
         endpoint_data = tuple(endpoint.blank() for endpoint in twice.endpoint_data)
@@ -82,6 +92,7 @@ class Standardised(Estimand):
             twice, treated=np.arange(len(twice)) < len(cohort), endpoint_data=endpoint_data, dropout_assumptions=None
         )
 
+    @override
     def complete(self, predictor: Predictor, population: Cohort, draws: Ints, rng: np.random.Generator) -> Integrated:
         return Integrated(predictor, population, draws)
 
@@ -89,6 +100,7 @@ class Standardised(Estimand):
         """Both arms share one weighted population of covariates."""
         return np.tile(_bayesian_bootstrap(population.stratum[population.treated], draws, rng), 2)
 
+    @override
     def require(self, population: Cohort, models: Sequence[WorkingModel]) -> None:
         for key in population.sampling_design.keys:
             raise UnsupportedError(f"The standardised estimand cannot use `{key}`. The default estimand can.")
@@ -102,6 +114,7 @@ class Standardised(Estimand):
             others = "The bayes method's default estimand can."
             raise UnsupportedError(f"The standardised estimand cannot do this exactly: {cause}. {others}")
 
+    @override
     def notes(self, population: Cohort) -> list[str]:
         words = "takes every outcome from the working models and treats layers as independent given the covariates"
         note = f"The standardised estimand {words}. Its interval holds only if they are right."

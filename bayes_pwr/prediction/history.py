@@ -22,12 +22,15 @@ from bayes_pwr.working_models.training import require_history_settings
 
 
 def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> "HistoryModels | IndependentModels":
+    """The working models with history, or each on its own."""
     require_history_settings(fit_on, history)
     return HistoryModels(models, seed) if history else IndependentModels(models, fit_on, seed)
 
 
 @dataclass(frozen=True)
 class HistoryModels:
+    """Working models in which each layer's record so far predicts the others."""
+
     models: Models
     seed: int
     # As for `JointTraining`.
@@ -49,15 +52,19 @@ class HistoryModels:
 
 @dataclass(frozen=True)
 class HistoryPredictor:
+    """Fitted models with history, which complete a cohort by forward simulation."""
+
     fits: Mapping[int, Fit]
     # One cohort is completed many times over.
     _last_simulator: deque[ForwardSimulator] = field(default_factory=partial(deque, maxlen=1), init=False, repr=False)
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
+        """Draw the unseen outcomes of all layers together, at each of these draws of the parameters."""
         (simulator,) = self.simulators(cohort)
         return IndependentPredictor(self.fits).complete(cohort, draws, rng, simulator.outcomes(draws, rng))
 
     def simulators(self, cohort: Cohort) -> list[ForwardSimulator]:
+        """One simulator, of everybody with an unseen outcome."""
         simulator = self._last_simulator[0] if self._last_simulator else None
         if simulator is None or simulator.cohort is not cohort:
             rows = np.unique(np.concatenate([status.coarsened for status in cohort.status]))
@@ -65,13 +72,17 @@ class HistoryPredictor:
         return [simulator]
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
+        """Refuse, as outcomes that depend on each other cannot be integrated out one by one."""
         raise UnsupportedError("With `history`, outcomes have no curves of their own. The default estimand needs none.")
 
     def with_fits(self, fits: Mapping[int, Fit]) -> "HistoryPredictor":
+        """The same kind of predictor with other fits."""
         return HistoryPredictor(fits)
 
     def has_curves(self, cohort: Cohort) -> bool:
+        """Never, under history."""
         return False
 
     def is_quick(self, cohort: Cohort) -> bool:
+        """Never, as there is nothing to integrate."""
         return False

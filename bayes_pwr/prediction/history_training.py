@@ -159,8 +159,10 @@ class Transition:
 
     @cached_property
     def _importance(self) -> Floats:
-        """A layer may be missing more often in those who died, or less. Stabilised inverse-probability weights
-        restore their share; they are near 1 where missingness goes by arm and covariates alone."""
+        """Stabilised inverse-probability weights, for a layer that is missing more or less often in those who died.
+
+        They restore those subjects' share, and are near 1 where missingness goes by arm and covariates alone.
+        """
         cohort = self.cohort
         e = self.endpoint
         rows = self.plain.rows
@@ -182,6 +184,7 @@ def history_terms(name: str, most: int = MOST_EVENTS) -> dict[str, Floats]:
 
 
 def score_term(name: str) -> str:
+    """The name of the term by which a layer's latest score predicts another layer."""
     return f"per SD of the latest {name}"
 
 

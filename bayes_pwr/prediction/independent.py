@@ -25,6 +25,8 @@ from bayes_pwr.working_models.training import select_training
 
 @dataclass(frozen=True)
 class IndependentModels:
+    """Working models that each predict one endpoint from baseline and its own past."""
+
     models: Models
     fit_on: str
     seed: int = 0  # for drawing the gaps between visits
@@ -33,6 +35,7 @@ class IndependentModels:
     further_rounds: int = 0
 
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> "IndependentPredictor":
+        """Fit these endpoints' models. A score with visits has one for each visit."""
         series = [e for e in endpoints if is_series(training.endpoint_data[e], self.models[e])]
         tasks = {e: (self.models[e], select_training(training, e, self.fit_on)) for e in endpoints if e not in series}
         joint = [JointTraining(training, self.models, [e], False, self._drawn_from(e)) for e in series]
@@ -48,6 +51,8 @@ class IndependentModels:
 
 @dataclass(frozen=True)
 class IndependentPredictor:
+    """Fitted models that are independent, given the covariates and the terminal events."""
+
     fits: Mapping[int, Fit]
 
     def complete(
@@ -84,21 +89,26 @@ class IndependentPredictor:
         return Completed(cohort, outcomes)
 
     def simulators(self, cohort: Cohort) -> list[ForwardSimulator]:
+        """One simulator for each score that is modelled visit by visit."""
         series = {e: fit for e, fit in self.fits.items() if isinstance(fit, SeriesFit)}
         return [ForwardSimulator(cohort, {e: fit}, cohort.status[e].coarsened) for e, fit in series.items()]
 
     def expected(self, cohort: Cohort, draw: int = 0, weights: Floats | None = None) -> Tally:
+        """The mean tally at one draw of the parameters, with the unseen outcomes integrated out."""
         weights = cohort.point_weights if weights is None else weights
         return integration.integrate(cohort, self.laws(cohort, draw), weights)
 
     def with_fits(self, fits: Mapping[int, Fit]) -> "IndependentPredictor":
+        """The same kind of predictor with other fits."""
         return IndependentPredictor(fits)
 
     def has_curves(self, cohort: Cohort) -> bool:
+        """Whether every unseen outcome has a curve of its own, so that `expected` can be used."""
         by_visit = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
         return not (by_visit or cohort.dropout_assumptions or cohort.coarsely_timed or integration.obstacle(cohort))
 
     def is_quick(self, cohort: Cohort) -> bool:
+        """Whether integrating over the curves is quicker than simulating."""
         # Curves are compared a stratum at a time, which is slow for hundreds of matched sets.
         if cohort.sampling_design.matched:
             return False
@@ -114,6 +124,7 @@ class IndependentPredictor:
         return any(isinstance(one, CountCurves) and one.largest() > limits.QUICK_COUNT for one in curves)
 
     def gap(self, cohort: Cohort, e: int, end: Floats) -> Gap:
+        """The unseen part of endpoint e, from each subject's last record up to `end`."""
         endpoint = cohort.endpoint_data[e]
         status = cohort.status[e]
         rows = cohort.status[e].coarsened
@@ -136,6 +147,7 @@ class IndependentPredictor:
         return curves.draw(rng, undated if undated.any() else None)
 
     def laws(self, cohort: Cohort, draw: int) -> list[Law]:
+        """For each endpoint, the known outcomes and the others' curves at one draw of the parameters."""
         laws = [Law(status.known) for status in cohort.status]
         for e, fit in self.fits.items():
             rows = cohort.status[e].coarsened

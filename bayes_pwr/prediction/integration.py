@@ -17,6 +17,7 @@ _ROUNDING = 1e-9
 
 
 def integrate(cohort: Cohort, laws: list[Law], weights: Floats) -> Tally:
+    """The expected wins and losses, where each endpoint's outcomes follow its law."""
     subject = np.arange(len(cohort))
     share = np.ones(len(cohort))
     for e, status in enumerate(cohort.status):
@@ -33,8 +34,10 @@ def integrate(cohort: Cohort, laws: list[Law], weights: Floats) -> Tally:
 def _spread_over_counts(
     cohort: Cohort, first: int, count: int, laws: list[Law], subject: Ints, share: Floats
 ) -> tuple[list[Law], Ints, Floats]:
-    """A subject with no event yet becomes one part-subject for each final count, since given the count the time
-    of the first event has a curve of its own. Each row is a `share` of a `subject`."""
+    """Split each subject with no event yet into a part-subject for each final count.
+
+    Given the count, the time of the first event has a curve of its own. Each row is a `share` of a `subject`.
+    """
     counts = laws[count]
     no_event_yet = np.isnan(laws[first].known)
     assert isinstance(counts.curves, CountCurves) and counts.curve_of is not None
@@ -70,6 +73,7 @@ def _spread_over_counts(
 
 
 def require_horizon(cohort: Cohort, method: str) -> None:
+    """Refuse times or counts without a horizon, up to which their models would predict."""
     if np.isinf(cohort.horizon) and not all(isinstance(endpoint, Measurement) for endpoint in cohort.endpoint_data):
         raise UnsupportedError(f"The {method} method needs a `horizon`. Set one, or use the classical method.")
 
@@ -111,6 +115,7 @@ def obstacle(cohort: Cohort) -> str | None:
 
 
 def caveats(cohort: Cohort) -> list[str]:
+    """Notes on where integrating over curves differs from drawing the outcomes."""
     return [
         f"The margin on '{cohort.endpoint_data[terminal].name}' lets subjects with an unobserved terminal event reach "
         f"'{cohort.endpoint_data[other].name}'. As in the paper, its curves stop at observed terminal events only; "

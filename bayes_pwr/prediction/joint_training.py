@@ -41,6 +41,8 @@ def _rounds_needed(share_drawn: float) -> int:
 
 
 class JointTraining:
+    """Builds the training sets of layers that depend on each other, by stochastic EM if their past is unseen."""
+
     def __init__(
         self, cohort: Cohort, models: Models, scores: Sequence[int], history: bool,
         drawn_from: Mapping[int, Fit] | None = None,

@@ -12,11 +12,14 @@ from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE, Predictor
 
 
 class Averaged(NamedTuple):
+    """A mean tally, and how precisely it is known."""
+
     tally: Tally
     noise: float = 0.0  # the variance that simulation adds to the log win ratio
 
 
 def quickest(predictor: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
+    """The mean tally by integration where that is quick, and otherwise by simulation."""
     if predictor.is_quick(cohort):
         return Averaged(predictor.expected(cohort))
     return simulated(predictor, cohort, completions, rng)
@@ -35,6 +38,7 @@ def in_batches(draws: Ints, cohort: Cohort) -> list[Ints]:
 
 
 def simulated(predictor: Predictor, cohort: Cohort, completions: int, rng: np.random.Generator) -> Averaged:
+    """The mean tally over so many completions."""
     completions = completions if cohort.modelled else 2  # all are alike, and two show that
     parts = in_batches(np.zeros(completions, dtype=int), cohort)
     tallies = Tally.concatenate([predictor.complete(cohort, part, rng).tally() for part in parts])

@@ -24,8 +24,11 @@ Fitter = Callable[[Tasks], Mapping[int, Fit]]
 
 
 class Predictor(Protocol):
+    """Fitted working models, as the estimators use them."""
+
     @property
-    def fits(self) -> Mapping[int, Fit]: ...
+    def fits(self) -> Mapping[int, Fit]:
+        """The fitted models, by endpoint."""
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Completed:
         """The cohort with its unseen part drawn, once for each of these draws of the parameters."""
@@ -47,13 +50,17 @@ class Predictor(Protocol):
 
 
 class OutcomeModel(Protocol):
+    """Working models that have yet to be fitted."""
+
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> Predictor:
         """`training` need not be the cohort that is later completed."""
 
 
 def posterior_modes(tasks: Tasks) -> dict[int, Fit]:
+    """A fitter that gives each model's quick fit, which is at its posterior mode where it has one."""
     return {e: model.mode(training) for e, (model, training) in tasks.items()}
 
 
 def maximum_likelihood(tasks: Tasks) -> dict[int, Fit]:
+    """A fitter that gives each model's maximum-likelihood fit."""
     return {e: model.maximise(training) for e, (model, training) in tasks.items()}

@@ -38,6 +38,7 @@ def modelled_visits(cohort: Cohort, endpoint: int, eligible: Bools) -> list[Visi
 
 
 def baseline_terms(cohort: Cohort, step: Step, model: WorkingModel, rows: Ints, treated: Bools | bool) -> Floats:
+    """The columns of a visit's regression that are known at baseline: covariates, the baseline, and their bends."""
     layer = measurement(cohort, step.visit.endpoint)
     x = layer.covariates.take(rows).matrix(np.broadcast_to(treated, len(rows)))
     baseline = []
@@ -59,6 +60,7 @@ def _covariates_with_a_bound(layer: Measurement) -> dict[int, Ranks]:
 
 
 def ranks_at(cohort: Cohort, visit: Visit, values: Floats) -> Ranks:
+    """The ranks of a visit's values. Each arm must have some."""
     for arm, members in (("treatment", cohort.treated), ("control", ~cohort.treated)):
         if np.isnan(values[members]).all():
             layer = measurement(cohort, visit.endpoint)
@@ -69,6 +71,8 @@ def ranks_at(cohort: Cohort, visit: Visit, values: Floats) -> Ranks:
 
 
 class VisitTraining:
+    """Builds the training sets of one visit's regression."""
+
     def __init__(
         self, cohort: Cohort, seen: Followed, visits: Sequence[Visit], ranks: Sequence[Ranks], k: int,
         model: WorkingModel, eligible: Bools,
@@ -134,8 +138,10 @@ class VisitTraining:
         return np.column_stack(columns), owner
 
     def _with_bends(self) -> Step:
-        """The step with a bend in the baseline and in the latest visit, if they or this visit have a bound; and in
-        each covariate that has one, if this visit has."""
+        """The step with a bend in the baseline and in the latest visit, if they or this visit have a bound.
+
+        If this visit has one, each covariate that has one is bent too.
+        """
         step = self.step
         layer = self.layer
         bounded = any(bounds(self.step.ranks))

@@ -24,6 +24,8 @@ _AMOUNTS = {"horizon": "a horizon of", "pseudo_subjects": "pseudo-subjects that 
 
 
 class Row(NamedTuple):
+    """One analysis, as it stands beside the main one."""
+
     label: str
     ratio: Quantity
     probability: float
@@ -36,6 +38,7 @@ def compared(result: Result) -> list[Sensitivity]:
 
 
 def main_row(result: Result) -> Row:
+    """The main analysis's own row."""
     assert isinstance(result, Posterior)
     return Row(MAIN, result.intervals.win_ratio, result.probability(compared(result)[0].rule.above), False)
 
@@ -87,6 +90,7 @@ def ranges(result: Result) -> list[list[str]]:
 
 
 def sentence(result: Result) -> str | None:
+    """Words on which sensitivity analyses change the verdict; None if there are none to compare."""
     if not (analyses := compared(result)):
         return None
     rule = analyses[0].rule

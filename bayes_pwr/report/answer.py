@@ -37,6 +37,7 @@ def answer(result: Result) -> list[str]:
 
 
 def in_clinical_terms(result: Result) -> str:
+    """Two sentences: the chance of faring better, and the number needed to treat."""
     better, needed = benefit_of(result.intervals.net_benefit)
     chance = f"The chance that the treated subject fares better, with a tie as half, is {percent(better.estimate)}."
     return f"{chance} The number needed to treat for one net win is {number_needed(needed)}."
@@ -79,5 +80,6 @@ def _further(result: Result) -> Iterator[str]:
 
 
 def the_rest(result: Result, names: list[str]) -> str:
+    """The line that says how to see the sections that one screen leaves out."""
     notes = f" ({counted(len(result.notes), 'note')})" if result.notes else ""
     return f"For more{notes}, add --full, or --show with any of: {', '.join(names)}."

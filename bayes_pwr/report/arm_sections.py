@@ -22,6 +22,7 @@ def of_arms(estimate: Estimate) -> Iterator[tuple[str, Section]]:
 
 
 def outcome_label(outcome: Outcome) -> str:
+    """What a table or a plot calls one outcome of the composite."""
     if outcome.layer is None or outcome.label == "event":
         return outcome.layer or outcome.label
     return f"{outcome.layer}: {outcome.label}"

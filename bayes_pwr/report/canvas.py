@@ -26,6 +26,8 @@ _MOST_LINES = 3
 
 
 class Picture(Figure):
+    """A figure that shows itself in a notebook, without pyplot."""
+
     def _repr_png_(self) -> bytes:
         return render(self, "png")
 
@@ -71,8 +73,10 @@ def undrawable(figure: Figure) -> set[str]:
 
 
 def plain(text: str, width: int = 28) -> str:
-    """Users' words, wrapped, and never read as mathematics. A long text loses its middle, as names that are alike
-    tend to differ at an end."""
+    """Users' words, wrapped, and never read as mathematics.
+
+    A long text loses its middle, as names that are alike tend to differ at an end.
+    """
     text = "".join(c if c.isprintable() else " " for c in text)
     lines = textwrap.wrap(text, width)
     if len(lines) > _MOST_LINES:

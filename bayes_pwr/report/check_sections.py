@@ -11,6 +11,7 @@ from bayes_pwr.trial.description.overview import Reading
 
 
 def of_description(reading: Reading, description: Description) -> Iterator[Section]:
+    """What `check` shows of the hierarchy, the follow-up, the scores and the records that disagree."""
     trial = reading.trial
     rules = [[layer.name, layer.type, rule_in_words(layer, trial)] for layer in reading.hierarchy]
     yield Section("Hierarchy", ["Layer", "Type", "Rule"], rules, text_columns=3)

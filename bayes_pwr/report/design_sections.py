@@ -11,6 +11,7 @@ from bayes_pwr.report.section import Section
 
 
 def of_operating(table: pd.DataFrame) -> Iterator[Section]:
+    """A design's operating characteristics, in tables narrow enough to read."""
     table = table.astype({name: str for name in ("threshold", "drift") if name in table})
     keys = [name for name in ("n", "measure", "drift") if name in table]
 

@@ -18,6 +18,7 @@ _STRATEGIES = {
 
 
 def estimand(estimate: Estimate) -> str:
+    """A paragraph on what was estimated, and on how deaths and withdrawals were treated."""
     trial = estimate.trial
     layers = ", then ".join(f"{layer.name} ({rule_in_words(layer, trial)})" for layer in estimate.layers)
     when = "" if trial.horizon is None else f", up to {trial.when(trial.horizon)}"

@@ -32,6 +32,7 @@ _CHANGED = {"color": ORANGE, "marker": "s"}
 
 
 def subgroups(result: Result) -> Figure:
+    """A forest plot of each subgroup's own and shrunk win ratio, under the whole trial's."""
     estimate = result.estimate
     intervals = result.intervals
     if not estimate.subgroups:
@@ -48,6 +49,7 @@ def subgroups(result: Result) -> Figure:
 
 
 def sensitivity(result: Result) -> Figure:
+    """A forest plot of every sensitivity analysis, under the main one."""
     if not (analyses := all_analyses.compared(result)):
         raise InputError("This result has no sensitivity analysis to plot. Pass one, or a result that holds some.")
     level = result.intervals.level

@@ -48,6 +48,7 @@ def _texts(column: pd.Series) -> list[str]:
 
 
 def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
+    """The tables of one sensitivity analysis."""
     tables = analysis.tables
     rule = analysis.rule
     label = f"P(> {rule.above:g})"
@@ -120,6 +121,7 @@ def _tips(row: pd.Series) -> str:
 
 
 def of_study(table: pd.DataFrame) -> Section:
+    """A simulation study's table, with the settings that vary in it."""
     settings = list(table.columns[: table.columns.get_loc("population_win_ratio")])
     varying = [name for name in settings if table[name].nunique() > 1]
     measures = table.loc[:, "percent_bias":].dropna(axis=1, how="all")
@@ -130,6 +132,7 @@ def of_study(table: pd.DataFrame) -> Section:
 
 
 def of_reproduction(table: pd.DataFrame) -> Section:
+    """One trial's estimates beside the paper's."""
     rows = []
     for row in table.to_dict("records"):
         paper = Quantity(**{key: row[f"paper_{key}"] for key in Quantity.model_fields})

@@ -13,6 +13,7 @@ TESTS = {"wald": "Wald", "finkelstein_schoenfeld": "Finkelstein-Schoenfeld", "pe
 
 
 def of_further(result: Result) -> Iterator[tuple[str, Section]]:
+    """The sections on benefit in clinical terms, tests, adjustment and subgroups, each with its name."""
     line = "The probability counts a tie as half. The number needed to treat is one over the net benefit."
     yield "benefit", Section("In clinical terms", ["", "Estimate"], benefit_rows(result), [line])
     if result.estimate.tests:
@@ -24,6 +25,7 @@ def of_further(result: Result) -> Iterator[tuple[str, Section]]:
 
 
 def benefit_rows(result: Result) -> list[list[str]]:
+    """The probability of a better outcome and the number needed to treat, as rows of a table."""
     better, needed = benefit_of(result.intervals.net_benefit)
     return [
         ["Probability of a better outcome", with_interval(better, 3)],

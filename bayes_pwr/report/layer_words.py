@@ -5,6 +5,7 @@ from bayes_pwr.trial.description.overview import DeclaredLayer, TrialFacts
 
 
 def rule_in_words(layer: DeclaredLayer, trial: TrialFacts) -> str:
+    """How a layer decides a pair, such as "later is better"."""
     words = f"a {layer.better} rate is better" if layer.compare == "rate" else f"{layer.better} is better"
     if layer.responder is not None:
         words = f"reaching {as_text(layer.responder)} or {layer.better} is better"

@@ -10,6 +10,7 @@ from bayes_pwr.results.wording import figure, p_value, with_interval
 
 
 def of_look(look: Look) -> Iterator[tuple[str, Section]]:
+    """The sections of an interim look, each with its name."""
     dated = any(one.final_analysis for one in look.predictions)
     header = ["If enrolment", "Chance of success", "Monte Carlo error", *(["Final analysis"] if dated else [])]
     rows = [
@@ -30,6 +31,7 @@ def of_look(look: Look) -> Iterator[tuple[str, Section]]:
 
 
 def of_external(estimate: PosteriorEstimate, intervals: Intervals) -> Section:
+    """The win ratio with and without the external controls, and how they compare with the trial's own."""
     found = estimate.external_comparison
     ratios = intervals.external_comparison
     borrowed = estimate.trial.external
@@ -49,6 +51,7 @@ def of_external(estimate: PosteriorEstimate, intervals: Intervals) -> Section:
 
 
 def of_synthesis(synthesis: Synthesis) -> Section:
+    """The earlier trials, and what they predict of a new one."""
     rows = [
         [one.name, f"{figure(one.estimate)} ({figure(one.lower)} to {figure(one.upper)})", in_words(one.level)]
         for one in synthesis.trials

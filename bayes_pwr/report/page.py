@@ -56,11 +56,14 @@ _CURVES += " five or more events apart, so that no subject's time shows."
 
 
 class Block(NamedTuple):
+    """A section of the page, with its figures by name."""
+
     section: Section
     figures: dict[str, Figure]
 
 
 def parts_of(result: Result) -> dict[str, list[Block]]:
+    """The page's blocks under the title of each part. Empty parts are left out."""
     sections = dict(result_sections.of_result(result))
     layout = _PARTS_OF_A_LOOK if isinstance(result, Interim) else _PARTS
     parts = {part: [_block(result, k, sections[k]) for k in names if k in sections] for part, names in layout.items()}
@@ -114,6 +117,7 @@ def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
 
 
 def page(result: Result, parts: dict[str, list[Block]]) -> str:
+    """The whole report, as the text of one HTML file."""
     loader = jinja2.PackageLoader("bayes_pwr.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     first, *rest = answer(result)

@@ -47,6 +47,7 @@ def plot(subject: Result | Comparison | Sensitivity | pd.DataFrame, kind: str | 
 
 
 def kinds_of(subject: object) -> dict[str, Callable[[Any], Figure]]:
+    """The plots that can be drawn of something, by kind."""
     if isinstance(subject, Result):
         kinds: tuple[str, ...] = ("win_ratio", "flow", "layers", "variance", "strata", "effects")
         plots = {name: getattr(result_plots, name) for name in kinds}

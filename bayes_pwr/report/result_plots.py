@@ -97,6 +97,7 @@ def flow(result: Result) -> Figure:
 
 
 def layers(result: Result) -> Figure:
+    """Each layer's net benefit, its own win ratio, and the win ratio down to it."""
     table = result.layers()
     names = list(table.index.unique("layer"))
     figure, axes = canvas(1, 3, width=8, height=1.2 + 0.45 * len(names), sharey=True)
@@ -109,6 +110,7 @@ def layers(result: Result) -> Figure:
 
 
 def strata(result: Result) -> Figure:
+    """A forest plot of each stratum's win ratio and the pooled one."""
     if result.strata().empty:
         raise InputError("This analysis has no strata to plot.")
     table = result.strata().xs("win_ratio", level="quantity")
@@ -119,6 +121,7 @@ def strata(result: Result) -> Figure:
 
 
 def variance(result: Result) -> Figure:
+    """The shares of a posterior's variance that come from each source."""
     if not isinstance(result, Posterior):
         raise InputError("Only a posterior has a variance split to plot.")
     shares = result.variance()["share"].fillna(0)

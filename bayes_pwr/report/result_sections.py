@@ -22,10 +22,12 @@ _LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of s
 
 
 def label(name: str) -> str:
+    """A quantity's name as a reader sees it."""
     return _LABELS.get(name, name.replace("_", " ").capitalize())
 
 
 def verdict_of(result: Result) -> str | None:
+    """The sentence on a posterior's success rule, if it has one."""
     return verdict(result.estimate.success) if isinstance(result, Posterior) and result.estimate.success else None
 
 
@@ -35,6 +37,7 @@ def warnings_of(result: Result) -> list[str]:
 
 
 def of_result(result: Result) -> Iterator[tuple[str, Section]]:
+    """Every section of a result, each with its name, in the order in which they are printed."""
     if isinstance(result, Interim):
         yield from of_look(result.estimate.interim)
     yield "totals", _totals(result)
@@ -59,6 +62,7 @@ def of_result(result: Result) -> Iterator[tuple[str, Section]]:
 
 
 def of_comparison(comparison: Comparison) -> Section:
+    """Each method's win ratio, with the reasons of any that refused."""
     rows = []
     for name, result in comparison.items():
         ratio = as_printed(result).intervals.win_ratio
@@ -68,6 +72,7 @@ def of_comparison(comparison: Comparison) -> Section:
 
 
 def cell(source: Record, name: str) -> str:
+    """One of a record's quantities with its interval, to the places that suit it."""
     return with_interval(getattr(source, name), 2 if name.endswith(("ratio", "odds")) else 3)
 
 
@@ -93,6 +98,7 @@ def _totals(result: Result) -> Section:
 
 
 def assumptions(result: Result) -> list[str]:
+    """Sentences on what was assumed after leaving, and on what more general models give."""
     estimate = result.estimate
     assumed = () if estimate.method == "classical" else estimate.trial.after_leaving
     return [
@@ -102,6 +108,7 @@ def assumptions(result: Result) -> list[str]:
 
 
 def method_in_words(result: Result) -> str:
+    """The method with its working models and settings."""
     estimate = result.estimate
     models = dict.fromkeys(used.model for used in estimate.working_models)
     title = TITLES[estimate.method] + (f" ({'; '.join(models)})" if models else "")

@@ -32,6 +32,7 @@ def _sections(result: Result) -> list[tuple[str, Section]]:
 
 
 def show_in_full(result: Result, warned: Sequence[str] = ()) -> None:
+    """Print every section of a result, and the warnings that are not among those already `warned` of."""
     result = as_printed(result)
     terminal.say(headline(result.estimate.trial))
     for _, section in _sections(result):

@@ -14,6 +14,8 @@ _STATES = {
 
 @dataclass(frozen=True)
 class Section:
+    """A titled table and some lines of text, for the terminal and the page alike."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -22,6 +24,7 @@ class Section:
 
 
 def headline(trial: TrialFacts) -> str:
+    """One line on the arms, their sizes, the horizon and how subjects count."""
     horizon = "no horizon" if trial.horizon is None else f"horizon {trial.horizon:.5g} {trial.time_unit or ''}".strip()
     treatment = f"Treatment '{trial.arms.treatment}' (n = {trial.n.treatment:,})"
     control = f"control '{trial.arms.control}' (n = {trial.n.control:,})"
@@ -46,14 +49,17 @@ def _how_they_count(trial: TrialFacts) -> Iterator[str]:
 
 
 def notes_section(notes: Iterable[str]) -> Section:
+    """The notes as a list."""
     return Section("Notes", [], [], [f"- {note}" for note in notes])
 
 
 def with_unit(label: str, unit: str | None) -> str:
+    """A label with its unit in brackets, if it has one."""
     return f"{label} ({unit})" if unit else label
 
 
 def of_trial(trial: TrialFacts) -> Iterator[tuple[str, Section]]:
+    """The sections on who was seen, at which visits, and why others left, each with its name."""
     yield "coarsening", _coarsening(trial)
     if trial.visits:
         yield "visits", _visits(trial)

@@ -16,6 +16,7 @@ from bayes_pwr.results.sensitivity import Sensitivity
 
 
 def models(analysis: Sensitivity) -> Figure:
+    """A forest plot of the win ratio under each working model, and stacked."""
     table = analysis.table
     figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
     forest(ax, list(table["variant"]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 2), GREEN])
@@ -23,6 +24,7 @@ def models(analysis: Sensitivity) -> Figure:
 
 
 def leaving(analysis: Sensitivity) -> Figure:
+    """A forest plot of the main analysis and each alternative to it."""
     table = analysis.table
     figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
     forest(ax, list(table.iloc[:, 0]), table, "Win ratio", colours=[ORANGE, *[BLUE] * (len(table) - 1)])
@@ -33,6 +35,7 @@ hierarchy = leaving
 
 
 def pseudo_subjects(analysis: Sensitivity) -> Figure:
+    """A forest plot of the win ratio at each concentration of the pseudo-subjects."""
     table = analysis.table
     figure, (ax,) = canvas(height=1.1 + 0.38 * len(table))
     forest(ax, [f"Pseudo-subjects of {one:g}" for one in table["concentration"]], table, "Win ratio")
@@ -40,6 +43,7 @@ def pseudo_subjects(analysis: Sensitivity) -> Figure:
 
 
 def priors(analysis: Sensitivity) -> Figure:
+    """A forest plot of the win ratio under each prior, beside any curve over an earlier trial's weight."""
     table = analysis.table
     tips = len(analysis.tables.get("weights", ())) > 0
     height = 1.1 + 0.38 * len(table)
@@ -51,12 +55,14 @@ def priors(analysis: Sensitivity) -> Figure:
 
 
 def weights(analysis: Sensitivity) -> Figure:
+    """The probability of benefit against the weight of an earlier trial."""
     figure, (ax,) = canvas(width=5, height=2.8)
     _by_weight(ax, analysis)
     return figure
 
 
 def discount(analysis: Sensitivity) -> Figure:
+    """The probability of benefit against the discount of the external controls."""
     figure, (ax,) = canvas(width=5, height=2.8)
     _by_weight(ax, analysis, "discount", "What an external control counts for")
     return figure
@@ -78,6 +84,7 @@ def _by_weight(
 
 
 def coarsening(analysis: Sensitivity) -> Figure:
+    """For each layer, the verdict over the grid of both arms' departures."""
     groups = list(analysis.table.groupby(["layer", "scale"], sort=False))
     rule = analysis.rule
     columns = min(len(groups), 2)
@@ -131,6 +138,7 @@ def _tipping_points(ax: Any, tipping: pd.DataFrame, met: bool, multiplies: bool)
 
 
 def horizon(analysis: Sensitivity) -> Figure:
+    """The win ratio and its interval against the horizon."""
     table = analysis.table.replace([0, np.inf], np.nan)
     figure, (ax,) = canvas(height=3)
     ax.fill_between(table["horizon"], table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
@@ -143,6 +151,7 @@ def horizon(analysis: Sensitivity) -> Figure:
 
 
 def predictive(analysis: Sensitivity) -> Figure:
+    """For each layer and arm, the observed curve within the band of simulated ones."""
     groups = list(analysis.table.groupby(["layer", "arm", "type"], sort=False))
     figure, axes = canvas(len(groups) // 2, 2, width=7.5, height=0.4 + 1.2 * len(groups), sharex="row", sharey="row")
     for ax, ((layer, arm, kind), curve) in zip(axes, groups, strict=True):

@@ -40,14 +40,17 @@ def warn(messages: Iterable[str], already_said: Sequence[str] = ()) -> None:
 
 
 def inform(words: str) -> None:
+    """Print words that are no part of the result, on standard error."""
     _console(stderr=True).print(_text(words), soft_wrap=True)
 
 
 def print_json(content: Any) -> None:
+    """Print strict JSON."""
     print(json.dumps(content, allow_nan=False, indent=2), flush=True)
 
 
 def show(section: Section) -> None:
+    """Print a section."""
     say("")
     if section.title:
         say(section.title, "bold")
@@ -63,5 +66,6 @@ def show(section: Section) -> None:
 
 
 def show_notes(notes: Iterable[str]) -> None:
+    """Print the notes, if there are any."""
     if notes := list(notes):
         show(notes_section(notes))

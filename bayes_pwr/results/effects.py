@@ -17,6 +17,8 @@ _INFINITE = 100
 
 
 class Effect(Record):
+    """Which ratio of a working model this is. Its value is in the estimate's evidence."""
+
     layer: str
     measure: str
     term: str

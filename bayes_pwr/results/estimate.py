@@ -36,12 +36,16 @@ _ALL, _ESTIMATE_ALONE, _NOTHING = np.array([[1, 1, 1], [1, np.nan, np.nan], [np.
 
 
 class Stratum(Record):
+    """A stratum's name, its arms' sizes, and its weight in the whole trial."""
+
     name: str
     n: Sizes
     weight: float
 
 
 class ModelUsed(Record):
+    """One layer's working model, as it was fitted."""
+
     layer: str
     model: str
     covariates: tuple[str, ...]
@@ -51,6 +55,7 @@ class ModelUsed(Record):
 
     @classmethod
     def of(cls, fit: Fit, **more: Any) -> Self:
+        """The record of a fit, with any more fields."""
         return cls(layer=fit.name, model=fit.model.label, covariates=fit.terms, subjects=len(fit.subjects), **more)
 
 
@@ -72,6 +77,8 @@ class Approximations(Record):
 
 
 class Resamples(Record):
+    """The number of bootstrap resamples, and how many of them had each kind of trouble."""
+
     replicates: int
     separated: int
     failed: int
@@ -80,17 +87,23 @@ class Resamples(Record):
 
 
 class PValue(Record):
+    """A test's statistic and its two-sided p-value."""
+
     statistic: Number
     p: Number
 
 
 class Permutation(Record):
+    """A permutation test's p-value, with its Monte Carlo error."""
+
     p: float
     mc_error: float
     permutations: int
 
 
 class Tests(Record):
+    """The classical method's tests of no effect."""
+
     wald: PValue
     finkelstein_schoenfeld: PValue | None
     permutation: Permutation | None = None
@@ -106,11 +119,15 @@ class Adjustment(Record):
 
 
 class FileUsed(Record):
+    """A data file's name and the hash of its bytes."""
+
     name: str
     sha256: str
 
 
 class PlanUsed(Record):
+    """The plan that an analysis was run from, and its files."""
+
     text: str
     files: ByName[FileUsed]
     model: str | None
@@ -118,6 +135,8 @@ class PlanUsed(Record):
 
 
 class Estimate(Record):
+    """What one method found in one trial, with the evidence from which intervals of any level derive."""
+
     inline = ("trial", "remarks")
 
     format_version: int
@@ -184,6 +203,7 @@ class Estimate(Record):
         return self.few_events.withheld_from(intervals, [stratum.name for stratum in self.strata], subgroups)
 
     def adding(self, remarks: Iterable[str] = (), settings: Mapping[str, Any] | None = None, **parts: Any) -> Self:
+        """A copy with more remarks and settings, and with these fields replaced."""
         settings = {**self.settings, **strict(settings or {})}
         return self.replace(remarks=self.remarks.plus(remarks), settings=settings, **parts)
 
@@ -196,9 +216,11 @@ class Estimate(Record):
 
     @property
     def log_sd(self) -> float:
+        """The SD of the log win ratio; NaN if there is no interval."""
         return self.evidence.log_sd if self.interval else np.nan
 
     def intervals(self, level: float = DEFAULT_LEVEL) -> Intervals:
+        """Every quantity with its interval at this level."""
         whole = self._quantities(None, level, _ALL if self.interval else _ESTIMATE_ALONE)
         whole["win_ratio"] = whole["win_ratio"].replace(log_sd=self.log_sd)
         strata = []

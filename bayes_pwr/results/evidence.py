@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.pairs.statistics import RATIOS, Tally, finite_sd, log, overall
@@ -18,6 +19,8 @@ Transform = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Evidence(ABC):
+    """The arrays behind an estimate. Each kind of interval has a subclass."""
+
     draws: Tally | None
     log_win_ratio: Floats  # of each draw
     effects: Floats = field(default_factory=lambda: np.empty(0), kw_only=True)  # (draws, or 1, effects): log ratios
@@ -34,13 +37,15 @@ class Evidence(ABC):
 
     @property
     def log_sd(self) -> float:
+        """The SD of the log win ratio."""
         return finite_sd(self.log_win_ratio)
 
     def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
-        """This kind of evidence's own fields of `Intervals`."""
+        """The fields of `Intervals` that only this kind of evidence has."""
         return {}
 
     def ratios_of_effects(self, level: float) -> tuple[Quantity, ...]:
+        """Each of the working models' ratios, with an interval if it has several draws."""
         shown = np.array([1, 1, 1] if len(self.effects) > 1 else [1, np.nan, np.nan])
         return tuple(Quantity.of(np.exp(median_and_limits(logs, level)) * shown) for logs in self.effects.T)
 
@@ -63,9 +68,11 @@ class Draws(Evidence):
     external_logs: Floats = field(default_factory=lambda: np.empty(0))  # (2, draws), as in `ExternalQuantities`
     default_prior_logs: Floats = field(default_factory=lambda: np.empty(0))  # without any of the plan's priors
 
+    @override
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         return {name: median_and_limits(values, level) for name, values in statistics(*self.draws.of(stratum)).items()}
 
+    @override
     def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
         found: dict[str, Any] = {
             "working_model_uncertainty": Quantity.of_logs(self.step_one, level),
@@ -87,6 +94,7 @@ class Replicates(Evidence):
     point: Tally
     log_point: float
 
+    @override
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         points = statistics(*self.point.of(stratum))
         replicates = {} if self.draws is None else statistics(*self.draws.of(stratum))
@@ -100,6 +108,7 @@ class Replicates(Evidence):
                 stacked[name][1:] = median_and_limits(replicates[name], level)[1:]
         return stacked
 
+    @override
     def further(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
         lower, upper = np.exp(self.log_point + np.array(normal_limits(level)) * win_ratio.log_sd)
         percentile = {"lower": win_ratio.lower, "upper": win_ratio.upper}
@@ -117,8 +126,10 @@ class Covariance(Evidence):
 
     @property
     def degrees_of_freedom(self) -> float:
+        """Those of the t interval; infinity for a normal one."""
         return float(self.freedom[0]) if self.freedom.size else np.inf
 
+    @override
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         centre = np.concatenate(self.point.of(stratum))
         # Steps along the covariance's own axes never leave the possible values.
@@ -131,6 +142,7 @@ class Covariance(Evidence):
             return {name: _wald(name, here[name], errors[name], reach) for name in here}
 
     @property
+    @override
     def log_sd(self) -> float:
         win, loss = self.point.of()
         if not (win.sum() and loss.sum()):

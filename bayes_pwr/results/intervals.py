@@ -16,14 +16,17 @@ DEFAULT_LEVEL = 0.95
 
 
 def require_level(level: float) -> None:
+    """Refuse a level that is not between 0 and 1."""
     require_number("`level`, a share such as 0.9,", level, above=0, below=1)
 
 
 def median_and_tails(level: float) -> tuple[float, float, float]:
+    """The probabilities of the median and of an equal-tailed interval's limits."""
     return 0.5, round((1 - level) / 2, 12), round((1 + level) / 2, 12)
 
 
 def median_and_limits(draws: Floats, level: float) -> Floats:
+    """The median of some draws, and then the limits of their equal-tailed interval."""
     return quantiles(draws, median_and_tails(level))
 
 
@@ -35,15 +38,20 @@ def normal_limits(level: float, freedom: float = inf) -> tuple[float, float]:
 
 
 def in_words(level: float) -> str:
+    """A level as a percentage, such as "95%"."""
     return f"{100 * level:.10g}%"
 
 
 class Limits(Record):
+    """An interval."""
+
     lower: Number
     upper: Number
 
 
 class Quantity(Record):
+    """An estimate and its interval."""
+
     estimate: Number
     lower: Number
     upper: Number
@@ -51,6 +59,7 @@ class Quantity(Record):
 
     @classmethod
     def of(cls, values: Floats) -> Self:
+        """From the estimate, the lower limit and the upper, in that order."""
         return cls(estimate=values[0], lower=values[1], upper=values[2])
 
     @classmethod
@@ -60,18 +69,24 @@ class Quantity(Record):
 
 
 class NumberNeeded(Quantity):
-    """One over the net benefit, so negative for harm. Where that may be 0, the interval runs from `lower` up through
-    infinity and back to `upper` (Altman 1998, BMJ 317, 1309-1312)."""
+    """One over the net benefit, so negative for harm.
+
+    Where that may be 0, the interval runs from `lower` up through infinity and back to `upper` (Altman 1998, BMJ 317,
+    1309-1312).
+    """
 
     through_infinity: bool = False
 
 
 class Benefit(NamedTuple):
+    """The net benefit in clinical terms."""
+
     probability_better: Quantity  # win + tie / 2
     number_needed_to_treat: NumberNeeded
 
 
 def benefit_of(net_benefit: Quantity) -> Benefit:
+    """The probability of a better outcome and the number needed to treat, both of which follow from the net benefit."""
     values = np.array([net_benefit.estimate, net_benefit.lower, net_benefit.upper])
     needed = NumberNeeded.of(ratio(np.ones(3), np.where(np.abs(values) < 1e-12, 0.0, values))[[0, 2, 1]])
     needed = needed.replace(through_infinity=net_benefit.lower <= 0 <= net_benefit.upper)
@@ -79,6 +94,8 @@ def benefit_of(net_benefit: Quantity) -> Benefit:
 
 
 class LayerQuantities(Record):
+    """One layer's statistics, each with its interval."""
+
     name: str
     reach: Quantity
     win: Quantity
@@ -106,26 +123,36 @@ PER_LAYER = tuple(name for name in LayerQuantities.model_fields if name != "name
 
 
 class BootstrapLimits(Record):
+    """The win ratio's two bootstrap intervals."""
+
     percentile: Limits
     normal: Limits
 
 
 class WithoutPrior(Record):
+    """The win ratio under a flat prior."""
+
     flat_win_ratio: Quantity
 
 
 class ExternalQuantities(Record):
+    """The win ratio between the two sets of controls, and that of the trial without the external ones."""
+
     randomised_against_external: Quantity
     trial_alone: Quantity
 
 
 class SubgroupQuantities(Record):
+    """A subgroup's own win ratio, and its shrunk one."""
+
     win_ratio: Quantity
     shrunk_win_ratio: Quantity
     shrunk_probability: Number
 
 
 class InteractionQuantities(Record):
+    """The test of whether one column's subgroups differ, and by how much they do."""
+
     statistic: Number
     df: int
     p: Number
@@ -133,6 +160,8 @@ class InteractionQuantities(Record):
 
 
 class Intervals(Quantities):
+    """All of a result that depends on the level of its intervals."""
+
     level: float = DEFAULT_LEVEL
     strata: tuple[Quantities, ...]
     bootstrap: BootstrapLimits | None = None

@@ -15,6 +15,8 @@ CONTINUE, FUTILITY, EXPECTED_SUCCESS = range(3)
 
 @dataclass(frozen=True)
 class Bounds:
+    """The chances of success at which a look stops the trial."""
+
     futility: float | None = None
     expected_success: float | None = None
 
@@ -29,6 +31,7 @@ class Bounds:
         return bool(self.futility or self.expected_success)
 
     def verdicts(self, if_stopped: Floats, at_final_size: Floats) -> Ints:
+        """The verdict for each pair of chances. Expected success comes before futility."""
         futile = np.where(at_final_size < (self.futility or 0), FUTILITY, CONTINUE)
         return np.where(if_stopped > (self.expected_success or np.inf), EXPECTED_SUCCESS, futile)
 
@@ -54,11 +57,15 @@ class Progress(Record):
 
 
 class Loss(Record):
+    """The share of subjects whom one layer is expected to lose."""
+
     layer: str
     share: Number  # expected to be lost by the horizon; of a score, missing though still followed
 
 
 class Look(Record):
+    """What an interim look predicts, and its verdict."""
+
     verdict: str | None
     futility: float | None
     expected_success: float | None
@@ -70,5 +77,7 @@ class Look(Record):
 
 
 class InterimEstimate(PosteriorEstimate):
+    """The posterior so far, with a look's predictions."""
+
     predictive_probability: Prediction
     interim: Look

@@ -34,21 +34,29 @@ class SuccessRule:
 
 
 class Split(Record):
+    """A share of pairs, by whether observed outcomes or drawn ones decided them."""
+
     observed: Number
     modelled: Number
 
 
 class Sources(Record):
+    """How much of a layer's wins and losses was observed, and how much modelled."""
+
     win: Split
     loss: Split
 
 
 class Contribution(DeclaredLayer):
+    """A layer, with the probability that it favours treatment and the sources of its decided pairs."""
+
     probability_favours_treatment: Number
     sources: Sources
 
 
 class Convergence(Record):
+    """The worst R-hat and effective sizes of one model, or of the win ratio."""
+
     part: str
     r_hat: Number
     ess_bulk: Number
@@ -57,29 +65,39 @@ class Convergence(Record):
 
 
 class Diagnostics(Record):
+    """The sampler's checks, and whether all were passed."""
+
     ok: bool
     divergences: int
     parts: tuple[Convergence, ...]
 
 
 class Probability(Record):
+    """The posterior probability that the win ratio is above a value."""
+
     above: float
     probability: Number
     mc_error: Number
 
 
 class Verdict(Probability):
+    """That probability, against the one that the success rule requires."""
+
     required: float
     met: bool
 
 
 class VarianceShare(Record):
+    """The part of the log win ratio's variance that comes from one source."""
+
     source: str
     variance: Number
     share: Number
 
 
 class PriorComponent(Record):
+    """One normal of the prior on the log win ratio, and what the data made of it."""
+
     median: float
     log_sd: float
     weight: float
@@ -88,6 +106,8 @@ class PriorComponent(Record):
 
 
 class EarlierTrial(Record):
+    """A trial that a prior was made from."""
+
     name: str
     estimate: float
     lower: float
@@ -114,6 +134,8 @@ class Synthesis(Record):
 
 
 class Borrowing(Record):
+    """A prior on the win ratio: its worth, its conflict with the data, and how well the draws were reweighted to it."""
+
     components: tuple[PriorComponent, ...]
     effective_subjects: Number
     conflict_p: Number
@@ -124,11 +146,15 @@ class Borrowing(Record):
 
 
 class Difference(Record):
+    """How far the external controls differ from the trial in one covariate."""
+
     term: str
     standardised: Number  # the external controls' mean less the randomised subjects', in SDs
 
 
 class ExternalComparison(Record):
+    """How the external controls compare with the trial's own, in outcomes and in covariates."""
+
     conflict_p: Number
     covariates: tuple[Difference, ...]
 
@@ -159,6 +185,8 @@ class PseudoSubjectsUsed(Record):
 
 
 class PosteriorEstimate(Estimate):
+    """An estimate with all that only a posterior has."""
+
     layers: tuple[Contribution, ...]
     diagnostics: Diagnostics
     probabilities: tuple[Probability, ...]

@@ -76,8 +76,10 @@ class Result(Remarked):
         return pd.DataFrame(_rows(self.intervals, TOTALS)).set_index("quantity")
 
     def benefit(self) -> pd.DataFrame:
-        """The probability of a better outcome (win + tie/2), and the number needed to treat (1/net benefit). That is
-        negative for harm; where `lower` is positive and `upper` negative, its interval passes through infinity."""
+        """The probability of a better outcome (win + tie/2), and the number needed to treat (1/net benefit).
+
+        That is negative for harm. Where `lower` is positive and `upper` negative, its interval passes through infinity.
+        """
         benefit = benefit_of(self.intervals.net_benefit)
         return pd.DataFrame(_rows(benefit, benefit._fields)).set_index("quantity")
 
@@ -117,11 +119,14 @@ class Result(Remarked):
         return pd.DataFrame(rows, columns=columns).set_index(["stratum", "quantity"])
 
     def effects(self) -> pd.DataFrame:
-        """The working models' hazard and rate ratios: of treatment, overall and from each `start` to its `end`, and
-        under `history` of other layers' events. Only a posterior gives them intervals.
+        """The working models' hazard and rate ratios.
 
-        Under `history` the treatment's ratio is conditional on the layers in `given`, and is not its whole effect.
-        That is in the row whose term is "treatment, total"."""
+        They are of treatment, overall and from each `start` to its `end`, and under `history` of other layers' events.
+        Only a posterior gives them intervals.
+
+        Under `history` the treatment's ratio is conditional on the layers in `given`, and is not its whole effect. That
+        is in the row whose term is "treatment, total".
+        """
         rows = []
         for effect, found in zip(self.estimate.effects, self.intervals.effects, strict=True):
             rows.append(dict(effect) | dict(found) | {"given": ", ".join(self.estimate.given_for(effect))})
@@ -135,8 +140,10 @@ class Result(Remarked):
         return pd.DataFrame(strict(self.estimate.trial.coarsening))
 
     def visits(self) -> pd.DataFrame:
-        """Subjects per layer, visit and arm: recorded; in a gap; missed, though still followed; left; or ended by a
-        terminal event."""
+        """Subjects per layer, visit and arm.
+
+        Each is recorded; in a gap; missed, though still followed; left; or ended by a terminal event.
+        """
         return pd.DataFrame(strict(self.estimate.trial.visits), columns=list(Attendance.model_fields))
 
     def reasons(self) -> pd.DataFrame:

@@ -24,8 +24,11 @@ def with_open_verdicts(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Remarked):
-    """Tidy `tables` by name; `table` is the main one. `probability` and `met` refer to the posterior's
-    success rule, or to P(win ratio > 1) > 0.975 if it has none. `met` is empty where an analysis was refused."""
+    """Tidy `tables` by name, of which `table` is the main one.
+
+    `probability` and `met` refer to the posterior's success rule, or to P(win ratio > 1) > 0.975 if it has none. `met`
+    is empty where an analysis was refused.
+    """
 
     kind: str
     _tables: Mapping[str, pd.DataFrame]
@@ -52,6 +55,7 @@ class Sensitivity(Remarked):
 
     @classmethod
     def restore(cls, kind: str, saved: Json, level: float, time_unit: str | None = None) -> Self:
+        """An analysis back from what `to_dict` gave."""
         tables = {}
         for name, columns in saved["columns"].items():
             table = pd.DataFrame(saved["tables"][name], columns=list(columns))

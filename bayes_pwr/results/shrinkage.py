@@ -16,6 +16,8 @@ _NODES = 1000
 
 
 class Shrinkage(NamedTuple):
+    """The posterior of the effects, as a mixture over a grid of the SD between them."""
+
     spread: Floats  # (nodes,): the SD between effects
     weight: Floats
     means: Floats  # (estimates, nodes), like the next: each effect's posterior at that SD
@@ -25,6 +27,7 @@ class Shrinkage(NamedTuple):
 
     @classmethod
     def of(cls, estimates: Floats, errors: Floats, scale: float) -> Self:
+        """From estimates with their standard errors, under a half-normal prior of this scale on that SD."""
         # Nodes crowd towards 0, where precise estimates that agree put the posterior.
         root = (np.arange(_NODES) + 0.5) / _NODES
         spread = root**2 * (8 * scale + np.ptp(estimates))
@@ -44,15 +47,18 @@ class Shrinkage(NamedTuple):
         return self._replace(means=self.mean[None], sds=np.sqrt(self.variance_of_mean + self.spread**2)[None])
 
     def above(self, k: int, value: float) -> float:
+        """The posterior probability that effect k is above a value."""
         return float(self.weight @ ndtr((self.means[k] - value) / self.sds[k]))
 
     def quantiles(self, k: int, probabilities: Sequence[float]) -> Floats:
+        """Quantiles of the posterior of effect k."""
         from scipy.optimize import brentq
 
         ends = (self.means[k] - 10 * self.sds[k]).min(), (self.means[k] + 10 * self.sds[k]).max()
         return np.array([brentq(lambda x, p: 1 - self.above(k, x) - p, *ends, (p,)) for p in probabilities])
 
     def quantiles_of_spread(self, probabilities: Sequence[float]) -> Floats:
+        """Quantiles of the posterior of the SD between effects."""
         return np.interp(probabilities, np.cumsum(self.weight) - self.weight / 2, self.spread)
 
 

@@ -22,6 +22,8 @@ _NOTHING = Quantity(estimate=nan, lower=nan, upper=nan)
 
 
 class Subgroup(Record):
+    """One subgroup's own estimate."""
+
     column: str
     value: str
     n: Sizes
@@ -37,6 +39,8 @@ class Subgroup(Record):
 
 
 class Interaction(Record):
+    """A column of subgroups, and the scale of the prior on the SD between them."""
+
     column: str
     prior_scale: float
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.pairs.statistics import overall
@@ -12,8 +13,11 @@ from bayes_pwr.results.intervals import PER_LAYER, TOTALS, Intervals, Quantity, 
 
 @dataclass(frozen=True, eq=False)
 class Summarised(Evidence):
+    """Saved Wald intervals, from which those of other levels are rescaled."""
+
     saved: Intervals
 
+    @override
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
         saved = self.saved if stratum is None else self.saved.strata[stratum]
         if statistics is overall:
@@ -22,6 +26,7 @@ class Summarised(Evidence):
         return {name: np.column_stack(columns) for name, columns in by_layer.items()}
 
     @property
+    @override
     def log_sd(self) -> float:
         return self.saved.win_ratio.log_sd
 

@@ -21,6 +21,7 @@ CONSERVATIVE = (
 
 
 def figure(value: float, places: int = 2) -> str:
+    """A number as a table shows it, or a dash if it is undefined."""
     if math.isnan(value):
         return "-"
     return f"{value:.2g}" if abs(value) >= 1e5 else f"{value + 0.0:z.{places}f}"
@@ -34,6 +35,7 @@ def percent(value: float) -> str:
 
 
 def with_interval(quantity: Quantity, places: int = 2) -> str:
+    """An estimate with its interval in brackets, if it has one."""
     estimate, lower, upper = (figure(value, places) for value in (quantity.estimate, quantity.lower, quantity.upper))
     return estimate if lower == upper == "-" else f"{estimate} ({lower} to {upper})"
 
@@ -47,6 +49,8 @@ def p_value(p: float) -> str:
 
 
 def number_needed(needed: NumberNeeded) -> str:
+    """The number needed to treat in words, which say where it is for harm."""
+
     def size(value: float) -> str:
         return "infinity" if math.isinf(value) else figure(abs(value), 1 if abs(value) < 20 else 0)
 
@@ -59,12 +63,14 @@ def number_needed(needed: NumberNeeded) -> str:
 
 
 def opponent(estimate: Estimate) -> str:
+    """Words for whom a treated subject is compared with."""
     if estimate.trial.matched:
         return "their matched control"
     return "a control subject of the same stratum" if estimate.strata else "a control subject"
 
 
 def interpretation(estimate: Estimate, intervals: Intervals) -> str:
+    """The win ratio's meaning, in a sentence."""
     ratio = intervals.win_ratio
     trial = estimate.trial
     when = "Over all follow-up" if trial.horizon is None else f"By {trial.when(trial.horizon)}"
@@ -155,6 +161,7 @@ def assumption(one: Assumed, n_layers: int) -> str:
 
 
 def verdict(success: Verdict) -> str:
+    """A sentence on whether the success rule is met."""
     rule = f"The success rule P(win ratio > {success.above:g}) > {success.required:g}"
     if math.isnan(success.probability):
         return f"{rule} cannot be judged without an interval."
@@ -182,5 +189,6 @@ def of_look(estimate: InterimEstimate) -> list[str]:
 
 
 def paragraphs(lines: Iterable[str]) -> str:
+    """Lines of text as HTML, for a notebook."""
     # The classes keep a notebook from reading dollar signs as mathematics.
     return "".join(f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(line)}</p>' for line in lines)

@@ -12,8 +12,10 @@ from bayes_pwr.working_models.intensity import ON_THE_CUT, time_in_pieces
 
 
 def cumulative_rates(fit: Fit, treated: bool, grid: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """One arm's observed events per subject at risk, summed up to each time; and the same for events simulated
-    at each of the fit's draws. The grid is fine, and ends at the horizon."""
+    """One arm's observed events per subject at risk, summed up to each time.
+
+    Also the same for events simulated at each of the fit's draws. The grid is fine, and ends at the horizon.
+    """
     episodes = fit.training.episodes
     horizon = fit.training.horizon
     own = np.flatnonzero((episodes.x[episodes.stay, 0] > 0) == treated)

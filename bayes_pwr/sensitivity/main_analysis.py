@@ -17,6 +17,8 @@ from bayes_pwr.results.sensitivity import Sensitivity, with_open_verdicts
 
 
 class MainAnalysis:
+    """A posterior's trial, analysis, level and rule."""
+
     def __init__(self, posterior: Posterior, needs_interval: bool = True) -> None:
         if not isinstance(posterior, Posterior):
             raise InputError("Sensitivity analyses start from a posterior. Pass the result of `fit`.")
@@ -41,5 +43,6 @@ class MainAnalysis:
         return (one.within(place) for one in remarks if isinstance(one, Caution) and one not in self._warnings)
 
     def result(self, kind: str, tables: Mapping[str, pd.DataFrame], remarks: Iterable[str] = ()) -> Sensitivity:
+        """A sensitivity analysis of this kind, with the main one's rule and level."""
         tables = {name: with_open_verdicts(table) for name, table in tables.items()}
         return Sensitivity(kind, tables, self.rule, self.level, Remarks.of(remarks), self.trial.cohort.time_unit)

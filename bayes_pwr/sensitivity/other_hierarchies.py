@@ -20,6 +20,7 @@ def other_hierarchies(
     leave_out: Sequence[str] | None,
     orders: Sequence[Sequence[str]] | None,
 ) -> dict[str, Rules]:
+    """The rules of each hierarchy that `vary_hierarchy` tries, by name."""
     cohort = trial.cohort
     names = [layer.name for layer in trial.layers]
     usual = {layer.name: _usual_margins(cohort, k, layer) for k, layer in enumerate(trial.layers)}

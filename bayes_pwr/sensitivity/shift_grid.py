@@ -1,5 +1,7 @@
-"""The posterior at every pair of the two arms' shifts. Given the parameters the arms are independent, so each is
-completed once for each of its shifts, not once for each pair."""
+"""The posterior at every pair of the two arms' shifts.
+
+Given the parameters the arms are independent, so each is completed once for each of its shifts, not once for each pair.
+"""
 
 from collections.abc import Iterable
 from copy import deepcopy
@@ -16,6 +18,8 @@ from bayes_pwr.posterior.reweighting import Weighted, reweight
 
 
 class ShiftGrid:
+    """The posterior's draws over a grid of both arms' departures in one endpoint."""
+
     def __init__(
         self, analysis: Analysis, e: int, affected: Bools, treatment: Iterable[float], control: Iterable[float],
         label: str | None = None,

@@ -24,8 +24,10 @@ def lead(weighted: Weighted, rule: SuccessRule) -> float:
 
 
 def tipping_point(lead_at: Callable[[float], float], limit: float, unit: float, steps: Iterable[float]) -> float:
-    """The departure between 0 and `limit` at which the lead changes sign, or NaN if it does not. The `steps`
-    on the way are tried first, and the first change among them is the one that is refined."""
+    """The departure between 0 and `limit` at which the lead changes sign, or NaN if it does not.
+
+    The `steps` on the way are tried first, and the first change among them is the one that is refined.
+    """
     near = 0.0
     for far in (*sorted((x for x in steps if 0 < x / limit < 1), key=abs), limit):
         if (lead_at(far) > 0) != (lead_at(0.0) > 0):

@@ -17,6 +17,8 @@ from bayes_pwr.working_models.families.registry import FAMILIES, assign, with_pr
 
 
 def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
+    """The variants that `vary_models` tries unless it is given others."""
+
     def instead(*names: str, endpoints: Any = main.fits) -> dict[str, WorkingModel]:
         """By layer, each of these families that suits it and is not its own."""
         pairs = ((main.cohort.endpoint_data[e], main.settings.models[e]) for e in endpoints)
@@ -53,6 +55,7 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
 
 
 def changed(main: MainAnalysis, changes: Mapping[str, Any]) -> tuple[Cohort, Settings]:
+    """The main analysis's cohort and settings under one variant."""
     for key in changes:
         require_choice("A variant's key", key, ("model", "covariates", "fit_on", "history"))
     cohort = main.analysis.cohort

@@ -16,14 +16,18 @@ class Change(NamedTuple):
 
 
 class Events(NamedTuple):
+    """Simulated events, each with its subject and time."""
+
     owner: Ints
     time: Floats
 
     def by(self, end: Floats) -> "Events":
+        """Only those by each subject's end."""
         kept = self.time <= end[self.owner]
         return Events(self.owner[kept], self.time[kept])
 
     def first(self, n: int) -> Floats:
+        """The time of the first of each of n subjects; infinity if they have none."""
         first = np.full(n, np.inf)
         np.minimum.at(first, self.owner, self.time)
         return first

@@ -135,6 +135,7 @@ class Design:
         return f"<Design: {' > '.join(layer.name for layer in self._table.layers)}; horizon {self._table.horizon:g}>"
 
     def describe(self) -> dict[str, Any]:
+        """The settings that name it in a study's table and checkpoint."""
         courses = [layer.course for layer in self._table.layers]
         layers = repr(self._table.layers) + (repr(courses) if any(courses) else "")
         settings = self._table.model_dump(exclude_none=True) | {"layers": layers}

@@ -25,6 +25,8 @@ _COMMON_KEYS = {"name", "type", "better", "margin", "missing", "risk"}
 
 
 class DesignLayer(Table):
+    """One of a design's `[[layers]]`."""
+
     name: str
     type: Literal["time", "count", "continuous", "binary", "ordinal"]
     better: str = "later"
@@ -59,16 +61,22 @@ class DesignLayer(Table):
 
 
 class ByArmTable(Table):
+    """A chance for each arm."""
+
     treatment: _Chance
     control: _Chance
 
 
 class DesignExternal(Table):
+    """A design's `[external]`."""
+
     n: Annotated[int, Field(ge=1, le=limits.SUBJECTS)]
     discount: _Chance
 
 
 class DesignTable(Table):
+    """The keys that describe a design's trial."""
+
     horizon: _Positive
     layers: Annotated[list[DesignLayer], Field(min_length=1)]
     n: int = 300
@@ -85,6 +93,7 @@ class DesignTable(Table):
     external: DesignExternal | None = None
 
     def check(self) -> None:
+        """Refuse keys that contradict each other."""
         if self.follow_up and self.follow_up[0] > self.follow_up[1]:
             raise InputError("A design's `follow_up` is the shortest and then the longest.")
         if self.follow_up and self.accrual:

@@ -16,13 +16,16 @@ from bayes_pwr.trial.trial import Trial
 
 
 class Generator(Protocol):
+    """Anything that a study can draw trials from."""
+
     def describe(self) -> dict[str, Any]:
         """Every setting, as plain values."""
 
     def generate(self, rng: np.random.Generator) -> tuple[Trial, float]:
         """A trial, and the classical win ratio of the same subjects had nothing been coarsened."""
 
-    def population_win_ratio(self) -> float: ...
+    def population_win_ratio(self) -> float:
+        """The true win ratio, which intervals should cover."""
 
 
 def key_of(generator: Generator) -> int:

@@ -87,6 +87,8 @@ def operating_characteristics(
 
 
 class Cell(NamedTuple):
+    """One size, measure and drift of a design, at which trials are simulated."""
+
     n: int
     measure: str
     drift: float
@@ -94,6 +96,8 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Operating:
+    """A design with its analysis and looks, ready to be simulated."""
+
     design: Design
     settings: Settings
     looks: Looks
@@ -107,6 +111,7 @@ class Operating:
         futility: float | None = None, expected_success: float | None = None, drift: Sequence[float] = (),
         pseudo_subjects: float | None = None,
     ) -> Self:  # fmt: skip
+        """From the arguments of `operating_characteristics`."""
         if not isinstance(design, Design):
             problem = f"Trials are simulated from a Design, not from a {type(design).__name__}"
             raise InputError(f"{problem}. Make one with Design(...); or, to forecast a real trial, use `interim`.")
@@ -126,10 +131,12 @@ class Operating:
 
     @property
     def rule(self) -> SuccessRule:
+        """The success rule."""
         assert self.settings.success is not None
         return self.settings.success
 
     def at_threshold(self, probability: float) -> Self:
+        """The same, with another probability in its success rule."""
         return replace(self, settings=replace(self.settings, success=replace(self.rule, probability=probability)))
 
     def within(self, folder: str) -> Self:
@@ -147,6 +154,7 @@ class Operating:
         return {cell: found[key] for cell, key in keys.items()}
 
     def table(self, sizes: Sequence[int], measures: Sequence[str]) -> pd.DataFrame:
+        """A row for each size, drift and measure."""
         if not len(sizes):
             raise InputError("Give at least one sample size.")
         cells = [Cell(n, measure, drift) for n in dict.fromkeys(sizes) for drift in self.drifts for measure in measures]

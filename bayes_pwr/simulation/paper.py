@@ -88,9 +88,11 @@ class Scenario:
         return _population(replace(self, missing=0, dropout=0, n=20)) if self.effect else 1.0
 
     def describe(self) -> dict[str, Any]:
+        """The settings that name it in a study's table and checkpoint."""
         return asdict(self)
 
     def generate(self, rng: np.random.Generator) -> tuple[Trial, float]:
+        """One trial as it was seen, and its win ratio had nothing been censored or missing."""
         columns, death, hospital = self._latent(self.n, rng)
         leaves = rng.uniform(self.dropout_from * self.t_max, self.t_max, self.n)
         leaves = np.where(rng.random(self.n) < self.dropout, leaves, self.t_max)

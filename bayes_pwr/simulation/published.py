@@ -20,6 +20,7 @@ PUBLISHED = {
 
 
 def beside_the_paper(name: str, trial: Trial, **options: object) -> pd.DataFrame:
+    """Each method's published estimate for one of the paper's trials, and ours."""
     keys = ("estimate", "log_sd", "lower", "upper")
     rows = []
     for method, published in PUBLISHED[name].items():

@@ -28,6 +28,8 @@ _CLAIM = "study.json"
 
 @dataclass(frozen=True)
 class Runner:
+    """Runs a study's replicates in batches, and resumes those that a checkpoint holds."""
+
     replicates: int
     seed: int
     workers: int | None

@@ -40,10 +40,13 @@ class Ending(NamedTuple):
 
 @dataclass(frozen=True)
 class Looks:
+    """When a design's interim looks come, and the bounds at which they stop it."""
+
     at: tuple[float, ...] = ()  # numbers enrolled, or shares of the final size
     bounds: Bounds = Bounds()  # noqa: RUF009 (it is frozen)
 
     def sizes(self, design: Design) -> list[int]:
+        """The number enrolled at each look."""
         if bool(self.at) != bool(self.bounds):
             raise InputError("`looks` go with a bound to stop at: `futility`, `expected_success` or both.")
         if self.at and design.accrual is None:
@@ -59,6 +62,8 @@ class Looks:
 
 @dataclass(frozen=True)
 class SequentialTrial:
+    """A design with its looks. Calling it simulates one trial to its end."""
+
     design: Design
     effects: tuple[Floats, Floats]  # the means and SDs that each trial's are drawn from
     drift: float
@@ -128,6 +133,7 @@ class Run:
         return FutureFollowUp(cohort, schedule, np.zeros(len(cohort), dtype=bool), lost_after=0.0)
 
     def final(self, size: int) -> Ending:
+        """The final analysis, had enrolment stopped at this size."""
         cohort = self.trial.cohort
         end = np.nan
         if self.trial.calendar is not None:

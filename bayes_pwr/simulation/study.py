@@ -171,6 +171,7 @@ def _replicate(
 
 
 def mean_with_error(name: str, values: Floats) -> dict[str, float]:
+    """The mean under this name, and its Monte Carlo error under the name with `_mc_error`."""
     if len(values) < 2 or not np.isfinite(values).all():
         return {name: np.inf if np.isinf(values).any() else np.nan, f"{name}_mc_error": np.nan}
     return {name: float(values.mean()), f"{name}_mc_error": float(values.std(ddof=1) / np.sqrt(len(values)))}

@@ -35,14 +35,17 @@ class Fit:
 
     @property
     def name(self) -> str:
+        """The name of its endpoint."""
         return self.training.endpoint_data.name
 
     @property
     def n_draws(self) -> int:
+        """The number of draws of its parameters, which is 1 for a maximum."""
         return len(next(iter(self.parameters.values())))
 
     @property
     def divergences(self) -> int:
+        """How many of the sampler's draws diverged."""
         return int(self.sampler["diverging"].sum())
 
     @property
@@ -52,6 +55,7 @@ class Fit:
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of its columns other than the arm."""
         return self.training.endpoint_data.covariates.names[1:]
 
     @property
@@ -60,9 +64,11 @@ class Fit:
         return (self,)
 
     def with_parts(self, change: Callable[[int, "Fit"], "Fit"]) -> "Fit":
+        """The fit with each of its `parts` changed, given that part's number."""
         return change(0, self)
 
     def reported(self) -> Parameters:
+        """Its parameters' draws, under the names that users read."""
         return self.model.reported(self)
 
     def log_likelihood(self, rows: Ints) -> Floats:
@@ -70,6 +76,7 @@ class Fit:
         return self.model.log_likelihood(self, rows)
 
     def select(self, draws: Ints | slice) -> "Fit":
+        """Only these draws."""
         return replace(self, parameters={name: values[draws] for name, values in self.parameters.items()})
 
     def linear(self, x: Floats) -> Floats:
@@ -77,10 +84,12 @@ class Fit:
         return self.parameters["beta"] @ x.T
 
     def curves(self, gap: Gap) -> Curves:
+        """The conditional curves of some unseen outcomes."""
         return self.model.curves(self, gap)
 
     @property
     def intensity(self) -> Intensity:
+        """Its rates, for a family that can take `history`."""
         intensity = self.model.intensity(self)
         assert intensity is not None
         return intensity
@@ -91,6 +100,7 @@ class Fit:
         return self.parameters["beta"][:, :1] + treatment - control
 
     def episode_log_likelihood(self, rows: Ints) -> Floats:
+        """The log-likelihood of these rows' episodes of follow-up, as (draws, rows)."""
         training = self.training
         return self.intensity.log_likelihood(self.parameters["beta"], training.episodes, rows, training.horizon)
 
@@ -125,9 +135,11 @@ class WorkingModel:
     covariate_effects: Mapping[str, Prior] = field(default_factory=dict)
 
     def curves(self, fit: Fit, gap: Gap) -> Curves:
+        """The conditional curves of the outcomes in a gap, at each draw of the fit."""
         raise NotImplementedError
 
     def maximise(self, training: Training) -> Fit:
+        """The maximum-likelihood fit, which has one draw."""
         raise UnsupportedError(f"The {self.name} model has no maximum-likelihood fit. The bayes method can use it.")
 
     def mode(self, training: Training) -> Fit:
@@ -135,6 +147,7 @@ class WorkingModel:
         return self.maximise(training)
 
     def around(self, fit: Fit) -> Around:
+        """The parameters that the analytic interval varies about a fit. By default it varies all."""
         ends = np.cumsum([values.size for values in fit.parameters.values()])
 
         def moved(steps: Floats) -> Fit:
@@ -144,6 +157,7 @@ class WorkingModel:
         return Around(int(ends[-1]), moved)
 
     def graph(self, training: Training) -> "Graph":
+        """The PyMC model of these data, for the posterior."""
         raise UnsupportedError(
             f"The {self.name} model has no posterior. The plugin method can use it; for a free "
             "baseline hazard in the posterior, use the flexible or the piecewise model."
@@ -171,6 +185,7 @@ class WorkingModel:
         return None
 
     def latent(self, fit: Fit) -> Latent:
+        """A fit of a score or a grade, as a latent variable."""
         raise NotImplementedError
 
     def outcome_scale(self, training: Training) -> float:
@@ -189,14 +204,17 @@ class WorkingModel:
 
     @property
     def label(self) -> str:
+        """Its name with any settings, as results show it."""
         return self.name
 
     @property
     def effect_words(self) -> str:
+        """What its treatment effect is called, such as "hazard ratio"."""
         return self.effect.replace("_", " ")
 
     @property
     def effect_on_log(self) -> bool:
+        """Whether its effect is a ratio, and so is fitted on the log."""
         return self.effect.endswith("ratio")
 
     @property
@@ -206,6 +224,7 @@ class WorkingModel:
 
     @property
     def has_own_priors(self) -> bool:
+        """Whether its user has replaced any default prior."""
         return bool(self.covariate_effects) or any(isinstance(value, Prior) for value in vars(self).values())
 
     def without_own_priors(self) -> Self:

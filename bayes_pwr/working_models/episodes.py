@@ -135,6 +135,7 @@ class Episodes:
 
     @property
     def weight(self) -> Floats:
+        """The power of each episode's likelihood."""
         return self.share * self.importance[self.owner]
 
     def by_stay(self, values: Floats) -> Floats:

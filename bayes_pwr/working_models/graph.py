@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, suggestion
@@ -18,11 +19,14 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Graph(ABC):
+    """A working model and its data, from which a PyMC model can be built."""
+
     model: WorkingModel
     training: Training
 
     @abstractmethod
-    def build(self, pm: Any) -> Any: ...
+    def build(self, pm: Any) -> Any:
+        """The `pm.Model`, given the module PyMC."""
 
     @abstractmethod
     def fit(self, draws: Parameters) -> Fit:
@@ -42,6 +46,7 @@ class Packed(Graph):
 
     @property
     def shapes(self) -> Shapes:
+        """The shape of each array, without the axis of subjects."""
         of_subjects = {name: values.shape[1:] for name, values in self.subjects.items()}
         return of_subjects | {name: np.shape(values) for name, values in self.fixed.items()}
 
@@ -51,6 +56,7 @@ class Packed(Graph):
         return self.declare, *self.shapes.items()
 
     def packed(self) -> dict[str, Floats]:
+        """All its data as two arrays, which a compiled model takes in place of those that it was built with."""
         return {
             "subjects": np.vstack([values.T for values in self.subjects.values()]).astype(float, order="C"),
             "fixed": np.concatenate([np.ravel(values) for values in self.fixed.values()]).astype(float),
@@ -75,6 +81,7 @@ class Packed(Graph):
             pm.Potential("log_likelihood", self.declare(pm, views, shapes))
         return model
 
+    @override
     def fit(self, draws: Parameters) -> Fit:
         return Fit(self.model, self.training, self.parameters(draws), self.support, priors=self.priors)
 
@@ -92,6 +99,7 @@ class Regression(Packed):
         object.__setattr__(self, "fixed", beta | dict(self.fixed))
         object.__setattr__(self, "priors", words | dict(self.priors))
 
+    @override
     def fit(self, draws: Parameters) -> Fit:
         return super().fit(draws | {"beta": draws["beta"][:, : self.training.x.shape[1]]})
 
@@ -124,7 +132,9 @@ def coefficient_priors(model: WorkingModel, training: Training) -> tuple[Floats,
 
 def padded_size(size: int, step: int = 8) -> int:
     """Parameter vectors grow in steps, so that most layers share one compiled shape.
-    The spare entries are standard normal and never touch the likelihood."""
+
+    The spare entries are standard normal and never touch the likelihood.
+    """
     return step * max(1, -(-size // step))
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import gammaln
+from typing_extensions import override
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.pairs.curves import Baseline, ByArm
@@ -21,12 +22,16 @@ class Ramps(Baseline):
     breaks: Floats = field()
     rates: Floats  # (draws, pieces)
 
+    @override
     def cumulative(self, time: Floats) -> Floats:
+        """The cumulative hazard by each time, as (draws, subjects)."""
         if time.ndim == 1:
             return self.rates @ time_in_pieces(time, self.breaks).T
         return np.einsum("dk,dnk->dn", self.rates, time_in_pieces(time, self.breaks))
 
+    @override
     def inverse(self, hazard: Floats) -> Floats:
+        """The time at which the cumulative hazard reaches each value."""
         starts = np.r_[0.0, self.breaks]
         reached = self.cumulative(starts)
         piece = (hazard[..., None] > reached[:, None, 1:]).sum(axis=-1)
@@ -35,6 +40,7 @@ class Ramps(Baseline):
 
 
 def time_in_pieces(time: Floats, cuts: Floats) -> Floats:
+    """How much of the time from 0 lies in each piece, along a new last axis."""
     edges = np.concatenate([[0.0], cuts, [1e150]])
     return np.clip(time[..., None] - edges[:-1], 0, edges[1:] - edges[:-1])
 

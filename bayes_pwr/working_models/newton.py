@@ -44,6 +44,7 @@ def maximise(objective: Objective, start: Floats) -> tuple[Floats, bool]:
 
 
 def weighted_square(x: Floats, weights: Floats) -> Floats:
+    """The matrix x.T @ diag(weights) @ x."""
     return (x.T * weights) @ x
 
 

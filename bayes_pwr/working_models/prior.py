@@ -53,6 +53,7 @@ class Prior:
         return math.log(self.median), abs(math.log(limit / self.median)) / Z95
 
     def describe(self, on_log: bool) -> str:
+        """The prior in words, with its median and both 95% limits."""
         mean, sd = self.normal(on_log)
         low, high = (math.exp(v) if on_log else v for v in (mean - Z95 * sd, mean + Z95 * sd))
         return f"{'log-normal' if on_log else 'normal'}, median {self.median:g} (95% {low:.3g} to {high:.3g})"
@@ -66,4 +67,5 @@ class PriorTable(Table):
     upper: float | None = None
 
     def prior(self) -> Prior:
+        """The prior that it states."""
         return Prior(median=self.median, lower=self.lower, upper=self.upper)

@@ -22,6 +22,7 @@ class Ranks:
 
     @classmethod
     def of(cls, recorded: Floats) -> Self:
+        """Each distinct value gets its share of a standard normal variable, and its mean there as its score."""
         values, counts = np.unique(recorded, return_counts=True)
         edges = ndtri(np.r_[0, np.cumsum(counts)] / len(recorded))
         scores = -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) * len(recorded) / counts

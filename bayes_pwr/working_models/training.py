@@ -21,6 +21,8 @@ H = TypeVar("H", bound=EndpointData)
 
 @dataclass(frozen=True)
 class Training(Generic[H]):
+    """The rows and columns that one working model is fitted on."""
+
     endpoint_data: H  # of these rows and columns alone
     x: Floats  # (subjects, columns)
     rows: Ints
@@ -40,6 +42,7 @@ class Training(Generic[H]):
 
     @property
     def is_weighted(self) -> bool:
+        """Whether any row may count for other than 1."""
         return self.shares is not None or self.discounts is not None
 
     @property
@@ -85,14 +88,17 @@ class Training(Generic[H]):
 
     @property
     def positive_time(self) -> Floats:
+        """Each row's time, with those at 0 moved to `zero_time`."""
         return np.where(self.endpoint_data.value > 0, self.endpoint_data.value, self.zero_time)
 
     @property
     def x_with_intercept(self) -> Floats:
+        """A column of ones, and then `x`."""
         return np.column_stack([np.ones(len(self.x)), self.x])
 
 
 def require_history_settings(fit_on: str, history: bool) -> None:
+    """Refuse a `history` that is not true or false, or that comes with `fit_on`."""
     if not isinstance(history, bool):
         raise InputError(f"`history` must be true or false, not {history!r}.")
     if history and fit_on != "all":
@@ -111,6 +117,7 @@ def reached(cohort: Cohort, endpoint: int) -> Bools:
 
 
 def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bool = False) -> Training:
+    """The subjects who inform an endpoint's model under `fit_on`, and the columns that they can estimate."""
     endpoint_data = cohort.endpoint_data[endpoint].up_to(
         cohort.horizon if with_history else cohort.horizon_of(endpoint)
     )
@@ -148,6 +155,7 @@ def select_training(cohort: Cohort, endpoint: int, fit_on: str, with_history: bo
 
 
 def discounts_of(cohort: Cohort, rows: Ints) -> Floats | None:
+    """What each of these rows counts for; None if there is no discount."""
     return None if cohort.sampling_design.discounts is None else cohort.counts[rows]
 
 

@@ -15,6 +15,8 @@ from bayes_pwr.working_models.windows import Windows, WindowTerm
 
 
 class ArmRates:
+    """The log-likelihood of episodes, as a function of the log rates, the coefficients and any log frailty."""
+
     def __init__(self, episodes: Episodes, cuts: Floats, horizon: float, recurrent: bool) -> None:
         self.recurrent = recurrent
         self.pieces = len(cuts) + 1
@@ -47,9 +49,11 @@ class ArmRates:
 
     @property
     def size(self) -> int:
+        """The number of parameters."""
         return len(self.sufficient) + self.recurrent
 
     def __call__(self, point: Floats) -> tuple[float, Floats, Floats]:
+        """The log-likelihood at a point, its gradient, and minus its Hessian."""
         mean, slopes = self._means(point)
         at_events = self.sufficient @ point[: len(self.sufficient)]
         if not self.recurrent:
@@ -113,6 +117,7 @@ class RatesOfTotals(ArmRates):
     """
 
     def __call__(self, point: Floats) -> tuple[float, Floats, Floats]:
+        """The log-likelihood at a point, its gradient, and minus its Hessian."""
         value, gradient, information = super().__call__(point)
         mean, slopes = self._means(point)
         expected = sum_runs(mean, self.subject)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EventTime, Gap
@@ -45,6 +46,7 @@ class Cox(WorkingModel):
 
     name: ClassVar[str] = "cox"
 
+    @override
     def maximise(self, training: Training[EventTime]) -> Fit:
         if training.endpoint_data.undated.any():
             cause = f"the events of layer '{training.endpoint_data.name}' that lie in an interval have no order"
@@ -89,8 +91,10 @@ class Cox(WorkingModel):
         return Fit(self, training, parameters, -negated_times[::-1], limiting)
 
     def around(self, fit: Fit) -> Around:
-        """The coefficients, and a factor on the jumps in each of some stretches of time. The win ratio depends
-        smoothly on when a jump comes, so these few stand for all the jumps."""
+        """The coefficients, and a factor on the jumps in each of some stretches of time.
+
+        The win ratio depends smoothly on when a jump comes, so these few stand for all the jumps.
+        """
         beta = fit.parameters["beta"]
         times = fit.support
         by_events = times[np.arange(1, _STRETCHES) * len(times) // _STRETCHES] if len(times) else times
@@ -118,6 +122,7 @@ class Cox(WorkingModel):
         logs[:, events] += log_jumps.take(passed[events] - 1, axis=1) + linear.take(events, axis=1)
         return logs
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         baseline = _Steps(fit.support, fit.parameters["heights"][0])
         return HazardCurves(gap.start, gap.end, fit.linear(gap.x) + gap.shift, baseline)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EventTime, Gap
@@ -36,21 +37,24 @@ class CustomModel(WorkingModel):
         raise InputError(f"The custom model '{self.name}' needs a `build` method.")
 
     def log_survival(self, draws: Mapping[str, Floats], x: Floats, time: Floats) -> Floats:
-        """log S(time | x) in NumPy, (draws, subjects), for `time` of that shape.
+        """The log of S(time | x) in NumPy, as (draws, subjects), for `time` of that shape.
 
         `draws` holds the model's variables by name, with the draw as the first axis.
         """
         raise InputError(f"The custom model '{self.name}' needs a `log_survival` method.")
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> SurvivalCurves:
         return SurvivalCurves(gap.start, gap.end, gap.x, gap.shift, partial(_checked, self, fit), fit.n_draws)
 
+    @override
     def graph(self, training: Training[EventTime]) -> Graph:
         if training.is_weighted:
             others = "The built-in models can."
             raise UnsupportedError(f"The custom model '{self.name}' cannot discount external controls. {others}")
         return _OwnGraph(self, training)
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         x = fit.training.x[rows]
         time = fit.training.positive_time[rows]
@@ -65,6 +69,7 @@ class CustomModel(WorkingModel):
         in_window = _checked(self, fit, x, np.maximum(endpoint.window_start[rows], 1e-100)) - log_survival
         return np.where(endpoint.in_window[rows], log_survival + log_odds_of_an_event(in_window), exact)
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         flat = {name: values.reshape(len(values), -1) for name, values in fit.parameters.items()}
         return {

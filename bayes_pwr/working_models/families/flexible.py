@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints, single_precision
 from bayes_pwr.cohort.endpoint_data import EventTime, Gap, RecurrentEvents
@@ -40,8 +41,11 @@ _SEPARATED = 10.0  # a log hazard ratio beyond this is on its way to infinity
 
 
 class _Prior(NamedTuple):
-    """A point of `ArmRates` is origin + axes @ u, for independent standard normal u. Those are the level,
-    the mean effect, the baseline's steps, the effect's steps, the other coefficients and the log frailty."""
+    """A point of `ArmRates` is origin + axes @ u, for independent standard normal u.
+
+    Those are the level, the mean effect, the baseline's steps, the effect's steps, the other coefficients and the log
+    frailty.
+    """
 
     origin: Floats
     axes: Floats
@@ -85,27 +89,33 @@ class Flexible(WorkingModel):
         object.__setattr__(self, "cuts", checked_cuts(self.cuts))
 
     @property
+    @override
     def label(self) -> str:
         return with_cuts(self.name, self.cuts)
 
     @property
+    @override
     def priors(self) -> dict[str, Prior | None]:
         return {name: prior for name, prior in super().priors.items() if name not in self._unused}
 
+    @override
     def for_kind(self, kind: str) -> WorkingModel:
         if kind not in ("time", "count"):
             return FlexibleScore() if kind == "continuous" else FlexibleGrade()
         family = FlexibleRate if kind == "count" else Flexible
         return family(**{f.name: getattr(self, f.name) for f in fields(self) if f.name not in family._unused})
 
+    @override
     def for_history(self) -> WorkingModel:
         return self
 
+    @override
     def intensity(self, fit: Fit) -> Intensity:
         cuts = fit.support / fit.training.horizon
         parameters = fit.parameters
         return Intensity(cuts, parameters["log_rates"], np.ones(fit.n_draws), parameters.get("frailty"))
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> Curves:
         baseline = self.intensity(fit).baseline(gap.x[:, 0] > 0, fit.training.horizon)
         if "frailty" not in fit.parameters:
@@ -113,6 +123,7 @@ class Flexible(WorkingModel):
         rate = np.exp(np.minimum(fit.linear(gap.x), 30))
         return remaining_events(gap, rate, fit.parameters["frailty"][:, None], baseline)
 
+    @override
     def maximise(self, training: Training) -> Fit:
         cuts, rates = self._likelihood(training)
         # A cell with no events has the rate 0, as a Kaplan-Meier curve is flat there. That is no separation.
@@ -147,6 +158,7 @@ class Flexible(WorkingModel):
 
         return Around(len(cell) + beta.size - 1, moved, range(len(cell)))
 
+    @override
     def mode(self, training: Training) -> Fit:
         return self._at_the_mode(training, *self._likelihood(training))
 
@@ -169,6 +181,7 @@ class Flexible(WorkingModel):
         covariance = np.linalg.inv(rates.along(prior.origin, prior.axes)(mode)[2] + np.eye(rates.size))
         return float(mode[steps] @ np.linalg.solve(covariance[steps, steps], mode[steps])), len(cuts)
 
+    @override
     def graph(self, training: Training) -> Packed:
         cuts, rates = self._likelihood(training)
         prior = self._prior(training, cuts, rates)
@@ -214,9 +227,11 @@ class Flexible(WorkingModel):
 
         return Packed(self, training, _declare, stays, fixed, prior.words, parameters, cuts * training.horizon)
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         return fit.episode_log_likelihood(rows)
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         named = fit.coefficients()
         effects = fit.effect_by_piece()

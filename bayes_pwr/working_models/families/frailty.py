@@ -35,6 +35,7 @@ def exceeding(count: Floats, weight: Floats) -> Floats:
 
 
 def mixture(count: Floats, mean: Floats, frailty: float, weight: Floats) -> Mixture:
+    """The `Mixture` of counts with these means, under a gamma frailty of this variance."""
     beyond = exceeding(count, weight)
     steps = np.arange(len(beyond)) * frailty
     inflation = 1 + frailty * mean

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import Gap, Measurement
@@ -36,6 +37,7 @@ class CumulativeLogit(WorkingModel):
 
     odds_ratio: Prior | None = None
 
+    @override
     def maximise(self, training: Training[Measurement]) -> Fit:
         levels, grade = np.unique(training.endpoint_data.value, return_inverse=True)
         weight = training.weights
@@ -62,13 +64,16 @@ class CumulativeLogit(WorkingModel):
             point, limiting = newton.maximise(objective, point)
         return Fit(self, training, {"beta": point[None, :p], "thresholds": point[None, p:]}, levels, limiting)
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> GradeCurves:
         linear = fit.linear(gap.x) + gap.shift
         return GradeCurves(fit.support, expit(fit.parameters["thresholds"][:, None] - linear[..., None]))
 
+    @override
     def latent(self, fit: Fit) -> Latent:
         return Latent(np.zeros(fit.n_draws), np.ones(fit.n_draws), LOGISTIC, fit.parameters["thresholds"], fit.support)
 
+    @override
     def graph(self, training: Training[Measurement]) -> Regression:
         levels = _levels(training)
         grade = np.searchsorted(levels, training.endpoint_data.value)
@@ -91,12 +96,14 @@ class CumulativeLogit(WorkingModel):
 
         return Regression(self, training, _declare, subjects, fixed, priors, parameters, levels)
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         edges = np.pad(fit.parameters["thresholds"], ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
         grade = np.searchsorted(fit.support, fit.training.endpoint_data.value[rows])
         linear = fit.linear(fit.training.x[rows])
         return _log_probability(edges[:, grade + 1] - linear, edges[:, grade] - linear)
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         thresholds = fit.parameters["thresholds"].T
         return fit.coefficients() | {f"threshold {k + 1}": values for k, values in enumerate(thresholds)}
@@ -126,6 +133,7 @@ class FlexibleGrade(CumulativeLogit):
     by_arm: ClassVar[bool] = True
 
     @property
+    @override
     def priors(self) -> dict[str, Prior | None]:
         return {}
 

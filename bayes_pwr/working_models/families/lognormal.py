@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EventTime, Gap
@@ -55,9 +56,11 @@ class LogNormal(WorkingModel):
     median_survival: Prior | None = None
     sigma: Prior | None = None
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> SurvivalCurves:
         return SurvivalCurves(gap.start, gap.end, gap.x, gap.shift, partial(_log_survival, fit), fit.n_draws)
 
+    @override
     def maximise(self, training: Training) -> Fit:
         log_time, event = _outcomes(training)
         n_columns = training.x.shape[1]
@@ -88,6 +91,7 @@ class LogNormal(WorkingModel):
                 limiting = True
         return Fit(self, training, parameters, limiting=bool(limiting or sigma < VANISHING_SIGMA))
 
+    @override
     def graph(self, training: Training) -> Regression:
         log_time, event = _outcomes(training)
         if self.median_survival is None:
@@ -132,6 +136,7 @@ class LogNormal(WorkingModel):
         priors = {"median survival": median_words, "sigma": sigma_words}
         return Regression(self, training, _declare, subjects, fixed, priors, parameters)
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         _, event = _outcomes(fit.training)
         time = fit.training.positive_time[rows]
@@ -145,6 +150,7 @@ class LogNormal(WorkingModel):
         z_start = np.where(in_window[rows], _residual(fit, fit.training.x[rows], start), z - 1)
         return np.where(in_window[rows], log_normal_mass((z + z_start) / 2, (z - z_start) / 2), exact)
 
+    @override
     def reported(self, fit: Fit) -> dict[str, Floats]:
         control_log_median = fit.parameters["intercept"] + CONTROL_ARM * fit.parameters["beta"][:, 0]
         return {

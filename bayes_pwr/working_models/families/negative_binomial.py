@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import gammaln
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import Gap, RecurrentEvents
@@ -48,6 +49,7 @@ class NegativeBinomial(WorkingModel):
 
     rate_ratio: Prior | None = None
 
+    @override
     def maximise(self, training: Training[RecurrentEvents]) -> Fit:
         design = training.x_with_intercept
         count = training.endpoint_data.value
@@ -75,18 +77,22 @@ class NegativeBinomial(WorkingModel):
         parameters = {"intercept": point[:1], "beta": point[None, 1:-1], "frailty": frailty}
         return Fit(self, training, parameters, limiting=limiting)
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> CountCurves:
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(gap.x)
         rate = np.exp(np.minimum(log_rate, 30)) / fit.training.horizon
         return remaining_events(gap, rate, fit.parameters["frailty"][:, None])
 
+    @override
     def for_history(self) -> WorkingModel:
         return _ConstantRate(cuts=(), rate_ratio=self.rate_ratio, covariate_effects=self.covariate_effects)
 
+    @override
     def intensity(self, fit: Fit) -> Intensity:
         log_rates = np.tile(fit.parameters["intercept"][:, None, None], (1, 2, 1))
         return Intensity(np.empty(0), log_rates, np.ones(fit.n_draws), fit.parameters["frailty"])
 
+    @override
     def graph(self, training: Training[RecurrentEvents]) -> Regression:
         offset, crude = _offset(training)
         subjects = {"count": training.endpoint_data.value, "offset": offset + crude}
@@ -99,6 +105,7 @@ class NegativeBinomial(WorkingModel):
 
         return Regression(self, training, _declare, subjects, fixed, priors, parameters)
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         count = fit.training.endpoint_data.value[rows]
         size = 1 / fit.parameters["frailty"][:, None]
@@ -107,6 +114,7 @@ class NegativeBinomial(WorkingModel):
         choose = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
         return choose + count * np.log(odds) - (count + size) * np.log1p(odds)
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         log_mean = fit.parameters["intercept"]
         frailty = fit.parameters["frailty"]

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import gammaln
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import Gap, Measurement
@@ -48,12 +49,15 @@ class Normal(WorkingModel):
             require_number("The Student-t's df", self.df, above=2)
 
     @property
+    @override
     def label(self) -> str:
         return self.name if self.df is None else f"student_t, {self.df:g} df"
 
+    @override
     def outcome_scale(self, training: Training[Measurement]) -> float:
         return float(training.endpoint_data.value.std())
 
+    @override
     def maximise(self, training: Training[Measurement]) -> Fit:
         y = _standardised(training)
         design = training.x_with_intercept
@@ -81,13 +85,16 @@ class Normal(WorkingModel):
         draws = {"level": point[:1], "beta": point[None, 1:-1], "log_scale": np.maximum(point[-1:], -15)}
         return Fit(self, training, _in_own_units(training, draws), limiting=limiting)
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> ScoreCurves:
         location = fit.parameters["intercept"][:, None] + fit.linear(gap.x) + gap.shift
         return ScoreCurves(location, fit.parameters["scale"][:, None], self.df)
 
+    @override
     def latent(self, fit: Fit) -> Latent:
         return Latent(fit.parameters["intercept"], fit.parameters["scale"], self.df or NORMAL)
 
+    @override
     def graph(self, training: Training[Measurement]) -> Regression:
         subjects = {"y": _standardised(training)}
         fixed = {"df": self.df} if self.df else {}
@@ -96,11 +103,13 @@ class Normal(WorkingModel):
         priors["scale"] = "Normal(log of the outcome SD, 1) on the log"
         return Regression(self, training, _declare, subjects, fixed, priors, partial(_in_own_units, training))
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         location = fit.parameters["intercept"][:, None] + fit.linear(fit.training.x[rows])
         scale = fit.parameters["scale"][:, None]
         return self._log_density((fit.training.endpoint_data.value[rows] - location) / scale) - np.log(scale)
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         return fit.coefficients() | {"mean": fit.parameters["intercept"], "scale": fit.parameters["scale"]}
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import log_ndtr
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import Measurement
@@ -31,20 +32,24 @@ class FlexibleScore(WorkingModel):
     effect: ClassVar[str] = "slope"
     by_arm: ClassVar[bool] = True
 
+    @override
     def latent(self, fit: Fit) -> Latent:
         ranks = fit.training.ranks
         parameters = fit.parameters
         assert ranks is not None
         return Latent(parameters["level"], parameters["scale"], NORMAL, ranks.edges[None, 1:-1], ranks.values)
 
+    @override
     def maximise(self, training: Training[Measurement]) -> Fit:
         zeros = np.zeros(training.x.shape[1] + 2)
         return self._newton(training, precision=zeros, start=zeros)
 
+    @override
     def mode(self, training: Training[Measurement]) -> Fit:
         precision = np.r_[np.full(training.x.shape[1] + 1, DEFAULT_SD**-2), 1.0]
         return self._newton(training, precision, _least_squares(training, precision))
 
+    @override
     def graph(self, training: Training[Measurement]) -> Regression:
         middle, half = _intervals(training)
         weight = training.weights
@@ -70,6 +75,7 @@ class FlexibleScore(WorkingModel):
         scale = fit.parameters["scale"]
         return log_normal_mass((middle - location) / scale[:, None], half / scale[:, None])
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         return fit.coefficients() | {"mean normal score": fit.parameters["level"], "scale": fit.parameters["scale"]}
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EventTime, Gap
@@ -72,16 +73,20 @@ class Piecewise(WorkingModel):
         object.__setattr__(self, "cuts", checked_cuts(self.cuts))
 
     @property
+    @override
     def label(self) -> str:
         return with_cuts(self.name, self.cuts)
 
+    @override
     def for_history(self) -> WorkingModel:
         return self
 
+    @override
     def intensity(self, fit: Fit) -> Intensity:
         log_rates = fit.parameters["log_rates"][:, None] + np.log(fit.training.horizon)
         return Intensity(fit.support / fit.training.horizon, log_rates.repeat(2, axis=1), np.ones(fit.n_draws))
 
+    @override
     def maximise(self, training: Training[EventTime]) -> Fit:
         cuts, exposure, events, crude = self._pieces(training)
         if training.episodes.windows is not None:
@@ -124,10 +129,12 @@ class Piecewise(WorkingModel):
         beta = point[-columns:]
         return Fit(self, training, {"beta": beta[None], "log_rates": log_rates[None]}, cuts, limiting or not live.all())
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         baseline = Ramps(fit.support, np.exp(fit.parameters["log_rates"]))
         return HazardCurves(gap.start, gap.end, fit.linear(gap.x) + gap.shift, baseline)
 
+    @override
     def graph(self, training: Training[EventTime]) -> Regression:
         cuts, exposure, events, crude = self._pieces(training)
         size = padded_size(len(events))
@@ -169,6 +176,7 @@ class Piecewise(WorkingModel):
 
         return Regression(self, training, _declare, subjects, fixed | level, priors, parameters, cuts)
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         if fit.training.split is not None or fit.training.episodes.windows is not None:
             return fit.episode_log_likelihood(rows)
@@ -179,6 +187,7 @@ class Piecewise(WorkingModel):
         cumulative = Ramps(fit.support, np.exp(log_rates)).cumulative(time)
         return fit.training.endpoint_data.event[rows] * log_hazard - np.exp(linear) * cumulative
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         rates = fit.parameters["log_rates"].T
         named = {f"log rate, piece {k + 1} (from {start:.4g})": rates[k] for k, start in enumerate((0, *fit.support))}
@@ -210,6 +219,7 @@ def _events_by_stay(training: Training) -> Floats:
 
 
 def checked_cuts(cuts: Sequence[float] | None) -> tuple[float, ...] | None:
+    """The cuts as a tuple. They must be positive and increase."""
     if cuts is None:
         return None
     cuts = tuple(cuts)
@@ -221,4 +231,5 @@ def checked_cuts(cuts: Sequence[float] | None) -> tuple[float, ...] | None:
 
 
 def with_cuts(name: str, cuts: Sequence[float] | None) -> str:
+    """A family's name, and its cuts if its user gave them."""
     return name if cuts is None else f"{name}, cuts at {listing(f'{cut:g}' for cut in cuts) or 'no time'}"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EndpointData, Measurement
@@ -17,8 +18,11 @@ from bayes_pwr.working_models.training import Training
 
 
 class Step(NamedTuple):
-    """One visit's regression. Its terms are the covariates, the baseline, their bends, the `scores`, the `events`, and
-    last the bend in the layer's latest visit."""
+    """One visit's regression.
+
+    Its terms are the covariates, the baseline, their bends, the `scores`, the `events`, and last the bend in the
+    layer's latest visit.
+    """
 
     visit: Visit
     ranks: Ranks
@@ -45,6 +49,7 @@ class SeriesFit(Fit):
 
     @classmethod
     def of(cls, model: WorkingModel, training: Training, steps: Sequence[Step], members: Sequence[Fit]) -> Self:
+        """One fit from those of its visits, which are its `members`."""
         priors = {name: words for member in members for name, words in member.priors.items()}
         if priors and model.by_arm:
             priors = {name: words for name, words in priors.items() if not name.startswith(model.effect_words)}
@@ -60,9 +65,11 @@ class SeriesFit(Fit):
         )  # fmt: skip
 
     @property
+    @override
     def parts(self) -> tuple[Fit, ...]:
         return self.members
 
+    @override
     def with_parts(self, change: Callable[[int, Fit], Fit]) -> Fit:
         return self.of(self.model, self.training, self.steps, [change(k, one) for k, one in enumerate(self.members)])
 
@@ -71,21 +78,26 @@ class SeriesFit(Fit):
         return self.members[2 * step + arm if self.model.by_arm else step]
 
     @property
+    @override
     def n_draws(self) -> int:
         return self.members[0].n_draws
 
     @property
+    @override
     def subjects(self) -> Ints:
         return np.unique(np.concatenate([member.training.rows for member in self.members]))
 
     @property
+    @override
     def terms(self) -> tuple[str, ...]:
         names = (name for member in self.members for name in member.training.endpoint_data.covariates.names)
         return tuple(name for name in dict.fromkeys(names) if name != "treatment")
 
+    @override
     def select(self, draws: Ints | slice) -> Fit:
         return replace(self, members=tuple(member.select(draws) for member in self.members))
 
+    @override
     def reported(self) -> Parameters:
         named = ((member.name.removeprefix(self.name).strip(", "), member.reported()) for member in self.members)
         return {f"{part}, {name}".lstrip(", "): draws for part, own in named for name, draws in own.items()}

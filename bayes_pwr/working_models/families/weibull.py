@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EventTime, Gap
@@ -46,18 +47,22 @@ class Weibull(WorkingModel):
     median_survival: Prior | None = None
     shape: Prior | None = None
 
+    @override
     def curves(self, fit: Fit, gap: Gap) -> HazardCurves:
         log_rate = fit.parameters["intercept"][:, None] + fit.linear(gap.x) + gap.shift
         return HazardCurves(gap.start, gap.end, log_rate, _Power(fit.parameters["shape"][:, None], fit.support[0]))
 
+    @override
     def for_history(self) -> WorkingModel:
         return self
 
+    @override
     def intensity(self, fit: Fit) -> Intensity:
         shape = fit.parameters["shape"]
         at_horizon = fit.parameters["intercept"] + shape * np.log(fit.training.horizon / fit.support[0])
         return Intensity(np.empty(0), np.tile(at_horizon[:, None, None], (1, 2, 1)), shape)
 
+    @override
     def maximise(self, training: Training[EventTime]) -> Fit:
         unit, crude, rows = _scaled(training)
         design = np.column_stack([np.ones(len(rows["x"])), rows["x"], rows["log_time"]])
@@ -88,6 +93,7 @@ class Weibull(WorkingModel):
         parameters = {"intercept": point[:1], "beta": point[None, 1:-1], "shape": point[-1:]}
         return Fit(self, training, parameters, np.array([unit]), limiting or bool(point[-1] > _STEEPEST))
 
+    @override
     def graph(self, training: Training[EventTime]) -> Regression:
         unit, crude, rows = _scaled(training)
         if (windows := training.episodes.windows) is not None:
@@ -121,6 +127,7 @@ class Weibull(WorkingModel):
 
         return Regression(self, training, _declare, rows, fixed, priors, parameters, np.array([unit]))
 
+    @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
         if fit.training.split is not None or fit.training.episodes.windows is not None:
             return fit.episode_log_likelihood(rows)
@@ -130,6 +137,7 @@ class Weibull(WorkingModel):
         log_hazard = log_rate + shape * np.log(time / fit.support[0])
         return fit.training.endpoint_data.event[rows] * (log_hazard + np.log(shape / time)) - np.exp(log_hazard)
 
+    @override
     def reported(self, fit: Fit) -> Parameters:
         at_horizon = fit.intensity.log_rates[:, 0, 0]
         shape = fit.parameters["shape"]
@@ -192,6 +200,7 @@ class _Power(Baseline):
 
 
 def describe_level(median_survival: Prior | None, by_default: str) -> dict[str, str]:
+    """The prior on the level of a hazard in words, by the name of its parameter."""
     if median_survival is not None:
         return {"median survival, control": median_survival.describe(on_log=True)}
     return {by_default: f"Normal({DEFAULT_LOG_HAZARD:g}, {DEFAULT_SD}) on the log"}

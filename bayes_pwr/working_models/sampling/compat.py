@@ -22,6 +22,7 @@ _FEWEST_WEIGHTS = 25
 
 @cache
 def arviz() -> Any:
+    """The module ArviZ, imported on first use."""
     provide_folders()
     # ArviZ 0.23 announces its successor on import.
     with hushed(FutureWarning):
@@ -31,6 +32,7 @@ def arviz() -> Any:
 
 @cache
 def pymc() -> Any:
+    """The module PyMC, imported on first use."""
     arviz()
     import pymc
 
@@ -39,6 +41,7 @@ def pymc() -> Any:
 
 @cache
 def nutpie() -> Any:
+    """The module nutpie, imported on first use."""
     # Compiled models call SciPy's BLAS, whose threads can be limited only once it is loaded.
     import scipy.linalg  # noqa: F401
 
@@ -51,8 +54,10 @@ def nutpie() -> Any:
 
 @contextmanager
 def _arviz_put_off() -> Iterator[None]:
-    """nutpie imports ArviZ, which takes seconds, for a conversion that we never ask for. On import it needs one
-    name, for annotations. It gets a stand-in that has that, and afterwards passes everything on.
+    """Import nutpie without ArviZ, which takes seconds and serves a conversion that we never ask for.
+
+    On import nutpie needs one name of ArviZ's, for annotations. It gets a stand-in that has that, and afterwards passes
+    everything on.
 
     No user's import can meet the stand-in. It is in `sys.modules` for this block alone, and only in a process that runs
     no code of a user's.
@@ -72,9 +77,12 @@ def _is_modern() -> bool:
 
 
 def reproducible_compilation() -> AbstractContextManager[object]:
-    """Under PyMC 6, fast math rounds differently when compiled afresh and when loaded from the cache, so a
-    first run's draws would differ from a second's. PyMC 5 has fast math fixed in its loops, and repeats itself.
-    Both flags are set outright, so that what a caller has set never reaches code that is kept for others."""
+    """PyTensor's settings under which a first run and a second give the same draws.
+
+    Under PyMC 6, fast math rounds differently when compiled afresh and when loaded from the cache. PyMC 5 has fast math
+    fixed in its loops, and repeats itself. Both flags are set outright, so that what a caller has set never reaches
+    code that is kept for others.
+    """
     pymc()
     import pytensor
 
@@ -91,8 +99,10 @@ def container(groups: Mapping[str, Any]) -> Any:
 
 
 def pareto_smooth(log_weights: Floats) -> tuple[Floats, Floats]:
-    """Smoothed, normalised log weights along the last axis, and Pareto k. That is infinite where no tail can be
-    fitted, because the weights are too few or too extreme."""
+    """Smoothed, normalised log weights along the last axis, and Pareto k.
+
+    That is infinite where no tail can be fitted, because the weights are too few or too extreme.
+    """
     # Where the largest weights are all equal there is no tail to fit, and ArviZ 1 raises.
     size = log_weights.shape[-1]
     tail = max(5, int(min(size / 5, 3 * np.sqrt(size))))

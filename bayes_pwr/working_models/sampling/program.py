@@ -20,6 +20,8 @@ _lock = threading.Lock()
 
 
 class Program(NamedTuple):
+    """A compiled model."""
+
     model: Any  # nutpie's
     names: list[str]  # of its variables
 

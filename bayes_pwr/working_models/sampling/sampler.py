@@ -31,6 +31,8 @@ Runs = dict[object, tuple[Parameters, Parameters]]
 
 @dataclass(frozen=True)
 class Sampling:
+    """How long NUTS runs. Draws and tuning steps are per chain."""
+
     draws: int = 1000
     chains: int = 4
     tune: int = 500
@@ -43,9 +45,11 @@ class Sampling:
 
     @property
     def total(self) -> int:
+        """The draws of all chains together."""
         return self.draws * self.chains
 
     def require_room(self, cohort: Cohort) -> None:
+        """Refuse so many draws that this cohort's result would be too large."""
         cells = self.total * cohort.n_reported_strata * len(cohort.layers)
         limits.require_within("draws × strata × layers", cells, limits.RESULT_CELLS, "Use fewer draws.")
 
@@ -110,6 +114,7 @@ def _run(
 
 
 def sample_prior(graph: Graph, draws: int, seed: int) -> Fit:
+    """A fit whose draws come from the model's priors."""
     pm = compat.pymc()
     model = graph.build(pm)
     variables = [*model.free_RVs, *model.deterministics]
