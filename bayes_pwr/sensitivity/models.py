@@ -52,7 +52,7 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
     >>> analysis = bp.vary_models(bp.fit(trial), {"no covariates": {"covariates": []}})
     >>> analysis.table["variant"].tolist()
-    ['main', 'no covariates', 'stacked']
+    ['main analysis', 'no covariates', 'stacked']
     """
     main = MainAnalysis(posterior)
     first = main.analysis
