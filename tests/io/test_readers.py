@@ -5,11 +5,10 @@ import sys
 
 import pandas as pd
 import pytest
-from trials import ROOT
+from trials import DATA
 
 import bayes_pwr as bp
 
-DATA = ROOT / "tests" / "data"
 CLEAN = (DATA / "small.csv").read_text(encoding="utf-8")
 HEADER, *ROWS = CLEAN.splitlines()
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -11,11 +11,10 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from test_trial import ADTTE, LISTED, as_adtte, as_event_list, digest, small
-from trials import DEATH, ROOT, random_frame, trial_of
+from trials import DATA, DEATH, random_frame, trial_of
 
 import bayes_pwr as bp
 
-DATA = ROOT / "tests" / "data"
 FRAME = random_frame(1).assign(id=range(40))
 
 

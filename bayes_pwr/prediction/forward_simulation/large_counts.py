@@ -13,6 +13,7 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.caches.kernels import stage
+from bayes_pwr.prediction.forward_simulation.search import first_at_least
 
 
 class Stretches(NamedTuple):
@@ -26,15 +27,7 @@ class Stretches(NamedTuple):
 @stage
 def events_by(dates: Floats, time: float) -> int:
     """How many of these sorted dates are no later than the time."""
-    low = 0
-    high = len(dates)
-    while low < high:
-        middle = (low + high) // 2
-        if dates[middle] <= time:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return first_at_least(dates, 0, len(dates), np.nextafter(time, np.inf))
 
 
 @stage

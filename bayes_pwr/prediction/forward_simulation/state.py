@@ -40,8 +40,7 @@ def new_state(seen: Followed, model: Rates, n_visits: int, kept: int) -> State:
     """Room for any path of these subjects, which keeps the first `kept` event times of each process."""
     _, n_processes, n_score_layers = model.per_score.shape
     # A stretch ends at an event, at a visit, or at one of the three changes in how a process is seen.
-    most_unseen_events = model.ratio.shape[3] - 1
-    most_stretches = n_processes * (seen.times.shape[2] + most_unseen_events + 3) + n_visits + 2
+    most_stretches = n_processes * (seen.times.shape[2] + most_events_that_matter(model) + 3) + n_visits + 2
     return State(
         events=np.zeros(n_processes, np.int64),
         counted=np.zeros(n_processes, np.int64),
