@@ -15,6 +15,8 @@ from bayes_pwr.working_models.families.cox import Cox
 from bayes_pwr.working_models.families.custom import CustomModel
 from bayes_pwr.working_models.families.series import is_series
 from bayes_pwr.working_models.joint import JointModel, endpoints_of, in_words
+from bayes_pwr.working_models.shared_frailty.graph import RATES
+from bayes_pwr.working_models.shared_frailty.records import sharing_endpoints
 
 Option = tuple[str, str | None]  # its key, and the words that say where it is used
 
@@ -34,6 +36,8 @@ def require_support(
     options += _of_unseen_outcomes(compared)
     if models:
         options += _of_models(compared, models)
+    if "shared_frailty" in asked_for:
+        options += _of_sharing_models(cohort, models)
     # Where nothing is to be predicted, these change nothing.
     is_predicted = bool(compared.modelled or cohort.n_completions)
     if cohort.n_completions:
@@ -49,11 +53,16 @@ def require_support(
     require_supported(dict(reversed(options)))
 
 
-def posterior_options(estimand: str, has_prior: bool) -> list[str]:
+def posterior_options(estimand: str, has_prior: bool, shared_frailty: bool = False) -> list[str]:
     """What a posterior asks for. The standardised estimand has its interval from the models, whatever the strata."""
+    options = ["bayes"]
     if estimand == "standardised":
-        return ["bayes", "standardised"]
-    return ["bayes", "prior"] if has_prior else ["bayes"]
+        options.append("standardised")
+    elif has_prior:
+        options.append("prior")
+    if shared_frailty:
+        options.append("shared_frailty")
+    return options
 
 
 def lacks_a_horizon(cohort: Cohort) -> bool:
@@ -130,6 +139,15 @@ def _of_models(cohort: Cohort, models: Sequence[WorkingModel]) -> Iterator[Optio
         # On any other layer, it combines with another layer's intervals.
         if isinstance(model, Cox) and _has_events_in_intervals(endpoint):
             yield "cox", None
+
+
+def _of_sharing_models(cohort: Cohort, models: Sequence[WorkingModel]) -> Iterator[Option]:
+    for e in sharing_endpoints(cohort):
+        place = f"the {models[e].name} model of layer '{cohort.endpoint_data[e].name}'"
+        if isinstance(models[e], CustomModel):
+            yield "custom_sharing", place
+        elif models[e].name not in RATES:
+            yield "model_without_history", place
 
 
 def _has_events_in_intervals(endpoint: EndpointData) -> bool:

@@ -26,6 +26,7 @@ OPTIONS = {
     "look": "an interim look",
     "prior": "a prior on the win ratio",
     "history": "`history`",
+    "shared_frailty": "`shared_frailty`",
     "completions": "`completions` or a `joint` model",
     "completed_tables": "`completions`",
     "joint": "a `joint` model",
@@ -64,6 +65,7 @@ OPTIONS = {
     # The working models.
     "cox": "the cox model",
     "custom": "a custom model",
+    "custom_sharing": "a custom model of a time or a count",
     "custom_with_groups": "group effects in a custom model's layer",
     "posterior_only": "the cure model or a custom one",
     "posterior_only_below": "the cure model or a custom one, below the first layer",
@@ -181,6 +183,32 @@ REFUSALS = (
         "a subject's worst outcome hides the ones that came before it",
         "Leave it out, or give all events.",
     ),
+    # A shared frailty.
+    Refusal(
+        "shared_frailty",
+        ("history", "completions"),
+        "each is a whole account of how the layers depend on each other",
+        "Plan one, and name the other as a variant in `sensitivity`.",
+        _NOT_WITH,
+    ),
+    Refusal(
+        "shared_frailty",
+        ("model_without_history",),
+        "it has no rate for the frailty to multiply",
+        "The flexible, weibull, piecewise and negative_binomial models can.",
+    ),
+    Refusal(
+        "shared_frailty",
+        ("custom_sharing",),
+        "it states the law of its layer with no frailty to share",
+        "Write a joint model of the layers.",
+    ),
+    Refusal(
+        "shared_frailty",
+        ("hce",),
+        "a subject's worst outcome hides the others, which show their frailty",
+        "Leave it out, or give all events.",
+    ),
     # Completions from another model.
     Refusal(
         "completions",
@@ -228,7 +256,7 @@ REFUSALS = (
     # The standardised estimand.
     Refusal(
         "standardised",
-        ("history", "no_curves", "custom", "by_visit"),
+        ("history", "shared_frailty", "no_curves", "custom", "by_visit"),
         "it needs exact curves, as the noise of drawn outcomes would pass for uncertainty",
         _DEFAULT_ESTIMAND_CAN,
     ),

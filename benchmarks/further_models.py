@@ -133,6 +133,15 @@ def true_log_win_ratio(scenario: Scenario) -> float:
     return float(np.mean(logs))
 
 
+def summary_of_intervals(found: Floats, truth: float) -> dict[str, Any]:
+    """The bias and the coverage of one analysis, from its row of `intervals` in each trial."""
+    estimate, lower, upper, diverged = found.T
+    row: dict[str, Any] = {"true_win_ratio": np.exp(truth)}
+    row |= mean_with_error("percent_bias", 100 * (estimate - truth))
+    row |= mean_with_error("coverage", 100.0 * ((lower < truth) & (truth < upper)))
+    return row | {"log_sd": estimate.std(ddof=1), "diverged": int(diverged.sum())}
+
+
 def bias_and_coverage(workers: int) -> pd.DataFrame:
     """Each analysis of trials that its own model did not generate."""
     keys = {name: zlib.crc32(name.encode()) for name in SCENARIOS}
@@ -142,11 +151,7 @@ def bias_and_coverage(workers: int) -> pd.DataFrame:
     for name, scenario in SCENARIOS.items():
         truth = true_log_win_ratio(scenario)
         for k, analysis in enumerate(scenario.analyses):
-            estimate, lower, upper, diverged = found[keys[name]][:, k].T
-            row: dict[str, Any] = {"scenario": name, "analysis": analysis, "true_win_ratio": np.exp(truth)}
-            row |= mean_with_error("percent_bias", 100 * (estimate - truth))
-            row |= mean_with_error("coverage", 100.0 * ((lower < truth) & (truth < upper)))
-            rows.append(row | {"log_sd": estimate.std(ddof=1), "diverged": int(diverged.sum())})
+            rows.append({"scenario": name, "analysis": analysis} | summary_of_intervals(found[keys[name]][:, k], truth))
     return pd.DataFrame(rows)
 
 
@@ -223,6 +228,12 @@ def ranks(name: str, rng: np.random.Generator) -> Floats:
     return np.array([(draws[kept] < true).sum() for draws, true in pairs], dtype=float)
 
 
+def uniformity(rank: Floats) -> dict[str, float]:
+    """The percentage of one parameter's ranks in the central 90%, and the p-value of their being uniform."""
+    in_tenths = np.bincount((rank // 10).astype(int), minlength=10)
+    return {"within_90": 100 * ((rank >= 5) & (rank < 95)).mean(), "p": chisquare(in_tenths).pvalue}
+
+
 def calibration(
     workers: int, names: Sequence[str] = tuple(CALIBRATED), number: int = CALIBRATIONS, seed: int = 1
 ) -> pd.DataFrame:
@@ -235,9 +246,7 @@ def calibration(
         model, training = template(name)
         parameters = ranked_parameters(sample_prior(model.graph(training), 2, 1))
         for parameter, rank in zip(parameters, found[keys[name]].T, strict=True):
-            in_tenths = np.bincount((rank // 10).astype(int), minlength=10)
-            within = 100 * ((rank >= 5) & (rank < 95)).mean()
-            rows.append({"model": name, "parameter": parameter, "within_90": within, "p": chisquare(in_tenths).pvalue})
+            rows.append({"model": name, "parameter": parameter} | uniformity(rank))
     return pd.DataFrame(rows)
 
 

@@ -40,6 +40,8 @@ def with_checks(
     if has_history:
         remarks = estimate.remarks.without("possibly_dead").plus(history_remarks(cohort, fits))
         estimate = estimate.replace(remarks=remarks, total_effects=tuple(total_effects_of(cohort, fits)))
+    elif check.shared_frailty:
+        estimate = estimate.replace(total_effects=tuple(total_effects_of(cohort, fits)))
     else:
         estimate = estimate.adding(fit_on_warnings(cohort, fits, check.fit_on, log_sd, check.estimand, integrated))
     if fits and check.estimand.keeps_observed:

@@ -56,6 +56,7 @@ class Finding(NamedTuple):
         hints = {
             "flexible": 'The outcomes or the treatment\'s effect seem to have another shape: set model = "flexible".',
             "history": "Other layers seem to predict the unseen outcomes: set history = true.",
+            "frailty": 'A frailty may not be what ties the layers: try model = "flexible" with history = true instead.',
         }
         disagreement = (
             f"The win ratio is {np.exp(self.planned):.3f} under the planned working models, but about"
@@ -75,6 +76,7 @@ class RobustCheck:
     seed: int
     estimand: Estimand = ESTIMANDS["conditional"]
     wanted: bool = True
+    shared_frailty: bool = False  # which has no plug-in
 
     def applies(self, cohort: Cohort) -> bool:
         """Whether any outcome is predicted, and more general models are there to try."""
@@ -105,7 +107,7 @@ class RobustCheck:
             planned = Averaged(integrated)
         robust = quickest(general_fit, cohort, completions, rng)
 
-        has_plug_in = all(model.has_plug_in for model in self.models)
+        has_plug_in = all(model.has_plug_in for model in self.models) and not self.shared_frailty
         log_planned = _log(planned) if has_plug_in else log_estimate
         log_robust = _log(robust)
         standard_error = standard_error_of(log_sd, cohort, planned.tally)
@@ -123,6 +125,8 @@ class RobustCheck:
         if not beyond_chance:
             return Finding(log_planned, log_robust, chance_sd, ())
 
+        if self.shared_frailty:
+            return Finding(log_planned, log_robust, chance_sd, ("frailty",))
         due_to_history = 0.0
         if not self.history:
             due_to_history = log_robust - self._flexible_without_history(cohort, completions, rng)

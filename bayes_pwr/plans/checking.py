@@ -70,13 +70,12 @@ def require_analysable(
 def _require_posterior(
     cohort: Cohort, models: Sequence[WorkingModel], table: PlanTable, has_prior: bool, joint: JointModel | None
 ) -> None:
-    require_support(
-        cohort, *posterior_options(table.estimand, has_prior), models=models, history=table.history, joint=joint
-    )
+    asked_for = posterior_options(table.estimand, has_prior, table.shared_frailty)
+    require_support(cohort, *asked_for, models=models, history=table.history, joint=joint)
     compared = standardised_population(cohort) if table.estimand == "standardised" else cohort
     drawn_jointly = () if joint is None else endpoints_of(joint, cohort).values()
     modelled = [e for e in compared.modelled if e not in drawn_jointly]
-    tasks = rehearsed_tasks(cohort, models, modelled, table.fit_on, table.history)
+    tasks = rehearsed_tasks(cohort, models, modelled, table.fit_on, table.history, table.shared_frailty)
     for model, training in tasks.values():
         # This checks the priors. Nothing is compiled until a graph is sampled.
         model.graph(training)

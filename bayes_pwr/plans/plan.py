@@ -174,7 +174,7 @@ class Plan:
             table = self._table
             trial = self._files.trial(self._keys)
             assign(trial.cohort, self._models(trial, None))
-            require_history_settings(table.fit_on, table.history)
+            require_history_settings(table.fit_on, table.history, table.shared_frailty)
             self._sensitivity_arguments(trial)
             self._trial = trial
         return self._trial
@@ -223,7 +223,7 @@ class Plan:
         if bootstrap and ("bootstrap" not in options or options.get("interval") == "analytic"):
             unused.append("the bootstrap")
         stated = self._table.model_fields_set - set(options)
-        of_posterior = ("prior", "success", "estimand", "history", "completions", "joint")
+        of_posterior = ("prior", "success", "estimand", "history", "shared_frailty", "completions", "joint")
         unused += [f"the plan's {key}" for key in of_posterior if key in stated]
         notes = [f"The {method} method does not use {what}." for what in unused]
         unused += ["the external controls"] if self._table.external and method != "bayes" else []
@@ -385,7 +385,7 @@ class Plan:
         return arguments | {"horizons": table.horizons, "discounts": table.discounts} | dict(table.hierarchy)
 
     def _variant(self, trial: Trial, variant: VariantTable) -> dict[str, Any]:
-        changes = variant.model_dump(include={"covariates", "fit_on", "history"}, exclude_none=True)
+        changes = variant.model_dump(include={"covariates", "fit_on", "history", "shared_frailty"}, exclude_none=True)
         if variant.joint is not None:
             changes["joint"] = self._joint_model(variant.joint)
         family = variant.family

@@ -305,6 +305,7 @@ class VariantTable(Table):
     covariates: list[str] | None = None
     fit_on: str | None = None
     history: bool | None = None
+    shared_frailty: bool | None = None
     joint: str | None = None
 
     @property
@@ -390,6 +391,7 @@ class PlanTable(Table):
     permutations: int = 0
     fit_on: Literal["all", "reached"] = "all"
     history: bool = False
+    shared_frailty: bool = False
     joint: str | None = None
     robust_check: bool = True
     after_leaving: list[AfterLeavingTable] = []

@@ -30,6 +30,7 @@ from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.families.flexible import Flexible
 from bayes_pwr.working_models.joint import JointFit, JointGraph
 from bayes_pwr.working_models.sampling.sampler import Runs, sample_joint, sample_posterior
+from bayes_pwr.working_models.shared_frailty.model import SharedFit
 
 T = TypeVar("T")
 
@@ -93,7 +94,7 @@ class Analysis:
         # The bootstrap takes one completion as if it had been seen, and so must the draws that it is set against.
         cohort = with_one_completion(self.cohort)
         weighted, unweighted = replace(self, cohort=cohort, settings=quiet).draw(self.thinned, 0)
-        model = replace(quiet, models=tuple(map(with_a_plug_in, quiet.models))).outcome_model
+        model = replace(quiet, models=tuple(map(with_a_plug_in, quiet.models)), shared_frailty=False).outcome_model
         seed = child_seed(quiet.seed, WIDENING)
         factor = widening(cohort, model, weighted.log_win_ratio, unweighted.log_win_ratio, seed)
         return replace(self, widening=factor)
@@ -106,20 +107,19 @@ class Analysis:
         if self.mixture:
             return Analysis.of_mixture(self.mixture.with_each(lambda _, case: case.mixed_well()))
         settings = self.settings
-        again = {}
+        again: dict[int, Fit] = {}
 
         def longer(e: int, k: int, part: Fit) -> Fit:
             if not convergence.fails_by_r_hat_alone(convergence.of_fit(part, settings.sampling.chains)):
                 return part
-            graph = part.model.graph(part.training)
             seed = child_seed(settings.seed, MODELS, part_key(e, k))
-            return sample_posterior(graph, settings.sampling, seed, settings.workers, self.runs, thinning=4)
+            return sample_posterior(part.graph(), settings.sampling, seed, settings.workers, self.runs, thinning=4)
 
         for e, fit in self.fits.items():
             has_groups = fit.training.endpoint_data.covariates.is_group.any()
-            large = isinstance(fit.model, Flexible) or len(fit.parts) > 1 or has_groups
-            if large and convergence.fails_by_r_hat_alone(self.convergence[e]):
-                again[e] = fit.with_parts(partial(longer, e))
+            large = isinstance(fit.model, Flexible) or len(fit.parts) > 1 or has_groups or isinstance(fit, SharedFit)
+            if large and e not in again and convergence.fails_by_r_hat_alone(self.convergence[e]):
+                again |= fit.with_parts(partial(longer, e)).fitted_together(e)
         return replace(self, predictor=self.predictor.with_fits({**self.fits, **again})) if again else self
 
     @cached_property

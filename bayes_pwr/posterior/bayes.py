@@ -34,6 +34,7 @@ def fit(
     model: Models = None,
     fit_on: str = "all",
     history: bool = False,
+    shared_frailty: bool = False,
     joint: JointModel | None = None,
     completions: Completions | Copies | None = None,
     prior: WinRatioPrior | None = None,
@@ -65,6 +66,8 @@ def fit(
         Fit lower layers on all subjects, or on those who reached them.
     history : bool
         Let each layer's record so far predict the others.
+    shared_frailty : bool
+        Let one frailty drive each subject's times and their count, as in the joint frailty model.
     joint : JointModel, optional
         A model of your own for several layers at once, in place of their working models.
     completions : list of DataFrame or Completions, optional
@@ -126,6 +129,7 @@ def fit(
         robust_check=robust_check,
         layer_priors={} if layer_priors is None else layer_priors,
         joint=joint,
+        shared_frailty=shared_frailty,
     )
     if joint is not None and completions is not None:
         raise unsupported(completed_tables=None, joint=None)

@@ -14,6 +14,7 @@ from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.results.wording import figure
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.families.normal_scores import FlexibleScore
+from bayes_pwr.working_models.shared_frailty.model import SharedFit
 
 
 def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
@@ -111,6 +112,9 @@ def _not_comparable(fit: Fit, analysis: Analysis) -> Caution | None:
     if analysis.settings.history and len(analysis.cohort.endpoint_data) > 1:
         what = "is conditional on the other layers' records so far"
         others = "without `history`"
+    elif isinstance(fit, SharedFit):
+        what = "is of each subject's records in all the layers that share the frailty"
+        others = "of this layer alone"
     elif isinstance(fit.model, FlexibleScore):
         what = "is of the score's ranks"
         others = "of the score's values"

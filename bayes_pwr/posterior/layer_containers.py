@@ -80,7 +80,7 @@ class LayerModel:
 
     def _from_priors(self, number: int, part: Fit) -> Fit:
         seed = child_seed(self.analysis.settings.seed, REPLICATES, _FROM_PRIOR, part_key(self.endpoint, number))
-        return sample_prior(part.model.graph(part.training), _PRIOR_DRAWS, seed)
+        return sample_prior(part.graph(), _PRIOR_DRAWS, seed)
 
     def _replicates(self, fit: Fit, chains: int, key: int) -> Any:
         rng = stream(self.analysis.settings.seed, REPLICATES, key, self.endpoint)

@@ -49,6 +49,7 @@ def prior_predictive(
     *,
     model: Models = None,
     history: bool = False,
+    shared_frailty: bool = False,
     joint: JointModel | None = None,
     level: float = DEFAULT_LEVEL,
     seed: int = 1,
@@ -63,7 +64,7 @@ def prior_predictive(
     ----------
     trial : Trial
         The trial whose layers, horizon and covariates are used.
-    model, history, joint, level, seed
+    model, history, shared_frailty, joint, level, seed
         As for `fit`.
 
     Returns
@@ -83,7 +84,7 @@ def prior_predictive(
     require_level(level)
     cohort = cohort_of(trial)
     settings = Settings(assign(cohort, model), "all", "conditional", None, None, Sampling(), seed, 1, False, history)
-    settings = replace(settings, joint=joint)
+    settings = replace(settings, joint=joint, shared_frailty=shared_frailty)
     settings.require_support(cohort)
     from_priors = FromPriors.of(cohort, settings)
     win, loss = from_priors.tally().of()

@@ -43,12 +43,13 @@ class Settings:
     robust_check: bool = field(default=True, repr=False)
     layer_priors: Mapping[str, WinRatioPrior] = field(default_factory=dict, repr=False)
     joint: JointModel | None = field(default=None, repr=False)
+    shared_frailty: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         require_concentration(self.pseudo_subjects)
         require_choice("fit_on", self.fit_on, FIT_ON)
         require_choice("estimand", self.estimand, list(ESTIMANDS))
-        require_history_settings(self.fit_on, self.history)
+        require_history_settings(self.fit_on, self.history, self.shared_frailty)
         check_settings(self.seed, self.workers)
         for name, kind in (("prior", WinRatioPrior), ("success", SuccessRule), ("joint", JointModel)):
             value = getattr(self, name)
@@ -81,13 +82,14 @@ class Settings:
     @property
     def outcome_model(self) -> OutcomeModel:
         """What predicts the unseen outcomes under these settings."""
-        return outcome_model(self.models, self.fit_on, self.history, child_seed(self.seed, HISTORIES))
+        seed = child_seed(self.seed, HISTORIES)
+        return outcome_model(self.models, self.fit_on, self.history, seed, self.shared_frailty)
 
     def require_support(self, cohort: Cohort) -> None:
         """Refuse settings that do not combine with each other, or with this cohort."""
         for layer in self.layer_priors:
             require_choice("The layer of a prior", layer, [rule.name for rule in cohort.layers])
-        asked_for = posterior_options(self.estimand, self.has_prior)
+        asked_for = posterior_options(self.estimand, self.has_prior, self.shared_frailty)
         require_support(cohort, *asked_for, models=self.models, history=self.history, joint=self.joint)
 
     def label(self, text: str) -> str | None:

@@ -21,6 +21,7 @@ from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.posterior_estimate import Contribution, PosteriorEstimate, Probability, SuccessRule, Verdict
 from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial
+from bayes_pwr.working_models.shared_frailty.model import sharing_of
 
 
 def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
@@ -71,6 +72,8 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
         "pseudo_subjects": float(settings.pseudo_subjects),
         **asdict(settings.sampling),
     }
+    if settings.shared_frailty:
+        reported_settings["shared_frailty"] = True
     estimate = estimate.adding(remarks_on(estimate, analysis), reported_settings)
     return _with_model_checks(estimate, shown)
 
@@ -150,6 +153,7 @@ def _with_model_checks(estimate: PosteriorEstimate, analysis: Analysis) -> Poste
         seed=child_seed(settings.seed, ROBUSTNESS),
         estimand=analysis.estimand,
         wanted=settings.robust_check,
+        shared_frailty=sharing_of(analysis.fits) is not None,
     )
     flat_logs = analysis.batch().log_win_ratio
     median = float(quantiles(flat_logs, (0.5,))[0])

@@ -23,10 +23,14 @@ from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.training import require_history_settings
 
 
-def outcome_model(models: Models, fit_on: str, history: bool, seed: int) -> "HistoryModels | IndependentModels":
-    """The working models with history, or each on its own."""
-    require_history_settings(fit_on, history)
-    return HistoryModels(models, seed) if history else IndependentModels(models, fit_on, seed)
+def outcome_model(
+    models: Models, fit_on: str, history: bool, seed: int, shared_frailty: bool = False
+) -> "HistoryModels | IndependentModels":
+    """The working models with history, or each on its own but for any shared frailty."""
+    require_history_settings(fit_on, history, shared_frailty)
+    if history:
+        return HistoryModels(models, seed)
+    return IndependentModels(models, fit_on, seed, shared_frailty=shared_frailty)
 
 
 @dataclass(frozen=True)

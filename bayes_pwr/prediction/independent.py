@@ -25,9 +25,11 @@ from bayes_pwr.prediction.forward_simulation.simulator import ForwardSimulator
 from bayes_pwr.prediction.joint_training import JointTraining
 from bayes_pwr.prediction.predictor import Fitter, Models
 from bayes_pwr.prediction.rehearsal import series_endpoints
+from bayes_pwr.prediction.shared_frailty import drawn_shifts, drawn_with_the_frailty, shared_task, with_shifts
 from bayes_pwr.prediction.simulated_source import Simulated
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.families.series import SeriesFit
+from bayes_pwr.working_models.shared_frailty.model import SharedFit, sharing_of
 from bayes_pwr.working_models.training import select_training
 
 
@@ -41,19 +43,25 @@ class IndependentModels:
     # As for `JointTraining`.
     drawn_from: Mapping[int, Fit] | None = None
     further_rounds: int = 0
+    shared_frailty: bool = False  # then the times and the count are independent given it
 
     def fit(self, training: Cohort, endpoints: Sequence[int], fitter: Fitter) -> "IndependentPredictor":
         """Fit these endpoints' models. A score with visits has one for each visit."""
+        shared = shared_task(training, self.models, endpoints) if self.shared_frailty else {}
+        if shared:
+            endpoints = [e for e in endpoints if e not in drawn_with_the_frailty(training)]
         series = series_endpoints(training, self.models, endpoints)
         tasks = {e: (self.models[e], select_training(training, e, self.fit_on)) for e in endpoints if e not in series}
         by_visit = [JointTraining(training, self.models, [e], False, self._drawn_from(e)) for e in series]
         for joint in by_visit:
             tasks |= joint.tasks(self.seed, self.further_rounds)
 
-        parts = fitter(tasks)
+        parts = fitter({**tasks, **shared})
         fits = {e: parts[e] for e in endpoints}
         for joint in by_visit:
             fits |= joint.fits(parts)
+        for anchor in shared:
+            fits = dict(sorted((fits | parts[anchor].fitted_together(anchor)).items()))
         return IndependentPredictor(fits)
 
     def _drawn_from(self, e: int) -> Mapping[int, Fit] | None:
@@ -62,13 +70,14 @@ class IndependentModels:
 
 @dataclass(frozen=True)
 class IndependentPredictor:
-    """Fitted models that are independent, given the covariates and the terminal events."""
+    """Fitted models that are independent, given the covariates, the terminal events and any shared frailty."""
 
     fits: Mapping[int, Fit]
 
     def complete(self, cohort: Cohort, draws: Ints, rng: np.random.Generator, with_paths: bool = False) -> Completion:
         """Draw each endpoint's unseen outcomes in turn, at each of these draws of the parameters."""
-        return complete(cohort, len(draws), _OneAtATime(self, cohort, draws, rng), with_paths)
+        source = _OneAtATime(self, cohort, draws, rng, drawn_shifts(self.fits, cohort, draws, rng))
+        return complete(cohort, len(draws), source, with_paths)
 
     def simulators(self, cohort: Cohort) -> list[ForwardSimulator]:
         """One simulator for each score that is modelled visit by visit."""
@@ -87,7 +96,9 @@ class IndependentPredictor:
     def has_curves(self, cohort: Cohort) -> bool:
         """Whether every unseen outcome has a curve of its own, so that `expected` can be used."""
         by_visit = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
-        return not (by_visit or cohort.dropout_assumptions or cohort.coarsely_timed or why_no_curves(cohort))
+        if by_visit or sharing_of(self.fits):
+            return False
+        return not (cohort.dropout_assumptions or cohort.coarsely_timed or why_no_curves(cohort))
 
     def is_quick(self, cohort: Cohort) -> bool:
         """Whether integrating over the curves is quicker than simulating."""
@@ -149,7 +160,7 @@ class IndependentPredictor:
             return self._first_of_events(cohort, e, self.fits[count].select(draws), gap)
         fit = self.fits[e].select(draws)
         curves = fit.curves(gap)
-        if isinstance(curves, CountCurves):
+        if isinstance(curves, CountCurves) and not isinstance(fit, SharedFit):
             return self._with_own_frailty(cohort, fit, e, gap, curves)
         return curves
 
@@ -190,6 +201,7 @@ class _OneAtATime:
     cohort: Cohort
     draws: Ints
     rng: np.random.Generator
+    shifts: Mapping[int, Floats]  # by endpoint, from each subject's shared frailty
     simulated: dict[int, Simulated] = field(default_factory=dict)  # of the scores that are modelled visit by visit
     times_worst_terminal_events: ClassVar[bool] = False
 
@@ -200,8 +212,10 @@ class _OneAtATime:
             return completed[np.ix_(cohort.status[e].coarsened, completion_of(self.draws, cohort.n_completions))].T
         if isinstance(self.predictor.fits.get(e), SeriesFit):
             return self._by_visit(e).unseen(e, end, outcomes)
-        gap = self.predictor.gap(cohort, e, end)
+        gap = with_shifts(self.predictor.gap(cohort, e, end), self.shifts.get(e), cohort.status[e].coarsened)
         partner = cohort.higher_partner(e)
+        if partner is None and cohort.endpoint_data[e].partner in self.shifts:
+            return self._first_at_the_counts_rate(e, gap)
         if partner is not None:
             gap = cohort.endpoint_data[e].given(gap, outcomes[partner][:, cohort.status[e].coarsened])
         return self.predictor.draw(cohort, e, self.draws, gap, self.rng)
@@ -231,6 +245,19 @@ class _OneAtATime:
 
     def unseen_visits(self, e: int) -> Floats:
         return self._by_visit(e).unseen_visits(e)
+
+    def _first_at_the_counts_rate(self, e: int, gap: Gap) -> Floats:
+        """The first event of a count that shares the frailty. Given that, its hazard is the count's rate."""
+        cohort = self.cohort
+        rows = cohort.status[e].coarsened
+        count = cohort.endpoint_data[e].partner
+        assert count is not None
+        fit = self.predictor.fits[count].select(self.draws)
+        treated = _as_treated(cohort, count)
+        x = cohort.endpoint_data[count].covariates.only(fit.training.columns).matrix(treated)[rows]
+        log_rate = fit.linear(x) + cohort.assumed.shift[rows, count] + self.shifts[count][:, rows]
+        baseline = fit.intensity.baseline(treated[rows], fit.training.horizon)
+        return HazardCurves(gap.start, gap.end, log_rate, baseline).draw(self.rng)
 
     def _by_visit(self, e: int) -> Simulated:
         if e not in self.simulated:

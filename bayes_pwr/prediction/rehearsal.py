@@ -6,6 +6,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.prediction.joint_training import JointTraining
 from bayes_pwr.prediction.predictor import Models, Tasks
+from bayes_pwr.prediction.shared_frailty import shared_task
 from bayes_pwr.working_models.families.series import is_series
 from bayes_pwr.working_models.training import select_training
 
@@ -26,7 +27,9 @@ def series_endpoints(cohort: Cohort, models: Models, endpoints: Sequence[int]) -
     return [e for e in endpoints if is_series(cohort.endpoint_data[e], models[e])]
 
 
-def rehearsed_tasks(cohort: Cohort, models: Models, endpoints: Sequence[int], fit_on: str, history: bool) -> Tasks:
+def rehearsed_tasks(
+    cohort: Cohort, models: Models, endpoints: Sequence[int], fit_on: str, history: bool, shared_frailty: bool = False
+) -> Tasks:
     """The training sets of these endpoints' models, with stand-ins for whatever EM would draw.
 
     Building them meets every refusal that comes before a fit, and needs no compiled code.
@@ -38,4 +41,6 @@ def rehearsed_tasks(cohort: Cohort, models: Models, endpoints: Sequence[int], fi
     tasks = {e: (models[e], select_training(cohort, e, fit_on)) for e in endpoints if e not in series}
     for e in series:
         tasks |= JointTraining(cohort, models, [e], history=False).tasks_with_stand_ins()
+    if shared_frailty:
+        tasks |= shared_task(cohort, models, endpoints)
     return tasks

@@ -47,7 +47,9 @@ def _remarks_on_effects(result: Result) -> list[str]:
         if isinstance(result, Posterior):
             line += "; the table has its geometric mean up to the horizon"
         lines.append(f"{line}.")
-    if any(estimate.given_for(effect) for effect in estimate.effects):
+    if estimate.settings.get("shared_frailty"):
+        lines.append("A ratio that is conditional on the frailty compares subjects who are equally frail.")
+    elif any(estimate.given_for(effect) for effect in estimate.effects):
         lines.append(
             "A conditional ratio compares subjects with the same record so far. It leaves out what the treatment does "
             "through that record, so it is not the treatment's effect, and may even point the other way."

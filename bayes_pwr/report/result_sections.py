@@ -107,6 +107,8 @@ def method_in_words(result: Result) -> str:
         title += f" ({'; '.join(distinct_models)})"
     if estimate.settings.get("history"):
         title += ", with history"
+    if estimate.settings.get("shared_frailty"):
+        title += ", with a shared frailty"
     estimand = estimate.settings.get("estimand", "conditional")
     if estimand != "conditional":
         title += f", {estimand} estimand"

@@ -12,9 +12,11 @@ from bayes_pwr.records import Record
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.families.custom import CustomModel
 from bayes_pwr.working_models.families.flexible import Flexible
+from bayes_pwr.working_models.shared_frailty.model import SharedFit
 
 # Beyond this a log rate or ratio is the limit of a separated fit.
 _INFINITE = 100
+FRAILTY = "the frailty"
 
 
 class Effect(Record):
@@ -34,7 +36,9 @@ def has_rates(fit: Fit) -> bool:
 
 
 def conditioned_on(fit: Fit, cohort: Cohort) -> tuple[str, ...]:
-    """The other layers whose events or scores are terms of a time's or a count's model."""
+    """The other layers whose events or scores are terms of a time's or a count's model; or its shared frailty."""
+    if isinstance(fit, SharedFit):
+        return (FRAILTY,)
     endpoints = (*fit.training.terms, *fit.training.scores)
     return tuple(cohort.endpoint_data[endpoint].name for endpoint in endpoints)
 
@@ -68,6 +72,8 @@ def _of_fit(fit: Fit, given: tuple[str, ...]) -> Iterator[tuple[Effect, Floats]]
     for column in range(len(training.columns), beta.shape[1]):
         term = training.endpoint_data.covariates.names[column]
         yield effect.replace(term=term), beta[:, column]
+    if isinstance(fit, SharedFit) and not fit.is_anchor:
+        yield effect.replace(term=f"per doubling of {FRAILTY}"), np.log(2) * fit.power
 
 
 def _over_time(fit: Fit, of_treatment: Effect) -> Iterator[tuple[Effect, Floats]]:

@@ -23,6 +23,7 @@ from bayes_pwr.sensitivity.stacking import Candidates, stack
 from bayes_pwr.sensitivity.variants import changed, default_variants
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.families.normal_scores import FlexibleScore
+from bayes_pwr.working_models.shared_frailty.model import SharedFit, sharing_of
 
 Variants = Mapping[str, Mapping[str, Any]]
 _STACKED = "stacked"
@@ -36,8 +37,9 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     posterior : Posterior
         The main analysis, from `fit`.
     variants : dict, optional
-        By name, a mapping with any of `model`, `history`, `joint`, `covariates` and `fit_on`. The default variants are
-        other common families, flexible models with history (or no history), no covariates, and the other `fit_on`.
+        By name, a mapping with any of `model`, `history`, `shared_frailty`, `joint`, `covariates` and `fit_on`. The
+        default variants are other common families, flexible models with history (or no history, or no shared frailty),
+        no covariates, and the other `fit_on`.
 
     Returns
     -------
@@ -153,11 +155,18 @@ def _comparable(planned: Analysis, analyses: Mapping[str, Analysis], remarks: li
             f"A joint model has no score for one layer, so the scores and stacking leave out {quoted(with_joint)}."
         )
         alike = {name: analysis for name, analysis in alike.items() if name not in with_joint}
+    if any(sharing_of(analysis.fits) for analysis in alike.values()):
+        remarks.append(
+            "Layers that share a frailty are predicted together, so their models have no score of their own, and "
+            "stacking does not mix them with others."
+        )
     if any(_has_drawn_histories(fit, planned.cohort.randomised) for fit in planned.fits.values()):
         remarks.append("Some histories are drawn or missing, which makes the leave-one-out scores approximate.")
 
     candidates = {}
     for e, fit in planned.fits.items():
+        if isinstance(fit, SharedFit):
+            continue
         distinct = _distinct(alike, e)
         on_ranks = _on_ranks(fit)
         candidates[e] = {name: other for name, other in distinct.items() if _on_ranks(other.fits[e]) == on_ranks}
@@ -187,11 +196,13 @@ def _on_ranks(fit: Fit) -> bool:
 
 
 def _distinct(analyses: Mapping[str, Analysis], e: int) -> dict[str, Analysis]:
-    """The analyses, without those that leave this endpoint's model as an earlier one has it."""
+    """The analyses, without those that leave this endpoint's model as an earlier one has it, or share it."""
     distinct = {}
     seen = []
     for name, analysis in analyses.items():
-        fit = analysis.fits[e]
+        fit = analysis.fits.get(e)
+        if fit is None or isinstance(fit, SharedFit):
+            continue
         identity = (fit.model, fit.terms, len(fit.subjects))
         if identity not in seen:
             distinct[name] = analysis

@@ -102,7 +102,7 @@ def _simulated_anew(fit: Fit, rows: Bools, rng: np.random.Generator) -> _Curves:
 
     simulated = []
     for draw in range(fit.n_draws):
-        replicate = _replicate(fit.select(slice(draw, draw + 1)), endpoint, fit.training.x[rows], rng)
+        replicate = _replicate(fit.select(slice(draw, draw + 1)), endpoint, np.flatnonzero(rows), rng)
         simulated.append(replicate.at(grid))
     observed = KaplanMeier.fit(endpoint.value, event).at(grid)
     return _Curves(endpoint.kind, grid, observed, np.array(simulated))
@@ -182,7 +182,7 @@ def _grid_of_values(in_arm: Floats, both_arms: Floats) -> Floats:
     return grid[[middle]]
 
 
-def _replicate(fit: Fit, endpoint: EndpointData, x: Floats, rng: np.random.Generator) -> KaplanMeier:
+def _replicate(fit: Fit, endpoint: EndpointData, rows: Ints, rng: np.random.Generator) -> KaplanMeier:
     """The curve of one trial that is simulated from a single draw, and followed as the real one was."""
-    (value,), has_event = from_baseline(fit, endpoint, x, fit.training.horizon, rng)
-    return KaplanMeier.fit(value, np.ones(len(x), dtype=bool) if has_event is None else has_event[0])
+    (value,), has_event = from_baseline(fit, endpoint, rows, fit.training.horizon, rng)
+    return KaplanMeier.fit(value, np.ones(len(rows), dtype=bool) if has_event is None else has_event[0])

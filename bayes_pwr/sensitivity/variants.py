@@ -17,6 +17,8 @@ from bayes_pwr.working_models.base import WorkingModel
 from bayes_pwr.working_models.families.registry import FAMILIES, assign, with_priors_of
 from bayes_pwr.working_models.training import FIT_ON, require_history_settings
 
+_ACCOUNTS = ("history", "shared_frailty", "joint")
+
 
 def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
     """The variants that `vary_models` tries unless it is given others."""
@@ -32,7 +34,9 @@ def default_variants(main: Analysis) -> dict[str, dict[str, Any]]:
     variants |= _history_variants(main)
     if any(len(fit.training.columns) > 1 for fit in main.fits.values()):
         variants["no covariates"] = {"covariates": []}
-    if not main.settings.history:
+    if main.settings.shared_frailty:
+        variants["no shared frailty"] = {"shared_frailty": False}
+    elif not main.settings.history:
         # The main analysis already warns if the other choice cannot be fitted.
         with suppress(InputError):
             fit_on = other_fit_on(main.cohort, main.fits, main.settings.fit_on)
@@ -82,20 +86,23 @@ def changed(main: MainAnalysis, changes: Mapping[str, Any]) -> tuple[Cohort, dic
     No variant has the main analysis's completions or joint model.
     """
     for key in changes:
-        require_choice("A variant's key", key, ("model", "covariates", "fit_on", "history", "joint"))
+        require_choice("A variant's key", key, ("model", "covariates", "fit_on", *_ACCOUNTS))
     cohort = without_completions(main.analysis.cohort)
     settings = main.analysis.settings
     models = assign(cohort, changes.get("model"), settings.models)
-    # A joint model is another account of how the layers depend on each other, and so takes the place of history.
-    history = changes.get("history", settings.history and changes.get("joint") is None)
+    # Each of these is an account of how the layers depend on each other, and so takes the place of the planned one.
+    has_own_account = any(changes.get(key) for key in _ACCOUNTS)
+    history = changes.get("history", settings.history and not has_own_account)
+    shared_frailty = changes.get("shared_frailty", settings.shared_frailty and not has_own_account)
     if "covariates" in changes:
         cohort = main.trial.cohort_with(changes["covariates"])
-    if changes.keys() & {"covariates", "history", "joint"}:
+    if changes.keys() & {"covariates", *_ACCOUNTS}:
         models = _without_unused_priors(models, cohort, history)
-    fit_on = changes.get("fit_on", settings.fit_on)
+    fit_on = changes.get("fit_on", "all" if shared_frailty else settings.fit_on)
     require_choice("fit_on", fit_on, FIT_ON)
-    require_history_settings(fit_on, history)
-    return cohort, {"models": models, "fit_on": fit_on, "history": history, "joint": changes.get("joint")}
+    require_history_settings(fit_on, history, shared_frailty)
+    accounts = {"history": history, "shared_frailty": shared_frailty, "joint": changes.get("joint")}
+    return cohort, {"models": models, "fit_on": fit_on, **accounts}
 
 
 def _without_unused_priors(models: Sequence[WorkingModel], cohort: Cohort, history: bool) -> tuple[WorkingModel, ...]:

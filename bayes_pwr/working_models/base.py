@@ -73,6 +73,18 @@ class Fit:
         """The fit with each of its `parts` changed, given that part's number."""
         return change(0, self)
 
+    def graph(self) -> "Graph":
+        """The graph whose draws it holds."""
+        return self.model.graph(self.training)
+
+    def fitted_together(self, endpoint: int) -> dict[int, "Fit"]:
+        """By endpoint, the fits that were sampled with this one, which is of that `endpoint`. Most are alone."""
+        return {endpoint: self}
+
+    def shifts_of_replicates(self, rows: Ints, rng: np.random.Generator) -> Floats:
+        """What is drawn anew, and added to the linear predictor, in a replicate of these rows. For most it is 0."""
+        return np.zeros(len(rows))
+
     def reported(self) -> Parameters:
         """Its parameters' draws, under the names that users read."""
         return self.model.reported(self)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from typing_extensions import override
@@ -40,6 +40,14 @@ class Graph(ABC):
         """The fit that holds these draws of the PyMC model's variables."""
 
 
+class DeclaredRate(NamedTuple):
+    """What a family of hazards or rates has declared in a PyMC model, for a frailty to multiply."""
+
+    log_likelihood: Any
+    cumulative: Callable[[Mapping[str, Any]], Any]  # the cumulative rate of the rows that `rows_up_to` gives
+    frailty: Any = None  # the variance of a count's own
+
+
 @dataclass(frozen=True)
 class Packed(Graph):
     """A graph whose numbers travel as two arrays, since nutpie's compile time grows steeply with their number."""
@@ -52,6 +60,8 @@ class Packed(Graph):
     support: Floats = field(default_factory=lambda: np.empty(0))
     labels: Labels = field(default_factory=dict)  # for a user who reads the model
     rows_are_subjects: bool = True  # unless it has episodes, windows or copies, which its training set shows
+    # Of a hazard or a rate: the data of subjects with the columns x, who are followed from 0 up to these times.
+    rows_up_to: Callable[[Floats, Floats], dict[str, Floats]] | None = None
 
     @property
     def shapes(self) -> Shapes:

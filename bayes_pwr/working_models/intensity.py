@@ -108,6 +108,10 @@ class Intensity:
         followed = horizon * sum_runs(share * (exit_ - entry), owner)
         return (at_events + over_frailty + count * np.log(followed) - gammaln(count + 1))[:, place]
 
+    def cumulative(self, beta: Floats, x: Floats, time: Floats) -> Floats:
+        """The cumulative intensity at a frailty of 1, as (draws, subjects), by times that are in horizons."""
+        return np.exp(beta @ x.T) * self._baseline_between(np.zeros(len(x)), time, _arm_of(x))
+
     def expected(self, beta: Floats, episodes: Episodes, horizon: float) -> Floats:
         """The events that each subject's follow-up and history lead to expect, as (draws, subjects)."""
         x = episodes.x[episodes.stay]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pwr.arrays import Bools, Floats
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Gap, RecurrentEvents
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
 from bayes_pwr.working_models.base import Fit
@@ -41,11 +41,12 @@ def replicated(fit: Fit, rng: np.random.Generator) -> Outcomes:
     if training.ranks is not None:
         return Outcomes(_at_a_visit(fit, rng))
     endpoint = training.endpoint_data
+    everybody = np.arange(len(training.x))
     if not isinstance(endpoint, EventTime):
-        return from_baseline(fit, endpoint, training.x, np.inf, rng)
+        return from_baseline(fit, endpoint, everybody, np.inf, rng)
 
     endpoint = with_dates(endpoint)
-    time, event = from_baseline(fit, endpoint, training.x, endpoint.value.max(), rng)
+    time, event = from_baseline(fit, endpoint, everybody, endpoint.value.max(), rng)
     if endpoint.schedule is None or event is None:
         return Outcomes(time, event)
     # Follow-up ends at an assessment, so an event before that is found by then.
@@ -58,9 +59,9 @@ def with_dates(endpoint: EventTime) -> EventTime:
     return replace(endpoint, value=np.where(endpoint.undated, middle, endpoint.value), last_free=None)
 
 
-def from_baseline(fit: Fit, endpoint: EndpointData, x: Floats, longest: float, rng: np.random.Generator) -> Outcomes:
-    """Outcomes of subjects with these columns, who are followed as in `endpoint`, and for a time at most so long."""
-    zeros = np.zeros(len(x))
+def from_baseline(fit: Fit, endpoint: EndpointData, rows: Ints, longest: float, rng: np.random.Generator) -> Outcomes:
+    """Outcomes of these rows of the fit, who are followed as in `endpoint`, and for a time at most so long."""
+    zeros = np.zeros(len(rows))
     end = zeros
     if isinstance(endpoint, EventTime):
         # Each subject keeps their censoring time; one who had an event is given a later one.
@@ -69,7 +70,8 @@ def from_baseline(fit: Fit, endpoint: EndpointData, x: Floats, longest: float, r
         end = np.minimum(np.where(endpoint.event, later, endpoint.value), longest)
     elif isinstance(endpoint, RecurrentEvents):
         end = endpoint.exposure
-    all_unseen = Gap(x, start=zeros - 1, end=end, events=zeros, shift=zeros)
+    shift = fit.shifts_of_replicates(rows, rng)
+    all_unseen = Gap(fit.training.x[rows], start=zeros - 1, end=end, events=zeros, shift=shift)
     drawn = fit.curves(all_unseen).draw(rng)
     if not isinstance(endpoint, EventTime):
         return Outcomes(drawn)

@@ -115,12 +115,15 @@ class Training(Generic[H]):
         return np.column_stack([np.ones(len(self.x)), self.x])
 
 
-def require_history_settings(fit_on: str, history: bool) -> None:
-    """Refuse a `history` that is not true or false, or that comes with `fit_on`."""
-    if not isinstance(history, bool):
-        raise InputError(f"`history` must be true or false, not {history!r}.")
+def require_history_settings(fit_on: str, history: bool, shared_frailty: bool = False) -> None:
+    """Refuse a `history` or a `shared_frailty` that is not true or false, or that comes with `fit_on`."""
+    for key, value in (("history", history), ("shared_frailty", shared_frailty)):
+        if not isinstance(value, bool):
+            raise InputError(f"`{key}` must be true or false, not {value!r}.")
     if history and fit_on != "all":
         raise InputError("With `history`, every layer is fitted on everybody. Leave `fit_on` out.")
+    if shared_frailty and fit_on != "all":
+        raise InputError("With `shared_frailty`, the times and the count are fitted on everybody. Leave `fit_on` out.")
 
 
 def reached(cohort: Cohort, endpoint: int) -> Bools:

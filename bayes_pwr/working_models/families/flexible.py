@@ -8,6 +8,7 @@ A fit has `beta` (draws, columns), `log_rates` per horizon (draws, 2, pieces), a
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from bayes_pwr.pairs.curves import Curves, HazardCurves
 from bayes_pwr.working_models import group_effects
 from bayes_pwr.working_models.base import Around, Fit, Parameters, WorkingModel
 from bayes_pwr.working_models.families.arm_rates import ArmRates, RatesOfTotals
-from bayes_pwr.working_models.families.flexible_graph import Whitened, data_by_stay, declare, fixed_data
+from bayes_pwr.working_models.families.flexible_graph import Whitened, data_by_stay, declare, fixed_data, rows_up_to
 from bayes_pwr.working_models.families.flexible_prior import WalkPrior, effect_steps
 from bayes_pwr.working_models.families.frailty import LARGEST_LOG_RATE, frailty_variance, remaining_events
 from bayes_pwr.working_models.families.logit import FlexibleGrade
@@ -194,6 +195,7 @@ class Flexible(WorkingModel):
                 "z": ("whitened_axis", [str(k + 1) for k in range(len(whitened.prior_sd))]),
                 **groups.labels,
             },
+            rows_up_to=partial(rows_up_to, rates, training),
         )
 
     @override

@@ -9,7 +9,9 @@ from bayes_pwr.arrays import Floats, single_precision
 from bayes_pwr.working_models.families.arm_rates import ArmRates
 from bayes_pwr.working_models.families.flexible_prior import WalkPrior
 from bayes_pwr.working_models.families.frailty import rising_factorials, table_of_counts
+from bayes_pwr.working_models.graph import DeclaredRate
 from bayes_pwr.working_models.group_graph import GroupEffects, group_effects
+from bayes_pwr.working_models.intensity import time_in_pieces
 from bayes_pwr.working_models.padding import Shapes, normal, pad, pad_with_ones, room_for
 from bayes_pwr.working_models.training import Training
 from bayes_pwr.working_models.windows import window_log_likelihood, with_window_rows
@@ -94,8 +96,23 @@ def data_by_stay(rates: ArmRates, training: Training) -> dict[str, Any]:
     return with_window_rows(_summed_by_covariates(stays), window_rows, windows.window, windows.weight)
 
 
+def rows_up_to(rates: ArmRates, training: Training, x: Floats, time: Floats) -> dict[str, Floats]:
+    """The graph's rows of subjects with these columns, who are followed from 0 up to these times."""
+    n_pieces, n_covariates = _padded_sizes(rates, training)
+    return {
+        "x": pad(x[:, 1:], n_covariates),
+        "exposure": pad(time_in_pieces(time / training.horizon, rates.cuts), n_pieces),
+        "treated": (x[:, 0] > 0).astype(float),
+    }
+
+
 def declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
-    """Declare z, and return the log-likelihood of `ArmRates` at its padded point."""
+    """Declare z, and return the log-likelihood."""
+    return declare_rate(pm, data, shapes).log_likelihood
+
+
+def declare_rate(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> DeclaredRate:
+    """Declare z. The log-likelihood is that of `ArmRates` at its padded point."""
     (n_pieces,) = shapes["exposure"]
     (n_covariates,) = shapes["x"]
     n_cells = 2 * n_pieces
@@ -105,24 +122,27 @@ def declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
         point += group_effects(pm, data, shapes)
     rates = pm.math.exp(point[:n_cells])
 
-    # These four are (stays,).
-    under_treatment = rates[:n_pieces] @ data["exposure"]
-    under_control = rates[n_pieces:] @ data["exposure"]
-    risk = pm.math.exp(point[n_cells : n_cells + n_covariates] @ data["x"])
-    expected = risk * (data["treated"] * under_treatment + (1 - data["treated"]) * under_control)
+    def cumulative(rows: Mapping[str, Any]) -> Any:
+        under_treatment = rates[:n_pieces] @ rows["exposure"]
+        under_control = rates[n_pieces:] @ rows["exposure"]
+        risk = pm.math.exp(point[n_cells : n_cells + n_covariates] @ rows["x"])
+        return risk * (rows["treated"] * under_treatment + (1 - rows["treated"]) * under_control)
 
+    expected = cumulative(data)  # (stays,)
     at_events = (data["sufficient"] * point).sum()
     if "window" in data:
-        return at_events - (data["ordinary"] * expected).sum() + window_log_likelihood(pm, data, expected)
+        of_stays = at_events - (data["ordinary"] * expected).sum()
+        return DeclaredRate(of_stays + window_log_likelihood(pm, data, expected), cumulative)
     is_count = "count" in data
     if not is_count:
-        return at_events - expected.sum()
+        return DeclaredRate(at_events - expected.sum(), cumulative)
 
     # The `mixture` over each subject's frailty.
     total = pm.math.zeros_like(expected)[data["owner"].astype("int64")].inc(expected)
     frailty = pm.math.exp(point[-1])
     by_subject = data["importance"] * (data["count"] + 1 / frailty) * pm.math.log(1 + frailty * total)
-    return at_events + rising_factorials(pm, data, shapes, frailty) - by_subject.sum()
+    log_likelihood = at_events + rising_factorials(pm, data, shapes, frailty) - by_subject.sum()
+    return DeclaredRate(log_likelihood, cumulative, frailty)
 
 
 def _padded_sizes(rates: ArmRates, training: Training) -> tuple[int, int]:

@@ -29,7 +29,7 @@ from bayes_pwr.working_models import group_effects, newton
 from bayes_pwr.working_models.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working_models.families.arm_rates import ArmRates
 from bayes_pwr.working_models.families.weibull import DEFAULT_LOG_HAZARD, describe_level
-from bayes_pwr.working_models.graph import DEFAULT_SD, Regression, coefficients
+from bayes_pwr.working_models.graph import DEFAULT_SD, DeclaredRate, Regression, coefficients
 from bayes_pwr.working_models.intensity import Intensity, Ramps, exposure_by_piece, time_in_pieces
 from bayes_pwr.working_models.padding import Shapes, normal, pad, room_for
 from bayes_pwr.working_models.prior import Prior
@@ -134,11 +134,17 @@ class Piecewise(WorkingModel):
             log_rates = pieces.crude_log_rate + draws["relative_log_rates"][:, :n_pieces]
             return {"beta": draws["beta"], "log_rates": log_rates, "step_sd": np.exp(draws["log_step_sd"])}
 
+        def rows_up_to(x: Floats, time: Floats) -> dict[str, Floats]:
+            expected = time_in_pieces(time, pieces.cuts) * np.exp(pieces.crude_log_rate)
+            return {"x": pad(x, room_for(training, x.shape[1])), "expected": pad(expected, size)}
+
         stays = _data_by_stay(training, pieces, size)
         by_piece = ("piece", [describe_piece(k, start) for k, start in enumerate((0, *pieces.cuts))])
         labels = dict.fromkeys(("expected", "relative_log_rates"), by_piece)
         labels["scaled_steps"] = ("rotated_step", [str(k) for k in range(1, n_pieces)])
-        return Regression(self, training, _declare, stays, fixed, priors, parameters, pieces.cuts, labels)
+        return Regression(
+            self, training, _declare, stays, fixed, priors, parameters, pieces.cuts, labels, rows_up_to=rows_up_to
+        )
 
     @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
@@ -302,7 +308,11 @@ def _data_by_stay(training: Training[EventTime], pieces: _Pieces, size: int) -> 
 
 
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
-    """Declare the priors, and return the log-likelihood. Log rates are relative to the crude one."""
+    return declare_rate(pm, data, shapes).log_likelihood
+
+
+def declare_rate(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> DeclaredRate:
+    """Declare the priors. Log rates are relative to the crude one."""
     beta, linear = coefficients(pm, data, shapes)
     log_step_sd = normal(pm, "log_step_sd", *_STEP_SD.normal(on_log=True))
     step_sd = pm.math.exp(log_step_sd)
@@ -317,12 +327,15 @@ def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     level = normal(pm, "level", level_mean, data["sd"])
     log_rates = pm.Deterministic("relative_log_rates", level + data["basis"] @ steps)  # (pieces,)
 
-    hazard = pm.math.exp(linear) * (pm.math.exp(log_rates) @ data["expected"])  # (rows,): cumulative
+    def cumulative(rows: Mapping[str, Any]) -> Any:
+        return pm.math.exp(beta @ rows["x"]) * (pm.math.exp(log_rates) @ rows["expected"])
+
+    hazard = cumulative(data)  # (rows,)
     at_events = (data["events"] * log_rates).sum()
     if "window" in data:
         of_stays = (data["event"] * linear - data["ordinary"] * hazard).sum()
-        return at_events + of_stays + window_log_likelihood(pm, data, hazard)
-    return at_events + (data["event"] * linear - hazard).sum()
+        return DeclaredRate(at_events + of_stays + window_log_likelihood(pm, data, hazard), cumulative)
+    return DeclaredRate(at_events + (data["event"] * linear - hazard).sum(), cumulative)
 
 
 def checked_cuts(cuts: Sequence[float] | None) -> tuple[float, ...] | None:

@@ -22,9 +22,9 @@ from bayes_pwr.cohort.endpoint_data import EventTime, Gap
 from bayes_pwr.pairs.curves import Baseline, HazardCurves
 from bayes_pwr.working_models import group_effects, newton
 from bayes_pwr.working_models.base import Fit, Parameters, WorkingModel
-from bayes_pwr.working_models.graph import DEFAULT_SD, Regression, coefficients
+from bayes_pwr.working_models.graph import DEFAULT_SD, DeclaredRate, Regression, coefficients
 from bayes_pwr.working_models.intensity import Intensity
-from bayes_pwr.working_models.padding import Shapes, normal
+from bayes_pwr.working_models.padding import Shapes, normal, pad, room_for
 from bayes_pwr.working_models.prior import Prior, PriorOnLog
 from bayes_pwr.working_models.training import Training
 from bayes_pwr.working_models.windows import Windows, WindowTerm, window_log_likelihood, with_window_rows
@@ -117,7 +117,11 @@ class Weibull(WorkingModel):
             intercept = crude_log_rate + draws["level"]
             return {"intercept": intercept, "beta": draws["beta"], "shape": np.exp(draws["log_shape"])}
 
-        return Regression(self, training, _declare, rows, fixed, priors, parameters, np.array([unit]))
+        def rows_up_to(x: Floats, time: Floats) -> dict[str, Floats]:
+            return {"x": pad(x, room_for(training, x.shape[1])), "log_time": np.log(time / unit)}
+
+        support = np.array([unit])
+        return Regression(self, training, _declare, rows, fixed, priors, parameters, support, rows_up_to=rows_up_to)
 
     @override
     def log_likelihood(self, fit: Fit, rows: Ints) -> Floats:
@@ -224,22 +228,29 @@ def _objective(scaled: _Scaled, windows: Windows | None) -> newton.Objective:
 
 
 def _declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
-    """Declare the priors, and return the log-likelihood without its constant, -Σ_events log t."""
-    beta, linear = coefficients(pm, data, shapes)
+    return declare_rate(pm, data, shapes).log_likelihood
+
+
+def declare_rate(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> DeclaredRate:
+    """Declare the priors. The log-likelihood is without its constant, -Σ_events log t."""
+    beta, _ = coefficients(pm, data, shapes)
     log_shape = normal(pm, "log_shape", data["shape_mean"], data["shape_sd"])
     shape = pm.math.exp(log_shape)
     level_mean = data["mean"] + data["per_shape"] * shape + data["per_effect"] * beta[0]
     level_sd = data["sd"] + data["sd_per_shape"] * shape
     level = normal(pm, "level", level_mean, level_sd)
 
-    log_cumulative = data["crude"] + level + linear + shape * data["log_time"]  # (rows,)
+    def log_cumulative_of(rows: Mapping[str, Any]) -> Any:
+        return data["crude"] + level + beta @ rows["x"] + shape * rows["log_time"]
+
+    log_cumulative = log_cumulative_of(data)  # (rows,)
     cumulative = pm.math.exp(log_cumulative)
     if "weight" in data:
         cumulative = data["weight"] * cumulative
     log_likelihood = (data["event"] * (log_cumulative + log_shape) - cumulative).sum()
     if "window" in data:
-        return log_likelihood + window_log_likelihood(pm, data, pm.math.exp(log_cumulative))
-    return log_likelihood
+        log_likelihood += window_log_likelihood(pm, data, pm.math.exp(log_cumulative))
+    return DeclaredRate(log_likelihood, lambda rows: pm.math.exp(log_cumulative_of(rows)))
 
 
 class _WindowEnds(NamedTuple):

@@ -18,6 +18,9 @@ from bayes_pwr.working_models.graph import Packed, Regression
 from bayes_pwr.working_models.joint import JointFit
 from bayes_pwr.working_models.replicates import observed, replicated
 from bayes_pwr.working_models.sampling import compat
+from bayes_pwr.working_models.shared_frailty import graph as shared_graph
+from bayes_pwr.working_models.shared_frailty.model import SharedFit, SharedFrailty
+from bayes_pwr.working_models.training import Training
 
 # A variable whose name begins so has a prior that other variables set.
 _LOWER_LEVEL = "scaled_"
@@ -26,6 +29,8 @@ _LOWER_LEVEL = "scaled_"
 def open_model(fit: Fit, subject_ids: pd.Index) -> Any:
     """The `pm.Model` of a fit. A score's visits and arms are independent parts of it, each under its own name."""
     pm = compat.pymc()
+    if isinstance(fit, SharedFit):
+        return _open_shared_model(pm, fit.together, subject_ids)
     graphs = [part.model.graph(replace(part.training, padded=False)) for part in fit.parts]
     if not isinstance(graphs[0], Packed):
         return graphs[0].build(pm)
@@ -42,35 +47,80 @@ def open_joint_model(fit: JointFit) -> Any:
     return fit.graph.build(compat.pymc())
 
 
+def _open_shared_model(pm: Any, together: SharedFrailty, subject_ids: pd.Index) -> Any:
+    """The model of the layers that share a frailty: a part under each one's name, and a potential of all their data."""
+    distinct_counts, place_of_count = shared_graph.count_data(together.count)
+    of_subjects = {"place_of_count": place_of_count, "weight": together.cohort.likelihood_powers}
+    members: list[shared_graph.Member] = []
+    with pm.Model(coords={"subject": subject_ids}) as model:
+        for e, graph in together.member_graphs(padded=False).items():
+            records = shared_graph.record_data(graph, together.records[e])
+            constants = {name: pm.math.constant(_as_sampled(values).T) for name, values in records.items()}
+            with pm.Model(_part_name(graph.training)) as part:
+                named = _NamedData(pm, part, graph, subject_ids)
+                family = graph.model.name
+                members.append(
+                    shared_graph.declare_member(pm, family, named.data, graph.shapes, constants, not members)
+                )
+                named.label_variables()
+        data = {name: pm.Data(name, _as_sampled(values), dims="subject") for name, values in of_subjects.items()}
+        data["distinct_counts"] = distinct_counts
+        pm.Potential("log_likelihood", shared_graph.joint_log_likelihood(pm, members, data))
+    return model
+
+
+def _part_name(training: Training) -> str:
+    """A layer's name as PyMC allows it, which is without slashes or colons."""
+    return training.endpoint_data.name.replace("/", "∕").replace(":", "∶")
+
+
 def _declare(pm: Any, model: Any, graph: Packed, subject_ids: pd.Index) -> None:
     """Give a model the graph's data, variables and outcome."""
-    training = graph.training
-    of_subjects = _dimension(model, "subject", subject_ids[training.rows[training.first_copies]])
-    of_rows = of_subjects
-    if not _has_a_row_a_subject(graph):
-        of_rows = _dimension(model, "row", range(len(graph.subjects["x"])))
-    dimensions = {name: _dimension(model, *labelled) for name, labelled in graph.labels.items() if len(labelled[1])}
-
     with model:
-        data = {name: pm.math.constant(_as_sampled(values)) for name, values in graph.fixed.items()}
-        containers = []
+        named = _NamedData(pm, model, graph, subject_ids)
+        log_likelihood = graph.declare(pm, named.data, graph.shapes)
+        variables = named.label_variables()
+        _declare_outcome(pm, graph, log_likelihood, variables, named.containers, named.of_subjects)
+
+
+class _NamedData:
+    """A graph's data in the model that is being built, with their dimensions."""
+
+    def __init__(self, pm: Any, model: Any, graph: Packed, subject_ids: pd.Index) -> None:
+        self._pm = pm
+        self._model = model
+        self._graph = graph
+        training = graph.training
+        self.of_subjects = _dimension(model, "subject", subject_ids[training.rows[training.first_copies]])
+        of_rows = self.of_subjects
+        if not _has_a_row_a_subject(graph):
+            of_rows = _dimension(model, "row", range(len(graph.subjects["x"])))
+        labelled = {name: labels for name, labels in graph.labels.items() if len(labels[1])}
+        self._dimensions = {name: _dimension(model, *labels) for name, labels in labelled.items()}
+
+        self.data = {name: pm.math.constant(_as_sampled(values)) for name, values in graph.fixed.items()}
+        self.containers = []
         for name, values in graph.subjects.items():
             # `declare` takes the subjects along the last axis.
-            data[name] = pm.math.constant(_as_sampled(values).T)
+            self.data[name] = pm.math.constant(_as_sampled(values).T)
             if values.size:
-                dims = (of_rows, dimensions.get(name))[: values.ndim]
+                dims = (of_rows, self._dimensions.get(name))[: values.ndim]
                 container = pm.Data(name, _as_sampled(values), dims=dims)
-                containers.append(container)
-                data[name] = container.T
+                self.containers.append(container)
+                self.data[name] = container.T
+        self._known = set(model.named_vars)
 
-        known = set(model.named_vars)
-        log_likelihood = graph.declare(pm, data, graph.shapes)
-        variables = {model.name_of(name): one for name, one in model.named_vars.items() if name not in known}
+    def label_variables(self) -> dict[str, Any]:
+        """Give dimensions to the variables that have been declared since, and return those by name."""
+        model = self._model
+        dimensions = self._dimensions
+        variables = {model.name_of(name): one for name, one in model.named_vars.items() if name not in self._known}
         for name in variables.keys() & dimensions.keys():
             model.named_vars_to_dims[variables[name].name] = (dimensions[name],)
-        if isinstance(graph, Regression) and "beta" in variables:
-            pm.Deterministic("beta_per_unit", variables["beta"] * _to_own_units(graph), dims=dimensions["beta"])
-        _declare_outcome(pm, graph, log_likelihood, variables, containers, of_subjects)
+        if isinstance(self._graph, Regression) and "beta" in variables:
+            per_unit = variables["beta"] * _to_own_units(self._graph)
+            self._pm.Deterministic("beta_per_unit", per_unit, dims=dimensions["beta"])
+        return variables
 
 
 def _as_sampled(values: Any) -> Floats:
@@ -135,10 +185,7 @@ def log_prior(fit: Fit, subject_ids: pd.Index) -> Parameters:
     their SD: Kallioinen et al. (2024), Statistics and Computing 34, 57.
     """
     model = open_model(fit, subject_ids)
-    sampled: Parameters = {}
-    for part in fit.parts:
-        prefix = f"{fit.name_of(part)}::" if fit.name_of(part) else ""
-        sampled |= {prefix + name: draws for name, draws in part.variables.items()}
+    sampled = _under_open_names(fit)
 
     # Without transforms, a variable's value is the one that was drawn.
     from pymc.model.transform.conditioning import remove_value_transforms
@@ -153,3 +200,18 @@ def log_prior(fit: Fit, subject_ids: pd.Index) -> Parameters:
         density = model.compile_fn(terms, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE")
         by_draw = [density({name: draws[k] for name, draws in without_spares.items()}) for k in range(fit.n_draws)]
     return dict(zip((one.name for one in top_level), np.array(by_draw).T, strict=True))
+
+
+def _under_open_names(fit: Fit) -> Parameters:
+    """The draws of a fit's variables, by the names that they have in its open model."""
+    sampled = {}
+    if isinstance(fit, SharedFit):
+        layers = [_part_name(training) for _, training in fit.together.tasks.values()]
+        for name, draws in fit.variables.items():
+            number, separator, own_name = name.rpartition("::")
+            sampled[f"{layers[int(number)]}::{own_name}" if separator else name] = draws
+        return sampled
+    for part in fit.parts:
+        prefix = f"{fit.name_of(part)}::" if fit.name_of(part) else ""
+        sampled |= {prefix + name: draws for name, draws in part.variables.items()}
+    return sampled

@@ -1,0 +1,149 @@
+"""The PyMC model of the layers that share a frailty.
+
+Each layer's family declares its own priors and likelihood, as it would alone. One more term, the `dependence`, turns
+the product of those likelihoods into the joint one. The frailty is integrated out, so no variable grows with the trial.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_pwr.arrays import Floats
+from bayes_pwr.working_models.families import flexible_graph, piecewise, weibull
+from bayes_pwr.working_models.families.frailty import LOG_FRAILTY_PRIOR
+from bayes_pwr.working_models.graph import DeclaredRate, Packed
+from bayes_pwr.working_models.padding import Shapes, normal, pad, padded_size
+from bayes_pwr.working_models.shared_frailty.quadrature import GRID, Nodes, TimeRecord
+from bayes_pwr.working_models.shared_frailty.records import Records
+
+POWER_PRIOR = (0.0, 1.5)  # a mean and an SD
+_DISTINCT_COUNTS_AT_A_TIME = 32
+# By the name of a family. A constant rate is declared as a flexible one with no cuts.
+RATES: dict[str, Callable[[Any, Mapping[str, Any], Shapes], DeclaredRate]] = {
+    "weibull": weibull.declare_rate,
+    "piecewise": piecewise.declare_rate,
+    "flexible": flexible_graph.declare_rate,
+    "negative_binomial": flexible_graph.declare_rate,
+}
+
+
+class Member(NamedTuple):
+    """One layer in the PyMC model."""
+
+    rate: DeclaredRate
+    power: Any
+    records: Mapping[str, Any]  # as `record_data` names them
+
+
+def record_data(graph: Packed, records: Records) -> dict[str, Floats]:
+    """A layer's records as its graph reads them, with a row for every subject of the cohort."""
+    assert graph.rows_up_to is not None
+    ends = {"until": records.until}
+    data = {"events": records.events}
+    if records.in_window.any():
+        ends["found_by"] = records.found_by
+        data["in_window"] = records.in_window
+    for end, time in ends.items():
+        # No time has no logarithm, so another stands in and counts for nothing.
+        rows = graph.rows_up_to(records.x, np.where(time > 0, time, graph.training.horizon))
+        data |= {f"{end}.{name}": values for name, values in rows.items()}
+        data[f"{end}.is_positive"] = (time > 0).astype(float)
+    return data
+
+
+def count_data(count: Floats) -> tuple[Floats, Floats]:
+    """The distinct counts, padded, and each subject's place among them. Those with one count share their nodes."""
+    distinct, place = np.unique(count, return_inverse=True)
+    return pad(distinct, padded_size(len(distinct), _DISTINCT_COUNTS_AT_A_TIME)), place.astype(float)
+
+
+def packed_data(
+    graphs: Sequence[Packed], records: Sequence[Records], count: Floats, weight: Floats
+) -> tuple[dict[str, Floats], dict[str, Any]]:
+    """The `subjects` and the `fixed` of one graph that holds these, from which `declare` takes them again."""
+    distinct, place = count_data(count)
+    subjects = {"place_of_count": place, "weight": weight}
+    fixed: dict[str, Any] = {"distinct_counts": distinct, "last_subject": len(weight) - 1}
+    for number, (graph, of_layer) in enumerate(zip(graphs, records, strict=True)):
+        layer = f"{number}.{graph.model.name}"
+        subjects |= {f"{layer}.rows.{name}": values for name, values in graph.subjects.items()}
+        subjects |= {f"{layer}.records.{name}": values for name, values in record_data(graph, of_layer).items()}
+        fixed |= {f"{layer}.fixed.{name}": values for name, values in graph.fixed.items()}
+        fixed[f"{layer}.last_row"] = len(graph.subjects["x"]) - 1
+
+    most_rows = max(map(len, subjects.values()))
+    return {name: pad(values.T, most_rows).T for name, values in subjects.items()}, fixed
+
+
+def declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
+    """Declare each layer's variables under its number, and return the joint log-likelihood."""
+
+    def up_to(last: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: values[..., : data[last].astype("int64") + 1] for name, values in arrays.items()}
+
+    members: list[Member] = []
+    for layer in [name.removesuffix(".last_row") for name in data if name.endswith(".last_row")]:
+        number, family = layer.split(".")
+        own_data = up_to(f"{layer}.last_row", _within(data, f"{layer}.rows")) | _within(data, f"{layer}.fixed")
+        own_shapes = _within(shapes, f"{layer}.rows") | _within(shapes, f"{layer}.fixed")
+        records = up_to("last_subject", _within(data, f"{layer}.records"))
+        with pm.Model(number):
+            members.append(declare_member(pm, family, own_data, own_shapes, records, is_anchor=not members))
+    of_subjects = up_to("last_subject", {name: data[name] for name in ("place_of_count", "weight")})
+    return joint_log_likelihood(pm, members, of_subjects | {"distinct_counts": data["distinct_counts"]})
+
+
+def declare_member(
+    pm: Any, family: str, data: Mapping[str, Any], shapes: Shapes, records: Mapping[str, Any], is_anchor: bool
+) -> Member:
+    """Declare one layer's own variables, and its power."""
+    rate = RATES[family](pm, data, shapes)
+    power = 1.0 if is_anchor else normal(pm, "power", *POWER_PRIOR)
+    return Member(rate, power, records)
+
+
+def joint_log_likelihood(pm: Any, members: Sequence[Member], data: Mapping[str, Any]) -> Any:
+    """The layers' own log-likelihoods and their dependence. Without a count, this declares the frailty's variance."""
+    anchor = members[0]
+    if anchor.rate.frailty is None:
+        size = pm.math.exp(-normal(pm, "log_frailty", *LOG_FRAILTY_PRIOR))
+        log_mean = pm.math.zeros_like(data["weight"])
+        times = members
+    else:
+        size = 1 / anchor.rate.frailty
+        log_mean = pm.math.log((size + anchor.records["events"]) / (size + _cumulative(anchor, "until")))
+        times = members[1:]
+
+    # The nodes are (points, distinct counts), and what is taken at `place` is (points, subjects).
+    nodes = Nodes.of(pm.math, size + data["distinct_counts"], GRID[:, None])
+    place = data["place_of_count"].astype("int64")
+    log_terms = (nodes.log_weight - pm.math.logsumexp(nodes.log_weight, axis=0, keepdims=True))[:, place]
+    log_frailty = log_mean + nodes.log_value[:, place]
+    for time in times:
+        # As a product, this takes far fewer exponentials than one for each node of each subject.
+        multiplier = pm.math.exp(time.power * log_mean) * pm.math.exp(time.power * nodes.log_value)[:, place]
+        log_terms += _time_record(time).log_likelihood_ratio(pm.math, time.power * log_frailty, multiplier)
+
+    dependence = data["weight"] * pm.math.logsumexp(log_terms, axis=0, keepdims=False)
+    return sum(member.rate.log_likelihood for member in members) + dependence.sum()
+
+
+def _time_record(member: Member) -> TimeRecord:
+    hazard = _cumulative(member, "until")
+    if "in_window" not in member.records:
+        return TimeRecord(member.records["events"], hazard)
+    window_hazard = _cumulative(member, "found_by") - hazard
+    return TimeRecord(member.records["events"], hazard, member.records["in_window"], window_hazard)
+
+
+def _cumulative(member: Member, end: str) -> Any:
+    """Each subject's cumulative rate at a frailty of 1, up to one of the ends of their record."""
+    rows = _within(member.records, end)
+    return rows["is_positive"] * member.rate.cumulative(rows)
+
+
+def _within(by_name: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """The entries whose names begin with the prefix and a dot, without those."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): entry for name, entry in by_name.items() if name.startswith(start)}
