@@ -64,7 +64,7 @@ def packed_data(
     """The `subjects` and the `fixed` of one graph that holds these, from which `declare` takes them again."""
     distinct, place = count_data(count)
     subjects = {"place_of_count": place, "weight": weight}
-    fixed: dict[str, Any] = {"distinct_counts": distinct, "last_subject": len(weight) - 1}
+    fixed: dict[str, Any] = {"distinct_counts": distinct}
     for number, (graph, of_layer) in enumerate(zip(graphs, records, strict=True)):
         layer = f"{number}.{graph.model.name}"
         subjects |= {f"{layer}.rows.{name}": values for name, values in graph.subjects.items()}
@@ -78,20 +78,18 @@ def packed_data(
 
 def declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
     """Declare each layer's variables under its number, and return the joint log-likelihood."""
-
-    def up_to(last: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: values[..., : data[last].astype("int64") + 1] for name, values in arrays.items()}
-
     members: list[Member] = []
     for layer in [name.removesuffix(".last_row") for name in data if name.endswith(".last_row")]:
         number, family = layer.split(".")
-        own_data = up_to(f"{layer}.last_row", _within(data, f"{layer}.rows")) | _within(data, f"{layer}.fixed")
+        n_rows = data[f"{layer}.last_row"].astype("int64") + 1
+        own_data = {name: rows[..., :n_rows] for name, rows in _within(data, f"{layer}.rows").items()}
+        own_data |= _within(data, f"{layer}.fixed")
         own_shapes = _within(shapes, f"{layer}.rows") | _within(shapes, f"{layer}.fixed")
-        records = up_to("last_subject", _within(data, f"{layer}.records"))
+        # The rows that pad the records are of subjects who were never seen, and so add nothing.
+        records = _within(data, f"{layer}.records")
         with pm.Model(number):
             members.append(declare_member(pm, family, own_data, own_shapes, records, is_anchor=not members))
-    of_subjects = up_to("last_subject", {name: data[name] for name in ("place_of_count", "weight")})
-    return joint_log_likelihood(pm, members, of_subjects | {"distinct_counts": data["distinct_counts"]})
+    return joint_log_likelihood(pm, members, data)
 
 
 def declare_member(
@@ -118,14 +116,17 @@ def joint_log_likelihood(pm: Any, members: Sequence[Member], data: Mapping[str, 
     # The nodes are (points, distinct counts), and what is taken at `place` is (points, subjects).
     nodes = Nodes.of(pm.math, size + data["distinct_counts"], GRID[:, None])
     place = data["place_of_count"].astype("int64")
-    log_terms = (nodes.log_weight - pm.math.logsumexp(nodes.log_weight, axis=0, keepdims=True))[:, place]
+    log_terms = nodes.log_weight[:, place]
     log_frailty = log_mean + nodes.log_value[:, place]
     for time in times:
         # As a product, this takes far fewer exponentials than one for each node of each subject.
         multiplier = pm.math.exp(time.power * log_mean) * pm.math.exp(time.power * nodes.log_value)[:, place]
         log_terms += _time_record(time).log_likelihood_ratio(pm.math, time.power * log_frailty, multiplier)
 
-    dependence = data["weight"] * pm.math.logsumexp(log_terms, axis=0, keepdims=False)
+    # A product with ones is the sum over the nodes. PyMC would guard a plain sum against overflow, which is slower.
+    ones = np.ones(len(GRID))
+    mean_ratio = (ones @ pm.math.exp(log_terms)) / (ones @ pm.math.exp(nodes.log_weight))[place]
+    dependence = data["weight"] * pm.math.log(mean_ratio)
     return sum(member.rate.log_likelihood for member in members) + dependence.sum()
 
 

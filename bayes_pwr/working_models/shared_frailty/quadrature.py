@@ -12,7 +12,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats
 
 # Evenly spaced values of a variable that is close to standard normal.
-GRID = np.linspace(-4.5, 5.5, 16)
+GRID = np.linspace(-4, 6, 12)
 FINE_GRID = np.linspace(-8, 12, 121)
 _TINY = 1e-300
 
