@@ -44,9 +44,11 @@ from .trial.specification.layers import (
 )
 from .trial.specification.visits import Visits as Visits
 from .trial.trial import Trial as Trial
+from .working_models.custom.count import CustomCount as CustomCount, EventRate as EventRate
+from .working_models.custom.measurement import CustomGrade as CustomGrade, CustomScore as CustomScore
+from .working_models.custom.time import CustomModel as CustomModel, CustomTime as CustomTime
 from .working_models.families.cox import Cox as Cox
 from .working_models.families.cure import Cure as Cure
-from .working_models.families.custom import CustomModel as CustomModel
 from .working_models.families.flexible import Flexible as Flexible
 from .working_models.families.logit import CumulativeLogit as CumulativeLogit, Logistic as Logistic
 from .working_models.families.lognormal import LogNormal as LogNormal

@@ -11,8 +11,8 @@ from bayes_pwr.cohort.sampling_design import varies_within
 from bayes_pwr.cohort.standardised import standardised_population
 from bayes_pwr.support import require_supported
 from bayes_pwr.working_models.base import WorkingModel
+from bayes_pwr.working_models.custom.base import Custom
 from bayes_pwr.working_models.families.cox import Cox
-from bayes_pwr.working_models.families.custom import CustomModel
 from bayes_pwr.working_models.families.series import is_series
 from bayes_pwr.working_models.joint import JointModel, endpoints_of, in_words
 from bayes_pwr.working_models.shared_frailty.graph import RATES
@@ -128,13 +128,13 @@ def _of_models(cohort: Cohort, models: Sequence[WorkingModel]) -> Iterator[Optio
         model = models[e]
         if is_series(endpoint, model):
             yield "by_visit", f"layer '{endpoint.name}', which has visits, a baseline or a flexible model"
-        if isinstance(model, CustomModel):
+        if isinstance(model, Custom):
             yield "custom", f"the {model.name} model"
         if not model.has_plug_in:
             yield "posterior_only", f"the {model.name} model"
         if not model.has_plug_in and e > 0:
             yield "posterior_only_below", f"the {model.name} model"
-        if isinstance(model, CustomModel) and endpoint.covariates.is_group.any():
+        if isinstance(model, Custom) and not model.gets_layer_data and endpoint.covariates.is_group.any():
             yield "custom_with_groups", f"the group effects of layer '{endpoint.name}'"
         # On any other layer, it combines with another layer's intervals.
         if isinstance(model, Cox) and _has_events_in_intervals(endpoint):
@@ -144,7 +144,7 @@ def _of_models(cohort: Cohort, models: Sequence[WorkingModel]) -> Iterator[Optio
 def _of_sharing_models(cohort: Cohort, models: Sequence[WorkingModel]) -> Iterator[Option]:
     for e in sharing_endpoints(cohort):
         place = f"the {models[e].name} model of layer '{cohort.endpoint_data[e].name}'"
-        if isinstance(models[e], CustomModel):
+        if isinstance(models[e], Custom):
             yield "custom_sharing", place
         elif models[e].name not in RATES:
             yield "model_without_history", place

@@ -66,14 +66,14 @@ OPTIONS = {
     "cox": "the cox model",
     "custom": "a custom model",
     "custom_sharing": "a custom model of a time or a count",
-    "custom_with_groups": "group effects in a custom model's layer",
+    "custom_with_groups": "group effects in the layer of a `CustomModel`",
     "posterior_only": "the cure model or a custom one",
     "posterior_only_below": "the cure model or a custom one, below the first layer",
     "group_effects": "group effects",
     "by_visit": "a score with visits, a baseline or a flexible model",
     "completed_count": "another model's draws of a count",
     "modelled_terminal": "a working model of a terminal event",
-    "model_without_history": "a model such as the lognormal, cox, cure or a custom one",
+    "model_without_history": "a model such as the lognormal, cox or cure",
 }
 
 
@@ -165,8 +165,8 @@ REFUSALS = (
     Refusal(
         "custom",
         ("custom_with_groups",),
-        "it sets its own priors, and would not shrink them",
-        "Give that layer `covariates` of its own, with C(site) for a column a site.",
+        "it gets plain arrays, and would not shrink them",
+        "Write it as a CustomTime, which gets each subject's group.",
     ),
     Refusal("prior", ("single_pairs",), "they do not show how subjects vary, so there is no interval", "Merge them."),
     Refusal("cox", ("events_in_intervals",), "they have no order", "The flexible model can."),
@@ -174,7 +174,7 @@ REFUSALS = (
         "model_without_history",
         ("history",),
         "it has no rate for a subject's past to multiply",
-        "The flexible, weibull, piecewise and negative_binomial models can.",
+        "The flexible, weibull, piecewise and negative_binomial models can, and so can a custom one.",
         "{option} cannot depend on {other}: {reason}",
     ),
     Refusal(

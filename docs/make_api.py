@@ -18,9 +18,9 @@ SECTIONS = {
     "Estimators": "fit plugin classical ipcw imputation compare interim",
     "Results": "Result Posterior Interim plot save load",
     "Working models": (
-        "Flexible Weibull Piecewise Cox LogNormal Cure NegativeBinomial Logistic CumulativeLogit Normal CustomModel "
-        "JointModel LayerData"
+        "Flexible Weibull Piecewise Cox LogNormal Cure NegativeBinomial Logistic CumulativeLogit Normal"
     ),
+    "Models of your own": "CustomTime CustomCount EventRate CustomScore CustomGrade CustomModel JointModel LayerData",
     "Priors and success": "WinRatioPrior Prior prior_predictive SuccessRule",
     "Sensitivity": (
         "vary_models predictive_check vary_prior vary_pseudo_subjects vary_discount vary_coarsening vary_leaving "
@@ -53,8 +53,18 @@ INTERNAL = {
     "restore",
     "source",
 }
-WRITTEN_BY_USERS = ("build", "log_survival", "draw")
-NOT_CALLED = ("Result", "Posterior", "Interim", "CustomModel", "JointModel", "LayerData")
+WRITTEN_BY_USERS = (
+    "build",
+    "log_survival",
+    "event_rate",
+    "linear",
+    "distribution",
+    "chances",
+    "further_ratios",
+    "draw",
+)
+SUBCLASSED = ("CustomTime", "CustomCount", "CustomScore", "CustomGrade", "CustomModel", "JointModel")
+NOT_CALLED = ("Result", "Posterior", "Interim", "LayerData", *SUBCLASSED)
 INTRODUCTION = """# API reference
 
 `import bayes_pwr as bp`. Only what is on this page is public. Warnings are raised as `AnalysisWarning` and kept in
@@ -99,6 +109,8 @@ def text(thing: Any) -> str:
 def members(kind: type) -> list[str]:
     lines = []
     inherited = vars(Remarked) if Remarked in kind.__bases__ else {}
+    if kind.__name__ in SUBCLASSED:
+        inherited = {name: getattr(kind, name) for name in WRITTEN_BY_USERS if hasattr(kind, name)}
     for name, member in {**vars(kind), **inherited}.items():
         of_a_family = kind.__module__.startswith("bayes_pwr.working_models") and name not in WRITTEN_BY_USERS
         if name.startswith("_") or name in INTERNAL or of_a_family:

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import Caution, quoted
 from bayes_pwr.model_checks.em_second_start import other_start, totals_with_history
-from bayes_pwr.model_checks.remarks import standard_error_of
+from bayes_pwr.model_checks.remarks import standard_error_of, with_a_plug_in
 from bayes_pwr.prediction.history import HistoryPredictor, outcome_model
 from bayes_pwr.prediction.point import Averaged, in_batches, simulated
 from bayes_pwr.prediction.predictor import Predictor, posterior_modes
@@ -81,7 +81,7 @@ class Drift(NamedTuple):
         history = isinstance(predictor, HistoryPredictor)
         endpoints = list(predictor.fits) if history else on_drawn_histories
         modes = {e: _at_mode(predictor.fits[e]) for e in endpoints}
-        model = outcome_model(models, "all", history, child_seed(seed, _OF_EM))
+        model = outcome_model(list(map(with_a_plug_in, models)), "all", history, child_seed(seed, _OF_EM))
         model = replace(model, drawn_from=other_start(modes), further_rounds=_FURTHER_ROUNDS)
         further = model.fit(cohort, endpoints, posterior_modes)
 
@@ -125,5 +125,12 @@ def _has_copies(fit: Fit) -> bool:
 
 
 def _at_mode(fit: Fit) -> Fit:
-    """The fit with each of its parts at its posterior mode."""
-    return fit.with_parts(lambda _, part: part.model.mode(part.training))
+    """The fit with each of its parts at its posterior mode. A model without one has its stand-in's."""
+
+    def at_mode(_: int, part: Fit) -> Fit:
+        model = with_a_plug_in(part.model)
+        if part.training.split is not None:
+            model = model.for_history()
+        return model.mode(part.training)
+
+    return fit.with_parts(at_mode)

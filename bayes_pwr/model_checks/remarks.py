@@ -9,6 +9,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Measurement, RecurrentEvents
 from bayes_pwr.cohort.followed import Followed, measurement, processes
 from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
+from bayes_pwr.model_checks.custom_models import custom_remarks
 from bayes_pwr.model_checks.shared_frailty import frailty_remarks
 from bayes_pwr.pairs.statistics import Tally, overall
 from bayes_pwr.prediction.estimand import Estimand
@@ -19,11 +20,10 @@ from bayes_pwr.prediction.predictor import Predictor, maximum_likelihood
 from bayes_pwr.running import stream
 from bayes_pwr.working_models.base import Fit, WorkingModel
 from bayes_pwr.working_models.families.cox import Cox
-from bayes_pwr.working_models.families.custom import CustomModel
 from bayes_pwr.working_models.families.flexible import Flexible
 from bayes_pwr.working_models.families.piecewise import Piecewise
+from bayes_pwr.working_models.families.registry import default_model
 from bayes_pwr.working_models.families.series import SeriesFit
-from bayes_pwr.working_models.families.weibull import Weibull
 from bayes_pwr.working_models.training import FIT_ON, select_training
 
 _COMPLETIONS = 200
@@ -65,8 +65,8 @@ def _of_sampling_design(cohort: Cohort) -> Iterator[str]:
 
 
 def with_a_plug_in(model: WorkingModel) -> WorkingModel:
-    """The model itself if it has a plug-in. Otherwise it is of a time, and a Weibull stands for it."""
-    return model if model.has_plug_in else Weibull()
+    """The model itself if it has a plug-in. Otherwise the default model of its kind stands for it."""
+    return model if model.has_plug_in else default_model(model.kinds[0])
 
 
 def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
@@ -85,6 +85,7 @@ def _of_fit(cohort: Cohort, fit: Fit) -> Iterator[str]:
             "or values each. The posterior allows for what is unknown of them."
         )
     yield from _of_times(cohort, fit)
+    yield from custom_remarks(fit)
     yield from _of_sparse_data(fit)
 
 
@@ -99,10 +100,6 @@ def _of_times(cohort: Cohort, fit: Fit) -> Iterator[str]:
             events = counted(at_zero, "event")
             when = f"at {cohort.span(fit.training.zero_time)}, half the smallest positive time"
             yield f"{layer}: {events} at time 0 entered the working model {when}, and was compared at 0."
-        if isinstance(model, CustomModel) and endpoint.in_window.any():
-            problem = "a custom model takes exact times, so each event entered it at the middle of its interval."
-            remedy = "Compare with the flexible model, which fits the intervals."
-            yield Caution("midpoint_fit", f"{layer}: {problem} {remedy}")
     if isinstance(model, Piecewise) and model.cuts:
         unused = model.cuts[len(fit.support) :]
         if unused:

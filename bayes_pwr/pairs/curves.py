@@ -15,6 +15,7 @@ from typing_extensions import override
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import UnsupportedError
+from bayes_pwr.pairs.latent_classes import ClassCurves
 
 # Rates stay finite and positive, also in the limit of a separated fit.
 _LOG_RATE_LIMIT = 300.0
@@ -350,6 +351,19 @@ class ScoreCurves:
         return special.ndtr(z / np.sqrt(2))
 
 
+@dataclass(frozen=True)
+class DistributionCurves:
+    """Scores from a distribution of SciPy's, with a shift added. They can be drawn, but not integrated over."""
+
+    distribution: Any
+    shape: tuple[int, int]  # (draws, subjects)
+    shift: Floats
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """A score for each draw and subject."""
+        return self.distribution.rvs(size=self.shape, random_state=rng) + self.shift
+
+
 @lru_cache(maxsize=64)
 def _t_difference(df: float) -> Any:
     """The distribution function of the difference of two t variables, as a spline in arctan(z / 3)."""
@@ -369,7 +383,16 @@ def _t_difference(df: float) -> Any:
 
 
 TimeCurves = HazardCurves | SurvivalCurves
-Curves = HazardCurves | SurvivalCurves | FirstOfEvents | GradeCurves | CountCurves | ScoreCurves
+Curves = (
+    HazardCurves
+    | SurvivalCurves
+    | FirstOfEvents
+    | GradeCurves
+    | CountCurves
+    | ClassCurves
+    | ScoreCurves
+    | DistributionCurves
+)
 
 
 def is_stepwise(curves: TimeCurves) -> bool:

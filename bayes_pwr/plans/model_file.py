@@ -6,12 +6,12 @@ from pathlib import Path
 from bayes_pwr import process
 from bayes_pwr.errors import InputError
 from bayes_pwr.files import file_errors
-from bayes_pwr.working_models.families.custom import CustomModel
+from bayes_pwr.working_models.custom.base import Custom
 from bayes_pwr.working_models.joint import JointModel
 
 
-def load_models(path: Path) -> list[CustomModel | JointModel]:
-    """An instance of each subclass of CustomModel or JointModel in the file. This runs the file."""
+def load_models(path: Path) -> list[Custom | JointModel]:
+    """An instance of each custom or joint model in the file. This runs the file."""
     with file_errors("read", path):
         if not path.is_file():
             raise InputError(f"There is no model file {path}.")
@@ -22,10 +22,13 @@ def load_models(path: Path) -> list[CustomModel | JointModel]:
     except Exception as error:
         raise InputError(f"{path.name} failed with {type(error).__name__}: {error}") from error
     if not models:
-        raise InputError(f"{path.name} defines no subclass of bayes_pwr.CustomModel or bayes_pwr.JointModel.")
+        bases = "CustomTime, CustomCount, CustomScore, CustomGrade, CustomModel or JointModel"
+        raise InputError(f"{path.name} defines no subclass of bayes_pwr's {bases}.")
     return models
 
 
 def _is_custom_model_class(member: object) -> bool:
-    bases = (CustomModel, JointModel)
-    return isinstance(member, type) and issubclass(member, bases) and member not in bases
+    if not (isinstance(member, type) and issubclass(member, Custom | JointModel)):
+        return False
+    is_imported_base = member.__module__.startswith("bayes_pwr.")
+    return not is_imported_base

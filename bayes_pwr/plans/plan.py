@@ -52,8 +52,8 @@ def read_plan(
         The plan's TOML file.
     data : str or Path, optional
         A data file to use in place of the plan's.
-    models : list of CustomModel or JointModel
-        Custom models that the plan may name.
+    models : list
+        Custom models and joint models that the plan may name.
 
     Returns
     -------

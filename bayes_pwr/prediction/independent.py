@@ -17,6 +17,7 @@ from bayes_pwr.cohort.outside_draws import completion_of
 from bayes_pwr.cohort.paths import DrawnEvents
 from bayes_pwr.pairs import blocks
 from bayes_pwr.pairs.curves import CountCurves, Curves, FirstOfEvents, HazardCurves, Law, SurvivalCurves
+from bayes_pwr.pairs.latent_classes import ClassCurves
 from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.prediction import integration
 from bayes_pwr.prediction.completing import complete
@@ -96,7 +97,7 @@ class IndependentPredictor:
     def has_curves(self, cohort: Cohort) -> bool:
         """Whether every unseen outcome has a curve of its own, so that `expected` can be used."""
         by_visit = any(isinstance(fit, SeriesFit) for fit in self.fits.values())
-        if by_visit or sharing_of(self.fits):
+        if by_visit or sharing_of(self.fits) or not all(fit.model.has_curves for fit in self.fits.values()):
             return False
         return not (cohort.dropout_assumptions or cohort.coarsely_timed or why_no_curves(cohort))
 
@@ -160,7 +161,7 @@ class IndependentPredictor:
             return self._first_of_events(cohort, e, self.fits[count].select(draws), gap)
         fit = self.fits[e].select(draws)
         curves = fit.curves(gap)
-        if isinstance(curves, CountCurves) and not isinstance(fit, SharedFit):
+        if isinstance(curves, CountCurves | ClassCurves) and not isinstance(fit, SharedFit):
             return self._with_own_frailty(cohort, fit, e, gap, curves)
         return curves
 
@@ -174,7 +175,9 @@ class IndependentPredictor:
         covariates = cohort.endpoint_data[e].covariates.only(self.fits[e].training.columns if e in self.fits else [])
         return covariates.matrix(treated)[cohort.status[e].coarsened]
 
-    def _with_own_frailty(self, cohort: Cohort, fit: Fit, e: int, gap: Gap, curves: CountCurves) -> CountCurves:
+    def _with_own_frailty(
+        self, cohort: Cohort, fit: Fit, e: int, gap: Gap, curves: CountCurves | ClassCurves
+    ) -> Curves:
         """Under jump to reference, the events so far are judged against the subject's own arm, not against control."""
         rows = cohort.status[e].coarsened
         jumps = cohort.assumed.assumed[rows, e] == JUMP_TO_REFERENCE
@@ -184,12 +187,16 @@ class IndependentPredictor:
         def expected(x: Floats, by: Floats) -> Floats:
             nothing = np.zeros(len(rows))
             from_the_start = fit.curves(Gap(x, nothing, np.maximum(by, 0), nothing, nothing))
-            assert isinstance(from_the_start, CountCurves)
+            assert isinstance(from_the_start, CountCurves | ClassCurves)
             return from_the_start.mean
 
         left = cohort.status[e].seen_until[rows]
+        own_x = self._x(cohort, e, cohort.treated)
+        if isinstance(curves, ClassCurves):
+            in_own_arm = curves.expected_so_far + expected(own_x, left) - expected(gap.x, left)
+            return replace(curves, expected_so_far=np.where(jumps, in_own_arm, curves.expected_so_far))
         as_control = curves.size - gap.events + expected(gap.x, gap.start)
-        as_they_were = as_control + expected(self._x(cohort, e, cohort.treated), left) - expected(gap.x, left)
+        as_they_were = as_control + expected(own_x, left) - expected(gap.x, left)
         return replace(curves, mean=np.where(jumps, curves.mean * as_control / as_they_were, curves.mean))
 
 

@@ -29,6 +29,8 @@ _DRAWS_FOR_A_DENSITY = 20
 # The quantiles of some draws that an axis must show.
 _TAILS = (0.001, 0.999)
 _TIE_COLOUR = "#E8E8E8"
+# A custom model's own measures sum its effect up, and assume nothing of it over time.
+_NOT_CONSTANT = {"cumulative hazard ratio": "by the horizon", "generalised odds ratio": "when it is measured"}
 
 
 def win_ratio(result: Result) -> Figure:
@@ -223,8 +225,8 @@ def _effect_over_time(ax: Any, layer: str, measure: str, rows: pd.DataFrame, tri
         pieces = rows.dropna(subset="start")
         title = layer
     else:
-        pieces = rows.assign(start=0.0, end=trial.horizon)
-        title = f"{layer} (assumed constant)"
+        pieces = rows.assign(start=0.0, end=trial.horizon or 1.0)
+        title = f"{layer} ({_NOT_CONSTANT.get(measure, 'assumed constant')})"
     for piece in pieces.to_dict("records"):
         times = [piece["start"], piece["end"]]
         ax.fill_between(times, piece["lower"], piece["upper"], color=BLUE, alpha=0.2, linewidth=0)

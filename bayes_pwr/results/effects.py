@@ -1,4 +1,4 @@
-"""The ratios that the working models of times and counts found."""
+"""The ratios that the working models of times and counts found, and those of any custom model."""
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -10,8 +10,9 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.records import Record
 from bayes_pwr.working_models.base import Fit
-from bayes_pwr.working_models.families.custom import CustomModel
+from bayes_pwr.working_models.custom.base import CustomFit, typical_subject
 from bayes_pwr.working_models.families.flexible import Flexible
+from bayes_pwr.working_models.families.series import SeriesFit
 from bayes_pwr.working_models.shared_frailty.model import SharedFit
 
 # Beyond this a log rate or ratio is the limit of a separated fit.
@@ -31,8 +32,8 @@ class Effect(Record):
 
 
 def has_rates(fit: Fit) -> bool:
-    """Whether a fit is of a built-in model of a time or a count."""
-    return not isinstance(fit.training.endpoint_data, Measurement) and not isinstance(fit.model, CustomModel)
+    """Whether a fit is of a time or a count."""
+    return not isinstance(fit.training.endpoint_data, Measurement)
 
 
 def conditioned_on(fit: Fit, cohort: Cohort) -> tuple[str, ...]:
@@ -49,6 +50,9 @@ def effects_of(fits: Iterable[Fit], cohort: Cohort) -> tuple[tuple[Effect, ...],
     for fit in fits:
         if has_rates(fit):
             effects_with_logs += _of_fit(fit, conditioned_on(fit, cohort))
+        elif isinstance(fit.parts[0], CustomFit):
+            for part in fit.parts:
+                effects_with_logs += _of_fit(part, _earlier_records(fit, part))
     if not effects_with_logs:
         return (), np.empty(0)
 
@@ -57,14 +61,25 @@ def effects_of(fits: Iterable[Fit], cohort: Cohort) -> tuple[tuple[Effect, ...],
     return effects, np.where(is_separated, np.copysign(np.inf, log_ratios), log_ratios).T
 
 
+def _earlier_records(fit: Fit, part: Fit) -> tuple[str, ...]:
+    """What the treatment's effect on one visit of a score or a grade is conditional on."""
+    if not isinstance(fit, SeriesFit):
+        return ()
+    step = next(step for step, member in zip(fit.steps, fit.members, strict=True) if member is part)
+    return ("earlier records",) if step.scores or step.events else ()
+
+
 def _of_fit(fit: Fit, given: tuple[str, ...]) -> Iterator[tuple[Effect, Floats]]:
     """The treatment's effects in one model and then those of its history terms, each with its log ratios (draws,)."""
     training = fit.training
-    beta = fit.parameters["beta"]  # (draws, columns): the arm comes first, and the history terms last
+    beta = fit.beta  # (draws, columns): the arm comes first, and the history terms last
     effect = Effect(layer=fit.name, measure=fit.model.effect_words, term="treatment", start=None, end=None)
     of_treatment = effect.replace(given=given) if given else effect
     if isinstance(fit.model, Flexible):
         yield from _over_time(fit, of_treatment)
+    elif isinstance(fit, CustomFit):
+        yield of_treatment, fit.model.log_ratio_of_arms(fit, typical_subject(training))
+        effect = effect.replace(measure=fit.model.measure_of_history)
     else:
         yield of_treatment, beta[:, 0]
     for measure, log_ratio in fit.model.further_effects(fit).items():

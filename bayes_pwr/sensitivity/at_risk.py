@@ -34,28 +34,38 @@ def cumulative_rates(fit: Fit, treated: bool, grid: Floats, rng: np.random.Gener
     if episodes.windows is not None:
         risk_set = _with_windows(risk_set, episodes.windows, treated, grid)
 
-    intensity = fit.intensity
-    arm = 0 if treated else 1
     owner = episodes.owner[in_arm]
     counts = episodes.counts()
+    edges = np.r_[0, grid] / fit.training.horizon
     simulated = []
     for draw in range(fit.n_draws):
-        reached = time_in_pieces((grid / fit.training.horizon) ** intensity.shape[draw], intensity.cuts)
-        cumulative_baseline = reached @ np.exp(intensity.log_rates[draw, arm])
-        baseline = np.diff(cumulative_baseline, prepend=0)  # (steps,)
-        risk = np.exp(risk_set.x @ fit.parameters["beta"][draw])  # (rows,)
-        if intensity.frailty is not None:
-            # Given a subject's events, their frailty is Gamma(size + observed, size + expected).
-            size = 1 / intensity.frailty[draw]
-            expected_by_episode = episodes.share[in_arm] * risk * (risk_set.at_risk @ baseline)
-            expected = np.bincount(owner, expected_by_episode, len(counts))
-            frailty = rng.standard_gamma(size + counts) / (size + expected)
-            risk *= frailty[owner]
-        mean_events = (risk_set.weight * risk) @ risk_set.at_risk * baseline
-        simulated.append(rng.poisson(np.minimum(mean_events, 1e12)))
+        one = fit.select(slice(draw, draw + 1))
+        ramps, ramp_of_row = one.intensity.tabulated(risk_set.x)
+        cumulative_baseline = np.exp(ramps.log_rates[0]) @ time_in_pieces(edges ** ramps.shape[0], ramps.cuts).T
+        # (rows, steps): the events that each row's baseline leads to expect while it is at risk.
+        by_baseline = risk_set.at_risk * np.diff(cumulative_baseline, axis=1)[ramp_of_row]
+        risk = np.exp(risk_set.x @ one.beta[0])  # (rows,)
+        if ramps.frailty is not None:
+            by_episode = episodes.share[in_arm] * risk * by_baseline.sum(axis=1)
+            expected = np.bincount(owner, by_episode, len(counts)).astype(float)
+            risk *= _frailty(one, counts, expected, rng)[owner]
+        mean_events = (risk_set.weight * risk) @ by_baseline
+        simulated.append(rng.poisson(np.clip(mean_events, 0, 1e12)))
 
     subjects = np.maximum(risk_set.weight @ risk_set.at_risk, 1e-300)
     return np.cumsum(risk_set.events / subjects), np.cumsum(np.array(simulated) / subjects, axis=1)
+
+
+def _frailty(fit: Fit, counts: Floats, expected: Floats, rng: np.random.Generator) -> Floats:
+    """At a fit's one draw, what multiplies each subject's rate, given their events and the number expected."""
+    intensity = fit.intensity
+    assert intensity.frailty is not None
+    multiple = np.ones(len(counts))
+    classes = intensity.classes(fit.training.x)
+    if classes is not None:
+        (multiple,) = classes.draw(counts, expected, intensity.frailty, rng)
+    size = 1 / intensity.frailty[0]
+    return multiple * rng.standard_gamma(size + counts) / (size + multiple * expected)
 
 
 def _risk_set(fit: Fit, rows: Ints, grid: Floats) -> _RiskSet:

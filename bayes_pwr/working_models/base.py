@@ -46,6 +46,11 @@ class Fit:
         return len(next(iter(self.parameters.values())))
 
     @property
+    def beta(self) -> Floats:
+        """The coefficients of its training set's columns, as (draws, columns)."""
+        return self.parameters["beta"]
+
+    @property
     def divergences(self) -> int:
         """How many of the sampler's draws diverged."""
         return int(self.sampler["diverging"].sum())
@@ -99,7 +104,7 @@ class Fit:
 
     def linear(self, x: Floats) -> Floats:
         """The linear predictor, (draws, subjects), without the intercept."""
-        return self.parameters["beta"] @ x.T
+        return self.beta @ x.T
 
     def curves(self, gap: Gap) -> Curves:
         """The conditional curves of some unseen outcomes."""
@@ -115,18 +120,18 @@ class Fit:
     def effect_by_piece(self) -> Floats:
         """The log ratio of the arms' rates at average covariates, as (draws, pieces of the intensity)."""
         log_rates = self.intensity.log_rates
-        return self.parameters["beta"][:, :1] + log_rates[:, TREATMENT] - log_rates[:, CONTROL]
+        return self.beta[:, :1] + log_rates[:, TREATMENT] - log_rates[:, CONTROL]
 
     def episode_log_likelihood(self, rows: Ints) -> Floats:
         """The log-likelihood of these rows' episodes of follow-up, as (draws, rows)."""
         training = self.training
-        return self.intensity.log_likelihood(self.parameters["beta"], training.episodes, rows, training.horizon)
+        return self.intensity.log_likelihood(self.beta, training.episodes, rows, training.horizon)
 
     def coefficients(self) -> Parameters:
         """The draws of each column's coefficient and of each grouping's SD, by name, in the data's own units."""
         covariates = self.training.endpoint_data.covariates
         effect = f"log {self.model.effect_words}" if self.model.effect_on_log else self.model.effect_words
-        beta = self.parameters["beta"] / covariates.scales
+        beta = self.beta / covariates.scales
         named = {f"{effect}, {name}": beta[:, column] for column, name in enumerate(covariates.names)}
         if "group_sd" in self.parameters:
             sds = zip(covariates.columns_by_grouping, self.parameters["group_sd"].T, strict=True)
@@ -154,6 +159,7 @@ class WorkingModel:
     by_arm: ClassVar[bool] = False
     on_ranks: ClassVar[bool] = True
     has_plug_in: ClassVar[bool] = True
+    has_curves: ClassVar[bool] = True  # that can be integrated over, and not only drawn from
 
     covariate_effects: Mapping[str, Prior] = field(default_factory=dict)
 

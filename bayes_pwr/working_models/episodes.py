@@ -180,6 +180,11 @@ class Episodes:
         return self.subject[self.stay]
 
     @property
+    def x_by_subject(self) -> Floats:
+        """The columns of each subject's first stay."""
+        return self.x[_run_starts(self.subject)]
+
+    @property
     def weight(self) -> Floats:
         """The power of each episode's likelihood."""
         return self.share * self.importance[self.owner]

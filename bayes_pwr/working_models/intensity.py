@@ -12,6 +12,7 @@ from typing_extensions import override
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.pairs.curves import Baseline, ByArm
+from bayes_pwr.pairs.latent_classes import LatentClasses, log_mean_over_frailty
 from bayes_pwr.working_models.episodes import Episodes, sum_runs
 from bayes_pwr.working_models.windows import Windows, log_odds_of_an_event
 
@@ -63,7 +64,10 @@ def exposure_by_piece(entry: Floats, exit_: Floats, cuts: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Intensity:
-    """A subject's cumulative intensity is frailty × exp(x·beta) × their arm's ramps at (time / horizon)^shape."""
+    """A subject's cumulative intensity is frailty × exp(x·beta) × their arm's ramps at (time / horizon)^shape.
+
+    A custom model has a baseline of its own for each subject in place of those, and may have latent classes.
+    """
 
     cuts: Floats  # in horizons; none unless the shape is 1
     log_rates: Floats  # (draws, 2, pieces), for treatment and control
@@ -88,12 +92,11 @@ class Intensity:
         share = episodes.share[their_episodes]
         entry = episodes.entry[their_episodes] / horizon
         exit_ = episodes.exit[their_episodes] / horizon
-        arm = _arm_of(x)
 
         # These are (draws, episodes), and then (draws, subjects).
         linear = beta @ x.T
-        at_events = share * episodes.events[their_episodes] * self._log_rate(exit_, arm, linear, horizon)
-        expected = share * np.exp(linear) * self._baseline_between(entry, exit_, arm)
+        at_events = share * episodes.events[their_episodes] * (self.log_baseline(exit_, x) + linear - np.log(horizon))
+        expected = share * np.exp(linear) * self.baseline_between(entry, exit_, x)
         if len(owner) > len(subjects):
             at_events = sum_runs(at_events.T, owner).T
             expected = sum_runs(expected.T, owner).T
@@ -103,19 +106,21 @@ class Intensity:
             return (at_events - expected)[:, place]
 
         count = episodes.counts()[subjects]
-        over_frailty = _log_mean_over_frailty(count, expected, self.frailty)
+        classes = self.classes(episodes.x_by_subject[subjects])
+        log_mean = log_mean_over_frailty if classes is None else classes.log_mean
+        over_frailty = log_mean(count, expected, self.frailty[:, None])
         # Relative to events that fall uniformly, so that it is on the scale of a model of the totals.
         followed = horizon * sum_runs(share * (exit_ - entry), owner)
         return (at_events + over_frailty + count * np.log(followed) - gammaln(count + 1))[:, place]
 
     def cumulative(self, beta: Floats, x: Floats, time: Floats) -> Floats:
         """The cumulative intensity at a frailty of 1, as (draws, subjects), by times that are in horizons."""
-        return np.exp(beta @ x.T) * self._baseline_between(np.zeros(len(x)), time, _arm_of(x))
+        return np.exp(beta @ x.T) * self.baseline_between(np.zeros(len(x)), time, x)
 
     def expected(self, beta: Floats, episodes: Episodes, horizon: float) -> Floats:
         """The events that each subject's follow-up and history lead to expect, as (draws, subjects)."""
         x = episodes.x[episodes.stay]
-        baseline = self._baseline_between(episodes.entry / horizon, episodes.exit / horizon, _arm_of(x))
+        baseline = self.baseline_between(episodes.entry / horizon, episodes.exit / horizon, x)
         by_episode = episodes.share * np.exp(beta @ x.T) * baseline
         by_subject = sum_runs(by_episode.T, episodes.owner)  # (subjects, draws)
         windows = episodes.windows
@@ -126,16 +131,23 @@ class Intensity:
             np.subtract.at(by_subject, windows.subject, windows.share[:, None] * (hazard - before_the_event))
         return np.maximum(by_subject.T, 0)
 
-    def _log_rate(self, time: Floats, arm: Ints, linear: Floats, horizon: float) -> Floats:
-        """The log rate per unit of the data's own time, as (draws, times), at times that are in horizons."""
+    def classes(self, x: Floats) -> LatentClasses | None:
+        """The latent classes of subjects with these columns, if a count has any."""
+        return None
+
+    def tabulated(self, x: Floats) -> tuple["Intensity", Ints]:
+        """The same as ramps, and the place of each of these rows along the second axis of their `log_rates`."""
+        return self, _arm_of(x)
+
+    def log_baseline(self, time: Floats, x: Floats) -> Floats:
+        """The log of the baseline rate per horizon, as (draws, rows), at times that are in horizons."""
         shape = self.shape[:, None]
         piece = np.searchsorted(self.cuts * ON_THE_CUT, time)
-        log_rate = self.log_rates[:, arm, piece] + linear
-        log_rate += np.log(shape / horizon) + (shape - 1) * np.log(np.maximum(time, 1e-300))
-        return log_rate
+        return self.log_rates[:, _arm_of(x), piece] + np.log(shape) + (shape - 1) * np.log(np.maximum(time, 1e-300))
 
-    def _baseline_between(self, entry: Floats, exit_: Floats, arm: Ints) -> Floats:
-        """The baseline's rise over each span of time, which is in horizons, as (draws, spans)."""
+    def baseline_between(self, entry: Floats, exit_: Floats, x: Floats) -> Floats:
+        """The baseline's rise over each row's span of time, which is in horizons, as (draws, rows)."""
+        arm = _arm_of(x)
         if len(self.cuts):
             exposure = exposure_by_piece(entry, exit_, self.cuts)
             under_control = np.exp(self.log_rates[:, CONTROL]) @ exposure.T
@@ -158,7 +170,7 @@ class Intensity:
     def _window_hazards(self, beta: Floats, windows: Windows, rows: Ints, horizon: float) -> Floats:
         """The cumulative hazard within each window that has these rows, as (windows, draws)."""
         x = windows.x[rows]
-        baseline = self._baseline_between(windows.entry[rows] / horizon, windows.exit[rows] / horizon, _arm_of(x))
+        baseline = self.baseline_between(windows.entry[rows] / horizon, windows.exit[rows] / horizon, x)
         row_hazard = np.exp(beta @ x.T) * baseline  # (draws, rows)
         return sum_runs(row_hazard.T, windows.window[rows])
 
@@ -166,9 +178,3 @@ class Intensity:
 def _arm_of(x: Floats) -> Ints:
     """TREATMENT or CONTROL for each row. The first column of `x` is +1/2 or -1/2."""
     return np.where(x[:, 0] < 0, CONTROL, TREATMENT)
-
-
-def _log_mean_over_frailty(count: Floats, expected: Floats, variance: Floats) -> Floats:
-    """The log of E[W^count exp(-W expected)], (draws, subjects), for a gamma W with mean 1 and this variance."""
-    size = 1 / variance[:, None]
-    return gammaln(count + size) - gammaln(size) - count * np.log(size) - (count + size) * np.log1p(expected / size)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,7 @@ from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.errors import InputError, quoted
 from bayes_pwr.working_models.base import Parameters
 from bayes_pwr.working_models.layer_data import LayerData, layer_data
-
-# The names of a variable's axes, each with the labels of its entries.
-Dimensions = dict[str, list[Any]]
+from bayes_pwr.working_models.variables import Dimensions, labelled_entries
 
 
 class JointModel:
@@ -108,25 +105,4 @@ class JointFit:
 
     def reported(self) -> Parameters:
         """Each entry's draws by name, as in "beta[age]". A variable with an entry for each subject is no parameter."""
-        named = {}
-        for name, values in self.variables.items():
-            entries = values.reshape(len(values), -1).T  # (entries, draws)
-            if len(entries) >= len(self.graph.cohort):
-                continue
-            for labels, draws in zip(product(*self.dimensions[name].values()), entries, strict=True):
-                subscript = f"[{', '.join(map(str, labels))}]" if labels else ""
-                named[name + subscript] = draws
-        return named
-
-
-def dimensions_of(model: Any, name: str, shape: tuple[int, ...]) -> Dimensions:
-    """Those of a variable of a `pm.Model`. One that was not declared, or that repeats, is named as PyMC would."""
-    declared = model.named_vars_to_dims.get(name, ())
-    dimensions: Dimensions = {}
-    for axis, length in enumerate(shape):
-        dimension = declared[axis] if axis < len(declared) else None
-        labels = model.coords.get(dimension) or range(length)
-        if dimension is None or dimension in dimensions:
-            dimension = f"{name}_dim_{axis}"
-        dimensions[dimension] = list(labels)
-    return dimensions
+        return labelled_entries(self.variables, self.dimensions, len(self.graph.cohort))

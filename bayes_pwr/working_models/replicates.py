@@ -85,7 +85,11 @@ def _events_in_follow_up(fit: Fit, rng: np.random.Generator) -> Floats:
     What would have followed a first event is unknown, so a time's are a Poisson count too. It has the right mean.
     """
     intensity = fit.intensity
-    expected = intensity.expected(fit.parameters["beta"], fit.training.episodes, fit.training.horizon)
+    expected = intensity.expected(fit.beta, fit.training.episodes, fit.training.horizon)
+    classes = intensity.classes(fit.training.x)
+    if classes is not None:
+        nothing_seen = np.zeros(1)
+        expected = expected * classes.draw(nothing_seen, nothing_seen, np.ones(1), rng)
     if intensity.frailty is not None:
         variance = intensity.frailty[:, None]
         expected = expected * rng.gamma(1 / variance, variance, expected.shape)
@@ -95,6 +99,8 @@ def _events_in_follow_up(fit: Fit, rng: np.random.Generator) -> Floats:
 def _at_a_visit(fit: Fit, rng: np.random.Generator) -> Floats:
     """A visit's values, given each subject's earlier ones."""
     latent = fit.model.latent(fit)
+    if latent.table is not None:
+        return from_baseline(fit, fit.training.endpoint_data, fit.training.first_copies, np.inf, rng).value
     centre = latent.intercept[:, None] + fit.linear(fit.training.x[fit.training.first_copies])
     kind = np.reshape(latent.noise, (-1, 1))
     if (kind == NORMAL).all():

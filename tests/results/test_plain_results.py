@@ -201,7 +201,7 @@ def test_objects_of_the_wrong_kind(pbc_posterior):
             with pytest.raises(bp.InputError, match=f"cannot take a {type(wrong).__name__}"):
                 bp.run_study(scenarios)
     for model in (pymc.Model(), {"death": pymc.Model()}):
-        with pytest.raises(bp.InputError, match=r"A PyMC Model is no working model.*CustomModel"):
+        with pytest.raises(bp.InputError, match=r"A PyMC Model is no working model.*CustomTime"):
             bp.fit(trial, model=model)
 
 

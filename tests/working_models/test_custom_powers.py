@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 
 import bayes_pwr as bp
-from bayes_pwr.working_models.families.weighted_likelihood import Data, with_powers
+from bayes_pwr.working_models.custom.likelihood_terms import LikelihoodTerms
+from bayes_pwr.working_models.layer_data import LayerData
 from bayes_pwr.working_models.sampling import compat
 
 pytestmark = [pytest.mark.long, pytest.mark.both_pythons]
 RNG = np.random.default_rng(0)
 # As many events as censored subjects, so that a term's length does not show whose it is.
-DATA = Data(RNG.normal(size=(8, 2)), RNG.uniform(0.1, 1, 8), np.array([1.0, 0, 0, 1, 1, 0, 1, 0]))
+OUTCOMES = {"time": RNG.uniform(0.1, 1, 8), "event": np.array([1.0, 0, 0, 1, 1, 0, 1, 0])}
+DATA = LayerData(RNG.normal(size=(8, 2)), ("treatment", "age"), {}, {}, np.zeros(8, bool), 1.0, **OUTCOMES)
 POWERS = RNG.uniform(0.1, 2, 8)
 
 
@@ -52,15 +54,21 @@ def powered(likelihood):
             likelihood(pm, pm.math.exp(data.x @ beta), data)
         return model
 
-    return with_powers(pm, build, DATA, POWERS, "mine")
+    model = build(DATA)
+    terms = LikelihoodTerms.of(build, DATA, "mine")
+    by_subject = terms.by_subject(pm, model)
+    terms.raise_to(pm, model, POWERS)
+    return model, model.compile_fn(by_subject, inputs=model.value_vars, mode="FAST_COMPILE")
 
 
 @pytest.mark.parametrize("likelihood", [summed, two_sums, observed_and_censored, censored_variable])
 def test_each_subjects_likelihood_has_their_power_and_the_prior_has_none(likelihood):
     beta = np.array([0.3, -0.7])
     log_rate = DATA.x @ beta
-    expected = POWERS @ (DATA.event * log_rate - np.exp(log_rate) * DATA.time) - beta @ beta
-    assert powered(likelihood).compile_logp(mode="FAST_COMPILE")({"beta": beta}) == pytest.approx(expected)
+    expected = DATA.event * log_rate - np.exp(log_rate) * DATA.time
+    model, by_subject = powered(likelihood)
+    assert by_subject({"beta": beta}) == pytest.approx(expected)
+    assert model.compile_logp(mode="FAST_COMPILE")({"beta": beta}) == pytest.approx(POWERS @ expected - beta @ beta)
 
 
 @pytest.mark.parametrize("likelihood", [dot_product, sorted_by_time])

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.dropout_assumptions import WORST
 from bayes_pwr.cohort.endpoint_data import EventTime
+from bayes_pwr.pairs.latent_classes import LatentClasses
 from bayes_pwr.prediction.forward_simulation.rates import Rates
 from bayes_pwr.prediction.forward_simulation.scope import AFTERWARDS, WHILE_SEEN, Scope
 from bayes_pwr.working_models.base import Fit
@@ -39,8 +40,18 @@ def fitted_rates(scope: Scope, draws: Ints) -> Rates:
     """The rates of every process, at these draws of the parameters."""
     cohort = scope.cohort
     fits = [scope.fits[e].select(draws) for e in scope.processes]
-    baselines = _baselines([fit.intensity for fit in fits], len(draws))
-    effects = _effects(scope, fits, len(draws))
+    columns = [_columns(scope, e, fit) for e, fit in zip(scope.processes, fits, strict=True)]
+    intensities = [fit.intensity for fit in fits]
+    ramps = []
+    arm = np.zeros((len(scope.rows), len(fits), 2), dtype=np.int64)
+    for p, (intensity, x) in enumerate(zip(intensities, columns, strict=True)):
+        its_ramps, place = intensity.tabulated(np.vstack(x))
+        ramps.append(its_ramps)
+        arm[:, p] = place.reshape(2, -1).T
+    baselines = _baselines(ramps, len(draws))
+    classes = [intensity.classes(x[AFTERWARDS]) for intensity, x in zip(intensities, columns, strict=True)]
+    n_classes, class_multiples, class_chances = _classes(classes, len(draws), len(scope.rows))
+    effects = _effects(scope, fits, columns, len(draws))
     edges, assessed = _schedules(scope)
     return Rates(
         starts=baselines.starts,
@@ -48,13 +59,16 @@ def fitted_rates(scope: Scope, draws: Ints) -> Rates:
         reached=baselines.reached,
         shape=baselines.shape,
         frailty=baselines.frailty,
+        n_classes=n_classes,
+        class_multiples=class_multiples,
+        class_chances=class_chances,
         risk=effects.risk,
         departure=_departures(scope),
         ratio=effects.ratio,
         least=_from_each_state_on(np.minimum, effects.ratio),
         most=_from_each_state_on(np.maximum, effects.ratio),
         per_score=effects.per_score,
-        arm=np.ascontiguousarray(~scope.as_treated[:, scope.processes], dtype=np.int64),
+        arm=arm,
         terminal=np.array([e in cohort.terminal for e in scope.processes], dtype=bool),
         counted_until=np.array([cohort.horizon_of(e) for e in scope.processes], dtype=float),
         horizon=float(cohort.horizon),
@@ -63,43 +77,62 @@ def fitted_rates(scope: Scope, draws: Ints) -> Rates:
     )
 
 
+def _columns(scope: Scope, e: int, fit: Fit) -> list[Floats]:
+    """The subjects' baseline columns in one process's model: while it was seen, and afterwards."""
+    covariates = scope.cohort.endpoint_data[e].covariates.only(fit.training.columns).take(scope.rows)
+    return [covariates.matrix(scope.as_treated[:, e, phase]) for phase in (WHILE_SEEN, AFTERWARDS)]
+
+
+def _classes(by_process: Sequence[LatentClasses | None], n_draws: int, n_subjects: int) -> tuple[Ints, Floats, Floats]:
+    """The number of each process's latent classes, and their multiples and chances."""
+    n_classes = np.array([0 if one is None else one.chances.shape[2] for one in by_process], dtype=np.int64)
+    multiples = np.zeros((n_draws, n_subjects, len(by_process), n_classes.max(initial=0)))
+    chances = np.zeros(multiples.shape)
+    for p, classes in enumerate(by_process):
+        if classes is not None:
+            multiples[:, :, p, : n_classes[p]] = classes.multiples
+            chances[:, :, p, : n_classes[p]] = classes.chances
+    return n_classes, multiples, chances
+
+
 def _baselines(intensities: Sequence[Intensity], n_draws: int) -> _Baselines:
     """Each process's baseline, padded with infinity to as many pieces as any has."""
     n_processes = len(intensities)
     most_pieces = 1 + max((len(intensity.cuts) for intensity in intensities), default=0)
     starts = np.full((n_processes, most_pieces), np.inf)
-    rates = np.full((n_draws, n_processes, 2, most_pieces), np.inf)
+    most_baselines = max((intensity.log_rates.shape[1] for intensity in intensities), default=2)
+    rates = np.full((n_draws, n_processes, most_baselines, most_pieces), np.inf)
     reached = np.full(rates.shape, np.inf)
     shape = np.zeros((n_draws, n_processes))
     frailty = np.zeros((n_draws, n_processes))
     for p, intensity in enumerate(intensities):
         n_pieces = len(intensity.cuts) + 1
         starts[p, :n_pieces] = np.r_[0, intensity.cuts]
-        rates[:, p, :, :n_pieces] = np.exp(np.minimum(intensity.log_rates, 300))
-        in_each_piece = rates[:, p, :, : n_pieces - 1] * np.diff(starts[p, :n_pieces])
+        its_rates = np.exp(np.minimum(intensity.log_rates, 300))
+        n_baselines = its_rates.shape[1]
+        rates[:, p, :n_baselines, :n_pieces] = its_rates
+        in_each_piece = its_rates[:, :, :-1] * np.diff(starts[p, :n_pieces])
         reached[:, p, :, 0] = 0.0
-        reached[:, p, :, 1:n_pieces] = np.cumsum(in_each_piece, axis=2)
+        reached[:, p, :n_baselines, 1:n_pieces] = np.cumsum(in_each_piece, axis=2)
         shape[:, p] = intensity.shape
         if intensity.frailty is not None:
             frailty[:, p] = intensity.frailty
     return _Baselines(starts, rates, reached, shape, frailty)
 
 
-def _effects(scope: Scope, fits: Sequence[Fit], n_draws: int) -> _Effects:
+def _effects(scope: Scope, fits: Sequence[Fit], columns: Sequence[list[Floats]], n_draws: int) -> _Effects:
     """What covariates, other layers' events and the latest scores do to each process's rate."""
     n_processes = len(scope.processes)
     log_risk = np.empty((n_draws, len(scope.rows), n_processes, 2))
     log_ratio = np.zeros((n_draws, n_processes, n_processes, scope.n_states))
     per_score = np.zeros((n_draws, n_processes, len(scope.series)))
-    for p, (e, fit) in enumerate(zip(scope.processes, fits, strict=True)):
+    for p, fit in enumerate(fits):
         training = fit.training
-        beta = fit.parameters["beta"]
+        beta = fit.beta
         first_of_scores = beta.shape[1] - len(training.scores)
         of_covariates, of_events, of_scores = np.split(beta, [len(training.columns), first_of_scores], axis=1)
 
-        covariates = scope.cohort.endpoint_data[e].covariates.only(training.columns).take(scope.rows)
-        for phase in (WHILE_SEEN, AFTERWARDS):
-            x = covariates.matrix(scope.as_treated[:, e, phase])
+        for phase, x in enumerate(columns[p]):
             log_risk[:, :, p, phase] = of_covariates @ x.T
         log_ratio[:, p] = scope.by_events(of_events, training.terms)
         score_layers = [scope.score_layer(source) for source in training.scores]

@@ -9,11 +9,12 @@ from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.dropout_assumptions import JUMP_TO_REFERENCE
 from bayes_pwr.cohort.followed import measurement
 from bayes_pwr.prediction.forward_simulation.scope import AFTERWARDS, WHILE_SEEN, Scope
+from bayes_pwr.prediction.forward_simulation.tabulated import Tables
 from bayes_pwr.prediction.forward_simulation.visits import Scores
 from bayes_pwr.prediction.visit_training import baseline_terms
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.families.series import Step
-from bayes_pwr.working_models.latent import Latent
+from bayes_pwr.working_models.latent import Latent, centres_between
 
 
 class _Member(NamedTuple):
@@ -61,6 +62,7 @@ def fitted_scores(scope: Scope, draws: Ints) -> Scores:
     steps, members = _steps_and_members(scope, draws)
     ranks = [step.ranks for step in steps]
     bends, bent_by = _bends(scope, steps)
+    regressions = _regressions(scope, steps, members, len(draws))
     return Scores(
         time=np.array([min(visit.time, scope.cohort.horizon) for visit in scope.visits], dtype=float),
         layer=np.array([scope.score_layer(visit.endpoint) for visit in scope.visits], dtype=np.int64),
@@ -72,7 +74,8 @@ def fitted_scores(scope: Scope, draws: Ints) -> Scores:
         bends=bends,
         bent_by=bent_by,
         **_departures(scope)._asdict(),
-        **_regressions(scope, steps, members, len(draws))._asdict(),
+        tables=_tables(scope, steps, members, regressions.static),
+        **regressions._asdict(),
         **_levels(members, len(steps), len(draws))._asdict(),
     )
 
@@ -109,7 +112,7 @@ def _regressions(scope: Scope, steps: Sequence[Step], members: _Members, n_draws
         n_event_terms = sum(table.shape[1] for table in step.events.values())
         ends = np.cumsum([x.shape[1], len(step.scores), n_event_terms])
         beta = np.zeros((n_draws, ends[-1] + 1))
-        beta[:, fit.training.columns] = fit.parameters["beta"]
+        beta[:, fit.training.columns] = fit.beta
         of_baseline, of_scores, of_events, of_bend = np.split(beta, ends, axis=1)
 
         earlier = [scope.visits.index(visit) for visit in step.scores]
@@ -130,15 +133,42 @@ def _levels(members: _Members, n_visits: int, n_draws: int) -> _Levels:
     cuts: list[Floats] = []
     levels: list[Floats] = []
     for (k, arm), (_, latent) in members.items():
-        if latent.cuts is None or latent.levels is None:
-            continue
-        n_rows, n_cuts = latent.cuts.shape  # a row for each draw, or one for all
-        first_cut[:, k, arm] = sum(map(len, cuts)) + n_cuts * np.arange(n_rows)
-        first_level[k, arm] = sum(map(len, levels))
-        n_levels[k, arm] = len(latent.levels)
-        cuts.append(latent.cuts.ravel())
-        levels.append(latent.levels)
+        if latent.cuts is not None:
+            n_rows, n_cuts = latent.cuts.shape  # a row for each draw, or one for all
+            first_cut[:, k, arm] = sum(map(len, cuts)) + n_cuts * np.arange(n_rows)
+            cuts.append(latent.cuts.ravel())
+        if latent.levels is not None:
+            first_level[k, arm] = sum(map(len, levels))
+            n_levels[k, arm] = len(latent.levels)
+            levels.append(latent.levels)
     return _Levels(_end_to_end(cuts), first_cut, _end_to_end(levels), first_level, n_levels)
+
+
+def _tables(scope: Scope, steps: Sequence[Step], members: _Members, static: Floats) -> Tables:
+    """The laws of the members that are custom models, over all the centres that these subjects are likely to have."""
+    n_draws, n_subjects, n_visits, _ = static.shape
+    first_centre = np.zeros((n_draws, n_visits, 2))
+    step = np.ones(first_centre.shape)
+    laws = {}
+    for (k, arm), (fit, latent) in members.items():
+        if latent.table is None or not n_subjects:
+            continue
+        # A path's terms come last, and add about what they did for those whom the visit was fitted on.
+        n_at_baseline = baseline_terms(scope.cohort, steps[k], fit.model, scope.rows[:1], treated=True).shape[1]
+        of_a_path = np.array(fit.training.columns) >= n_at_baseline
+        added = fit.beta[:, of_a_path] @ fit.training.x[:, of_a_path].T
+        lowest = static[:, :, k, arm].min(axis=1) + added.min(axis=1)
+        highest = static[:, :, k, arm].max(axis=1) + added.max(axis=1)
+        centres = centres_between(lowest, highest)
+        first_centre[:, k, arm] = centres[:, 0]
+        step[:, k, arm] = centres[:, 1] - centres[:, 0]
+        laws[k, arm] = latent.table(arm, centres)
+
+    _, n_centres, longest_row = np.max([(0, 0, 0), *(law.shape for law in laws.values())], axis=0)
+    entries = np.zeros((n_draws, n_visits, 2, n_centres, longest_row))
+    for (k, arm), law in laws.items():
+        entries[:, k, arm, :, : law.shape[2]] = law
+    return Tables(entries, first_centre, step)
 
 
 def _bends(scope: Scope, steps: Sequence[Step]) -> tuple[Floats, Ints]:

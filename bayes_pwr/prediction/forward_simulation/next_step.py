@@ -7,6 +7,7 @@ import numpy as np
 from bayes_pwr.caches.kernels import stage
 from bayes_pwr.cohort.followed import Followed
 from bayes_pwr.prediction.forward_simulation.rates import Rates, cumulative_rate, time_of_reaching
+from bayes_pwr.prediction.forward_simulation.seen_events import log_chance_in_class
 from bayes_pwr.prediction.forward_simulation.state import LEAST, State, most_events_that_matter
 
 NO_EVENT = -1
@@ -102,8 +103,26 @@ def _frailty(seen: Followed, model: Rates, state: State, d: int, s: int, p: int,
         return 1.0
     if state.frailty[p] < 0:
         size = 1 / variance
-        state.frailty[p] = rng.standard_gamma(size + seen.total[s, p]) / (size + state.expected_seen[p])
+        multiple = _multiple_of_class(seen, model, state, d, s, p, rng)
+        gamma = rng.standard_gamma(size + seen.total[s, p])
+        state.frailty[p] = multiple * gamma / (size + multiple * state.expected_seen[p])
     return state.frailty[p]
+
+
+@stage
+def _multiple_of_class(
+    seen: Followed, model: Rates, state: State, d: int, s: int, p: int, rng: np.random.Generator
+) -> float:
+    """That of a latent class which is drawn given the events that were seen; 1 for a count without classes."""
+    multiple = 1.0
+    best = -np.inf
+    for c in range(model.n_classes[p]):
+        # The class whose log chance plus a Gumbel variable is the largest has that chance of being so.
+        perturbed = log_chance_in_class(seen, model, state, d, s, p, c) - np.log(rng.standard_exponential())
+        if perturbed > best:
+            best = perturbed
+            multiple = model.class_multiples[d, s, p, c]
+    return multiple
 
 
 @stage

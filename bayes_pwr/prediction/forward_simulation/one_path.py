@@ -13,7 +13,7 @@ from bayes_pwr.prediction.forward_simulation.next_step import NO_EVENT, Step, ne
 from bayes_pwr.prediction.forward_simulation.rates import Rates, cumulative_rate
 from bayes_pwr.prediction.forward_simulation.seen_events import (
     log_chance_of_event,
-    log_chance_of_no_other_event,
+    log_chance_of_total,
     next_seen_date,
     pass_event_after_the_horizon,
     pass_further_events,
@@ -183,7 +183,7 @@ def _with_all_follow_up(
     """Add the chance that each process had no more events than were seen."""
     for p in range(len(state.events)):
         log_weight += pass_event_after_the_horizon(seen, model, state, d, s, p)
-        log_weight += log_chance_of_no_other_event(state.expected_seen[p], seen.total[s, p], model.frailty[d, p])
+        log_weight += log_chance_of_total(seen, model, state, d, s, p)
         if bounding:
             # The pass met no event without a date. Each counts for the most that history could make of its rate.
             undated = seen.total[s, p] - state.events[p]

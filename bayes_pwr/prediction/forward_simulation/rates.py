@@ -16,17 +16,20 @@ class Rates(NamedTuple):
     """
 
     starts: Floats  # (processes, pieces), in horizons; padded with infinity
-    rates: Floats  # (draws, processes, arms, pieces)
+    rates: Floats  # (draws, processes, baselines, pieces): one for each arm, or under a custom model for each subject
     reached: Floats  # the same shape: the cumulative rate at each start
     shape: Floats  # (draws, processes)
     frailty: Floats  # (draws, processes): its variance; 0 for a time
+    n_classes: Ints  # (processes,): a custom count's latent classes; 0 for any other
+    class_multiples: Floats  # (draws, subjects, processes, classes), like the next
+    class_chances: Floats
     risk: Floats  # (draws, subjects, processes, 2): while the process was seen, and afterwards
     departure: Floats  # (subjects, processes): multiplies the rate where it is unseen
     ratio: Floats  # (draws, processes, sources, events so far): multiplies the rate
     least: Floats  # the same shape: the ratio's least and most after that many events or more
     most: Floats
     per_score: Floats  # (draws, processes, score layers): adds to the log rate, times the latest normal score
-    arm: Ints  # (subjects, processes, 2), as for the risk; 0 is treatment
+    arm: Ints  # (subjects, processes, 2), as for the risk: the subject's baseline, where 0 is treatment's
     terminal: Bools  # (processes,), like the next
     counted_until: Floats  # later events are history for the others, but not in the total
     horizon: float

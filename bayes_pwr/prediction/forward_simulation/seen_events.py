@@ -101,6 +101,28 @@ def pass_event_after_the_horizon(seen: Followed, model: Rates, state: State, d: 
 
 
 @stage
+def log_chance_of_total(seen: Followed, model: Rates, state: State, d: int, s: int, p: int) -> float:
+    """`log_chance_of_no_other_event` for a whole path, over any latent classes."""
+    if not model.n_classes[p]:
+        return log_chance_of_no_other_event(state.expected_seen[p], seen.total[s, p], model.frailty[d, p])
+    log_chance = -np.inf
+    for c in range(model.n_classes[p]):
+        log_chance = np.logaddexp(log_chance, log_chance_in_class(seen, model, state, d, s, p, c))
+    return log_chance
+
+
+@stage
+def log_chance_in_class(seen: Followed, model: Rates, state: State, d: int, s: int, p: int, c: int) -> float:
+    """The log chance of being in one latent class and of having had the events that were seen, up to a constant."""
+    multiple = model.class_multiples[d, s, p, c]
+    total = seen.total[s, p]
+    log_chance = np.log(model.class_chances[d, s, p, c])
+    if total:
+        log_chance += total * np.log(multiple)
+    return log_chance + log_chance_of_no_other_event(multiple * state.expected_seen[p], total, model.frailty[d, p])
+
+
+@stage
 def log_chance_of_no_other_event(expected: float, total: int, frailty_variance: float) -> float:
     """The part of a process's log-likelihood that depends on the number of events expected while it was seen.
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.caches.kernels import kernel, stage
+from bayes_pwr.prediction.forward_simulation import tabulated
 from bayes_pwr.prediction.forward_simulation.search import first_at_least
-from bayes_pwr.working_models.latent import LOGISTIC, NORMAL
+from bayes_pwr.prediction.forward_simulation.tabulated import Tables
+from bayes_pwr.working_models.latent import LOGISTIC, NORMAL, TABULATED
 
 
 class Scores(NamedTuple):
@@ -37,6 +39,7 @@ class Scores(NamedTuple):
     by_bends: Floats  # (draws, visits, arms): the coefficient on the bend in the visit that this one is `bent_by`
     bends: Floats  # that term, for each of the `values`
     bent_by: Ints  # (visits,); -1 if none
+    tables: Tables  # of the visits whose noise is TABULATED
 
 
 # The rows of `past`, a path's table of its visits: the value, its normal score, its term in the layer's own later
@@ -68,7 +71,12 @@ def take_visit(
     log_chance = 0.0
     if np.isnan(value) or weighed:
         centre = location(model, d, s, k, arm, events, past)
-        if np.isnan(value):
+        is_tabulated = model.noise[d, k] == TABULATED
+        if is_tabulated and np.isnan(value):
+            value, reported = _draw_from_table(model, d, k, arm, centre, model.shift[s, k], rng)
+        elif is_tabulated:
+            log_chance = _relative_log_chance_in_table(model, d, k, arm, centre, value)
+        elif np.isnan(value):
             latent = _draw_latent(centre, model.scale[d, k, arm], model.noise[d, k], chosen_noise, rng)
             value = _as_recorded(model, d, k, arm, latent)
             reported = _shifted(model, d, k, arm, latent, value, model.shift[s, k])
@@ -202,6 +210,35 @@ def _relative_log_chance(model: Scores, d: int, k: int, arm: int, centre: float,
 
 
 @stage
+def _draw_from_table(
+    model: Scores, d: int, k: int, arm: int, centre: float, shift: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """A value from a custom model's law, and the same after a departure, which moves a grade's log odds."""
+    row = tabulated.row_at(model.tables, d, k, arm, centre)
+    n_levels = model.n_levels[k, arm]
+    if not n_levels:
+        value = tabulated.quantile(model.tables, row, rng.standard_normal())
+        return value, value + shift
+    log_odds = rng.logistic(0.0, 1.0)
+    level = tabulated.level_at(model.tables, row, n_levels, log_odds)
+    shifted = tabulated.level_at(model.tables, row, n_levels, log_odds + shift)
+    return model.levels[model.first_level[k, arm] + level], model.levels[model.first_level[k, arm] + shifted]
+
+
+@stage
+def _relative_log_chance_in_table(model: Scores, d: int, k: int, arm: int, centre: float, value: float) -> float:
+    """`_relative_log_chance` under a custom model's law. A grade's chance is at most 1 at any centre."""
+    row = tabulated.row_at(model.tables, d, k, arm, centre)
+    n_levels = model.n_levels[k, arm]
+    if not n_levels:
+        return tabulated.relative_log_density(model.tables, row, value)
+    first_level = model.first_level[k, arm]
+    level = first_at_least(model.levels, first_level, first_level + n_levels - 1, value) - first_level
+    below = tabulated.at_most(model.tables, row, level - 1, n_levels)
+    return np.log(max(tabulated.at_most(model.tables, row, level, n_levels) - below, _SMALLEST_MASS))
+
+
+@stage
 def _comes_before_a_jump(model: Scores, s: int, k: int) -> bool:
     """Whether the subject jumps to the reference arm at a later visit of this layer, and has not yet."""
     jumps_later = False
@@ -217,15 +254,20 @@ def _mean_term(model: Scores, d: int, s: int, k: int, arm: int, events: Ints, pa
     for j in range(k):
         row = MEANS + arm if model.layer[j] == model.layer[k] else RANK
         centre = _with_earlier_visit(model, d, k, arm, j, past[row, j], centre)
-    if model.noise[d, k] != LOGISTIC:
+    is_tabulated = model.noise[d, k] == TABULATED
+    n_levels = model.n_levels[k, arm]
+    if is_tabulated and not n_levels:
+        return tabulated.mean_score(model.tables, tabulated.row_at(model.tables, d, k, arm, centre))
+    if not is_tabulated and model.noise[d, k] != LOGISTIC:
         return centre
 
-    n_levels = model.n_levels[k, arm]
     mean = 0.0
     below = 0.0
     for level in range(n_levels):
         up_to = 1.0
-        if level < n_levels - 1:
+        if is_tabulated:
+            up_to = tabulated.at_most(model.tables, tabulated.row_at(model.tables, d, k, arm, centre), level, n_levels)
+        elif level < n_levels - 1:
             up_to = _below(model.noise[d, k], model.cuts[model.first_cut[d, k, arm] + level] - centre)
         mean += (up_to - below) * normal_score(model, k, model.levels[model.first_level[k, arm] + level])
         below = up_to

@@ -98,7 +98,9 @@ def _by_layer(cohort: Cohort, model: Models) -> Mapping[str, WorkingModel]:
             raise InputError(f"The joint model '{candidate.name}' is given to `fit` as `joint`, and not as `model`.")
         if type(candidate).__module__.startswith("pymc."):
             problem = f"A PyMC {type(candidate).__name__} is no working model, which must also predict"
-            remedy = "Give a built-in model such as Weibull(), or a CustomModel with a function that builds yours."
+            remedy = (
+                "Give one such as Weibull(), or put yours in a CustomTime, CustomCount, CustomScore or CustomGrade."
+            )
             raise InputError(f"{problem}. {remedy}")
     if not isinstance(model, Mapping):
         raise InputError(f"`model` must be a working model such as Weibull(), or a mapping of them, not {model!r}.")

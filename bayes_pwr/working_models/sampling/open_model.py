@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Floats, single_precision
+from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.errors import InputError
 from bayes_pwr.hushed import hushed
 from bayes_pwr.working_models.base import Fit, Parameters
+from bayes_pwr.working_models.custom.base import Custom
 from bayes_pwr.working_models.graph import Packed, Regression
 from bayes_pwr.working_models.joint import JointFit
 from bayes_pwr.working_models.replicates import observed, replicated
@@ -27,19 +29,28 @@ _LOWER_LEVEL = "scaled_"
 
 
 def open_model(fit: Fit, subject_ids: pd.Index) -> Any:
-    """The `pm.Model` of a fit. A score's visits and arms are independent parts of it, each under its own name."""
+    """The `pm.Model` of a fit. A score's visits and arms are independent parts of it, each under its own name.
+
+    A custom model has one `pm.Model` for each visit, with dimensions that clash, so this is the compared visit's.
+    """
     pm = compat.pymc()
     if isinstance(fit, SharedFit):
         return _open_shared_model(pm, fit.together, subject_ids)
     graphs = [part.model.graph(replace(part.training, padded=False)) for part in fit.parts]
     if not isinstance(graphs[0], Packed):
-        return graphs[0].build(pm)
+        return graphs[_compared_part(fit)].build(pm)
     with pm.Model() as model:
         for part, graph in zip(fit.parts, graphs, strict=True):
             assert isinstance(graph, Packed)
             name = fit.name_of(part)
             _declare(pm, pm.Model(name) if name else model, graph, subject_ids)
     return model
+
+
+def _compared_part(fit: Fit) -> int:
+    """The place of the part whose outcome is compared."""
+    endpoint = fit.training.endpoint_data
+    return endpoint.compared if isinstance(endpoint, Measurement) and len(fit.parts) > 1 else 0
 
 
 def open_joint_model(fit: JointFit) -> Any:
@@ -184,6 +195,9 @@ def log_prior(fit: Fit, subject_ids: pd.Index) -> Parameters:
     Group effects and a walk's steps are left out. Their priors are part of the model, and the prior to vary is that of
     their SD: Kallioinen et al. (2024), Statistics and Computing 34, 57.
     """
+    if len(fit.parts) > 1 and isinstance(fit.model, Custom):
+        by_part = {fit.name_of(part): log_prior(part, subject_ids) for part in fit.parts}
+        return {f"{part}::{name}": values for part, terms in by_part.items() for name, values in terms.items()}
     model = open_model(fit, subject_ids)
     sampled = _under_open_names(fit)
 
@@ -205,6 +219,8 @@ def log_prior(fit: Fit, subject_ids: pd.Index) -> Parameters:
 def _under_open_names(fit: Fit) -> Parameters:
     """The draws of a fit's variables, by the names that they have in its open model."""
     sampled = {}
+    if isinstance(fit.model, Custom):
+        return dict(fit.parts[0].variables)
     if isinstance(fit, SharedFit):
         layers = [_part_name(training) for _, training in fit.together.tasks.values()]
         for name, draws in fit.variables.items():

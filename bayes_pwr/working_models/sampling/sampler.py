@@ -14,9 +14,10 @@ from bayes_pwr.errors import InputError, require_whole
 from bayes_pwr.running import cores
 from bayes_pwr.working_models.base import Fit, Parameters
 from bayes_pwr.working_models.graph import Graph, Packed
-from bayes_pwr.working_models.joint import JointFit, JointGraph, dimensions_of
+from bayes_pwr.working_models.joint import JointFit, JointGraph
 from bayes_pwr.working_models.sampling import compat
 from bayes_pwr.working_models.sampling.program import Program, program_of
+from bayes_pwr.working_models.variables import dimensions_of
 
 # After a divergence the fit is run again with smaller steps.
 _TARGET_ACCEPTANCE = (0.85, 0.99)

@@ -76,4 +76,4 @@ class Sharing:
 
     def _cumulative(self, e: int, x: Floats, time: Floats) -> Floats:
         fit = self.fits[e]
-        return fit.intensity.cumulative(fit.parameters["beta"], x, time / fit.training.horizon)
+        return fit.intensity.cumulative(fit.beta, x, time / fit.training.horizon)
