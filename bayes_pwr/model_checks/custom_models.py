@@ -41,7 +41,7 @@ def custom_remarks(fit: Fit) -> Iterator[str]:
 
     error = max(part.model.tabulation_error(part) for part in parts)
     fact = f"{layer}: its paths through time are drawn from a table of the {fit.model.name} model"
-    size = f"which is off by at most {error:.1g} in a probability."
+    size = f"which is off by about {error:.1g} in a probability at worst."
     if error > _TOO_ROUGH:
         yield Caution("rough_table", f"{fact}, {size} Smooth the model, or look for outlying covariates.")
     elif error:

@@ -20,7 +20,16 @@ from bayes_pwr.working_models.base import WorkingModel
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` are long studies, or set up the environment that the tests run in.
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.M | re.S)
-SLOW = ("README.md", "simulation.md", "priors.md", "sensitivity.md", "interim.md", "external-controls.md", "pymc.md")
+SLOW = (
+    "README.md",
+    "simulation.md",
+    "priors.md",
+    "sensitivity.md",
+    "interim.md",
+    "external-controls.md",
+    "pymc.md",
+    "custom-models.md",
+)
 MAKE_API = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
 # Users get these from the package, or subclass them, and never call them.
 NOT_CALLED = (

@@ -147,7 +147,7 @@ def test_under_history_an_admission_multiplies_a_custom_hazard():
     point = {"level": -0.5, "beta": [-0.4], "shape_log__": np.log(1.6), HISTORY: [0.9]}
     assert log_likelihood_in_pymc(fit, point) == pytest.approx(expected.sum())
     assert fit.log_likelihood(np.arange(len(frame))).sum() == pytest.approx(expected.sum())
-    assert "off by at most" in "".join(custom_remarks(fit))
+    assert "in a probability at worst" in "".join(custom_remarks(fit))
 
 
 def test_a_custom_time_fits_an_event_in_a_window_by_its_probability():
@@ -298,7 +298,7 @@ LAYER_OF = {"log_logistic": DEATH, "zero_inflated": COUNT, "gamma_score": SCORE,
         ("gamma_score", "linear", lambda linear: {}["beta"], "failed with KeyError: 'beta'"),
         ("gamma_score", "distribution", lambda law: stats.gamma(1, scale=-law.mean()), "gave NaN"),
         ("gamma_score", "distribution", lambda law: stats.poisson(law.mean()), "a continuous distribution"),
-        ("gamma_score", "distribution", lambda law: stats.norm(law.mean(), np.ones(7)), "shapes that do not fit"),
+        ("gamma_score", "distribution", lambda law: stats.norm(law.mean(), np.ones(7)), "whose shapes clash"),
         ("gamma_score", "distribution", lambda law: stats.norm(law.mean(), law.std()), "is not the model that"),
         ("adjacent_categories", "chances", lambda chances: chances.cumsum(axis=2), "that sum to 1"),
         ("adjacent_categories", "chances", lambda chances: chances[..., 1:], r"\(draws, subjects, levels\)"),

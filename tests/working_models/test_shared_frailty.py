@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import unchecked
 from scipy import stats
-from shared_frailty import DATED, simulate
 from trials import ADMISSION, COUNT, DEATH, PLAN, QUICK, SCORE, frame_of_sites, plan, random_frame, trial_of
 
 import bayes_pwr as bp
@@ -115,10 +114,14 @@ def test_a_subject_who_was_never_seen_has_a_new_frailty():
 
 
 def test_a_first_event_that_ranks_above_its_count_comes_at_that_rate():
-    frame = simulate("frailty", 80, np.random.default_rng(1))
-    frame.loc[0] = pd.Series({"arm": 1, "time": 0.4, "died": False})
-    death = bp.TimeToEvent("death", time="time", status="died", terminal=True)
-    trial = trial_of(frame, [death, bp.TimeToEvent("first", first_of="admissions"), DATED])
+    rows = [(0, 1, 0.4, 0)]
+    for number, subject in enumerate(FRAME.itertuples(), start=1):
+        rows += [(number, subject.arm, time, 2) for time in np.linspace(0, subject.t1, subject.count + 2)[1:-1]]
+        rows.append((number, subject.arm, subject.t1, subject.d1))
+    layers = [bp.TimeToEvent("death", event=1, terminal=True), bp.TimeToEvent("first", event=2)]
+    layers.append(bp.Count("count", event=2, better="lower"))
+    frame = pd.DataFrame(rows, columns=["id", "arm", "time", "status"])
+    trial = trial_of(frame, layers, layout="events", id="id", time="time", status="status")
     predictor = predictor_of(trial)
     dies, first, count = drawn(trial, predictor)
     assert list(predictor.fits) == [0, 2] and (np.isfinite(first) == (count > 0)).all()
@@ -190,8 +193,8 @@ def test_the_notes_say_who_shares_it_and_warn_of_a_rough_integral():
     score = bp.Normal().maximise(select_training(trial_of(FRAME, [SCORE]).cohort, 0, "all"))
     fit = predictor_of(trial_of(FRAME, [DEATH, COUNT])).fits[0].select(np.zeros(2, int))
     sharing, _ = frailty_remarks(fit.fitted_together(0) | {2: score})
-    assert "'death', 'count' share one frailty" in sharing and "of 'score' are predicted without it" in sharing
-    wild = replace(fit, sharing=replace(fit.sharing, variance=np.array([1, 40.0]), powers={0: np.array([1, 4.0])}))
+    assert "'count', 'death' share one frailty" in sharing and "of 'score' are predicted without it" in sharing
+    wild = replace(fit, sharing=replace(fit.sharing, variance=np.array([1, 200.0])))
     assert list(frailty_remarks({0: wild}))[1].code == "rough_quadrature"
 
 

@@ -74,7 +74,7 @@ def fitted_scores(scope: Scope, draws: Ints) -> Scores:
         bends=bends,
         bent_by=bent_by,
         **_departures(scope)._asdict(),
-        tables=_tables(scope, steps, members, regressions.static),
+        tables=_tables(scope, steps, members, regressions.static, draws),
         **regressions._asdict(),
         **_levels(members, len(steps), len(draws))._asdict(),
     )
@@ -144,31 +144,36 @@ def _levels(members: _Members, n_visits: int, n_draws: int) -> _Levels:
     return _Levels(_end_to_end(cuts), first_cut, _end_to_end(levels), first_level, n_levels)
 
 
-def _tables(scope: Scope, steps: Sequence[Step], members: _Members, static: Floats) -> Tables:
+def _tables(scope: Scope, steps: Sequence[Step], members: _Members, static: Floats, draws: Ints) -> Tables:
     """The laws of the members that are custom models, over all the centres that these subjects are likely to have."""
-    n_draws, n_subjects, n_visits, _ = static.shape
+    _, distinct, of_draw = np.unique(draws, return_index=True, return_inverse=True)
+    n_draws = len(distinct)
+    _, n_subjects, n_visits, _ = static.shape
     first_centre = np.zeros((n_draws, n_visits, 2))
     step = np.ones(first_centre.shape)
     laws = {}
-    for (k, arm), (fit, latent) in members.items():
-        if latent.table is None or not n_subjects:
+    for (k, arm), member in members.items():
+        if member.latent.table is None or not n_subjects:
             continue
+        fit = member.fit.select(distinct)
+        table = fit.model.latent(fit).table
+        assert table is not None
         # A path's terms come last, and add about what they did for those whom the visit was fitted on.
         n_at_baseline = baseline_terms(scope.cohort, steps[k], fit.model, scope.rows[:1], treated=True).shape[1]
         of_a_path = np.array(fit.training.columns) >= n_at_baseline
         added = fit.beta[:, of_a_path] @ fit.training.x[:, of_a_path].T
-        lowest = static[:, :, k, arm].min(axis=1) + added.min(axis=1)
-        highest = static[:, :, k, arm].max(axis=1) + added.max(axis=1)
+        lowest = static[distinct, :, k, arm].min(axis=1) + added.min(axis=1)
+        highest = static[distinct, :, k, arm].max(axis=1) + added.max(axis=1)
         centres = centres_between(lowest, highest)
         first_centre[:, k, arm] = centres[:, 0]
         step[:, k, arm] = centres[:, 1] - centres[:, 0]
-        laws[k, arm] = latent.table(arm, centres)
+        laws[k, arm] = table(arm, centres)
 
     _, n_centres, longest_row = np.max([(0, 0, 0), *(law.shape for law in laws.values())], axis=0)
     entries = np.zeros((n_draws, n_visits, 2, n_centres, longest_row))
     for (k, arm), law in laws.items():
         entries[:, k, arm, :, : law.shape[2]] = law
-    return Tables(entries, first_centre, step)
+    return Tables(of_draw, entries, first_centre, step)
 
 
 def _bends(scope: Scope, steps: Sequence[Step]) -> tuple[Floats, Ints]:

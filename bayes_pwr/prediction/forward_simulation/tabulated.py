@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats
+from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.caches.kernels import stage
 from bayes_pwr.working_models.latent import NORMAL_SCORES
 
@@ -22,8 +22,9 @@ _TINY = 1e-300
 class Tables(NamedTuple):
     """Those of every visit. They are empty where no visit has one."""
 
-    entries: Floats  # (draws, visits, arms, centres, entries of a row)
-    first_centre: Floats  # (draws, visits, arms), like the next
+    of_draw: Ints  # (draws,): its place among the distinct ones. A draw is often repeated, and a table is slow to make
+    entries: Floats  # (distinct draws, visits, arms, centres, entries of a row)
+    first_centre: Floats  # (distinct draws, visits, arms), like the next
     step: Floats  # between centres
 
 
@@ -40,6 +41,7 @@ class Row(NamedTuple):
 @stage
 def row_at(tables: Tables, d: int, k: int, arm: int, centre: float) -> Row:
     """The law at a centre. The table reaches well past any that is likely, and one beyond it takes its last row."""
+    d = tables.of_draw[d]
     last = tables.entries.shape[3] - 1
     place = min(max((centre - tables.first_centre[d, k, arm]) / tables.step[d, k, arm], 0.0), last)
     below = min(int(place), last - 1)
@@ -87,19 +89,18 @@ def relative_log_density(tables: Tables, row: Row, value: float) -> float:
 @stage
 def _log_density_bound(tables: Tables, row: Row, value: float, otherwise: float) -> float:
     """The most that any cell which holds the value could give it. The first and last cells of a row have no end."""
-    table = tables.entries
-    d, k, arm = row.d, row.k, row.arm
+    table = tables.entries[row.d, row.k, row.arm]
     bound = otherwise
     for j in range(_N_SCORES - 1):
         start = _FIRST_SCORE + j * _SCORE_STEP
         nearest_to_zero = min(max(0.0, start), start + _SCORE_STEP)
         least_rise = np.inf
-        for c in range(table.shape[3] - 1):
-            is_above_start = j == 0 or value >= min(table[d, k, arm, c, j], table[d, k, arm, c + 1, j])
-            end = max(table[d, k, arm, c, j + 1], table[d, k, arm, c + 1, j + 1])
+        for c in range(len(table) - 1):
+            is_above_start = j == 0 or value >= min(table[c, j], table[c + 1, j])
+            end = max(table[c, j + 1], table[c + 1, j + 1])
             if is_above_start and (value <= end or j == _N_SCORES - 2):
-                least_rise = min(least_rise, table[d, k, arm, c, j + 1] - table[d, k, arm, c, j])
-                least_rise = min(least_rise, table[d, k, arm, c + 1, j + 1] - table[d, k, arm, c + 1, j])
+                least_rise = min(least_rise, table[c, j + 1] - table[c, j])
+                least_rise = min(least_rise, table[c + 1, j + 1] - table[c + 1, j])
         if least_rise < np.inf:
             bound = max(bound, -(nearest_to_zero**2) / 2 - np.log(max(least_rise, _TINY)))
     return bound
