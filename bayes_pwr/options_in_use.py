@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.course_plan import CoursePlan, course_options
 from bayes_pwr.cohort.dependence import require_terminal_events_of_counts, why_no_curves
 from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Measurement
 from bayes_pwr.cohort.sampling_design import varies_within
@@ -51,6 +52,18 @@ def require_support(
         options.append(("after_leaving", None))
     # Reversed, so that the first layer to use an option is the one that is named.
     require_supported(dict(reversed(options)))
+
+
+def require_course(cohort: Cohort, time_in_favour: bool, over_time: bool, estimand: str = "conditional") -> None:
+    """Refuse to follow a trial through time if its estimand or its first layer does not allow that."""
+    in_use: dict[str, str | None] = dict.fromkeys(course_options(time_in_favour, over_time))
+    if not in_use:
+        return
+    obstacles = {"standardised": estimand == "standardised", "hce": cohort.worst_only}
+    require_supported(in_use | dict.fromkeys(key for key, holds in obstacles.items() if holds))
+    # The method itself refuses a trial that lacks a horizon.
+    if not lacks_a_horizon(cohort):
+        CoursePlan.of(cohort, time_in_favour, over_time)
 
 
 def posterior_options(estimand: str, has_prior: bool, shared_frailty: bool = False) -> list[str]:

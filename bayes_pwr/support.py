@@ -27,6 +27,8 @@ OPTIONS = {
     "prior": "a prior on the win ratio",
     "history": "`history`",
     "shared_frailty": "`shared_frailty`",
+    "time_in_favour": "`time_in_favour`",
+    "over_time": "`over_time`",
     "completions": "`completions` or a `joint` model",
     "completed_tables": "`completions`",
     "joint": "a `joint` model",
@@ -179,7 +181,7 @@ REFUSALS = (
     ),
     Refusal(
         "hce",
-        ("history",),
+        ("history", "time_in_favour", "over_time"),
         "a subject's worst outcome hides the ones that came before it",
         "Leave it out, or give all events.",
     ),
@@ -268,7 +270,7 @@ REFUSALS = (
     ),
     Refusal(
         "standardised",
-        ("look", "vary_hierarchy", "vary_pseudo_subjects"),
+        ("look", "time_in_favour", "over_time", "vary_hierarchy", "vary_pseudo_subjects"),
         "it has no completed subjects to compare",
         _DEFAULT_ESTIMAND_CAN,
     ),

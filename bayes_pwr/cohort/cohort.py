@@ -419,7 +419,8 @@ class Cohort:
     @property
     def modelled_for_paths(self) -> list[int]:
         """The same where whole paths are drawn, which also fill the gaps before a recorded visit."""
-        with_gaps = [e for e in range(len(self.endpoint_data)) if len(self.with_unseen_visits(e))]
+        of_own_models = [e for e, endpoint in enumerate(self.endpoint_data) if endpoint.completed is None]
+        with_gaps = [e for e in of_own_models if len(self.with_unseen_visits(e))]
         return sorted({*self.modelled, *with_gaps})
 
     def with_unseen_visits(self, endpoint: int) -> Ints:

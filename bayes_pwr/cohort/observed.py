@@ -1,5 +1,6 @@
 """Pairs scored on what was observed, with no model."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -89,10 +90,50 @@ def _changes(cohort: Cohort, endpoint: int) -> Floats:
     return endpoint_data.change(endpoint_data.series[:, : endpoint_data.compared + 1].T).T
 
 
+class _Limits(NamedTuple):
+    """One layer's floors and bars, where each unseen outcome is as far as it could be one way or the other."""
+
+    sure_floor: Floats  # these two decide a pair only if every completion would
+    sure_bar: Floats
+    possible_floor: Floats  # and these two if any might
+    possible_bar: Floats
+
+
 def certain_tally(cohort: Cohort) -> Tally:
     """The pairs that reach a layer and are decided there whatever the unseen outcomes are."""
     floors = []
     bars = []
+    for limits in _limits(cohort):
+        # Each layer is followed by a hidden one, which removes every pair that it might have decided.
+        floors += [limits.sure_floor, limits.possible_floor]
+        bars += [limits.sure_bar, limits.possible_bar]
+    scorer = Scorer(cohort.layers, pairwise.Side(np.array(floors), np.array(bars)), shown=slice(None, None, 2))
+    return tally_of(cohort, scorer, _passed_on_where_seen(cohort)).select(0)
+
+
+def net_benefit_bounds(cohort: Cohort) -> Floats:
+    """(layers, 2): no completion of these subjects gives a layer a net benefit outside these two.
+
+    Each pair is taken at its own extreme, so the bounds may be wider than any one completion reaches.
+    """
+    by_layer = list(_limits(cohort))
+    weights = _passed_on_where_seen(cohort)
+    possible = np.zeros((2, len(by_layer)))  # wins and losses
+    for k, (rule, limits) in enumerate(zip(cohort.layers, by_layer, strict=True)):
+        # A pair may reach the layer unless a higher one surely decides it. There, one arm at a time may be above.
+        for is_above in (cohort.treated, ~cohort.treated):
+            floors = [
+                *(higher.sure_floor for higher in by_layer[:k]),
+                np.where(is_above, limits.possible_floor, np.nan),
+            ]
+            bars = [*(higher.sure_bar for higher in by_layer[:k]), limits.possible_bar]
+            scorer = Scorer((rule,), pairwise.Side(np.array(floors), np.array(bars)), shown=slice(k, None))
+            possible[:, k] += np.ravel(tally_of(cohort, scorer, weights).of())
+    sure_win, sure_loss = certain_tally(cohort).of()
+    return np.column_stack([sure_win - possible[1], possible[0] - sure_loss])
+
+
+def _limits(cohort: Cohort) -> Iterator[_Limits]:
     for rule in cohort.layers:
         endpoint = cohort.endpoint_data[rule.endpoint]
         status = cohort.status_of(rule)
@@ -110,11 +151,12 @@ def certain_tally(cohort: Cohort) -> Tally:
             most = np.full(len(cohort), np.inf)
             most = most if status.found_by is None else np.fmin(most, status.found_by)
             sure_floor = np.where(open_, least, status.known)
-        # Each layer is followed by a hidden one, which removes every pair that it might have decided.
-        floors += [rule.floor(sure_floor), rule.floor(np.where(open_, most, status.known))]
-        bars += [rule.bar(status.latest), rule.bar(np.where(open_, least, status.known))]
-    scorer = Scorer(cohort.layers, pairwise.Side(np.array(floors), np.array(bars)), shown=slice(None, None, 2))
-    return tally_of(cohort, scorer, _passed_on_where_seen(cohort)).select(0)
+        yield _Limits(
+            sure_floor=rule.floor(sure_floor),
+            sure_bar=rule.bar(status.latest),
+            possible_floor=rule.floor(np.where(open_, most, status.known)),
+            possible_bar=rule.bar(np.where(open_, least, status.known)),
+        )
 
 
 def _passed_on_where_seen(cohort: Cohort) -> Floats:

@@ -8,14 +8,16 @@ import numpy as np
 
 from bayes_pwr.caches import notice
 from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.cohort.course_plan import CoursePlan
 from bayes_pwr.cohort.dependence import caveats_of_curves, why_no_curves
 from bayes_pwr.errors import Caution, announced, require_choice
 from bayes_pwr.frequentist.analytic import with_analytic_interval
 from bayes_pwr.frequentist.bootstrap import DEFAULT_REPLICATES, Estimator, Point, with_bootstrap
+from bayes_pwr.frequentist.course import with_plugin_course
 from bayes_pwr.model_checks.all_checks import with_checks
 from bayes_pwr.model_checks.remarks import model_remarks
 from bayes_pwr.model_checks.robust_check import RobustCheck
-from bayes_pwr.options_in_use import require_support
+from bayes_pwr.options_in_use import require_course, require_support
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.independent import IndependentPredictor
 from bayes_pwr.prediction.point import is_integrable, quickest
@@ -46,6 +48,8 @@ def plugin(
     history: bool = False,
     interval: str = "bootstrap",
     bootstrap: int = DEFAULT_REPLICATES,
+    time_in_favour: bool = False,
+    over_time: bool = False,
     robust_check: bool = True,
     level: float = DEFAULT_LEVEL,
     seed: int = 1,
@@ -68,6 +72,8 @@ def plugin(
         model.
     bootstrap : int
         The number of resamples. With 0 there is the estimate alone.
+    time_in_favour, over_time : bool
+        As for `fit`. Their intervals need the bootstrap.
     robust_check : bool
         As for `fit`. Without a bootstrap, this check is most of the time taken.
     level, seed, workers, progress
@@ -95,6 +101,7 @@ def plugin(
     models = assign(cohort, model)
     if interval == "analytic":
         require_support(cohort, "analytic", history=history)
+    require_course(cohort, time_in_favour, over_time)
     warned = warn_of_data(trial, history)
 
     if interval == "analytic":
@@ -113,6 +120,8 @@ def plugin(
         estimate = estimate.adding([f"The plug-in averages {_COMPLETIONS:,} simulated completions of the trial."])
     check = RobustCheck(models, fit_on, history, child_seed(seed, _ROBUST_CHECK_STREAM), wanted=robust_check)
     estimate = with_checks(estimate, cohort, point.fits, check, point.log_win_ratio, estimate.log_sd, integrated)
+    course_plan = CoursePlan.of(cohort, time_in_favour, over_time)
+    estimate = with_plugin_course(estimate, cohort, course_plan, models, seed, workers, progress)
     return announced(Result.of(estimate, level), warned)
 
 

@@ -14,8 +14,8 @@ POOLINGS = ("mantel_haenszel", "pairs", "equal")
 class Statistic(NamedTuple):
     """What intervals need to know of a summary of pairs."""
 
-    # A ratio is positive, a difference lies from -1 to 1, and a share from 0 to 1.
-    kind: Literal["ratio", "difference", "share"]
+    # A ratio is positive, a difference lies from -1 to 1, and a share from 0 to 1. The rest can be anything.
+    kind: Literal["ratio", "difference", "share", "unbounded"]
     # Otherwise it can be 0 or 1 by the hierarchy's own structure, and an interval without width is then right.
     measures_effect: bool = True
 
@@ -26,6 +26,8 @@ STATISTICS = {
     "win_odds": Statistic("ratio"),
     "cumulative_win_ratio": Statistic("ratio"),
     "net_benefit": Statistic("difference"),
+    "cumulative_net_benefit": Statistic("difference"),
+    "benefit_share": Statistic("unbounded"),
     "win": Statistic("share"),
     "loss": Statistic("share"),
     "tie": Statistic("share", measures_effect=False),
@@ -127,6 +129,8 @@ def by_layer(win: Floats, loss: Floats) -> dict[str, Floats]:
         "decided_share": ratio(decided, decided.sum(axis=-1, keepdims=True)),
         "win_ratio": ratio(win, loss),
         "cumulative_win_ratio": ratio(np.cumsum(win, axis=-1), np.cumsum(loss, axis=-1)),
+        "cumulative_net_benefit": np.cumsum(win - loss, axis=-1),
+        "benefit_share": ratio(win - loss, (win - loss).sum(axis=-1, keepdims=True)),
     }
 
 

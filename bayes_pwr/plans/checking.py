@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.standardised import standardised_population
 from bayes_pwr.errors import require_choice
-from bayes_pwr.options_in_use import lacks_a_horizon, posterior_options, require_support
+from bayes_pwr.options_in_use import lacks_a_horizon, posterior_options, require_course, require_support
 from bayes_pwr.plans.plan_schema import PlanTable
 from bayes_pwr.prediction.rehearsal import rehearsed_tasks
 from bayes_pwr.trial.trial import Trial, randomised
@@ -49,6 +49,9 @@ def require_analysable(
 ) -> None:
     """Refuse a plan as this method would, by the table of support and by setting its working models up."""
     require_choice("method", method, METHOD_NAMES)
+    if method in ("bayes", "plugin"):
+        estimand = table.estimand if method == "bayes" else "conditional"
+        require_course(trial.cohort, table.time_in_favour, table.over_time, estimand)
     if method == "bayes":
         _require_posterior(trial.cohort, models, table, has_prior, joint)
         return

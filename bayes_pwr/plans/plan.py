@@ -224,7 +224,7 @@ class Plan:
             unused.append("the bootstrap")
         stated = self._table.model_fields_set - set(options)
         of_posterior = ("prior", "success", "estimand", "history", "shared_frailty", "completions", "joint")
-        unused += [f"the plan's {key}" for key in of_posterior if key in stated]
+        unused += [f"the plan's {key}" for key in (*of_posterior, "time_in_favour", "over_time") if key in stated]
         notes = [f"The {method} method does not use {what}." for what in unused]
         unused += ["the external controls"] if self._table.external and method != "bayes" else []
         if self._table.interim.cutoff is not None:

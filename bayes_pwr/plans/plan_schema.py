@@ -393,6 +393,8 @@ class PlanTable(Table):
     history: bool = False
     shared_frailty: bool = False
     joint: str | None = None
+    time_in_favour: bool = False
+    over_time: bool = False
     robust_check: bool = True
     after_leaving: list[AfterLeavingTable] = []
     estimand: Literal["conditional", "standardised"] = "conditional"

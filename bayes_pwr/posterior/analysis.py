@@ -266,14 +266,14 @@ class Analysis:
         case_of = self.mixture.case_of_draw[draws]
         for case in np.unique(case_of):
             chosen = np.flatnonzero(case_of == case)
-            rows, pseudo_subjects = self._rows_by_case[case]
+            rows, pseudo_subjects = self.rows_by_case[case]
             widening = self.mixture.cases[case].analysis.usable_widening
             of_subjects = self.estimand.weights(pseudo_subjects.cohort, len(chosen), rng, widening)
             weights[np.ix_(chosen, rows)] = pseudo_subjects.share_out(of_subjects, pseudo_rng)
         return weights
 
     @cached_property
-    def _rows_by_case(self) -> list[tuple[Ints, PseudoSubjects]]:
+    def rows_by_case(self) -> list[tuple[Ints, PseudoSubjects]]:
         """For each case of a mixture, the rows that have weight, and the pseudo-subjects beside its own subjects."""
         assert self.mixture is not None
         by_case = []

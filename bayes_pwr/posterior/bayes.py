@@ -4,11 +4,14 @@ from collections.abc import Mapping
 
 from bayes_pwr.caches import notice
 from bayes_pwr.cohort.concentration import DEFAULT_CONCENTRATION
+from bayes_pwr.cohort.course_plan import CoursePlan
 from bayes_pwr.cohort.endpoint_data import EventTime
 from bayes_pwr.errors import announced
+from bayes_pwr.options_in_use import require_course
 from bayes_pwr.posterior.accounting import with_account
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.completions import with_completions
+from bayes_pwr.posterior.course import with_posterior_course
 from bayes_pwr.posterior.decomposition import working_model_draws
 from bayes_pwr.posterior.default_priors import with_default_priors
 from bayes_pwr.posterior.posterior import Posterior
@@ -42,6 +45,8 @@ def fit(
     pseudo_subjects: float = DEFAULT_CONCENTRATION,
     estimand: str = "conditional",
     success: SuccessRule | None = None,
+    time_in_favour: bool = False,
+    over_time: bool = False,
     robust_check: bool = True,
     draws: int = Sampling.draws,
     chains: int = Sampling.chains,
@@ -84,6 +89,10 @@ def fit(
         The first keeps observed outcomes, and the second uses the models alone.
     success : SuccessRule, optional
         A prespecified rule to give a verdict on.
+    time_in_favour : bool
+        Also give the net time in a better state, by layer, and each count's rate while alive.
+    over_time : bool
+        Also give each layer's net benefit at earlier horizons, from the same draws.
     robust_check : bool
         Set the answer against that of more general models. Leaving this out changes no estimate.
     draws, chains, tune : int
@@ -134,9 +143,11 @@ def fit(
     if joint is not None and completions is not None:
         raise unsupported(completed_tables=None, joint=None)
     trial = trial.completed_by(completions)
+    require_course(trial.cohort, time_in_favour, over_time, estimand)
     warned = warn_of_data(trial, history)
     analysis = Analysis.fit(trial.cohort, settings).mixed_well()
     estimate = summarise(trial, analysis)
+    estimate = with_posterior_course(estimate, analysis, CoursePlan.of(analysis.cohort, time_in_favour, over_time))
     estimate = with_completions(estimate, analysis)
     estimate = with_secondary_analyses(estimate, trial, analysis)
     estimate = with_default_priors(estimate, analysis)

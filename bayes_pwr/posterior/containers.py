@@ -10,6 +10,7 @@ from bayes_pwr.pairs.statistics import by_layer, overall
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.datasets import dataset
 from bayes_pwr.posterior.layer_containers import LayerModel
+from bayes_pwr.results.drivers import may_be_zero
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.results.wording import figure
 from bayes_pwr.working_models.base import Fit
@@ -37,8 +38,16 @@ def _posterior(estimate: PosteriorEstimate, chains: int) -> Any:
     posterior = dataset(overall(*draws.of()), chains)
 
     of_layers = {f"layer_{name}": values for name, values in by_layer(*draws.of()).items()}
+    if may_be_zero(estimate.intervals().net_benefit):
+        del of_layers["layer_benefit_share"]
     layer_names = [layer.name for layer in estimate.layers]
     posterior.update(dataset(of_layers, chains, layer=layer_names))
+
+    if estimate.evidence.in_favour.size:
+        in_favour = estimate.evidence.in_favour
+        posterior.update(dataset({"time_in_favour": in_favour.sum(axis=1)}, chains))
+        of_every_layer = np.pad(in_favour, ((0, 0), (0, len(layer_names) - in_favour.shape[1])), constant_values=np.nan)
+        posterior.update(dataset({"layer_time_in_favour": of_every_layer}, chains, layer=layer_names))
 
     if estimate.strata:
         of_strata = {"stratum_win_ratio": overall(draws.win, draws.loss)["win_ratio"]}

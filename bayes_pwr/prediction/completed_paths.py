@@ -15,7 +15,7 @@ from bayes_pwr.prediction.source import Source
 def path_of(
     cohort: Cohort, e: int, source: Source, totals: Sequence[Floats], outcomes: Sequence[Floats], stop: Floats
 ) -> EndpointPath | None:
-    """One endpoint's paths, or None if it was recorded at the horizon only.
+    """One endpoint's paths, or None if it was recorded at the horizon only, or another model drew only its last value.
 
     `totals` are the `outcomes` before a count became a rate, and `stop` is the time of any terminal event.
     """
@@ -24,6 +24,8 @@ def path_of(
         return None
     if isinstance(endpoint, EventTime):
         return TimePath(outcomes[e])
+    if endpoint.completed is not None:
+        return None
     if isinstance(endpoint, RecurrentEvents):
         seen = endpoint.up_to(cohort.horizon_of(e))
         return CountPath(seen, _drawn_events(cohort, e, seen, source, totals, stop))

@@ -59,6 +59,15 @@ class OutcomeModel(Protocol):
         """`training` need not be the cohort that is later completed."""
 
 
+def for_paths(predictor: Predictor, model: OutcomeModel, cohort: Cohort, fitter: Fitter) -> Predictor:
+    """The predictor, with a model of any score that is known at the horizon but has gaps before it."""
+    lacking = set(cohort.modelled_for_paths) - set(cohort.modelled) - set(predictor.fits)
+    if not lacking:
+        return predictor
+    with_all = model.fit(cohort, cohort.modelled_for_paths, fitter)
+    return with_all.with_fits({**with_all.fits, **predictor.fits})
+
+
 def posterior_modes(tasks: Tasks) -> dict[int, Fit]:
     """A fitter that gives each model's quick fit, which is at its posterior mode where it has one."""
     return {e: model.mode(training) for e, (model, training) in tasks.items()}

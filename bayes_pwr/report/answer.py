@@ -7,6 +7,7 @@ from math import isnan
 from bayes_pwr.errors import counted, listing, quoted
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report import all_analyses, look_sections
+from bayes_pwr.report.course_sections import time_gained
 from bayes_pwr.report.quantity_words import cell, label
 from bayes_pwr.report.result_sections import TEST_TITLES, assumptions, benefit_rows, method_in_words, verdict_of
 from bayes_pwr.report.section import Section
@@ -32,7 +33,8 @@ def answer(result: Result) -> list[str]:
     if isinstance(result, Interim):
         so_far = " ".join([result.interpretation, *robust_estimate(result.estimate)])
         return [*of_look(result.estimate), so_far, *priors]
-    lines = [result.interpretation, verdict_of(result), *priors, _tests_in_words(result), all_analyses.sentence(result)]
+    lines = [result.interpretation, time_gained(result), verdict_of(result), *priors]
+    lines += [_tests_in_words(result), all_analyses.sentence(result)]
     return [line for line in lines if line]
 
 

@@ -34,6 +34,9 @@ _OF_RESULTS = (
     "benefit",
     "tests",
     "subgroups",
+    "time_in_favour",
+    "while_alive",
+    "over_time",
 )
 _OF_ARMS = ("composite", "rates", "scores")
 _OF_POSTERIORS = ("contributions", "variance", "diagnostics", "priors", "borrowing", "account", "balance")
@@ -52,6 +55,7 @@ _OF_SENSITIVITY = (
     "assumptions",
     "hierarchies",
     "concentrations",
+    "leaning",
     "layers",
 )
 # Every name that a result can take in its folder. Other files there are never touched.

@@ -30,6 +30,7 @@ FIGURES = {
     "win_ratio": "The win ratio",
     "flow": "The flow of pairs through the layers",
     "layers": "Each layer's contribution",
+    "over_time": "Each layer's net benefit over time",
     "strata": "The win ratio in each stratum",
     "subgroups": "The win ratio in each subgroup",
     "borrowing": "The trial alone, the result, and the randomised controls against any external ones",
@@ -47,6 +48,7 @@ FIGURES = {
 _PARTS = {
     "The two arms": ("composite", "events", "scores", "coarsening", "visits", "reasons"),
     "The comparison": ("totals", "benefit", "tests", "adjustment", "layers", "strata", "subgroups"),
+    "Through time": ("time_in_favour", "while_alive", "over_time"),
     "What was borrowed": ("borrowing", "external", "balance", "prior", "earlier_trials", "layer_priors"),
     "Sensitivity": (),
     "Models and their checks": ("effects", "variance", "model_priors", "diagnostics"),
@@ -84,9 +86,11 @@ def _block(result: Result, name: str, section: Section) -> Block:
     by_arm = result.estimate.by_arm
     if name == "events" and by_arm and by_arm.curves:
         section = replace(section, lines=[_NOTE_ON_CURVES])
-    if name in ("composite", "subgroups"):
+    if name in ("composite", "subgroups", "over_time"):
         # Their pictures have the numbers.
         section = replace(section, rows=[])
+    if name == "over_time":
+        section = replace(section, lines=section.lines[:1])
     return Block(section, {kind: plot(result, kind) for kind in _figures_of_section(result, name)})
 
 
@@ -146,7 +150,7 @@ def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
 
     if section.rows or section.lines or figures:
         yield Block(section, figures)
-    if analysis.kind in ("models", "pseudo_subjects"):
+    if analysis.kind in ("models", "horizon", "pseudo_subjects"):
         for section in other_sections:
             yield Block(section, {})
 

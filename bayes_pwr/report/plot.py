@@ -15,6 +15,7 @@ from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.report import (
     arm_plots,
     borrowing_plots,
+    course_plots,
     forests,
     look_plots,
     model_comparison_plot,
@@ -34,6 +35,7 @@ _OF_RESULTS: Plots = {
     "win_ratio": result_plots.win_ratio,
     "flow": result_plots.flow,
     "layers": result_plots.layers,
+    "over_time": course_plots.over_time,
     "variance": result_plots.variance,
     "strata": result_plots.strata,
     "effects": result_plots.effects,
@@ -68,11 +70,11 @@ def plot(
     subject
         What to draw.
     kind : str, optional
-        A result has the kinds "win_ratio" (the default), "flow", "layers", "variance", "strata" and "effects";
-        "composite", "events" and "scores", which describe the arms; "borrowing" and "balance"; "subgroups"; and
-        "sensitivity", of all its analyses. An interim look also has "predictions", which is its default. The analysis
-        of the discount also has "grid". A study has "methods" (the default) and, over the paper's grid, "bias" and
-        "mse".
+        A result has the kinds "win_ratio" (the default), "flow", "layers", "over_time", "variance", "strata" and
+        "effects"; "composite", "events" and "scores", which describe the arms; "borrowing" and "balance"; "subgroups";
+        and "sensitivity", of all its analyses. An interim look also has "predictions", which is its default. The
+        analysis of the discount also has "grid". A study has "methods" (the default) and, over the paper's grid,
+        "bias" and "mse".
 
     Returns
     -------

@@ -3,7 +3,11 @@
 from bayes_pwr.records import Record
 from bayes_pwr.results.wording import with_interval
 
-_LABELS = {"decided_share": "Share of decided pairs", "sampling": "Sampling of subjects"}
+_LABELS = {
+    "decided_share": "Share of decided pairs",
+    "benefit_share": "Share of the net benefit",
+    "sampling": "Sampling of subjects",
+}
 
 
 def label(name: str) -> str:
@@ -13,5 +17,5 @@ def label(name: str) -> str:
 
 def cell(quantities: Record, name: str) -> str:
     """One of a record's quantities with its interval, to the places that suit it."""
-    places = 2 if name.endswith(("ratio", "odds")) else 3
+    places = 2 if name.endswith(("ratio", "odds", "benefit_share")) else 3
     return with_interval(getattr(quantities, name), places)

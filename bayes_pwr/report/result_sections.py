@@ -9,6 +9,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report import model_sections
 from bayes_pwr.report.arm_sections import of_arms
 from bayes_pwr.report.borrowing_sections import of_borrowing
+from bayes_pwr.report.course_sections import of_course
 from bayes_pwr.report.look_sections import of_look
 from bayes_pwr.report.quantity_words import cell, label
 from bayes_pwr.report.secondary_analysis_sections import of_secondary_analyses
@@ -43,6 +44,7 @@ def of_result(result: Result) -> Iterator[tuple[str, Section]]:
     if estimate.strata:
         yield "strata", _strata(result)
     yield "benefit", _benefit(result)
+    yield from of_course(result)
     if estimate.tests:
         yield "tests", _tests(estimate.tests)
     yield from of_secondary_analyses(result)
@@ -150,12 +152,16 @@ def _layers(result: Result) -> Section:
     """A table with a column for each layer."""
     header = ["", *(layer.name for layer in result.estimate.layers)]
     rows = []
+    layers = result.intervals.layers
     for name in PER_LAYER:
-        cells = [cell(layer, name) for layer in result.intervals.layers]
-        rows.append([label(name), *cells])
+        # A share is unknown if the net benefit may be 0, and an earlier version saved neither of these two.
+        is_optional = name in ("benefit_share", "cumulative_net_benefit")
+        if not (is_optional and all(isnan(getattr(layer, name).estimate) for layer in layers)):
+            rows.append([label(name), *(cell(layer, name) for layer in layers)])
     if isinstance(result, Posterior):
         rows += _posterior_rows_of_layers(result.estimate)
-    return Section("Layers", header, rows)
+    lines = ["A cumulative figure is that of the hierarchy cut after that layer."] if len(layers) > 1 else []
+    return Section("Layers", header, rows, lines)
 
 
 def _posterior_rows_of_layers(estimate: PosteriorEstimate) -> list[list[str]]:

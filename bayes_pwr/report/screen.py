@@ -16,6 +16,7 @@ GROUPS = {
     "data": ("coarsening", "visits", "reasons"),
     "totals": ("totals", "benefit", "tests", "adjustment"),
     "layers": ("layers",),
+    "time": ("time_in_favour", "while_alive", "over_time"),
     "strata": ("strata",),
     "subgroups": ("subgroups",),
     "borrowing": ("borrowing", "external", "balance", "prior", "earlier_trials", "layer_priors"),

@@ -36,6 +36,11 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
 
     if analysis.kind == "models" and len(analysis.tables["loo"]) > 0:
         yield _leave_one_out(analysis.tables["loo"])
+    # A result of an earlier version has neither of these two tables.
+    if analysis.kind == "models" and "leaning" in analysis.tables:
+        yield _leaning(analysis.tables["leaning"])
+    if analysis.kind == "horizon" and "layers" in analysis.tables:
+        yield _layers_by_horizon(analysis)
     if analysis.kind == "pseudo_subjects":
         yield _layers_by_concentration(analysis)
 
@@ -64,6 +69,35 @@ def _leave_one_out(table: pd.DataFrame) -> Section:
     headings = {"elpd_difference": "elpd behind", "difference_se": "SE", "high_pareto_k": "k > 0.7"}
     table = table.drop(columns="elpd").rename(columns=headings)
     return of_frame("Leave-one-out comparison and stacking weights", table)
+
+
+def _leaning(table: pd.DataFrame) -> Section:
+    rows = []
+    for row in table.to_dict("records"):
+        over_models = f"{figure(row['lowest'], 3)} to {figure(row['highest'], 3)}"
+        bounds = (
+            "-"
+            if np.isnan(row["lower_bound"])
+            else f"{figure(row['lower_bound'], 3)} to {figure(row['upper_bound'], 3)}"
+        )
+        rows.append([row["layer"], figure(row["net_benefit"], 3), over_models, bounds])
+    line = (
+        "The last column holds whatever this trial's unseen outcomes were, and may be wider than they could make it. "
+        "Neither range allows for the sampling of subjects."
+    )
+    header = ["Layer", "Net benefit", "Over the models tried", "Under no assumption"]
+    return Section("How far each layer leans on the working models", header, rows, [line])
+
+
+def _layers_by_horizon(analysis: Sensitivity) -> Section:
+    table = analysis.tables["layers"]
+    rows = []
+    for horizon, of_horizon in table.groupby("horizon", sort=False):
+        *of_layers, whole = of_horizon.to_dict("records")
+        cells = [figure(layer["estimate"], 3) for layer in of_layers]
+        rows.append([f"{horizon:.5g}", *cells, with_interval(Quantity(**whole), 3)])
+    header = [with_unit("Horizon", analysis.time_unit), *table["layer"].unique()]
+    return Section("Each layer's net benefit at each horizon", header, rows)
 
 
 def _predictive_check(curves: pd.DataFrame) -> Section:

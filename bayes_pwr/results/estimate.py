@@ -14,6 +14,8 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, InputError
 from bayes_pwr.pairs.statistics import by_layer, log, overall
 from bayes_pwr.records import ByName, Number, Record, Remarks, strict
+from bayes_pwr.results.course_intervals import CourseIntervals
+from bayes_pwr.results.drivers import may_be_zero
 from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.evidence import ESTIMATE_ALONE, NOTHING, WITH_INTERVAL, Draws, Evidence
 from bayes_pwr.results.findings import FewEvents, has_no_width, no_width_warning, subgroup_name, without_empty_intervals
@@ -135,6 +137,19 @@ class Adjustment(Record):
     sd_reduction: Number
 
 
+class OfLayer(Record):
+    """The layer that a row of intervals is of."""
+
+    layer: str
+
+
+class LayerAtTime(Record):
+    """The layer and the time that a point of a curve is of. No layer stands for all that have a curve, together."""
+
+    layer: str | None
+    time: float
+
+
 class FileUsed(Record):
     """A data file's name and the hash of its bytes."""
 
@@ -175,6 +190,8 @@ class Estimate(Record):
     adjustment: Adjustment | None = None
     subgroups: tuple[Subgroup, ...] = ()
     interactions: tuple[Interaction, ...] = ()
+    while_alive: tuple[OfLayer, ...] = ()
+    over_time: tuple[LayerAtTime, ...] = ()
     by_arm: ByArm | None = None
     plan: PlanUsed | None = None
     few_events: FewEvents | None = None  # of a frequentist interval
@@ -229,7 +246,8 @@ class Estimate(Record):
             return intervals
         strata = [stratum.name for stratum in self.strata]
         subgroups = [subgroup_name(subgroup.column, subgroup.value) for subgroup in self.subgroups]
-        return self.few_events.withheld_from(intervals, strata, subgroups)
+        curves = [point.layer for point in self.over_time]
+        return self.few_events.withheld_from(intervals, strata, subgroups, curves)
 
     def adding(self, remarks: Iterable[str] = (), settings: Mapping[str, Any] | None = None, **parts: Any) -> Self:
         """A copy with more remarks and settings, and with these fields replaced."""
@@ -250,7 +268,13 @@ class Estimate(Record):
 
     def intervals(self, level: float = DEFAULT_LEVEL) -> Intervals:
         """Every quantity with its interval at this level."""
-        whole_trial = self._quantities(None, level, WITH_INTERVAL if self.interval else ESTIMATE_ALONE)
+        shown = WITH_INTERVAL if self.interval else ESTIMATE_ALONE
+        whole_trial = self._quantities(None, level, shown)
+        course = CourseIntervals(self.evidence, level, shown)
+        layers = list(whole_trial["layers"])
+        for k, in_favour in enumerate(course.in_favour_by_layer()):
+            layers[k] = layers[k].replace(time_in_favour=in_favour)
+        whole_trial["layers"] = tuple(layers)
         whole_trial["win_ratio"] = whole_trial["win_ratio"].replace(log_sd=self.log_sd)
         strata = []
         for index, stratum in enumerate(self.strata):
@@ -260,6 +284,7 @@ class Estimate(Record):
         # A field that does not apply is not given, so that it stays out of the JSON.
         optional = self.evidence.special_intervals(whole_trial["win_ratio"], level)
         optional |= benefit_of(whole_trial["net_benefit"])._asdict()
+        optional |= course.fields()
         if "effects" in self.model_fields_set:
             optional["effects"] = self.evidence.ratios_of_effects(level)
         if self.total_effects:
@@ -286,6 +311,8 @@ class Estimate(Record):
         if not isinstance(self.evidence, Draws):
             totals = without_empty_intervals(totals)
             per_layer = without_empty_intervals(per_layer)
+        if may_be_zero(Quantity.of(totals["net_benefit"] * shown)):
+            per_layer["benefit_share"] = np.full((3, len(self.layers)), np.nan)
 
         layers = []
         for k, layer in enumerate(self.layers):

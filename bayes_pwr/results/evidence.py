@@ -40,6 +40,10 @@ class Evidence(ABC):
     log_win_ratio: Floats  # of each draw
     effects: Floats = field(default_factory=no_values, kw_only=True)  # (draws, or 1, effects): log ratios
     subgroup_logs: Floats = field(default_factory=no_values, kw_only=True)  # (subgroups, draws); NaN pads
+    # As in `Course`. A frequentist estimate's first draw is its own value, and any others are of resamples.
+    in_favour: Floats = field(default_factory=no_values, kw_only=True)
+    while_alive: Floats = field(default_factory=no_values, kw_only=True)
+    over_time: Floats = field(default_factory=no_values, kw_only=True)
 
     def __post_init__(self) -> None:
         arrays = list(self.arrays().values())
@@ -239,6 +243,8 @@ def wald_scale(name: str) -> WaldScale:
         return WaldScale(log, np.exp, lambda value: value)
     if kind == "difference":
         return WaldScale(np.arctanh, np.tanh, lambda value: 1 - value**2)
+    if kind == "unbounded":
+        return WaldScale(np.positive, np.positive, np.ones_like)
     return WaldScale(logit, expit, lambda value: value * (1 - value))
 
 

@@ -11,7 +11,7 @@ from bayes_pwr.cohort.informative import informative_subjects
 from bayes_pwr.errors import Caution, quoted
 from bayes_pwr.pairs.statistics import STATISTICS
 from bayes_pwr.records import Record
-from bayes_pwr.results.intervals import Intervals, Limits, Quantity
+from bayes_pwr.results.intervals import UNKNOWN, Intervals, Limits, Quantity
 from bayes_pwr.trial.trial import Trial
 
 HANDFUL = 10
@@ -65,13 +65,24 @@ class FewEvents(Record):
             "The bayes method allows for that.",
         )
 
-    def withheld_from(self, intervals: Intervals, strata: Sequence[str], subgroups: Sequence[str]) -> Intervals:
-        """The intervals with estimates alone in these parts. `strata` and `subgroups` name all of theirs, in order."""
+    def withheld_from(
+        self, intervals: Intervals, strata: Sequence[str], subgroups: Sequence[str], curves: Sequence[str | None]
+    ) -> Intervals:
+        """The intervals with estimates alone in these parts.
+
+        `strata` and `subgroups` name all of theirs, in order, and `curves` the layer of each point over time.
+        """
         layers = [layer.name for layer in intervals.layers]
         intervals = intervals.replace(layers=_withhold(intervals.layers, layers, self.layers))
+        if self.overall:
+            # Without an interval, nothing shows that the net benefit is not 0.
+            intervals = intervals.replace(layers=tuple(one.replace(benefit_share=UNKNOWN) for one in intervals.layers))
         intervals = intervals.replace(strata=_withhold(intervals.strata, strata, self.strata))
         if subgroups:
             intervals = intervals.replace(subgroups=_withhold(intervals.subgroups, subgroups, self.subgroups))
+        if curves:
+            withheld = curves if self.overall else self.layers
+            intervals = intervals.replace(over_time=_withhold(intervals.over_time, curves, withheld))
         if not self.overall:
             return intervals
         if intervals.bootstrap:
@@ -109,7 +120,7 @@ def no_width_warning(layers: Sequence[str]) -> Caution:
     return Caution("no_width", f"{cause} That does not show that they always would, so it is no finding.")
 
 
-def _withhold(parts: Sequence[R], names: Sequence[str], withheld: Sequence[str]) -> tuple[R, ...]:
+def _withhold(parts: Sequence[R], names: Sequence[str | None], withheld: Sequence[str | None]) -> tuple[R, ...]:
     """The parts, with estimates alone in those whose name is `withheld`."""
     shown = []
     for part, name in zip(parts, names, strict=True):
@@ -118,8 +129,10 @@ def _withhold(parts: Sequence[R], names: Sequence[str], withheld: Sequence[str])
 
 
 def _estimates_alone(record: R) -> R:
-    changes = {}
+    changes: dict[str, Record] = {}
     for name, value in record:
-        if isinstance(value, Quantity) and name in (*EFFECT_MEASURES, "tie"):
+        if isinstance(value, Quantity) and name in (*EFFECT_MEASURES, "tie", "time_in_favour"):
             changes[name] = Quantity(estimate=value.estimate, lower=nan, upper=nan)
+        if name == "band":
+            changes[name] = Limits(lower=nan, upper=nan)
     return record.replace(**changes)

@@ -70,6 +70,9 @@ class Quantity(Record):
         return cls.of(values).replace(log_sd=finite_sd(log_ratios))
 
 
+UNKNOWN = Quantity.model_construct(estimate=nan, lower=nan, upper=nan)
+
+
 class NumberNeeded(Quantity):
     """One over the net benefit, so negative for harm.
 
@@ -110,7 +113,10 @@ class LayerQuantities(Record):
     net_benefit: Quantity
     decided_share: Quantity
     win_ratio: Quantity
-    cumulative_win_ratio: Quantity
+    cumulative_win_ratio: Quantity  # of the hierarchy cut after this layer, like the next
+    cumulative_net_benefit: Quantity = UNKNOWN
+    benefit_share: Quantity = UNKNOWN  # of the whole net benefit, unless that may be 0
+    time_in_favour: Quantity | None = None
 
 
 class Quantities(Record):
@@ -126,7 +132,7 @@ class Quantities(Record):
 
 
 TOTALS = tuple(name for name in Quantities.model_fields if name != "layers")
-PER_LAYER = tuple(name for name in LayerQuantities.model_fields if name != "name")
+PER_LAYER = tuple(name for name in LayerQuantities.model_fields if name not in ("name", "time_in_favour"))
 
 
 class BootstrapLimits(Record):
@@ -180,6 +186,22 @@ class InteractionQuantities(Record):
     heterogeneity: Quantity  # the SD between the subgroups' log win ratios
 
 
+class RatesWhileAlive(Record):
+    """Each arm's events in a unit of time alive, and the treatment's rate over the control's."""
+
+    treatment: Quantity
+    control: Quantity
+    ratio: Quantity
+
+
+class PointInTime(Record):
+    """One layer, or all, with some time as the horizon. The `band` holds the net benefit at all the times at once."""
+
+    net_benefit: Quantity
+    band: Limits
+    win_ratio: Quantity
+
+
 class Intervals(Quantities):
     """All of a result that depends on the level of its intervals."""
 
@@ -198,3 +220,6 @@ class Intervals(Quantities):
     number_needed_to_treat: NumberNeeded | None = None
     subgroups: tuple[SubgroupQuantities, ...] = ()
     interactions: tuple[InteractionQuantities, ...] = ()
+    time_in_favour: Quantity | None = None
+    while_alive: tuple[RatesWhileAlive, ...] = ()
+    over_time: tuple[PointInTime, ...] = ()

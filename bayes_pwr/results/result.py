@@ -19,6 +19,7 @@ from bayes_pwr.trial.follow_up.leaving import ReasonCount
 
 # A limit with fewer draws beyond it is not to be trusted.
 _THIN_TAIL = 10
+ALL_LAYERS = "all layers"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,6 +113,35 @@ class Result(Remarked):
         for layer in self.intervals.layers:
             rows += [{"layer": layer.name, **row} for row in _rows(layer, PER_LAYER)]
         return pd.DataFrame(rows).set_index(["layer", "quantity"])
+
+    def time_in_favour(self) -> pd.DataFrame:
+        """The net time in a better state, in the plan's unit: by layer, and in all. Empty without `time_in_favour`."""
+        parts = {layer.name: layer.time_in_favour for layer in self.intervals.layers}
+        parts[ALL_LAYERS] = self.intervals.time_in_favour
+        rows = [{"layer": name, **dict(part)} for name, part in parts.items() if part]
+        return pd.DataFrame(rows, columns=["layer", "estimate", "lower", "upper"]).set_index("layer")
+
+    def while_alive(self) -> pd.DataFrame:
+        """Each arm's events in a unit of time alive, and their ratio, by count. It comes with `time_in_favour`."""
+        rows = []
+        for label, rates in zip(self.estimate.while_alive, self.intervals.while_alive, strict=True):
+            rows += [{"layer": label.layer, **row} for row in _rows(rates, ("treatment", "control", "ratio"))]
+        columns = ["layer", "quantity", "estimate", "lower", "upper"]
+        return pd.DataFrame(rows, columns=columns).set_index(["layer", "quantity"])
+
+    def over_time(self) -> pd.DataFrame:
+        """The net benefit of each layer, and of all, with each of some times as the horizon. Empty without `over_time`.
+
+        `lower` and `upper` hold at each time, and the band at all of them at once. The win ratio follows.
+        """
+        rows = []
+        for label, point in zip(self.estimate.over_time, self.intervals.over_time, strict=True):
+            row = {"layer": ALL_LAYERS if label.layer is None else label.layer, "time": label.time}
+            row |= dict(point.net_benefit) | {f"band_{key}": limit for key, limit in point.band}
+            rows.append(row | {f"win_ratio_{key}": value for key, value in point.win_ratio})
+        limits = ["estimate", "lower", "upper"]
+        columns = ["layer", "time", *limits, "band_lower", "band_upper", *(f"win_ratio_{key}" for key in limits)]
+        return pd.DataFrame(rows, columns=columns).set_index(["layer", "time"])
 
     def strata(self) -> pd.DataFrame:
         """A row per stratum and quantity; empty without strata."""

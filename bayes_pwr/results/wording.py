@@ -9,6 +9,7 @@ import numpy as np
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import counted, quoted
 from bayes_pwr.results import borrowing_words
+from bayes_pwr.results.drivers import Drivers
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import Intervals, NumberNeeded, Quantity, in_words
 from bayes_pwr.results.look import InterimEstimate, Look
@@ -102,7 +103,7 @@ def opponent(estimate: Estimate) -> str:
 
 
 def interpretation(estimate: Estimate, intervals: Intervals) -> str:
-    """The win ratio's meaning, in a sentence."""
+    """The win ratio's meaning in a sentence, and then what drives it."""
     sentence = f"{_period(estimate)}, a treated subject {_comparison(estimate, intervals)}"
     if isinstance(estimate, PosteriorEstimate):
         if estimate.interval:
@@ -112,7 +113,30 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
             sentence = _UNRELIABLE + sentence
         if estimate.trial.single_arm:
             sentence = f"NOT RANDOMISED. {sentence}"
-    return f"{sentence}."
+    return " ".join([f"{sentence}.", *what_drives_it(intervals)])
+
+
+def what_drives_it(intervals: Intervals) -> list[str]:
+    """A sentence on the layer with the largest part, and one on any higher layer that leans the other way."""
+    drivers = Drivers.of(intervals)
+    # A result that was saved by an earlier version has no shares, and keeps its own words.
+    if drivers is None or "benefit_share" not in drivers.main.model_fields_set:
+        return []
+    main = drivers.main
+    share = main.benefit_share
+    whole = "net harm" if drivers.is_harm else "net benefit"
+    if math.isnan(share.estimate):
+        caveat = "" if math.isnan(intervals.net_benefit.lower) else ", though the whole may be zero"
+        part = f"net benefit {with_interval(main.net_benefit, 3)}"
+        sentences = [f"The largest part of the {whole} is in '{main.name}': {part}{caveat}."]
+    else:
+        amount = "Most" if share.estimate > 0.5 else "The largest part"
+        limits = "" if math.isnan(share.lower) else f" ({share.lower:z.0%} to {share.upper:z.0%})"
+        sentences = [f"{amount} of the {whole} comes from '{main.name}': {share.estimate:.0%}{limits}."]
+    for layer in drivers.against:
+        part = with_interval(layer.net_benefit, 3)
+        sentences.append(f"'{layer.name}' ranks higher and leans the other way: net benefit {part}.")
+    return sentences
 
 
 def _period(estimate: Estimate) -> str:

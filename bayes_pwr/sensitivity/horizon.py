@@ -33,7 +33,7 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
     Returns
     -------
     Sensitivity
-        The table is "horizons".
+        The tables are "horizons", and "layers", which has the net benefit of each layer and of all at each horizon.
     """
     main = MainAnalysis(posterior)
     cohort = main.analysis.cohort
@@ -49,6 +49,7 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
     grid = sorted(set(map(float, horizons)))
 
     rows = []
+    posteriors = {}
     remarks: list[str] = []
     if settings.has_prior:
         remarks.append("The main analysis's prior on the win ratio is applied at every horizon.")
@@ -66,7 +67,9 @@ def vary_horizon(posterior: Posterior, horizons: Sequence[float] | None = None) 
             faults = [Caution("rerun_refused", str(error))]
         remarks += main.new_warnings(f"Horizon {cohort.span(horizon)}", faults)
         rows.append({"horizon": horizon} | main.row(weighted))
-    return announced(main.result("horizon", {"horizons": pd.DataFrame(rows)}, remarks))
+        posteriors[horizon] = weighted
+    tables = {"horizons": pd.DataFrame(rows), "layers": main.net_benefits("horizon", posteriors, with_total=True)}
+    return announced(main.result("horizon", tables, remarks))
 
 
 def _analysed_at(main: MainAnalysis, horizon: float) -> tuple[Trial, Analysis]:

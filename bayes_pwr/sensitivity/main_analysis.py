@@ -12,8 +12,9 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import Weighted
 from bayes_pwr.records import Remarks
 from bayes_pwr.results.estimate import NO_INTERVAL
-from bayes_pwr.results.intervals import Quantity
+from bayes_pwr.results.intervals import Quantity, median_and_limits
 from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.result import ALL_LAYERS
 from bayes_pwr.results.sensitivity import Sensitivity, with_open_verdicts
 
 
@@ -45,6 +46,25 @@ class MainAnalysis:
         win_ratio = Quantity.of_logs(weighted.log_ratio[weighted.resample()], self.level)
         met = above.probability > self.rule.probability
         return dict(win_ratio, probability=above.probability, mc_error=above.mc_error, met=met)
+
+    def net_benefits(
+        self, varied: str, posteriors: Mapping[Any, Weighted | None], with_total: bool = False
+    ) -> pd.DataFrame:
+        """A row for each rerun and layer, with a first column of what is `varied`. A refused rerun's are empty."""
+        layers = [rule.name for rule in self.analysis.cohort.layers]
+        if with_total:
+            layers.append(ALL_LAYERS)
+        tables = []
+        for setting, weighted in posteriors.items():
+            table = pd.DataFrame(
+                {varied: setting, "layer": layers, "estimate": np.nan, "lower": np.nan, "upper": np.nan}
+            )
+            if weighted is not None:
+                win, loss = weighted.tally.select(weighted.resample()).of()
+                draws = np.column_stack([win - loss, (win - loss).sum(axis=1)])[:, : len(layers)]
+                table[["estimate", "lower", "upper"]] = median_and_limits(draws, self.level).T
+            tables.append(table)
+        return pd.concat(tables, ignore_index=True)
 
     def new_warnings(self, place: str, remarks: Iterable[str]) -> Iterator[Caution]:
         """The warnings among a rerun's remarks that the main analysis has not already given, each with its place."""

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Bools
+from bayes_pwr.cohort.observed import net_benefit_bounds
 from bayes_pwr.errors import Caution, InputError, UnsupportedError, announced, quoted
 from bayes_pwr.model_checks.remarks import history_remarks, model_remarks
-from bayes_pwr.pairs.statistics import by_layer, overall
+from bayes_pwr.pairs.statistics import overall
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.posterior.posterior import Posterior
@@ -45,7 +46,8 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     -------
     Sensitivity
         The tables are "models"; "loo", which has each layer's scores and stacking weights; "stacked", the stacked
-        posterior's summary; and "layers", each layer's net benefit under every variant.
+        posterior's summary; "layers", each layer's net benefit under every variant; and "leaning", the range of those,
+        beside the bounds that hold under no assumption about the unseen outcomes.
 
     Examples
     --------
@@ -96,22 +98,22 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
         "models": pd.DataFrame(rows),
         "loo": pd.DataFrame(loo_rows),
         "stacked": pd.DataFrame(summary, columns=["quantity", "estimate", "lower", "upper"]),
-        "layers": _net_benefits(main, {name: posteriors.get(name) for name in (MAIN, *variants, _STACKED)}),
+        "layers": main.net_benefits("variant", {name: posteriors.get(name) for name in (MAIN, *variants, _STACKED)}),
     }
+    tables["leaning"] = _leaning(main, tables["layers"])
     return announced(main.result("models", tables, remarks))
 
 
-def _net_benefits(main: MainAnalysis, posteriors: Mapping[str, Weighted | None]) -> pd.DataFrame:
-    """A row for each variant and layer. Those of a variant that was refused are empty."""
-    layers = [rule.name for rule in main.analysis.cohort.layers]
-    tables = []
-    for name, weighted in posteriors.items():
-        table = pd.DataFrame({"variant": name, "layer": layers, "estimate": np.nan, "lower": np.nan, "upper": np.nan})
-        if weighted is not None:
-            net_benefit = by_layer(*weighted.tally.select(weighted.resample()).of())["net_benefit"]
-            table[["estimate", "lower", "upper"]] = median_and_limits(net_benefit, main.level).T
-        tables.append(table)
-    return pd.concat(tables, ignore_index=True)
+def _leaning(main: MainAnalysis, by_variant: pd.DataFrame) -> pd.DataFrame:
+    """For each layer: its net benefit, the range of that over the variants, and its bounds under no assumption."""
+    estimates = by_variant.groupby("layer", sort=False)["estimate"]
+    table = pd.DataFrame({"net_benefit": estimates.first(), "lowest": estimates.min(), "highest": estimates.max()})
+    bounds = np.full((len(table), 2), np.nan)
+    # The standardised estimand compares no subject's own outcomes, and robust sources have no one weight.
+    if main.analysis.estimand.keeps_observed and main.analysis.mixture is None:
+        bounds = net_benefit_bounds(main.analysis.cohort)
+    table[["lower_bound", "upper_bound"]] = bounds
+    return table.reset_index()
 
 
 def _refit(main: MainAnalysis, variants: Variants) -> tuple[dict[str, Analysis], dict[str, Weighted], list[str]]:
