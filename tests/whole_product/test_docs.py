@@ -29,6 +29,7 @@ SLOW = (
     "external-controls.md",
     "pymc.md",
     "custom-models.md",
+    "layers.md",
 )
 MAKE_API = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
 # Users get these from the package, or subclass them, and never call them.
