@@ -15,8 +15,8 @@ from .posterior.prior_predictive import prior_predictive as prior_predictive
 from .posterior.win_ratio_prior import WinRatioPrior as WinRatioPrior
 from .report.folder import save as save
 from .report.plot import plot as plot
-from .results.posterior_estimate import SuccessRule as SuccessRule
 from .results.result import Result as Result
+from .results.success_rule import SuccessRule as SuccessRule
 from .saved import load as load
 from .sensitivity.coarsening import vary_coarsening as vary_coarsening
 from .sensitivity.discount import vary_discount as vary_discount

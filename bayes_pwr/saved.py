@@ -102,12 +102,13 @@ def _restore(content: Json, arrays: dict[str, np.ndarray]) -> Result:
         for kind, saved in content.get("sensitivity", {}).items()
     )
     pooling = _pooling_weights(content)
+    layer_weights = np.array([layer.get("weight", 1.0) for layer in content["layers"]])
     draws = None
     if "win" in arrays:
-        draws = Tally(arrays.pop("win"), arrays.pop("loss"), pooling)
+        draws = Tally(arrays.pop("win"), arrays.pop("loss"), pooling, layer_weights)
 
     if draws is None or content["method"] != "bayes":
-        point = _point_tally(intervals, pooling)
+        point = _point_tally(intervals, pooling, layer_weights)
         evidence = _frequentist_evidence(content["interval"], intervals, point, draws, arrays)
         return Result(Estimate(**content, evidence=evidence), intervals, analyses)
 
@@ -125,14 +126,14 @@ def _pooling_weights(content: Json) -> Floats:
     return np.array([stratum["weight"] for stratum in content["strata"]])
 
 
-def _point_tally(intervals: Intervals, pooling: Floats) -> Tally:
+def _point_tally(intervals: Intervals, pooling: Floats, layer_weights: Floats) -> Tally:
     """The estimated wins and losses of each stratum and layer, which only the JSON holds."""
     strata = intervals.strata if intervals.strata else [intervals]
     estimates = []
     for stratum in strata:
         estimates.append([(layer.win.estimate, layer.loss.estimate) for layer in stratum.layers])
     shares = np.nan_to_num(estimates)  # (strata, layers, 2)
-    return Tally(shares[..., 0], shares[..., 1], pooling)
+    return Tally(shares[..., 0], shares[..., 1], pooling, layer_weights)
 
 
 def _frequentist_evidence(

@@ -25,6 +25,7 @@ OPTIONS = {
     "permutations": "the permutation test",
     "look": "an interim look",
     "prior": "a prior on the win ratio",
+    "win_odds_rule": "a success rule on the win odds",
     "history": "`history`",
     "shared_frailty": "`shared_frailty`",
     "time_in_favour": "`time_in_favour`",
@@ -53,6 +54,7 @@ OPTIONS = {
     "no_horizon": "times or counts with no `horizon`",
     "quantile_horizon": "a horizon at a quantile of follow-up",
     "margin": "a `margin`",
+    "layer_weights": "a layer's `weight`",
     "special_rule": 'a layer\'s `horizon`, `margin_ratio`, `responder` or `compare = "rate"`',
     # The data.
     "hce": "the hce layout",
@@ -139,6 +141,12 @@ REFUSALS = (
         "Use the bayes method, with `where` for a subgroup.",
     ),
     Refusal("cutoff", ("quantile_horizon",), "it would move with the cutoff", "Give the horizon as a number."),
+    Refusal(
+        "win_odds_rule",
+        ("layer_weights",),
+        "weighted wins, losses and ties do not add up to 1",
+        "State the rule on the win ratio or the net benefit.",
+    ),
     # The methods that predict.
     Refusal("bayes", ("no_horizon",), "its models predict up to one", _SET_A_HORIZON, _NEEDS_A_HORIZON),
     Refusal("plugin", ("no_horizon",), "its models predict up to one", _SET_A_HORIZON, _NEEDS_A_HORIZON),

@@ -309,9 +309,14 @@ class Cohort:
         """Who meets whom."""
         return Pairing(self.treated, self.stratum, self.n_strata)
 
+    @property
+    def layer_weights(self) -> Floats:
+        """How many times a pair counts, by the layer that decides it."""
+        return np.array([rule.weight for rule in self.layers])
+
     def reported(self, win: Floats, loss: Floats) -> Tally:
         """The tally of wins and losses that are (..., strata, layers). Matched sets are pooled into one."""
-        tally = Tally(win, loss, self.pooling)
+        tally = Tally(win, loss, self.pooling, self.layer_weights)
         return tally.pooled() if self.sampling_design.matched else tally
 
     @property

@@ -91,6 +91,8 @@ def _without_states(cohort: Cohort) -> Iterator[str | None]:
 
 def _of_ignored_rules(rules: tuple[Rule, ...]) -> Iterator[str]:
     with_rules = [rule.name for rule in rules if rule.has_margin or rule.responder is not None]
+    if any(rule.weight != 1 for rule in rules):
+        yield "Time in favour counts every moment once, without the layers' weights."
     if with_rules:
         yield f"Time in favour counts all the time in a better state, without the margins of {quoted(with_rules)}."
 

@@ -93,7 +93,7 @@ def _point(cohort: Cohort, rng: np.random.Generator) -> Point:
         treated_later[stratum] = _outlived(cases, scorer, earlier=control, later=treated)
         control_later[stratum] = _outlived(cases, scorer, earlier=treated, later=control)
     win, loss = orient(cohort.layers, treated_later, control_later)
-    return Point.of(Tally(win, loss, cohort.pooling))
+    return Point.of(Tally(win, loss, cohort.pooling, cohort.layer_weights))
 
 
 def _has_a_missing_layer(cohort: Cohort) -> Bools:

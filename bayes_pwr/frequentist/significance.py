@@ -73,7 +73,7 @@ class _Randomised(NamedTuple):
         rows = np.flatnonzero(cohort.pooling[cohort.stratum] > 0)
         scores = Scorer.gehan(cohort).scores(rows, rows, cohort.stratum, np.ones((1, len(cohort))))
         wins, losses = scores.shares[:, 0]  # (subjects, layers)
-        subject_score = (wins - losses).sum(axis=1)
+        subject_score = ((wins - losses) * cohort.layer_weights).sum(axis=1)
 
         _, stratum = np.unique(cohort.stratum[rows], return_inverse=True)
         cluster = cohort.sampling_design.cluster

@@ -24,7 +24,7 @@ def u_statistic(cohort: Cohort) -> Covariance:
         shares = _possible(shares + correction)
 
     win, loss = np.split(shares, 2, axis=1)
-    point = Tally(win, loss, influence.pooling)
+    point = Tally(win, loss, influence.pooling, cohort.layer_weights)
     # Independent strata need no pooled covariance: it follows from their own.
     pooled = influence.pooled() if design.keys else np.empty(0)
     return Covariance(None, np.empty(0), point, influence.within_strata(), pooled, influence.freedom)

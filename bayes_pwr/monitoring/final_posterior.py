@@ -10,18 +10,41 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import two_arms
-from bayes_pwr.monitoring.projected_trials import FinalEstimate, FinishedTrial, Statistic, log_win_ratio, net_benefit
+from bayes_pwr.monitoring.projected_trials import (
+    FinalEstimate,
+    FinishedTrial,
+    Statistic,
+    log_win_ratio,
+    net_benefit,
+    statistic_of,
+)
 from bayes_pwr.pairs.statistics import log, pooling_weights
 from bayes_pwr.posterior.agreement import Agreement, probability_alike, standardised
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.mixture import probability_of, rows_without
 from bayes_pwr.posterior.normal_theory import NormalMixture
+from bayes_pwr.results.success_rule import Condition
 
 
-def final_posterior(trial: FinishedTrial, analysis: Analysis) -> FinalEstimate:
-    """What the final analysis would find at each draw, before any prior on the whole hierarchy's win ratio."""
+def final_posterior(trial: FinishedTrial, analysis: Analysis, condition: Condition | None = None) -> FinalEstimate:
+    """What the final analysis would find of a condition's statistic at each draw; by default, of the main one's.
+
+    If that is the log win ratio, any prior on it is left to the forecast.
+    """
+    condition = condition or analysis.conditions[0]
     priors = analysis.priors
-    statistics = partial(_log_win_ratios, priors.layers)
+    layer_weights = trial.cohort.layer_weights
+    is_on_the_win_ratio = condition.stated.is_on_the_win_ratio
+
+    def statistics(totals: Floats) -> list[Statistic]:
+        with_priors = _log_win_ratios(layer_weights, priors.layers, totals)
+        return with_priors if is_on_the_win_ratio else [statistic_of(condition, layer_weights, totals), *with_priors]
+
+    if is_on_the_win_ratio:
+        by_statistic = replace(priors, overall=None).by_statistic
+    else:
+        by_statistic = {place + 1: prior for place, prior in priors.by_statistic.items()}
+
     mixture = analysis.mixture
     if mixture is None:
         flat = NormalMixture.of(*trial.normal_approximation(statistics, analysis.usable_widening))
@@ -36,21 +59,22 @@ def final_posterior(trial: FinishedTrial, analysis: Analysis) -> FinalEstimate:
 
     # Where no normal approximation exists, as with no losses, the estimate with every source stands.
     whole = FinalEstimate(flat.mean[:, 0, 0], flat.covariance[:, 0, 0, 0])
-    if mixture is None and not priors.by_layer:
+    if mixture is None and not by_statistic:
         return whole
-    rule = analysis.settings.success
     with np.errstate(all="ignore"):
-        posterior = flat.under(replace(priors, overall=None).by_statistic)
-        final = FinalEstimate(*posterior.as_one_normal(rule.above if rule else 1.0))
+        posterior = flat.under(by_statistic)
+        final = FinalEstimate(*posterior.as_one_normal(condition.as_ratio))
     return FinalEstimate(*np.where(final.usable, final, whole))
 
 
-def _log_win_ratios(layers: tuple[int, ...], totals: Floats) -> list[Statistic]:
-    return [log_win_ratio(totals), *(log_win_ratio(totals, layer) for layer in layers)]
+def _log_win_ratios(layer_weights: Floats, layers: tuple[int, ...], totals: Floats) -> list[Statistic]:
+    alone = np.eye(len(layer_weights))
+    return [log_win_ratio(totals, layer_weights), *(log_win_ratio(totals, alone[layer]) for layer in layers)]
 
 
-def _statistics_of_agreement(totals: Floats) -> list[Statistic]:
-    return [log_win_ratio(totals), *(net_benefit(totals, layer) for layer in range(totals.shape[-1]))]
+def _statistics_of_agreement(layer_weights: Floats, totals: Floats) -> list[Statistic]:
+    of_layers = [net_benefit(totals, alone) for alone in np.eye(len(layer_weights))]
+    return [log_win_ratio(totals, layer_weights), *of_layers]
 
 
 def _probability_alike(trial: FinishedTrial, number: int, analysis: Analysis) -> Floats:
@@ -58,7 +82,8 @@ def _probability_alike(trial: FinishedTrial, number: int, analysis: Analysis) ->
     assert analysis.mixture is not None
     controls = _between_controls(trial, number)
     widening = analysis.mixture.comparisons[number].usable_widening
-    estimates, covariance = controls.normal_approximation(_statistics_of_agreement, widening)
+    statistics = partial(_statistics_of_agreement, controls.cohort.layer_weights)
+    estimates, covariance = controls.normal_approximation(statistics, widening)
     with np.errstate(invalid="ignore"):
         z = standardised(estimates, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)))
     source = trial.cohort.sampling_design.sources[number - 1]

@@ -8,7 +8,7 @@ Its verdict rests on as many draws as this look has, so an ending close to the r
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +21,13 @@ from bayes_pwr.monitoring.future_follow_up import FutureFollowUp
 from bayes_pwr.monitoring.newcomers import copies, newcomers_by_cell, worth_of_copies
 from bayes_pwr.monitoring.pilots import unseen_variances
 from bayes_pwr.monitoring.projected_trials import FinalEstimate, FinishedTrial
-from bayes_pwr.pairs.statistics import finite_sd
+from bayes_pwr.pairs.statistics import finite_sd, probability_above
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.normal_theory import probability_after
 from bayes_pwr.posterior.reweighting import Weighted
 from bayes_pwr.posterior.settings import NEWCOMERS
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
+from bayes_pwr.results.success_rule import Condition
 from bayes_pwr.running import stream
 
 # The Monte Carlo error is a jackknife's, which leaves out one pilot and one stretch of the chains at a time.
@@ -65,19 +66,29 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecast:
-    """What the final analysis may find, at one final size."""
+    """What the final analysis may find of one condition's statistic, at one final size."""
 
     weighted: Weighted
     endings: FinalEstimate | None  # one for each draw; None if the final analysis is the present one
     pilots: Floats  # as from `unseen_variances`; no rows if everything will be seen
+    condition: Condition
 
     def chances(self, target: Target, without: int = -1) -> Floats:
         """The chance that each rule will be met. `without` is a group of draws to leave out."""
         if self.endings is None:
-            probability = self.weighted.probability_above(target.above).probability
+            probability = probability_above(self.so_far, self.weighted.weights, target.above)
             return (probability > target.probabilities).astype(float)
+        return self.averaged(self.chances_in(self.endings, target, without), without)
+
+    def averaged(self, chances: Floats, without: int = -1) -> Floats:
+        """The posterior mean of chances that are (rules, endings)."""
         weights = self.weighted.weights * self._kept(without)
-        return self.chances_in(self.endings, target, without) @ weights / weights.sum()
+        return chances @ weights / weights.sum()
+
+    @cached_property
+    def so_far(self) -> Floats:
+        """The statistic in each of the posterior's draws."""
+        return self.condition.statistic(self.weighted.tally)
 
     def chances_in(self, trials: FinalEstimate, target: Target, without: int = -1) -> Floats:
         """The chances of success as (rules, trials), given what each finished trial would show were everything seen."""
@@ -101,20 +112,11 @@ class Forecast:
         chances[:, usable] = ndtr((centre - least_estimate) / np.sqrt(explained * unseen_variance + mc_variance))
         return chances
 
-    def mc_error(self, target: Target) -> Floats:
-        """The Monte Carlo error of each chance of success, by the jackknife over groups of draws."""
-        if self.endings is None:
-            return np.zeros(len(target.probabilities))
-        leave_one_out = np.array([self.chances(target, without=group) for group in range(GROUPS)])
-        error = np.sqrt((GROUPS - 1) * leave_one_out.var(axis=0))
-        least_error = 1 / len(self.weighted.weights)
-        return np.maximum(error, least_error)
-
     @property
     def final_log_sd(self) -> float:
-        """The SD of the log win ratio that the final analysis is expected to have."""
+        """The SD of the statistic that the final analysis is expected to have."""
         if self.endings is None:
-            return finite_sd(self.weighted.log_ratio)
+            return finite_sd(self.so_far)
         return float(np.sqrt(self._variance_if_all_seen + self._unseen_variance()))
 
     def _kept(self, without: int) -> Bools:
@@ -149,7 +151,7 @@ class Forecast:
         by_chance, by_parameters = summed_parts * if_all_seen / pilot_variances.sum()
 
         # If the parameters keep their share of the variance, v = by_chance + share * (if_all_seen + v).
-        share = by_parameters / finite_sd(self.weighted.log_ratio) ** 2
+        share = by_parameters / finite_sd(self.so_far) ** 2
         shrunk = (by_chance + share * if_all_seen) / (1 - share) if share < 1 else np.inf
         return float(min(shrunk, by_chance + by_parameters))
 
@@ -161,25 +163,32 @@ def forecasts(
     newcomers: Sequence[int],
     allocation: float | None,
     pilots: int = GROUPS,
+    condition: Condition | None = None,
 ) -> list[Forecast]:
-    """A forecast for each number of subjects still to come. None depends on which others are asked for."""
+    """A forecast for each number of subjects still to come, by default of the success rule's main condition.
+
+    None depends on which others are asked for, and those of all conditions share their finished trials.
+    """
+    condition = condition or analysis.conditions[0]
     # These mappings are by the number of newcomers. They lack any for which the trial is already finished.
     cells = {}
     for number in newcomers:
         if not future.is_finished(number):
             cells[number] = newcomers_by_cell(analysis.cohort, number, allocation)
-    endings = _endings(analysis, weighted, cells)
+    endings = _endings(analysis, weighted, cells, condition)
 
     pilot_draws = _pilot_draws(weighted, pilots)
     unseen = {}
     for number, by_cell in cells.items():
         if not future.sees_all(number):
-            unseen[number] = unseen_variances(analysis.case(0), future, by_cell, pilot_draws)
+            unseen[number] = unseen_variances(analysis.case(0), future, by_cell, pilot_draws, condition)
     no_pilots = np.empty((0, 3))
-    return [Forecast(weighted, endings.get(number), unseen.get(number, no_pilots)) for number in newcomers]
+    return [Forecast(weighted, endings.get(number), unseen.get(number, no_pilots), condition) for number in newcomers]
 
 
-def _endings(analysis: Analysis, weighted: Weighted, cells: Mapping[int, Ints]) -> dict[int, FinalEstimate]:
+def _endings(
+    analysis: Analysis, weighted: Weighted, cells: Mapping[int, Ints], condition: Condition
+) -> dict[int, FinalEstimate]:
     """For each number of newcomers, the final analysis of the trial as each of the posterior's draws finishes it."""
     if not cells:
         return {}
@@ -187,7 +196,7 @@ def _endings(analysis: Analysis, weighted: Weighted, cells: Mapping[int, Ints]) 
     n_batches = len(weighted.weights) // weighted.batch_size
     parts: list[list[FinalEstimate]] = []
     for batch in range(n_batches):
-        work = partial(_finish, analysis, list(cells.values()), batch)
+        work = partial(_finish, analysis, condition, list(cells.values()), batch)
         label = "Predicting the final analysis" if batch == 0 else None
         parts.extend(analysis.in_parts(work, draws, batch, label))
 
@@ -205,7 +214,13 @@ def _pilot_draws(weighted: Weighted, pilots: int) -> Ints:
 
 
 def _finish(
-    analysis: Analysis, cells: Sequence[Ints], batch: int, draws: Ints, weights: Floats, rng: np.random.Generator
+    analysis: Analysis,
+    condition: Condition,
+    cells: Sequence[Ints],
+    batch: int,
+    draws: Ints,
+    weights: Floats,
+    rng: np.random.Generator,
 ) -> list[FinalEstimate]:
     """The final analyses at some draws, for each set of newcomers in `cells`.
 
@@ -221,5 +236,5 @@ def _finish(
         worth = worth_of_copies(analysis.cohort, by_cell)
         n_copies = copies(analysis.pseudo_subjects, weights, by_cell, newcomers_rng, worth)
         finished = FinishedTrial.of(completed, analysis.pseudo_subjects, n_copies, worth)
-        endings.append(final_posterior(finished, analysis))
+        endings.append(final_posterior(finished, analysis, condition))
     return endings

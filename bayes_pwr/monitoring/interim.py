@@ -7,16 +7,16 @@ import numpy as np
 
 from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.errors import InputError, announced, held_warnings
-from bayes_pwr.monitoring.forecast import Target, forecasts
 from bayes_pwr.monitoring.future_follow_up import FutureFollowUp
 from bayes_pwr.monitoring.remarks import remarks_on_look
 from bayes_pwr.monitoring.result import Interim
+from bayes_pwr.monitoring.rule_forecast import rule_forecasts
 from bayes_pwr.monitoring.setting import Setting, as_it_stands
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.bayes import fit
 from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.look import VERDICTS, Bounds, InterimEstimate, Look, Loss, Prediction, Progress
-from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.support import unsupported
 from bayes_pwr.trial.specification.analysis_plan import Moment
 from bayes_pwr.trial.trial import Trial
@@ -125,13 +125,13 @@ def _predictions(
     """The chance of success at each size, of which the first is the present one."""
     enrolled = sizes[0]
     newcomers = [size - enrolled for size in sizes]
-    target = Target(analysis.settings.prior, rule.above, np.array([rule.probability]))
-    by_size = forecasts(analysis, analysis.weigh(), future, newcomers, allocation)
+    threshold = np.array([rule.probability])
+    by_size = rule_forecasts(analysis, analysis.weigh(), future, newcomers, allocation)
     return tuple(
         Prediction(
             size=size,
-            estimate=forecast.chances(target)[0],
-            mc_error=forecast.mc_error(target)[0],
+            estimate=forecast.chances(threshold)[0],
+            mc_error=forecast.mc_error(threshold)[0],
             final_log_sd=forecast.final_log_sd,
             final_analysis=_date_of_final_analysis(trial, future, size - enrolled),
         )
@@ -154,7 +154,7 @@ def _look(predictions: tuple[Prediction, ...], bounds: Bounds, rule: SuccessRule
         at_final_size = np.array(predictions[-1].estimate)
         verdict = VERDICTS[int(bounds.verdicts(if_stopped, at_final_size))]
     shares_lost = zip(future.cohort.endpoint_data, future.shares_lost(), strict=True)
-    return Look(
+    look = Look(
         verdict=verdict,
         futility=bounds.futility,
         expected_success=bounds.expected_success,
@@ -164,6 +164,7 @@ def _look(predictions: tuple[Prediction, ...], bounds: Bounds, rule: SuccessRule
         progress=tuple(_progress(future)),
         losses=tuple(Loss(layer=endpoint.name, share=share) for endpoint, share in shares_lost),
     )
+    return look if rule.is_on_the_win_ratio_alone else look.replace(rule=rule.in_words)
 
 
 def _progress(future: FutureFollowUp) -> Iterator[Progress]:

@@ -22,6 +22,7 @@ from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.settings import PILOTS
 from bayes_pwr.prediction.point import in_batches
 from bayes_pwr.prediction.predictor import Predictor
+from bayes_pwr.results.success_rule import Condition
 from bayes_pwr.running import map_threads, stream
 
 _TWINS = 100
@@ -31,11 +32,18 @@ class Pilot(NamedTuple):
     """One finished trial, with the follow-up that it may really have."""
 
     cohort: Cohort  # as the final analysis sees it
-    estimate: float  # the log win ratio had it seen everything, and its variance then
+    estimate: float  # the statistic had it seen everything, and its variance then
     variance: float
 
 
-def pilot(analysis: Analysis, future: FutureFollowUp, by_cell: Ints, draw: int, rng: np.random.Generator) -> Pilot:
+def pilot(
+    analysis: Analysis,
+    future: FutureFollowUp,
+    by_cell: Ints,
+    draw: int,
+    rng: np.random.Generator,
+    condition: Condition | None = None,
+) -> Pilot:
     """Finish the trial at one draw of the parameters, with so many newcomers in each arm of each stratum."""
     cohort = analysis.cohort
     weights = analysis.estimand.weights(cohort, 1, rng)
@@ -53,7 +61,7 @@ def pilot(analysis: Analysis, future: FutureFollowUp, by_cell: Ints, draw: int, 
 
     pseudo = analysis.pseudo_subjects
     n_copies = np.pad(n_copies, ((0, 0), (0, len(pseudo.concentrations))))
-    final = analysed(completed, pseudo, n_copies, analysis.usable_widening)
+    final = analysed(completed, pseudo, n_copies, analysis.usable_widening, condition=condition)
     return Pilot(seen, final.estimate[0], final.variance[0])
 
 
@@ -66,37 +74,41 @@ def _with_newcomers(cohort: Cohort, donors: Ints) -> Cohort:
     return replace(grown, sampling_design=design, pooling=design.of_strata(grown.treated, grown.stratum))
 
 
-def unseen_variances(analysis: Analysis, future: FutureFollowUp, by_cell: Ints, draws: Ints) -> Floats:
+def unseen_variances(
+    analysis: Analysis, future: FutureFollowUp, by_cell: Ints, draws: Ints, condition: Condition
+) -> Floats:
     """A row for the pilot at each draw: its variance if all were seen, and that by chance and by the parameters."""
     settings = analysis.settings
     newcomers = int(by_cell.sum())
     pilots = []
     modelled: set[int] = set()
     for k, draw in enumerate(draws):
-        pilots.append(pilot(analysis, future, by_cell, draw, stream(settings.seed, PILOTS, newcomers, k)))
+        pilots.append(pilot(analysis, future, by_cell, draw, stream(settings.seed, PILOTS, newcomers, k), condition))
         modelled.update(pilots[k].cohort.modelled)
     predictor = _predictor_for(analysis, modelled)
 
     def variances(k: int) -> tuple[float, float, float]:
         rng = stream(settings.seed, PILOTS, newcomers, k, 1)
         twins = np.repeat(rng.integers(settings.sampling.total, size=_TWINS), 2)
-        logs = _log_win_ratios(predictor, pilots[k].cohort, twins, rng)
+        values = _statistics(condition, predictor, pilots[k].cohort, twins, rng)
         with np.errstate(invalid="ignore"):
-            by_chance = finite_sd(logs[::2] - logs[1::2]) ** 2 / 2
-        by_parameters = finite_sd(logs) ** 2 - by_chance
+            by_chance = finite_sd(values[::2] - values[1::2]) ** 2 / 2
+        by_parameters = finite_sd(values) ** 2 - by_chance
         return pilots[k].variance, by_chance, by_parameters
 
     rows = list(map_threads(variances, range(len(pilots)), settings.workers))
     return np.array(rows)
 
 
-def _log_win_ratios(predictor: Predictor, cohort: Cohort, draws: Ints, rng: np.random.Generator) -> Floats:
-    """The log win ratio of the cohort, completed at each of these draws of the parameters."""
-    logs = []
+def _statistics(
+    condition: Condition, predictor: Predictor, cohort: Cohort, draws: Ints, rng: np.random.Generator
+) -> Floats:
+    """The condition's statistic in the cohort, completed at each of these draws of the parameters."""
+    values = []
     for batch in in_batches(draws, cohort):
         completed = predictor.complete(cohort, batch, rng)
-        logs.append(completed.tally().log_win_ratio)
-    return np.concatenate(logs)
+        values.append(condition.statistic(completed.tally()))
+    return np.concatenate(values)
 
 
 def _predictor_for(analysis: Analysis, endpoints: set[int]) -> Predictor:

@@ -19,12 +19,13 @@ from bayes_pwr.cohort.leading_layers import handovers
 from bayes_pwr.cohort.pseudo_subjects import PseudoSubjects
 from bayes_pwr.pairs.statistics import log, ratio
 from bayes_pwr.pairs.tally import by_subject
+from bayes_pwr.results.success_rule import Condition
 
 _PSEUDO_SUBJECT = -1
 
 
 class FinalEstimate(NamedTuple):
-    """(draws,): a normal approximation to the posterior of the log win ratio, with no prior on that ratio."""
+    """(draws,): a normal approximation to the posterior of a statistic, by default the log win ratio."""
 
     estimate: Floats
     variance: Floats
@@ -46,21 +47,27 @@ class Statistic(NamedTuple):
 Statistics = Callable[[Floats], list[Statistic]]
 
 
-def log_win_ratio(totals: Floats, layer: int | None = None) -> Statistic:
-    """That of one layer, or by default of all."""
-    counted = np.ones(totals.shape[-1]) if layer is None else np.eye(totals.shape[-1])[layer]
+def log_win_ratio(totals: Floats, counted: Floats) -> Statistic:
+    """That of the layers, each `counted` so many times."""
     wins, losses = totals @ counted
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = np.array([np.outer(1 / wins, counted), np.outer(-1 / losses, counted)])
     return Statistic(log(ratio(wins, losses)), slopes)
 
 
-def net_benefit(totals: Floats, layer: int) -> Statistic:
-    """That of one layer."""
-    slopes = np.zeros(totals.shape)
-    slopes[0, :, layer] = 1
-    slopes[1, :, layer] = -1
-    return Statistic(totals[0, :, layer] - totals[1, :, layer], slopes)
+def net_benefit(totals: Floats, counted: Floats) -> Statistic:
+    """That of the layers, each `counted` so many times."""
+    wins, losses = totals @ counted
+    slopes = np.broadcast_to(np.array([counted, -counted])[:, None], totals.shape)
+    return Statistic(wins - losses, slopes)
+
+
+def statistic_of(condition: Condition | None, layer_weights: Floats, totals: Floats) -> Statistic:
+    """That which a condition is on; by default the log win ratio."""
+    if condition is None:
+        return log_win_ratio(totals, layer_weights)
+    statistic = log_win_ratio if condition.is_a_ratio else net_benefit
+    return statistic(totals, condition.counted(layer_weights))
 
 
 @dataclass(frozen=True)
@@ -216,11 +223,19 @@ class FinishedTrial:
 
 
 def analysed(
-    completed: Completion, pseudo: PseudoSubjects, n_copies: Ints, widening: float = 1.0, worth: Floats | float = 1.0
+    completed: Completion,
+    pseudo: PseudoSubjects,
+    n_copies: Ints,
+    widening: float = 1.0,
+    worth: Floats | float = 1.0,
+    condition: Condition | None = None,
 ) -> FinalEstimate:
     """The final analysis of each draw, in which every external control is borrowed and every prior is flat."""
     trial = FinishedTrial.of(completed, pseudo, n_copies, worth)
-    estimates, covariance = trial.normal_approximation(lambda totals: [log_win_ratio(totals)], widening)
+    layer_weights = trial.cohort.layer_weights
+    estimates, covariance = trial.normal_approximation(
+        lambda totals: [statistic_of(condition, layer_weights, totals)], widening
+    )
     return FinalEstimate(estimates[:, 0], covariance[:, 0, 0])
 
 

@@ -26,6 +26,7 @@ class Rule:
     ratio: float = 1.0  # a margin as a multiple
     responder: float | None = None
     ends_early: bool = False  # its endpoint's times may run past its horizon
+    weight: float = 1.0  # how many times a pair that it decides counts
 
     @property
     def has_margin(self) -> bool:

@@ -1,7 +1,7 @@
 """Win statistics from the layers' win and loss probabilities."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 
 POOLINGS = ("mantel_haenszel", "pairs", "equal")
+# `overall` or `by_layer`: from the layers' wins, losses and weights to the win statistics, by name.
+Statistics = Callable[[Floats, Floats, Floats], dict[str, Floats]]
 
 
 class Statistic(NamedTuple):
@@ -38,23 +40,24 @@ STATISTICS = {
 
 @dataclass(frozen=True)
 class Tally:
-    """Win and loss probabilities, (..., strata, layers), and the weights that pool the strata."""
+    """Win and loss probabilities, (..., strata, layers), and the weights that pool the strata and add up the layers."""
 
     win: Floats
     loss: Floats
     pooling: Floats
+    layer_weights: Floats = field(default_factory=lambda: np.ones(1))  # a single number stands for every layer
 
     @classmethod
     def concatenate(cls, tallies: Sequence["Tally"]) -> "Tally":
         """One tally of the draws of several."""
         win = np.concatenate([t.win for t in tallies])
         loss = np.concatenate([t.loss for t in tallies])
-        return cls(win, loss, tallies[0].pooling)
+        return replace(tallies[0], win=win, loss=loss)
 
     @classmethod
     def stack(cls, tallies: Sequence["Tally"]) -> "Tally":
         """One tally, with each of these as a draw."""
-        return cls(np.stack([t.win for t in tallies]), np.stack([t.loss for t in tallies]), tallies[0].pooling)
+        return replace(tallies[0], win=np.stack([t.win for t in tallies]), loss=np.stack([t.loss for t in tallies]))
 
     def of(self, stratum: int | None = None) -> tuple[Floats, Floats]:
         """Wins and losses (..., layers) of one stratum, or by default of the whole trial."""
@@ -62,24 +65,33 @@ class Tally:
             return self.win[..., stratum, :], self.loss[..., stratum, :]
         return np.einsum("...sk,s->...k", self.win, self.pooling), np.einsum("...sk,s->...k", self.loss, self.pooling)
 
+    def summarised(self, statistics: Statistics, stratum: int | None = None) -> dict[str, Floats]:
+        """The statistics `overall` or `by_layer`, of one stratum or of the whole trial."""
+        return statistics(*self.of(stratum), self.layer_weights)
+
+    @property
+    def weighted_totals(self) -> tuple[Floats, Floats]:
+        """The whole trial's wins and its losses, added up over the layers by their weights."""
+        win, loss = self.of()
+        return (win * self.layer_weights).sum(axis=-1), (loss * self.layer_weights).sum(axis=-1)
+
     @property
     def log_win_ratio(self) -> Floats:
         """The log of all layers' wins over their losses, in the whole trial."""
-        win, loss = self.of()
-        return log(ratio(win.sum(axis=-1), loss.sum(axis=-1)))
+        return log(ratio(*self.weighted_totals))
 
     def select(self, draws: Ints | slice | int) -> "Tally":
         """Only these draws. One number gives that draw, without the axis of draws."""
-        return Tally(self.win[draws], self.loss[draws], self.pooling)
+        return replace(self, win=self.win[draws], loss=self.loss[draws])
 
     def pooled(self) -> "Tally":
         """With the strata as one."""
         win, loss = self.of()
-        return Tally(win[..., None, :], loss[..., None, :], np.ones(1))
+        return Tally(win[..., None, :], loss[..., None, :], np.ones(1), self.layer_weights)
 
     def mean(self) -> "Tally":
         """Over the draws."""
-        return Tally(self.win.mean(axis=0), self.loss.mean(axis=0), self.pooling)
+        return replace(self, win=self.win.mean(axis=0), loss=self.loss.mean(axis=0))
 
 
 def pooling_weights(sizes: Floats | Ints, pooling: str) -> Floats:
@@ -103,24 +115,36 @@ def log(values: Floats) -> Floats:
         return np.log(values)
 
 
-def overall(win: Floats, loss: Floats) -> dict[str, Floats]:
-    """The whole hierarchy's statistics, from wins and losses whose last axis is the layer."""
+def overall(win: Floats, loss: Floats, layer_weights: Floats | float = 1.0) -> dict[str, Floats]:
+    """The whole hierarchy's statistics, from wins and losses whose last axis is the layer.
+
+    The shares of pairs are never weighted. The win odds need shares that add up to 1, so with weights there are none.
+    """
     wins = win.sum(axis=-1)
     losses = loss.sum(axis=-1)
     tie = _undecided(wins + losses)
+    weighted_wins = (win * layer_weights).sum(axis=-1)
+    weighted_losses = (loss * layer_weights).sum(axis=-1)
+    win_odds = ratio(wins + tie / 2, losses + tie / 2)
     return {
-        "win_ratio": ratio(wins, losses),
-        "net_benefit": wins - losses,
-        "win_odds": ratio(wins + tie / 2, losses + tie / 2),
+        "win_ratio": ratio(weighted_wins, weighted_losses),
+        "net_benefit": weighted_wins - weighted_losses,
+        "win_odds": win_odds * np.nan if are_weighted(layer_weights) else win_odds,
         "win": wins,
         "loss": losses,
         "tie": tie,
     }
 
 
-def by_layer(win: Floats, loss: Floats) -> dict[str, Floats]:
-    """Each layer's statistics, from wins and losses whose last axis is the layer."""
+def by_layer(win: Floats, loss: Floats, layer_weights: Floats | float = 1.0) -> dict[str, Floats]:
+    """Each layer's statistics, from wins and losses whose last axis is the layer.
+
+    Weights enter only those that add up several layers' benefits.
+    """
     decided = win + loss
+    part_of_benefit = (win - loss) * layer_weights
+    wins_so_far = np.cumsum(win * layer_weights, axis=-1)
+    losses_so_far = np.cumsum(loss * layer_weights, axis=-1)
     return {
         "reach": _undecided(np.cumsum(decided, axis=-1) - decided),
         "win": win,
@@ -128,10 +152,15 @@ def by_layer(win: Floats, loss: Floats) -> dict[str, Floats]:
         "net_benefit": win - loss,
         "decided_share": ratio(decided, decided.sum(axis=-1, keepdims=True)),
         "win_ratio": ratio(win, loss),
-        "cumulative_win_ratio": ratio(np.cumsum(win, axis=-1), np.cumsum(loss, axis=-1)),
-        "cumulative_net_benefit": np.cumsum(win - loss, axis=-1),
-        "benefit_share": ratio(win - loss, (win - loss).sum(axis=-1, keepdims=True)),
+        "cumulative_win_ratio": ratio(wins_so_far, losses_so_far),
+        "cumulative_net_benefit": np.cumsum(part_of_benefit, axis=-1),
+        "benefit_share": ratio(part_of_benefit, part_of_benefit.sum(axis=-1, keepdims=True)),
     }
+
+
+def are_weighted(layer_weights: Floats | float) -> bool:
+    """Whether a pair counts other than once in some layer."""
+    return bool(np.any(layer_weights != 1))
 
 
 def _undecided(decided: Floats) -> Floats:

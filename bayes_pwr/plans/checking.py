@@ -8,6 +8,7 @@ from bayes_pwr.cohort.standardised import standardised_population
 from bayes_pwr.errors import require_choice
 from bayes_pwr.options_in_use import lacks_a_horizon, posterior_options, require_course, require_support
 from bayes_pwr.plans.plan_schema import PlanTable
+from bayes_pwr.posterior.rule_support import require_rule
 from bayes_pwr.prediction.rehearsal import rehearsed_tasks
 from bayes_pwr.trial.trial import Trial, randomised
 from bayes_pwr.working_models.base import WorkingModel
@@ -73,6 +74,7 @@ def require_analysable(
 def _require_posterior(
     cohort: Cohort, models: Sequence[WorkingModel], table: PlanTable, has_prior: bool, joint: JointModel | None
 ) -> None:
+    require_rule(cohort, table.success.rule() if table.success else None)
     asked_for = posterior_options(table.estimand, has_prior, table.shared_frailty)
     require_support(cohort, *asked_for, models=models, history=table.history, joint=joint)
     compared = standardised_population(cohort) if table.estimand == "standardised" else cohort

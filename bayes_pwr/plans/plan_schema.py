@@ -12,7 +12,7 @@ from bayes_pwr.errors import InputError, quoted, require_choice, suggestion
 from bayes_pwr.pairs.statistics import POOLINGS
 from bayes_pwr.plans.prior_schema import PriorsTable, WinRatioPriorTable
 from bayes_pwr.results.intervals import DEFAULT_LEVEL
-from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.schema import Table
 from bayes_pwr.trial.specification.after_leaving import AfterLeaving
 from bayes_pwr.trial.specification.analysis_plan import DEFAULT_HETEROGENEITY
@@ -165,6 +165,7 @@ class LayerTable(Table):
     margin_ratio: float | None = None
     responder: Code | None = None
     horizon: float | None = None
+    weight: float = 1.0
     covariates: list[str] | None = None
     time: str | None = None
     status: str | None = None
@@ -269,15 +270,23 @@ class LayerTable(Table):
         return replace(model, **{key: value for key, value in priors.items() if key in known})
 
 
-class SuccessTable(Table):
+class ConditionTable(Table):
+    """One condition of a success rule."""
+
+    above: float = 1.0
+    probability: float = SuccessRule.probability
+    measure: str = SuccessRule.measure
+    layer: str | None = None
+
+
+class SuccessTable(ConditionTable):
     """A plan's `[success]`."""
 
-    above: float = SuccessRule.above
-    probability: float = SuccessRule.probability
+    also: list[ConditionTable] = []
 
     def rule(self) -> SuccessRule:
         """The rule that it states."""
-        return SuccessRule(**dict(self))
+        return SuccessRule(**self.model_dump(exclude_unset=True))
 
 
 class SamplingTable(Table):

@@ -16,11 +16,16 @@ from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.posterior.external import comparisons_of
 from bayes_pwr.posterior.priors_in_force import PriorsInForce
 from bayes_pwr.results.account import Account, Chance, SourceUsed
-from bayes_pwr.results.posterior_estimate import ExternalComparison, PosteriorEstimate, SuccessRule
+from bayes_pwr.results.posterior_estimate import ExternalComparison, PosteriorEstimate
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.trial.trial import Trial
 
 _ALONE = "The trial alone"
 # On the log scale. No win ratio is biased by more, and the search ends this near to the answer.
+_ONLY_FOR_THE_WIN_RATIO = (
+    "A prior's type I error, and the bias that would undo a single arm's success, are worked out only for a rule on "
+    "the win ratio alone. `simulate` gives this rule's error rates."
+)
 _MOST_BIAS = 50.0
 _CLOSE_ENOUGH = 1e-6
 
@@ -56,17 +61,21 @@ def with_account(estimate: PosteriorEstimate, trial: Trial, analysis: Analysis) 
     else:
         return estimate
 
-    rule = analysis.settings.success or SuccessRule()
+    planned = analysis.settings.success or SuccessRule()
+    rule = planned if planned.is_on_the_win_ratio else SuccessRule()
     account = Account(
         above=rule.above,
         trial_alone=Chance(probability=_share_above(evidence.alone_logs, rule) if estimate.interval else np.nan),
         sources=tuple(sources),
         result=Chance(probability=estimate.probabilities[-1].probability),
     )
-    if analysis.priors:
-        account = account.replace(type_i_error=_type_i_error(analysis, rule))
-    if trial.cohort.is_single_arm:
-        account = account.replace(undoing_bias=_undoing_bias(analysis, rule))
+    if planned.is_on_the_win_ratio_alone:
+        if analysis.priors:
+            account = account.replace(type_i_error=_type_i_error(analysis, rule))
+        if trial.cohort.is_single_arm:
+            account = account.replace(undoing_bias=_undoing_bias(analysis, rule))
+    elif analysis.priors or trial.cohort.is_single_arm:
+        estimate = estimate.adding([_ONLY_FOR_THE_WIN_RATIO])
     return estimate.adding(borrowing=account, evidence=replace(evidence, source_logs=np.stack(source_logs)))
 
 

@@ -25,6 +25,7 @@ from bayes_pwr.prediction.joint_draws import with_joint_draws
 from bayes_pwr.prediction.joint_training import part_key
 from bayes_pwr.prediction.predictor import SUBJECT_DRAWS_AT_ONCE, Predictor
 from bayes_pwr.results.posterior_estimate import Convergence
+from bayes_pwr.results.success_rule import Condition
 from bayes_pwr.running import child_seed, map_threads, stream, track
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.families.flexible import Flexible
@@ -201,6 +202,11 @@ class Analysis:
         if concentration == self.settings.pseudo_subjects:
             return self
         return replace(self, settings=replace(self.settings, progress=False, pseudo_subjects=concentration), rerun=True)
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        """Those of its success rule, or of the default one."""
+        return self.settings.conditions_on(self.cohort.layers)
 
     def weigh(
         self, priors: PriorsInForce | None = None, batch: Callable[[int], Tally] | None = None, at_least: int = 1

@@ -21,8 +21,8 @@ from bayes_pwr.posterior.summary import summarise
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.results.data_warnings import warn_of_data
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits, require_level
-from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.result import Brief
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.support import unsupported
 from bayes_pwr.trial.specification.completions import Completions, Copies
 from bayes_pwr.trial.trial import Trial, cohort_of

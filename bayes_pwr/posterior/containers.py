@@ -35,9 +35,9 @@ def win_statistics(estimate: PosteriorEstimate) -> dict[str, Any]:
 def _posterior(estimate: PosteriorEstimate, chains: int) -> Any:
     """The dataset of the win statistics: overall, by layer and by stratum."""
     draws = estimate.evidence.draws
-    posterior = dataset(overall(*draws.of()), chains)
+    posterior = dataset(draws.summarised(overall), chains)
 
-    of_layers = {f"layer_{name}": values for name, values in by_layer(*draws.of()).items()}
+    of_layers = {f"layer_{name}": values for name, values in draws.summarised(by_layer).items()}
     if may_be_zero(estimate.intervals().net_benefit):
         del of_layers["layer_benefit_share"]
     layer_names = [layer.name for layer in estimate.layers]
@@ -50,7 +50,7 @@ def _posterior(estimate: PosteriorEstimate, chains: int) -> Any:
         posterior.update(dataset({"layer_time_in_favour": of_every_layer}, chains, layer=layer_names))
 
     if estimate.strata:
-        of_strata = {"stratum_win_ratio": overall(draws.win, draws.loss)["win_ratio"]}
+        of_strata = {"stratum_win_ratio": overall(draws.win, draws.loss, draws.layer_weights)["win_ratio"]}
         stratum_names = [stratum.name for stratum in estimate.strata]
         posterior.update(dataset(of_strata, chains, stratum=stratum_names))
     return posterior

@@ -14,9 +14,12 @@ from bayes_pwr.posterior import containers
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.layer_containers import LayerModel, joint_groups
 from bayes_pwr.posterior.mixture import rows_without
+from bayes_pwr.posterior.rule_support import is_on_whole_win_odds
 from bayes_pwr.records import strict
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate, PriorComponent
 from bayes_pwr.results.result import Result
+from bayes_pwr.results.success_rule import NO_EFFECT, Condition, SuccessRule
+from bayes_pwr.support import unsupported
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working_models.joint import JointFit, endpoints_of
 from bayes_pwr.working_models.sampling import compat
@@ -30,12 +33,31 @@ class Posterior(Result):
     estimate: PosteriorEstimate
     _source: tuple[Trial, Analysis] | None = None  # never saved
 
-    def probability(self, above: float = 1.0) -> float:
-        """P(win ratio > above)."""
-        require_number("`above`", above, above=0)
-        logs = self.estimate.evidence.flat_log_win_ratio
-        weights = self.estimate.evidence.flat_weight
-        return probability_above(logs, weights, above) if self.estimate.interval else np.nan
+    def probability(
+        self,
+        above: float = NO_EFFECT,
+        *,
+        measure: str = "win_ratio",
+        layer: str | None = None,
+        also: Sequence[Any] = (),
+    ) -> float:
+        """P(`measure` > `above`), in one `layer` or in all; with `also`, that all of those hold at once.
+
+        The arguments are as for `SuccessRule`. By default it is P(win ratio > 1).
+        """
+        if measure == "win_ratio":
+            require_number("`above`", above, above=0)
+        event = SuccessRule(above=above, measure=measure, layer=layer, also=also)
+        conditions = Condition.of(event, [declared.name for declared in self.estimate.layers])
+        if is_on_whole_win_odds(event) and self.estimate.has_layer_weights:
+            raise unsupported(win_odds_rule="a probability of the win odds", layer_weights=None)
+        evidence = self.estimate.evidence
+        if not self.estimate.interval:
+            return np.nan
+        if event.is_on_the_win_ratio_alone:
+            return probability_above(evidence.flat_log_win_ratio, evidence.flat_weight, event.above)
+        all_hold = np.all([condition.holds(evidence.draws) for condition in conditions], axis=0)
+        return float(all_hold.mean())
 
     @property
     def success(self) -> dict[str, Any] | None:

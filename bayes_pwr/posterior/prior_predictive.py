@@ -87,11 +87,11 @@ def prior_predictive(
     settings = replace(settings, joint=joint, shared_frailty=shared_frailty)
     settings.require_support(cohort)
     from_priors = FromPriors.of(cohort, settings)
-    win, loss = from_priors.tally().of()
+    tally = from_priors.tally()
 
-    totals = overall(win, loss)
+    totals = tally.summarised(overall)
     draws = {"win ratio": totals["win_ratio"], "net benefit": totals["net_benefit"]}
-    for rule, net_benefit in zip(cohort.layers, by_layer(win, loss)["net_benefit"].T, strict=True):
+    for rule, net_benefit in zip(cohort.layers, tally.summarised(by_layer)["net_benefit"].T, strict=True):
         draws[f"net benefit, {rule.name}"] = net_benefit
     limits = {name: median_and_limits(values, level) for name, values in draws.items()}
     summary = pd.DataFrame.from_dict(limits, orient="index", columns=["estimate", "lower", "upper"])

@@ -9,7 +9,7 @@ from bayes_pwr.errors import Caution, counted, quoted
 from bayes_pwr.model_checks.remarks import model_remarks
 from bayes_pwr.posterior import counted_twice, sparse_layers, synthesis
 from bayes_pwr.posterior.analysis import Analysis
-from bayes_pwr.results.posterior_estimate import Borrowing, PosteriorEstimate
+from bayes_pwr.results.posterior_estimate import Borrowing, PosteriorEstimate, Verdict
 from bayes_pwr.results.wording import CONSERVATIVE
 
 # A layer's priors can do little when its model supplies less than this share of the decided pairs.
@@ -22,7 +22,7 @@ def remarks_on(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]
     """The notes and warnings on a posterior, in the order in which they are shown."""
     verdict = estimate.success
     cohort = analysis.cohort
-    if verdict and abs(verdict.probability - verdict.required) < 2 * verdict.mc_error:
+    if verdict and _is_close(verdict):
         remedy = "Give more completions." if cohort.n_completions and not analysis.joint else "Raise `draws`."
         yield Caution(
             "close_verdict", f"The success rule's verdict is within two Monte Carlo errors of changing. {remedy}"
@@ -40,6 +40,12 @@ def remarks_on(estimate: PosteriorEstimate, analysis: Analysis) -> Iterator[str]
     yield from _of_layer_priors(estimate)
     yield from _of_model_priors(estimate, shown)
     yield from _of_draws_not_finite(estimate.evidence.log_win_ratio)
+
+
+def _is_close(verdict: Verdict) -> bool:
+    """Whether the weakest condition, by its Monte Carlo error, could be on the other side."""
+    leads = [(one.probability - one.required) / one.mc_error for one in (verdict, *verdict.also)]
+    return abs(min(leads)) < 2
 
 
 def _of_mixture(analysis: Analysis) -> Iterator[str]:

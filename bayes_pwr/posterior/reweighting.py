@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, softmax
 
 from bayes_pwr import limits
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import InputError
-from bayes_pwr.pairs.statistics import Tally, exceeds, finite_sd, probability_above, rankable
+from bayes_pwr.pairs.statistics import Tally, exceeds, finite_sd, rankable
 from bayes_pwr.posterior import mixing
 from bayes_pwr.posterior.priors_in_force import PriorsInForce
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior, component_log_densities, information, moments
@@ -75,9 +75,14 @@ class Weighted:
         return chosen[np.argsort(chosen % self.batch_size, kind="stable")]
 
     def probability_above(self, ratio: float) -> Probability:
-        """P(win ratio > ratio), with a Monte Carlo error that allows for all that the draws share."""
-        probability = probability_above(self.log_ratio, self.weights, ratio)
-        deviations = self.weights * (exceeds(self.log_ratio, ratio) - probability)
+        """P(win ratio > ratio)."""
+        probability, mc_error = self.probability_of(exceeds(self.log_ratio, ratio))
+        return Probability(above=ratio, probability=probability, mc_error=mc_error)
+
+    def probability_of(self, holds: Bools) -> tuple[float, float]:
+        """The weight of some draws, with a Monte Carlo error that allows for all that the draws share."""
+        probability = float(self.weights[holds].sum() / self.weights.sum())
+        deviations = self.weights * (holds - probability)
         grouped = self.by_parameters(deviations)
         variance = grouped @ grouped * self._chain_inflation
         if self.completion is not None:
@@ -86,7 +91,7 @@ class Weighted:
             variance = max(variance, len(by_completion) * by_completion.var(ddof=1))
         error = float(np.sqrt(variance))
         least_error = 1 / len(self.weights)
-        return Probability(above=ratio, probability=probability, mc_error=max(error, least_error))
+        return probability, max(error, least_error)
 
     def by_parameters(self, values: Floats) -> Floats:
         """Sums over the draws that share working-model parameters, and so are not independent."""

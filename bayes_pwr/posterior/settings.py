@@ -9,11 +9,12 @@ from bayes_pwr.errors import InputError, require_choice
 from bayes_pwr.options_in_use import posterior_options, require_support
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.posterior.priors_in_force import PriorsInForce
+from bayes_pwr.posterior.rule_support import require_rule
 from bayes_pwr.posterior.win_ratio_prior import WinRatioPrior
 from bayes_pwr.prediction.estimand import ESTIMANDS
 from bayes_pwr.prediction.history import outcome_model
 from bayes_pwr.prediction.predictor import OutcomeModel, Tasks
-from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.success_rule import Condition, SuccessRule
 from bayes_pwr.running import check_settings, child_seed, track
 from bayes_pwr.working_models.base import Fit, WorkingModel
 from bayes_pwr.working_models.joint import JointModel
@@ -79,6 +80,10 @@ class Settings:
         """The priors that weigh the draws of this hierarchy."""
         return PriorsInForce.of(self.prior, self.layer_priors, rules)
 
+    def conditions_on(self, rules: Sequence[Rule]) -> tuple[Condition, ...]:
+        """The conditions of the success rule, or of the default one, in this hierarchy."""
+        return Condition.of(self.success or SuccessRule(), [rule.name for rule in rules])
+
     @property
     def outcome_model(self) -> OutcomeModel:
         """What predicts the unseen outcomes under these settings."""
@@ -87,6 +92,7 @@ class Settings:
 
     def require_support(self, cohort: Cohort) -> None:
         """Refuse settings that do not combine with each other, or with this cohort."""
+        require_rule(cohort, self.success)
         for layer in self.layer_priors:
             require_choice("The layer of a prior", layer, [rule.name for rule in cohort.layers])
         asked_for = posterior_options(self.estimand, self.has_prior, self.shared_frailty)

@@ -31,7 +31,8 @@ def pseudo_subjects_used(analysis: Analysis) -> PseudoSubjectsUsed:
     of_all, of_subjects = zip(*analysis.in_parts(tallies, draws, 0, None), strict=True)
     whole = np.array(Tally.concatenate(of_all).mean().of())  # (wins and losses, layers)
     real = np.array(Tally.concatenate(of_subjects).mean().of())
-    overall = _share(None, real.sum(axis=1), whole.sum(axis=1))
+    layer_weights = analysis.cohort.layer_weights
+    overall = _share(None, (real * layer_weights).sum(axis=1), (whole * layer_weights).sum(axis=1))
     layers = tuple(_share(rule.name, real[:, k], whole[:, k]) for k, rule in enumerate(analysis.cohort.layers))
     concentration = analysis.settings.pseudo_subjects
     return PseudoSubjectsUsed(concentration=concentration, per_arm=pseudo.per_arm, overall=overall, layers=layers)

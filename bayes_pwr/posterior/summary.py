@@ -14,11 +14,13 @@ from bayes_pwr.posterior.diagnostics import diagnose
 from bayes_pwr.posterior.from_priors import FromPriors
 from bayes_pwr.posterior.remarks import remarks_on
 from bayes_pwr.posterior.settings import ROBUSTNESS
+from bayes_pwr.posterior.verdict import verdict_on
 from bayes_pwr.records import Remarks
 from bayes_pwr.results.effects import effects_of
 from bayes_pwr.results.estimate import Estimate, ModelUsed, nothing_decided
 from bayes_pwr.results.evidence import Draws
-from bayes_pwr.results.posterior_estimate import Contribution, PosteriorEstimate, Probability, SuccessRule, Verdict
+from bayes_pwr.results.posterior_estimate import Contribution, PosteriorEstimate, Probability
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.running import child_seed
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working_models.shared_frailty.model import sharing_of
@@ -56,7 +58,7 @@ def summarise(trial: Trial, analysis: Analysis) -> PosteriorEstimate:
         effects=effects,
         diagnostics=diagnostics,
         probabilities=probabilities,
-        success=_verdict(probabilities[-1], settings.success),
+        success=verdict_on(weighted, analysis.conditions, bool(common.interval)) if settings.success else None,
         variance=tuple(decomposition.variance_split(shown, evidence.step_one)),
         prior=reweighting.describe(priors, 0, weighted, analysis.worth) if priors.overall else None,
         pseudo_subjects=sparse_layers.pseudo_subjects_used(shown),
@@ -128,19 +130,12 @@ def _probabilities(
 ) -> tuple[Probability, ...]:
     """P(win ratio > 1), and then the same for the success rule's win ratio, if that is another."""
     ratios = [1.0]
-    if rule is not None and float(rule.above) != 1.0:
+    if rule is not None and rule.is_on_the_win_ratio and float(rule.above) != 1.0:
         ratios.append(float(rule.above))
     probabilities = tuple(weighted.probability_above(ratio) for ratio in ratios)
     if has_interval:
         return probabilities
     return tuple(probability.replace(probability=np.nan, mc_error=np.nan) for probability in probabilities)
-
-
-def _verdict(attained: Probability, rule: SuccessRule | None) -> Verdict | None:
-    if rule is None:
-        return None
-    met = bool(attained.probability > rule.probability)
-    return Verdict(**dict(attained), required=rule.probability, met=met)
 
 
 def _with_model_checks(estimate: PosteriorEstimate, analysis: Analysis) -> PosteriorEstimate:

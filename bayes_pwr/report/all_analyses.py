@@ -56,8 +56,22 @@ def compared(result: Result) -> list[Sensitivity]:
 def main_row(result: Result) -> Row:
     """The main analysis's own row."""
     assert isinstance(result, Posterior)
-    rule = compared(result)[0].rule
-    return Row(MAIN, result.intervals.win_ratio, result.probability(rule.above), changes_verdict=False)
+    return Row(MAIN, result.intervals.win_ratio, _probabilities(result)[0], changes_verdict=False)
+
+
+def _probabilities(result: Result) -> list[float]:
+    """The main analysis's probability of each condition of the rule."""
+    assert isinstance(result, Posterior)
+    conditions = compared(result)[0].rule.conditions
+    success = result.estimate.success
+    if success and success.rule.conditions == conditions:
+        return [condition.probability for condition in (success, *success.also)]
+    return [result.probability(one.above, measure=one.measure, layer=one.layer) for one in conditions]
+
+
+def _is_met(result: Result) -> bool:
+    conditions = compared(result)[0].rule.conditions
+    return all(found > one.probability for found, one in zip(_probabilities(result), conditions, strict=True))
 
 
 def rows_of(result: Result, analysis: Sensitivity) -> Iterator[Row]:
@@ -109,8 +123,7 @@ def _reruns(result: Result, analysis: Sensitivity) -> pd.DataFrame:
     if analysis.kind != "coarsening":
         is_main = table.iloc[:, 0].isin(_settings_of_main(result, analysis))
         table = table[~is_main]
-    main_is_met = main_row(result).probability > analysis.rule.probability
-    differs = (table["met"] != main_is_met).fillna(False).astype(bool)
+    differs = (table["met"] != _is_met(result)).fillna(False).astype(bool)
     was_run = table["probability"].notna()
     return table.assign(changes_verdict=differs & was_run)
 
@@ -156,8 +169,10 @@ def sentence(result: Result) -> str | None:
         refused += int(_reruns(result, analysis)["probability"].isna().sum())
 
     rule = analyses[0].rule
-    side = "above" if main_row(result).probability > rule.probability else "not above"
-    the_verdict = f"The verdict, that P(win ratio > {rule.above:g}) is {side} {rule.probability:g},"
+    side = "above" if _is_met(result) else "not above"
+    the_verdict = f"The verdict, that P({rule.event}) is {side} {rule.probability:g},"
+    if rule.also:
+        the_verdict = f"The verdict, that the success rule is {'met' if _is_met(result) else 'not met'},"
     refusals = f" {refused} of the analyses could not be run." if refused else ""
     if causes:
         return f"{the_verdict} changes with {'; with '.join(causes)}.{refusals}"
@@ -185,10 +200,18 @@ def _causes_of_change(result: Result, analysis: Sensitivity) -> Iterator[str]:
         yield f"{_BEFORE_AMOUNTS[analysis.kind]} {listing(labels, 3)}"
     elif labels:
         yield f"{_BEFORE_NAMES[analysis.kind]} {quoted(labels, 3)}"
+    if analysis.kind == "hierarchy" and "layer_weights" in tables:
+        yield from _layer_weights_that_tip(tables["layer_weights"])
     if "tipping" in tables:
         tipping_weight = tables["tipping"]["weight"][0]
         if not isnan(tipping_weight):
             yield f"the weight on the earlier trial, at {tipping_weight:.2f}"
+
+
+def _layer_weights_that_tip(table: pd.DataFrame) -> Iterator[str]:
+    """A phrase for each layer whose verdict turns if it counts for less. Few would give a lower layer more weight."""
+    for row in table.dropna(subset="turns_below").to_dict("records"):
+        yield f"a weight of '{row['layer']}' below {row['turns_below']:.2g}"
 
 
 def _weights_that_tip(grid: pd.DataFrame | None) -> Iterator[str]:

@@ -8,8 +8,16 @@ from bayes_pwr.errors import counted, listing, quoted
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report import all_analyses, look_sections
 from bayes_pwr.report.course_sections import time_gained
-from bayes_pwr.report.quantity_words import cell, label
-from bayes_pwr.report.result_sections import TEST_TITLES, assumptions, benefit_rows, method_in_words, verdict_of
+from bayes_pwr.report.quantity_words import cell
+from bayes_pwr.report.result_sections import (
+    TEST_TITLES,
+    WITHOUT_CLINICAL_TERMS,
+    assumptions,
+    benefit_rows,
+    method_in_words,
+    total_rows,
+    verdict_of,
+)
 from bayes_pwr.report.section import Section
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.intervals import benefit_of, in_words
@@ -48,6 +56,8 @@ def _tests_in_words(result: Result) -> str | None:
 
 def in_clinical_terms(result: Result) -> str:
     """Two sentences: the chance of faring better, and the number needed to treat."""
+    if result.estimate.has_layer_weights:
+        return WITHOUT_CLINICAL_TERMS
     benefit = benefit_of(result.intervals.net_benefit)
     chance = percent(benefit.probability_better.estimate)
     return (
@@ -76,7 +86,7 @@ def _main_estimates(result: Result) -> Section:
     heading = "Estimate"
     if result.estimate.interval:
         heading += f" ({in_words(result.intervals.level)} interval)"
-    rows = [[label(name), cell(result.intervals, name)] for name in ("win_ratio", "net_benefit", "win_odds")]
+    rows = total_rows(result, ("win_ratio", "net_benefit", "win_odds"))
     return Section("", [method_in_words(result), heading], rows + benefit_rows(result))
 
 

@@ -11,6 +11,7 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError
 from bayes_pwr.report import all_analyses
 from bayes_pwr.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, plain, ratio_axis
+from bayes_pwr.report.quantity_words import probability_label
 from bayes_pwr.results.intervals import Quantity, in_words
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.wording import figure as in_figures, p_value, with_interval
@@ -82,7 +83,7 @@ def sensitivity(result: Result) -> Figure:
         for row in rows:
             lines.append(_analysis_line(row, _CHANGED if row.changes_verdict else _PLAIN))
     legend = {"Same verdict": _PLAIN, "Other verdict": _CHANGED}
-    return _forest(lines, legend, f"Win ratio ({in_words(level)} interval); P(> {rule.above:g})")
+    return _forest(lines, legend, f"Win ratio ({in_words(level)} interval); {plain(probability_label(rule), 60)}")
 
 
 def _analysis_line(row: all_analyses.Row, style: dict[str, Any]) -> _Line:

@@ -21,4 +21,6 @@ def rule_in_words(layer: DeclaredLayer, trial: TrialFacts) -> str:
     if layer.horizon:
         preposition = "up to" if layer.type in ("time", "count") else "at"
         rule += f", {preposition} {trial.when(layer.horizon)}"
+    if layer.weight != 1:
+        rule += f"; a pair counts {layer.weight:g}"
     return rule

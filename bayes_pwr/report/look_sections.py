@@ -29,7 +29,8 @@ def _predictions(look: Look) -> Section:
         if has_dates:
             row.append(prediction.final_analysis or "-")
         rows.append(row)
-    rule = f"Success is P(win ratio > {look.above:g}) > {look.probability:g} in the final analysis."
+    needed = look.rule or f"P(win ratio > {look.above:g}) > {look.probability:g}"
+    rule = f"Success is {needed} in the final analysis."
     return Section("Predictive probability of success", header, rows, [rule])
 
 

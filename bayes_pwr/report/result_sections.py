@@ -1,6 +1,6 @@
 """A result as titled tables of text: the order of all its sections, and those on the comparison of the arms."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import isnan, nan
 
 from bayes_pwr.methods import TITLES, Comparison
@@ -31,6 +31,7 @@ from bayes_pwr.results.wording import (
     with_interval,
 )
 
+WITHOUT_CLINICAL_TERMS = "Weighted wins count no patients, so there are no win odds and no number needed to treat."
 TEST_TITLES = {"wald": "Wald", "finkelstein_schoenfeld": "Finkelstein-Schoenfeld", "permutation": "Permutation"}
 
 
@@ -117,8 +118,18 @@ def method_in_words(result: Result) -> str:
     return title
 
 
+def total_rows(result: Result, names: Sequence[str]) -> list[list[str]]:
+    """Some of the whole hierarchy's quantities, as rows of a table. Those that have layer weights say so."""
+    if not result.estimate.has_layer_weights:
+        return [[label(name), cell(result.intervals, name)] for name in names]
+    labels = {"win_ratio": "Weighted win ratio", "net_benefit": "Weighted net benefit"}
+    return [[labels.get(name, label(name)), cell(result.intervals, name)] for name in names if name != "win_odds"]
+
+
 def benefit_rows(result: Result) -> list[list[str]]:
     """The probability of a better outcome and the number needed to treat, as rows of a table."""
+    if result.estimate.has_layer_weights:
+        return []
     benefit = benefit_of(result.intervals.net_benefit)
     return [
         ["Probability of a better outcome", with_interval(benefit.probability_better, 3)],
@@ -132,7 +143,7 @@ def _totals(result: Result) -> Section:
     heading = "Estimate"
     if estimate.interval:
         heading += f" ({in_words(intervals.level)} {estimate.interval} interval)"
-    rows = [[label(name), cell(intervals, name)] for name in TOTALS]
+    rows = total_rows(result, TOTALS)
 
     lines = []
     if not isnan(intervals.win_ratio.log_sd):
@@ -161,6 +172,9 @@ def _layers(result: Result) -> Section:
     if isinstance(result, Posterior):
         rows += _posterior_rows_of_layers(result.estimate)
     lines = ["A cumulative figure is that of the hierarchy cut after that layer."] if len(layers) > 1 else []
+    if result.estimate.has_layer_weights:
+        rows.insert(0, ["Weight", *(f"{layer.weight:g}" for layer in result.estimate.layers)])
+        lines.append("Only the cumulative figures and the share of the net benefit are weighted.")
     return Section("Layers", header, rows, lines)
 
 
@@ -184,6 +198,8 @@ def _strata(result: Result) -> Section:
 
 
 def _benefit(result: Result) -> Section:
+    if result.estimate.has_layer_weights:
+        return Section("In clinical terms", [], [], [WITHOUT_CLINICAL_TERMS])
     line = "The probability counts a tie as half. The number needed to treat is one over the net benefit."
     return Section("In clinical terms", ["", "Estimate"], benefit_rows(result), [line])
 

@@ -8,7 +8,7 @@ from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.report import answer, result_sections, sensitivity_sections, terminal
 from bayes_pwr.report.section import Section, headline, notes_section
 from bayes_pwr.results.result import Result, as_printed
-from bayes_pwr.results.wording import of_look, priors_in_words
+from bayes_pwr.results.wording import interpretation_by_sentence, of_look, priors_in_words
 
 # What `--show` takes, and the sections that each name stands for.
 GROUPS = {
@@ -33,7 +33,8 @@ def show_in_full(result: Result, warned: Sequence[str] = ()) -> None:
     for _, section in _named_sections(result):
         terminal.show(section)
     terminal.say("")
-    terminal.say(result.interpretation, "bold")
+    for sentence in interpretation_by_sentence(result.estimate, result.intervals):
+        terminal.say(sentence, "bold")
     for line in priors_in_words(result.estimate, result.intervals):
         terminal.say(line)
     if isinstance(result, Interim):

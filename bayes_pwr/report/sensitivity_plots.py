@@ -9,7 +9,6 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtri
 
 from bayes_pwr.report.canvas import (
     BLUE,
@@ -25,6 +24,7 @@ from bayes_pwr.report.canvas import (
 from bayes_pwr.report.section import with_unit
 from bayes_pwr.results.intervals import in_words
 from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.success_rule import SuccessRule, least_excess, probability_columns
 
 _WEIGHT_LABEL = "Prior weight on the historical component"
 # A curve with more points is drawn as a line in a band, and one with no more as a bar at each point.
@@ -88,13 +88,13 @@ def borrowing_grid(analysis: Sensitivity) -> Figure:
     rule = analysis.rule
     figure, axes = canvas(1, len(grids), width=1 + 4.2 * len(grids), height=4.1)
     for ax, (weight_on, grid) in zip(axes, grids, strict=True):
-        _heat_map(ax, grid.pivot(index="weight", columns="discount", values="probability"), rule.probability)
+        _heat_map(ax, grid, "weight", "discount", rule)
         ax.set(xlabel="Discount: what an external control counts for", ylabel=f"Prior weight: {weight_on}")
         for planned in grid[grid["planned"]].to_dict("records"):
             x = sorted(set(grid["discount"])).index(planned["discount"])
             y = sorted(set(grid["weight"])).index(planned["weight"])
             ax.add_patch(Rectangle((x - 0.44, y - 0.4), 0.88, 0.8, fill=False, edgecolor="black", linestyle=":"))
-    title = f"Blue where P(win ratio > {rule.above:g}) is above {rule.probability:g}"
+    title = _blue_where(rule)
     figure.suptitle(title + ("; the plan is dotted" if analysis.tables["grid"]["planned"].any() else ""), fontsize=10)
     return figure
 
@@ -104,11 +104,18 @@ def _probability_curve(ax: Any, analysis: Sensitivity, table_name: str, column: 
     table = analysis.tables[table_name]
     tipping_point = analysis.tables["tipping"][column][0]
     rule = analysis.rule
-    ax.plot(table[column], table["probability"], color=BLUE)
-    ax.axhline(rule.probability, color=ORANGE, linestyle="--", label="Success rule")
-    if np.isfinite(tipping_point):
+    if rule.also:
+        for name, condition in zip(probability_columns(rule), rule.conditions, strict=True):
+            (line,) = ax.plot(table[column], table[name], label=plain(f"P({condition.event})", 60))
+            ax.axhline(condition.probability, color=line.get_color(), linestyle="--")
+    else:
+        ax.plot(table[column], table["probability"], color=BLUE)
+        ax.axhline(rule.probability, color=ORANGE, linestyle="--", label="Success rule")
+    if np.isfinite(tipping_point) and rule.also:
+        ax.axvline(tipping_point, color="black", label=f"Tips at {tipping_point:.2f}")
+    elif np.isfinite(tipping_point):
         ax.plot(tipping_point, rule.probability, "o", color="black", label=f"Tips at {tipping_point:.2f}")
-    ax.set(xlabel=x_label, ylabel=f"P(win ratio > {rule.above:g})")
+    ax.set(xlabel=x_label, ylabel="Probability" if rule.also else plain(f"P({rule.event})", 60))
     ax.set_ylim(top=min(ax.get_ylim()[1], 1.005))
     ax.legend(frameon=False)
 
@@ -130,23 +137,29 @@ def coarsening(analysis: Sensitivity) -> Figure:
         if has_one_verdict and was_searched:
             _tipping_points(ax, tipping, met=bool(grid["met"].all()), multiplies=scale.endswith("multiplier"))
         else:
-            _heat_map(ax, grid.pivot(index="control", columns="treatment", values="probability"), rule.probability)
+            _heat_map(ax, grid, "control", "treatment", rule)
     for ax in axes[len(grids) :]:
         ax.set_visible(False)
-    figure.suptitle(f"Blue where P(win ratio > {rule.above:g}) is above {rule.probability:g}", fontsize=10)
+    figure.suptitle(_blue_where(rule), fontsize=10)
     return figure
 
 
-def _heat_map(ax: Any, table: pd.DataFrame, required: float) -> None:
-    """Draw a table of probabilities over two settings, with a line where they cross the `required` one."""
+def _blue_where(rule: SuccessRule) -> str:
+    if rule.also:
+        return plain(f"Blue where every condition is met; the figures are P({rule.event})", 120)
+    return plain(f"Blue where P({rule.event}) is above {rule.probability:g}", 120)
+
+
+def _heat_map(ax: Any, grid: pd.DataFrame, rows: str, columns: str, rule: SuccessRule) -> None:
+    """Draw the probabilities over two settings, with a line where the verdict changes."""
+    table = grid.pivot(index=rows, columns=columns, values="probability")
     probabilities = table.to_numpy(dtype=float)
-    met = probabilities > required
 
     # On the probit scale, probabilities near 1 differ in colour.
-    probits = ndtri(probabilities.clip(1e-4, 1 - 1e-4))
-    centre = ndtri(required)
-    norm = TwoSlopeNorm(centre, centre - 4, centre + 4)
-    ax.imshow(probits, origin="lower", aspect="auto", cmap="RdBu", norm=norm, alpha=0.8)
+    with_excess = grid.assign(excess=least_excess(rule, grid, limit=1e-4))
+    excess = with_excess.pivot(index=rows, columns=columns, values="excess").to_numpy(dtype=float)
+    met = grid.pivot(index=rows, columns=columns, values="met").astype("boolean").fillna(False).to_numpy(dtype=bool)
+    ax.imshow(excess, origin="lower", aspect="auto", cmap="RdBu", norm=TwoSlopeNorm(0, -4, 4), alpha=0.8)
     for (y, x), probability in np.ndenumerate(probabilities):
         text = "-" if np.isnan(probability) else f"{probability:.3f}".lstrip("0")
         ax.text(x, y, text, ha="center", va="center", fontsize=7.5, weight="bold" if met[y, x] else "normal")

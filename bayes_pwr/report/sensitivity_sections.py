@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.report.frame_sections import column_as_text, of_frame
+from bayes_pwr.report.quantity_words import probability_label
 from bayes_pwr.report.section import Section, with_unit
 from bayes_pwr.results.intervals import Quantity, in_words
-from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.success_rule import SuccessRule, probability_columns
 from bayes_pwr.results.wording import figure, percent, with_interval
+from bayes_pwr.sensitivity.layer_weights import MOST_TIMES
 
 # For each kind whose main table has a verdict in each row, what it varies.
 _WHAT_VARIES = {
@@ -36,32 +38,34 @@ def of_sensitivity(analysis: Sensitivity) -> Iterator[Section]:
 
     if analysis.kind == "models" and len(analysis.tables["loo"]) > 0:
         yield _leave_one_out(analysis.tables["loo"])
-    # A result of an earlier version has neither of these two tables.
+    # A result of an earlier version has none of these three tables.
     if analysis.kind == "models" and "leaning" in analysis.tables:
         yield _leaning(analysis.tables["leaning"])
     if analysis.kind == "horizon" and "layers" in analysis.tables:
         yield _layers_by_horizon(analysis)
+    if analysis.kind == "hierarchy" and "layer_weights" in analysis.tables:
+        yield _tipping_weights(analysis.tables["layer_weights"])
     if analysis.kind == "pseudo_subjects":
         yield _layers_by_concentration(analysis)
 
 
-def _probability_label(rule: SuccessRule) -> str:
-    return f"P(> {rule.above:g})"
-
-
 def _verdicts(analysis: Sensitivity) -> Section:
     """The main table: each rerun's win ratio, and whether it meets the success rule."""
-    probability_label = _probability_label(analysis.rule)
+    label = probability_label(analysis.rule)
     table = analysis.table.drop(columns=["log_sd", "mc_error"])
     # An older result has false, and not an empty verdict, where an analysis was refused.
     was_refused = table["probability"].isna()
     table["met"] = np.where(was_refused, "-", column_as_text(table["met"]))
-    table["probability"] = table["probability"].map(lambda probability: figure(probability, 3))
+    columns = probability_columns(analysis.rule)
+    for column in columns:
+        table[column] = table[column].map(lambda probability: figure(probability, 3))
     table = table.round({"effective_subjects": 0})
-    headings = {"probability": probability_label, "horizon": with_unit("horizon", analysis.time_unit)}
+    headings = {"probability": label, "horizon": with_unit("horizon", analysis.time_unit)}
+    headings |= {column: f"P({one.event})" for column, one in zip(columns[1:], analysis.rule.also, strict=True)}
     table = table.rename(columns=headings)
 
-    lines = [f"'met' is {probability_label} > {analysis.rule.probability:g}.", *analysis.notes]
+    needed = analysis.rule.in_words if analysis.rule.also else f"{label} > {analysis.rule.probability:g}"
+    lines = [f"'met' is {needed}.", *analysis.notes]
     return of_frame(f"Sensitivity to the {_WHAT_VARIES[analysis.kind]}", table, lines, analysis.level)
 
 
@@ -87,6 +91,18 @@ def _leaning(table: pd.DataFrame) -> Section:
     )
     header = ["Layer", "Net benefit", "Over the models tried", "Under no assumption"]
     return Section("How far each layer leans on the working models", header, rows, [line])
+
+
+def _tipping_weights(table: pd.DataFrame) -> Section:
+    rows = []
+    for layer, weight, *turns in table.itertuples(index=False):
+        rows.append([layer, f"{weight:g}", *("never" if np.isnan(turn) else f"{turn:.2g}" for turn in turns)])
+    line = (
+        "A layer's weight is how many times a pair that it decides counts. Each row changes one weight, from 0 to "
+        f"{MOST_TIMES} times the plan's largest."
+    )
+    header = ["Layer", "Weight", "Verdict turns below", "Verdict turns above"]
+    return Section("Sensitivity to each lower layer's weight", header, rows, [line])
 
 
 def _layers_by_horizon(analysis: Sensitivity) -> Section:
@@ -152,14 +168,12 @@ def _probabilities_worth_showing(grid: pd.DataFrame) -> pd.DataFrame:
 
 
 def _how_to_read(rule: SuccessRule, scale: str, applies_to: str, has_grid: bool) -> str:
-    probability_label = _probability_label(rule)
+    label = probability_label(rule)
     unseen = "censored and missing" if applies_to == "both" else applies_to
-    line = (
-        f"For each {scale} of {unseen} controls, 'tips at' is the treatment arm's at which {probability_label} "
-        f"crosses {rule.probability:g}."
-    )
+    tips = "the verdict changes" if rule.also else f"{label} crosses {rule.probability:g}"
+    line = f"For each {scale} of {unseen} controls, 'tips at' is the treatment arm's at which {tips}."
     if has_grid:
-        line += f" The other columns give {probability_label} at each of the treatment arm's."
+        line += f" The other columns give {label} at each of the treatment arm's."
     return line
 
 

@@ -43,6 +43,8 @@ def of_type_i_error(account: Account) -> Iterator[str]:
 
 def of_unmeasured_difference(account: Account) -> Iterator[str]:
     """A sentence on how strong an unmeasured difference would undo a single arm's verdict."""
+    if "undoing_bias" not in account.model_fields_set:
+        return
     if isnan(account.undoing_bias):
         yield "It does not succeed even if the external controls differ in nothing else."
     elif not isinf(account.undoing_bias):

@@ -13,10 +13,11 @@ from bayes_pwr.results.intervals import Limits, PointInTime, Quantity, RatesWhil
 class CourseIntervals:
     """Those of one estimate's evidence. A plug-in's arrays have its own value first, and then any resamples'."""
 
-    def __init__(self, evidence: Evidence, level: float, shown: Floats) -> None:
+    def __init__(self, evidence: Evidence, level: float, shown: Floats, layer_weights: Floats) -> None:
         self._evidence = evidence
         self._level = level
         self._shown = shown
+        self._layer_weights = layer_weights
 
     def in_favour_by_layer(self) -> list[Quantity]:
         """Each covered layer's time in favour; none if that was not asked for."""
@@ -42,7 +43,8 @@ class CourseIntervals:
 
     def _points(self, tallies: Floats) -> list[PointInTime]:
         """Each layer's curve, and then that of all of them, time after time."""
-        with_total = np.concatenate([tallies, tallies.sum(axis=3, keepdims=True)], axis=3)
+        weighted = tallies * self._layer_weights[: tallies.shape[3]]
+        with_total = np.concatenate([tallies, weighted.sum(axis=3, keepdims=True)], axis=3)
         points = []
         for win, loss in np.moveaxis(with_total, (3, 1), (0, 1)):  # each (draws, times)
             net_benefit = win - loss

@@ -3,6 +3,9 @@
 from math import isnan
 from typing import NamedTuple
 
+import numpy as np
+
+from bayes_pwr.arrays import Floats
 from bayes_pwr.results.intervals import Intervals, LayerQuantities, Quantity
 
 # A net benefit that would be printed as 0.000 leans no way.
@@ -17,14 +20,14 @@ class Drivers(NamedTuple):
     is_harm: bool
 
     @classmethod
-    def of(cls, intervals: Intervals) -> "Drivers | None":
+    def of(cls, intervals: Intervals, layer_weights: Floats) -> "Drivers | None":
         """None for one layer alone, or where the arms are level."""
         layers = intervals.layers
         if len(layers) < 2 or not abs(intervals.net_benefit.estimate) > 1e-12:
             return None
         is_harm = intervals.net_benefit.estimate < 0
         parts = [-layer.net_benefit.estimate if is_harm else layer.net_benefit.estimate for layer in layers]
-        place = parts.index(max(parts))
+        place = int(np.argmax(parts * layer_weights))
         against = [layer for layer, part in zip(layers[:place], parts, strict=False) if part < -_TOO_SMALL_TO_SHOW]
         return cls(layers[place], tuple(against), is_harm)
 

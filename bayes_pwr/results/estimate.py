@@ -12,14 +12,23 @@ from pydantic import Field, InstanceOf
 
 from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, InputError
-from bayes_pwr.pairs.statistics import by_layer, log, overall
+from bayes_pwr.pairs.statistics import are_weighted, by_layer, log, overall
 from bayes_pwr.records import ByName, Number, Record, Remarks, strict
 from bayes_pwr.results.course_intervals import CourseIntervals
 from bayes_pwr.results.drivers import may_be_zero
 from bayes_pwr.results.effects import Effect
 from bayes_pwr.results.evidence import ESTIMATE_ALONE, NOTHING, WITH_INTERVAL, Draws, Evidence
 from bayes_pwr.results.findings import FewEvents, has_no_width, no_width_warning, subgroup_name, without_empty_intervals
-from bayes_pwr.results.intervals import DEFAULT_LEVEL, Intervals, LayerQuantities, Quantities, Quantity, benefit_of
+from bayes_pwr.results.intervals import (
+    DEFAULT_LEVEL,
+    UNKNOWN,
+    Benefit,
+    Intervals,
+    LayerQuantities,
+    Quantities,
+    Quantity,
+    benefit_of,
+)
 from bayes_pwr.results.subgroups import Interaction, Subgroup, at_level
 from bayes_pwr.results.total_effects import TotalEffect
 from bayes_pwr.trial.description.by_arm import ByArm
@@ -262,6 +271,20 @@ class Estimate(Record):
         return ("the other layers",) if has_history else ()
 
     @property
+    def layer_weights(self) -> Floats:
+        """How many times a pair counts, by the layer that decides it."""
+        return np.array([layer.weight for layer in self.layers])
+
+    @property
+    def has_layer_weights(self) -> bool:
+        """Whether a pair counts other than once in some layer."""
+        return are_weighted(self.layer_weights)
+
+    def benefit(self, net_benefit: Quantity) -> Benefit:
+        """A net benefit in clinical terms. A weighted one counts no patients, so it has none."""
+        return benefit_of(UNKNOWN if self.has_layer_weights else net_benefit)
+
+    @property
     def log_sd(self) -> float:
         """The SD of the log win ratio; NaN if there is no interval."""
         return self.evidence.log_sd if self.interval else np.nan
@@ -270,7 +293,7 @@ class Estimate(Record):
         """Every quantity with its interval at this level."""
         shown = WITH_INTERVAL if self.interval else ESTIMATE_ALONE
         whole_trial = self._quantities(None, level, shown)
-        course = CourseIntervals(self.evidence, level, shown)
+        course = CourseIntervals(self.evidence, level, shown, self.layer_weights)
         layers = list(whole_trial["layers"])
         for k, in_favour in enumerate(course.in_favour_by_layer()):
             layers[k] = layers[k].replace(time_in_favour=in_favour)
@@ -283,7 +306,7 @@ class Estimate(Record):
 
         # A field that does not apply is not given, so that it stays out of the JSON.
         optional = self.evidence.special_intervals(whole_trial["win_ratio"], level)
-        optional |= benefit_of(whole_trial["net_benefit"])._asdict()
+        optional |= self.benefit(whole_trial["net_benefit"])._asdict()
         optional |= course.fields()
         if "effects" in self.model_fields_set:
             optional["effects"] = self.evidence.ratios_of_effects(level)

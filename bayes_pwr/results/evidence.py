@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from typing_extensions import override
 
 from bayes_pwr.arrays import Floats, no_values
-from bayes_pwr.pairs.statistics import STATISTICS, Tally, finite_sd, log, overall
+from bayes_pwr.pairs.statistics import STATISTICS, Statistics, Tally, finite_sd, log, overall
 from bayes_pwr.results.intervals import (
     AccountQuantities,
     ExternalQuantities,
@@ -20,8 +20,6 @@ from bayes_pwr.results.intervals import (
     normal_limits,
 )
 
-# `overall` or `by_layer`: from the layers' wins and losses to the win statistics, by name.
-Statistics = Callable[[Floats, Floats], dict[str, Floats]]
 Transform = Callable[[Floats], Floats]
 
 # Masks that multiply an estimate, a lower limit and an upper limit, to leave only those that exist.
@@ -104,8 +102,8 @@ class Draws(Evidence):
 
     @override
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
-        win, loss = self.draws.of(stratum)
-        return {name: median_and_limits(draws, level) for name, draws in statistics(win, loss).items()}
+        by_name = self.draws.summarised(statistics, stratum)
+        return {name: median_and_limits(draws, level) for name, draws in by_name.items()}
 
     @override
     def special_intervals(self, win_ratio: Quantity, level: float) -> dict[str, Any]:
@@ -143,8 +141,8 @@ class Replicates(Evidence):
 
     @override
     def limits(self, statistics: Statistics, stratum: int | None, level: float) -> dict[str, Floats]:
-        points = statistics(*self.point.of(stratum))
-        replicates = {} if self.draws is None else statistics(*self.draws.of(stratum))
+        points = self.point.summarised(statistics, stratum)
+        replicates = {} if self.draws is None else self.draws.summarised(statistics, stratum)
         if statistics is overall and stratum is None:
             points["win_ratio"] = np.exp(self.log_point)
             replicates["win_ratio"] = np.exp(self.log_win_ratio)
@@ -185,9 +183,15 @@ class Covariance(Evidence):
         centre = np.concatenate(self.point.of(stratum))  # (2 * layers,): the wins, then the losses
         covariance = self._of_whole_trial() if stratum is None else self.covariance[stratum]
         steps = _steps_along_axes(centre, covariance)
-        at_centre = statistics(*np.split(centre, 2, axis=-1))
-        above = statistics(*np.split(centre + steps, 2, axis=-1))
-        below = statistics(*np.split(centre - steps, 2, axis=-1))
+        layer_weights = self.point.layer_weights
+
+        def at(shares: Floats) -> dict[str, Floats]:
+            win, loss = np.split(shares, 2, axis=-1)
+            return statistics(win, loss, layer_weights)
+
+        at_centre = at(centre)
+        above = at(centre + steps)
+        below = at(centre - steps)
         critical_values = normal_limits(level, self.degrees_of_freedom)
 
         stacked = {}
@@ -196,17 +200,21 @@ class Covariance(Evidence):
                 # The axes are uncorrelated, so the variance is the sum of the squared changes per SD along each.
                 change_per_sd = (above[name] - below[name]) / (2 * _STEP)
                 standard_error = np.sqrt((change_per_sd**2).sum(axis=0))
-                stacked[name] = _wald_limits(name, estimate, standard_error, critical_values)
+                # Fisher's z is for a difference within ±1, and a weighted one lies within ± the largest weight.
+                is_weighted = name == "cumulative_net_benefit" or (name == "net_benefit" and statistics is overall)
+                unit = layer_weights.max() if is_weighted else 1.0
+                stacked[name] = unit * _wald_limits(name, estimate / unit, standard_error / unit, critical_values)
         return stacked
 
     @property
     @override
     def log_sd(self) -> float:
-        win, loss = self.point.of()
-        if win.sum() == 0 or loss.sum() == 0:
+        wins, losses = self.point.weighted_totals
+        if wins == 0 or losses == 0:
             return np.nan
         # Of log(total win) - log(total loss), in each layer's wins and then its losses.
-        gradient = np.repeat([1 / win.sum(), -1 / loss.sum()], len(win))
+        layer_weights = np.broadcast_to(self.point.layer_weights, self.point.win.shape[-1])
+        gradient = np.r_[layer_weights / wins, -layer_weights / losses]
         variance = gradient @ self._of_whole_trial() @ gradient
         return float(np.sqrt(max(variance, 0)))
 

@@ -76,6 +76,7 @@ class Look(Record):
     predictions: tuple[Prediction, ...]  # the first is for stopping now, and the last for the final size
     progress: tuple[Progress, ...]
     losses: tuple[Loss, ...]
+    rule: str | None = None  # in words, unless it is on the win ratio alone
 
 
 class InterimEstimate(PosteriorEstimate):

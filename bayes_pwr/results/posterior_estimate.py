@@ -1,38 +1,19 @@
-"""What a posterior adds to an estimate, and the rule that it gives a verdict on."""
+"""What a posterior adds to an estimate."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from math import nan
 
 from immutabledict import immutabledict
 from pydantic import Field, InstanceOf
 
-from bayes_pwr.errors import require_number
 from bayes_pwr.records import ByName, Number, Record
 from bayes_pwr.results.account import Account
 from bayes_pwr.results.completions import CompletionsUsed
 from bayes_pwr.results.estimate import Estimate
 from bayes_pwr.results.evidence import Draws
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.trial.description.overview import DeclaredLayer
-
-
-@dataclass(frozen=True, kw_only=True)
-class SuccessRule:
-    """The rule that a trial succeeds if P(win ratio > `above`) > `probability`.
-
-    Parameters
-    ----------
-    above : float
-        The win ratio to exceed.
-    probability : float
-        The posterior probability with which it must be exceeded.
-    """
-
-    above: float = 1.0
-    probability: float = 0.975
-
-    def __post_init__(self) -> None:
-        require_number("The success rule's `above`", self.above, above=0)
-        require_number("The success rule's `probability`", self.probability, above=0, below=1)
 
 
 class Split(Record):
@@ -82,11 +63,30 @@ class Probability(Record):
     mc_error: Number
 
 
-class Verdict(Probability):
-    """That probability, against the one that the success rule requires."""
+class Judged(Probability):
+    """The probability of one condition of a success rule, against the one that it requires."""
 
     required: float
     met: bool
+    measure: str = "win_ratio"
+    layer: str | None = None
+
+    @property
+    def stated(self) -> SuccessRule:
+        """The condition itself."""
+        return SuccessRule(above=self.above, probability=self.required, measure=self.measure, layer=self.layer)
+
+
+class Verdict(Judged):
+    """That of the main condition, but it is `met` only if the further ones are too."""
+
+    also: tuple[Judged, ...] = ()
+    joint_probability: Number = nan  # that all hold at once
+
+    @property
+    def rule(self) -> SuccessRule:
+        """The whole rule."""
+        return replace(self.stated, also=[condition.stated for condition in self.also])
 
 
 class VarianceShare(Record):

@@ -11,7 +11,7 @@ from bayes_pwr.errors import Caution, announced
 from bayes_pwr.records import Remarked, Remarks, strict
 from bayes_pwr.results import wording
 from bayes_pwr.results.estimate import Estimate, PValue
-from bayes_pwr.results.intervals import DEFAULT_LEVEL, PER_LAYER, TOTALS, Intervals, benefit_of, in_words, require_level
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, PER_LAYER, TOTALS, Intervals, in_words, require_level
 from bayes_pwr.results.sensitivity import Sensitivity
 from bayes_pwr.results.warning_order import in_order
 from bayes_pwr.trial.description.overview import Attendance
@@ -76,8 +76,9 @@ class Result(Remarked):
         """The probability of a better outcome (win + tie/2), and the number needed to treat (1/net benefit).
 
         That is negative for harm. Where `lower` is positive and `upper` negative, its interval passes through infinity.
+        Both are empty if the layers have weights.
         """
-        benefit = benefit_of(self.intervals.net_benefit)
+        benefit = self.estimate.benefit(self.intervals.net_benefit)
         return pd.DataFrame(_rows(benefit, benefit._fields)).set_index("quantity")
 
     def tests(self) -> pd.DataFrame:

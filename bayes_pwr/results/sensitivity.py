@@ -8,7 +8,7 @@ from typing import Any, Self
 import pandas as pd
 
 from bayes_pwr.records import Json, Remarked, Remarks, strict
-from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.results.wording import paragraphs
 
 KINDS = (
@@ -37,7 +37,7 @@ class Sensitivity(Remarked):
     """Tidy `tables` by name, of which `table` is the main one.
 
     `probability` and `met` refer to the posterior's success rule, or to P(win ratio > 1) > 0.975 if it has none. `met`
-    is empty where an analysis was refused.
+    is empty where an analysis was refused. A rule's further conditions have the columns `probability_also_1` and so on.
     """
 
     kind: str
@@ -64,7 +64,7 @@ class Sensitivity(Remarked):
         for name, table in self._tables.items():
             rows[name] = table.to_dict("records")
             dtype_kinds[name] = {column: table[column].dtype.kind for column in table}
-        content = strict({"rule": vars(self.rule), "tables": rows, "columns": dtype_kinds})
+        content = strict({"rule": self.rule.to_dict(), "tables": rows, "columns": dtype_kinds})
         return content | self.remarks.to_dict()
 
     @classmethod

@@ -104,6 +104,11 @@ def opponent(estimate: Estimate) -> str:
 
 def interpretation(estimate: Estimate, intervals: Intervals) -> str:
     """The win ratio's meaning in a sentence, and then what drives it."""
+    return " ".join(interpretation_by_sentence(estimate, intervals))
+
+
+def interpretation_by_sentence(estimate: Estimate, intervals: Intervals) -> list[str]:
+    """The same, as a list."""
     sentence = f"{_period(estimate)}, a treated subject {_comparison(estimate, intervals)}"
     if isinstance(estimate, PosteriorEstimate):
         if estimate.interval:
@@ -113,22 +118,33 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
             sentence = _UNRELIABLE + sentence
         if estimate.trial.single_arm:
             sentence = f"NOT RANDOMISED. {sentence}"
-    return " ".join([f"{sentence}.", *what_drives_it(intervals)])
+    return [f"{sentence}.", *_of_layer_weights(estimate), *what_drives_it(estimate, intervals)]
 
 
-def what_drives_it(intervals: Intervals) -> list[str]:
+def _of_layer_weights(estimate: Estimate) -> list[str]:
+    counts = [f"'{layer.name}' counts {layer.weight:g}" for layer in estimate.layers if layer.weight != 1]
+    return [f"A pair that is decided by {', by '.join(counts)}."] if counts else []
+
+
+def what_drives_it(estimate: Estimate, intervals: Intervals) -> list[str]:
     """A sentence on the layer with the largest part, and one on any higher layer that leans the other way."""
-    drivers = Drivers.of(intervals)
+    drivers = Drivers.of(intervals, estimate.layer_weights)
     # A result that was saved by an earlier version has no shares, and keeps its own words.
     if drivers is None or "benefit_share" not in drivers.main.model_fields_set:
         return []
     main = drivers.main
     share = main.benefit_share
     whole = "net harm" if drivers.is_harm else "net benefit"
+    if estimate.has_layer_weights:
+        whole = f"weighted {whole}"
     if math.isnan(share.estimate):
-        caveat = "" if math.isnan(intervals.net_benefit.lower) else ", though the whole may be zero"
-        part = f"net benefit {with_interval(main.net_benefit, 3)}"
-        sentences = [f"The largest part of the {whole} is in '{main.name}': {part}{caveat}."]
+        part = with_interval(main.net_benefit, 3)
+        if estimate.has_layer_weights:
+            part += " before its weight"
+        if math.isnan(intervals.net_benefit.lower):
+            sentences = [f"The largest part of the net benefit is in '{main.name}': {part}."]
+        else:
+            sentences = [f"The net benefit may be zero; its largest part is in '{main.name}': {part}."]
     else:
         amount = "Most" if share.estimate > 0.5 else "The largest part"
         limits = "" if math.isnan(share.lower) else f" ({share.lower:z.0%} to {share.upper:z.0%})"
@@ -159,9 +175,12 @@ def _comparison(estimate: Estimate, intervals: Intervals) -> str:
     ratio = intervals.win_ratio
     control = opponent(estimate)
     if ratio.estimate == math.inf:
-        return f"never fares worse than {control}, so the win ratio is infinite"
+        where = " in a layer that counts" if estimate.has_layer_weights else ""
+        return f"never fares worse than {control}{where}, so the win ratio is infinite"
 
     claim = f"is {figure(ratio.estimate)} times as likely to fare better than {control} as to fare worse"
+    if estimate.has_layer_weights:
+        claim = f"has {figure(ratio.estimate)} times as many weighted wins against {control} as weighted losses"
     if not math.isnan(ratio.lower):
         kind = "credible" if isinstance(estimate, PosteriorEstimate) else "confidence"
         return f"{claim} ({in_words(intervals.level)} {kind} interval {figure(ratio.lower)} to {figure(ratio.upper)})"
@@ -216,14 +235,14 @@ def _under_other_priors(estimate: PosteriorEstimate, ratio: Quantity, log_draws:
     """A clause on the win ratio under other priors, with the success rule's verdict if that differs."""
     if not estimate.interval:
         return f"the win ratio is {figure(ratio.estimate)}"
-    rule = estimate.success
-    above = rule.above if rule else 1.0
+    success = estimate.success
+    above = success.above if success and success.rule.is_on_the_win_ratio else 1.0
     defined = log_draws[~np.isnan(log_draws)]
     probability = float(np.mean(defined > math.log(above)))
     clause = f"the win ratio is {with_interval(ratio)}, with P(win ratio > {above:g}) {percent(probability)}"
-    if rule:
-        met = probability > rule.required
-        if met != rule.met:
+    if success and success.rule.is_on_the_win_ratio_alone:
+        met = probability > success.required
+        if met != success.met:
             clause += f", and the success rule is {_met_or_not(met)}"
     return clause
 
@@ -269,9 +288,15 @@ def _of_whom_it_is_assumed(assumed: Assumed) -> str:
 
 def verdict(success: Verdict) -> str:
     """A sentence on whether the success rule is met."""
-    rule = f"The success rule P(win ratio > {success.above:g}) > {success.required:g}"
+    rule = f"The success rule {success.rule.in_words}"
     if math.isnan(success.probability):
         return f"{rule} cannot be judged without an interval."
+    if success.also:
+        each = " and ".join(f"{condition.probability:.4f}" for condition in (success, *success.also))
+        at_once = f"{success.joint_probability:.4f}"
+        return (
+            f"{rule} is {_met_or_not(success.met)}: the probabilities are {each}, and that of all at once is {at_once}."
+        )
     probability = f"{success.probability:.4f} (Monte Carlo error {success.mc_error:.4f})"
     return f"{rule} is {_met_or_not(success.met)}: the probability is {probability}."
 

@@ -20,6 +20,7 @@ from bayes_pwr.posterior.external import against_randomised
 from bayes_pwr.posterior.mixture import LeftOut, every_case, probability_of
 from bayes_pwr.posterior.priors_in_force import PriorsInForce
 from bayes_pwr.posterior.win_ratio_prior import Parted
+from bayes_pwr.results.success_rule import probability_columns
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 
 ALIKE = "external controls are alike"
@@ -93,9 +94,13 @@ def _row(main: MainAnalysis, tally: Tally, priors: PriorsInForce, before_priors:
     weights = softmax(before_priors + priors.log_weights(log_ratios))
     least_draws = min(_LEAST_DRAWS, main.analysis.settings.sampling.total / 10)
     if not 1 / (weights @ weights) >= least_draws:
-        return {"probability": np.nan, "met": None}
-    probability = probability_above(log_ratios[:, 0], weights, main.rule.above)
-    return {"probability": probability, "met": probability > main.rule.probability}
+        return {**dict.fromkeys(probability_columns(main.rule), np.nan), "met": None}
+    row = {}
+    met = True
+    for column, condition in zip(probability_columns(main.rule), main.analysis.conditions, strict=True):
+        row[column] = probability_above(condition.statistic(tally), weights, condition.as_ratio)
+        met &= row[column] > condition.stated.probability
+    return {**row, "met": met}
 
 
 def _labels(main: MainAnalysis, weight_on: str, discount: float, weight: float, planned: set[float]) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayes_pwr.arrays import Bools
 from bayes_pwr.cohort.endpoint_data import EventTime, Measurement
@@ -17,6 +16,7 @@ from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError
 from bayes_pwr.records import Json
 from bayes_pwr.results.sensitivity import Sensitivity
+from bayes_pwr.results.success_rule import least_excess
 from bayes_pwr.running import track
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.shift_grid import ShiftGrid
@@ -304,7 +304,7 @@ class _LayerReruns:
             for shifts in product(treatment_block, control_block):
                 try:
                     weighted = grid.weigh(*shifts)
-                    self._cells[shifts] = _Cell(main.row(weighted), lead(weighted, main.rule))
+                    self._cells[shifts] = _Cell(main.row(weighted), lead(weighted, main.analysis.conditions))
                 except ConflictError:
                     self._cells[shifts] = _Cell(main.row(None), np.nan)
 
@@ -334,8 +334,7 @@ class _LayerReruns:
         """The change of verdict that is nearest to no departure, interpolated on the probit scale between cells."""
         line = line.dropna(subset="probability")
         shifts = np.array([self._shift(departure) for departure in line["treatment"]])
-        probabilities = line["probability"].to_numpy().clip(1e-6, 1 - 1e-6)
-        excess = ndtri(probabilities) - ndtri(self.main.rule.probability)
+        excess = least_excess(self.main.rule, line)
         changes = np.flatnonzero(np.diff(excess > 0))
         roots = shifts[changes] - excess[changes] * np.diff(shifts)[changes] / np.diff(excess)[changes]
         if len(roots) == 0:

@@ -107,7 +107,7 @@ class _Reruns:
         by_step = {discount - least: discount for discount in grid}
 
         def lead_at(step: float) -> float:
-            return lead(self.analysis_at(by_step.get(step, least + step)).weigh(), self.main.rule)
+            return lead(self.analysis_at(by_step.get(step, least + step)).weigh(), self.main.analysis.conditions)
 
         return least + tipping_point(lead_at, limit=1.0 - least, unit=1.0, steps=by_step)
 

@@ -16,7 +16,9 @@ from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import ConflictError
+from bayes_pwr.posterior.rule_support import is_on_whole_win_odds
 from bayes_pwr.results.sensitivity import MAIN, Sensitivity
+from bayes_pwr.sensitivity.layer_weights import tipping_weights
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
 from bayes_pwr.sensitivity.other_hierarchies import Rules, other_hierarchies
 
@@ -47,7 +49,8 @@ def vary_hierarchy(
     Returns
     -------
     Sensitivity
-        The table is "hierarchies".
+        The tables are "hierarchies", and "layer_weights", which has the weights of each lower layer at which the
+        verdict turns.
     """
     main = MainAnalysis(posterior)
     analysis = main.analysis
@@ -70,7 +73,11 @@ def vary_hierarchy(
 
     rows = [{"hierarchy": MAIN} | main.row(analysis.weigh())]
     remarks = list(_notes(analysis, variants))
+    layers_of_rule = {condition.layer for condition in main.rule.conditions} - {None}
     for k, name in enumerate(variants):
+        if not layers_of_rule <= {rule.name for rule in variants[name]}:
+            remarks.append(f"The hierarchy '{name}' lacks a layer of the success rule, so it has no row.")
+            continue
         try:
             weighted = analysis.weigh(settings.priors_on(variants[name]), partial(batch, k))
             if np.isnan(weighted.log_ratio).all():
@@ -78,8 +85,14 @@ def vary_hierarchy(
         except ConflictError as error:
             weighted = None
             remarks.append(Caution("rerun_refused", f"Hierarchy ({name}): {error} Its row is left empty."))
-        rows.append({"hierarchy": name} | main.row(weighted))
-    return announced(main.result("hierarchy", {"hierarchies": pd.DataFrame(rows)}, remarks))
+        rows.append({"hierarchy": name} | main.row(weighted, settings.conditions_on(variants[name])))
+    tables = {"hierarchies": pd.DataFrame(rows)}
+    if is_on_whole_win_odds(main.rule):
+        remarks.append("Other weights of the layers are not tried, as weighted layers have no win odds.")
+    elif len(analysis.cohort.layers) > 1:
+        tables["layer_weights"], warnings = tipping_weights(main)
+        remarks += warnings
+    return announced(main.result("hierarchy", tables, remarks))
 
 
 def _tallies(

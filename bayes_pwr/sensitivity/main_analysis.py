@@ -1,6 +1,6 @@
 """The analysis that a sensitivity analysis starts from, and reports against."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,16 @@ import pandas as pd
 
 from bayes_pwr.errors import Caution, InputError, UnsupportedError
 from bayes_pwr.options_in_use import posterior_options, require_support
+from bayes_pwr.pairs.statistics import by_layer, overall
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.reweighting import Weighted
+from bayes_pwr.posterior.verdict import verdict_on
 from bayes_pwr.records import Remarks
 from bayes_pwr.results.estimate import NO_INTERVAL
 from bayes_pwr.results.intervals import Quantity, median_and_limits
-from bayes_pwr.results.posterior_estimate import SuccessRule
 from bayes_pwr.results.result import ALL_LAYERS
 from bayes_pwr.results.sensitivity import Sensitivity, with_open_verdicts
+from bayes_pwr.results.success_rule import Condition, SuccessRule, probability_columns
 
 
 class MainAnalysis:
@@ -37,15 +39,19 @@ class MainAnalysis:
         estimand = posterior_options(self.analysis.settings.estimand, has_prior=False)
         require_support(self.analysis.cohort, variation, *estimand)
 
-    def row(self, weighted: Weighted | None) -> dict[str, Any]:
-        """The win ratio and the rule's verdict. None is an analysis that was refused, which has no verdict."""
+    def row(self, weighted: Weighted | None, conditions: Sequence[Condition] | None = None) -> dict[str, Any]:
+        """The win ratio and the rule's verdict. None is an analysis that was refused, which has no verdict.
+
+        Another hierarchy has `conditions` of its own.
+        """
+        _, *further_columns = probability_columns(self.rule)
         if weighted is None:
-            numbers = (*Quantity.model_fields, "probability", "mc_error")
+            numbers = (*Quantity.model_fields, "probability", "mc_error", *further_columns)
             return {**dict.fromkeys(numbers, np.nan), "met": None}
-        above = weighted.probability_above(self.rule.above)
+        verdict = verdict_on(weighted, conditions or self.analysis.conditions)
         win_ratio = Quantity.of_logs(weighted.log_ratio[weighted.resample()], self.level)
-        met = above.probability > self.rule.probability
-        return dict(win_ratio, probability=above.probability, mc_error=above.mc_error, met=met)
+        further = {column: one.probability for column, one in zip(further_columns, verdict.also, strict=True)}
+        return dict(win_ratio, probability=verdict.probability, mc_error=verdict.mc_error, **further, met=verdict.met)
 
     def net_benefits(
         self, varied: str, posteriors: Mapping[Any, Weighted | None], with_total: bool = False
@@ -60,8 +66,9 @@ class MainAnalysis:
                 {varied: setting, "layer": layers, "estimate": np.nan, "lower": np.nan, "upper": np.nan}
             )
             if weighted is not None:
-                win, loss = weighted.tally.select(weighted.resample()).of()
-                draws = np.column_stack([win - loss, (win - loss).sum(axis=1)])[:, : len(layers)]
+                tally = weighted.tally.select(weighted.resample())
+                of_layers = tally.summarised(by_layer)["net_benefit"]
+                draws = np.column_stack([of_layers, tally.summarised(overall)["net_benefit"]])[:, : len(layers)]
                 table[["estimate", "lower", "upper"]] = median_and_limits(draws, self.level).T
             tables.append(table)
         return pd.concat(tables, ignore_index=True)

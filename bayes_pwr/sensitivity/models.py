@@ -87,8 +87,8 @@ def vary_models(posterior: Posterior, variants: Variants | None = None) -> Sensi
     try:
         stacked = stack(planned, candidates, stacking_weights)
         posteriors[_STACKED] = stacked
-        win, loss = stacked.tally.select(stacked.resample()).of()
-        summary = [(name, *median_and_limits(draws, main.level)) for name, draws in overall(win, loss).items()]
+        totals = stacked.tally.select(stacked.resample()).summarised(overall)
+        summary = [(name, *median_and_limits(draws, main.level)) for name, draws in totals.items()]
     except ConflictError as error:
         summary = [(name, np.nan, np.nan, np.nan) for name in TOTALS]
         remarks.append(Caution("rerun_refused", f"The stacked posterior: {error} Its row is left empty."))

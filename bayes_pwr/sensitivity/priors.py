@@ -12,6 +12,7 @@ from bayes_pwr.errors import Caution, InputError, announced
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.posterior.priors_in_force import PriorsInForce
 from bayes_pwr.posterior.reweighting import ConflictError, describe
+from bayes_pwr.posterior.verdict import verdict_on
 from bayes_pwr.posterior.win_ratio_prior import Parted, WinRatioPrior
 from bayes_pwr.results.sensitivity import MAIN, Sensitivity
 from bayes_pwr.sensitivity.main_analysis import MainAnalysis
@@ -130,7 +131,8 @@ def _tipping_weight(
         analysis = main.analysis
         priors = replace(analysis.priors, overall=mixture.at(weight))
         weighted = analysis.weigh(priors, at_least=batches)
-        return main.row(weighted)["probability"] - main.rule.probability
+        verdict = verdict_on(weighted, analysis.conditions)
+        return min(condition.probability - condition.required for condition in (verdict, *verdict.also))
 
     try:
         tipping = brentq(excess_probability, lowest["weight"], highest["weight"], xtol=1e-4)

@@ -13,7 +13,7 @@ from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.completion import Completion
 from bayes_pwr.cohort.crossed import Version, crossed, pair_by_pair
 from bayes_pwr.cohort.endpoint_data import Measurement, RecurrentEvents
-from bayes_pwr.pairs.statistics import Tally
+from bayes_pwr.pairs.statistics import Tally, are_weighted
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.reweighting import Weighted
 
@@ -40,6 +40,8 @@ class ShiftGrid:
         self._shifts = (sorted(set(treatment)), sorted(set(control)))
         self._affected_by_arm = (affected & cohort.treated, affected & ~cohort.treated)
         self._in_step = _keeps_step(analysis, e)
+        has_rule_on_a_layer = any(condition.place is not None for condition in analysis.conditions)
+        self._keeps_layers = has_rule_on_a_layer or bool(analysis.priors.by_layer) or are_weighted(cohort.layer_weights)
         self._completers = self._shifted_completers(e)
         # Each is (wins and losses, draws, treatment shifts, control shifts, layers).
         self._batches: dict[int, Floats] = {}
@@ -54,7 +56,8 @@ class ShiftGrid:
 
         def tally(number: int) -> Tally:
             win, loss = self._batch(number)[:, :, row, column, None, :]
-            return Tally(win, loss, np.ones(1))
+            layer_weights = self._analysis.cohort.layer_weights if self._keeps_layers else np.ones(1)
+            return Tally(win, loss, np.ones(1), layer_weights)
 
         return self._analysis.weigh(batch=tally)
 
@@ -117,7 +120,7 @@ class ShiftGrid:
         joined = self._analysis.pseudo_subjects.join(unshifted)
         n_pseudo_subjects = len(joined.cohort) - len(self._affected)
         varying = np.pad(self._affected, (0, n_pseudo_subjects))
-        if joined.cohort.has_partial_records or self._analysis.priors.by_layer:
+        if joined.cohort.has_partial_records or self._keeps_layers:
             return pair_by_pair(joined, varying, treatment, control, weights)
         return crossed(joined, varying, treatment, control, weights)[..., None]
 

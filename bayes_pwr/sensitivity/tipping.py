@@ -1,29 +1,34 @@
 """The search for the departure at which a verdict changes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
 
-from bayes_pwr.pairs.statistics import finite_sd, quantiles
+from bayes_pwr.pairs.statistics import Tally, finite_sd, quantiles
 from bayes_pwr.posterior.reweighting import Weighted
-from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.success_rule import Condition
 
 # In SDs of the log win ratio: about the Monte Carlo error of a tail quantile of 4,000 draws.
 _CLOSE_ENOUGH = 0.03
 _MOST_STEPS = 20
 
 
-def lead(weighted: Weighted, rule: SuccessRule) -> float:
-    """How far the posterior is ahead of the success rule, in SDs of the log win ratio.
+def lead(weighted: Weighted, conditions: Sequence[Condition]) -> float:
+    """How far the posterior is ahead of the success rule's weakest condition, in SDs of its statistic.
 
     It is positive where the rule is met. Unlike the probability, it still moves when every draw meets the rule.
     """
-    log_ratios = weighted.log_ratio[weighted.resample()]
-    lower_limit = float(quantiles(log_ratios, (1 - rule.probability,))[0])
-    ahead = lower_limit - np.log(rule.above)
-    sd = finite_sd(log_ratios)
+    draws = weighted.tally.select(weighted.resample())
+    return min(_lead_of(condition, draws) for condition in conditions)
+
+
+def _lead_of(condition: Condition, draws: Tally) -> float:
+    values = condition.statistic(draws)
+    lower_limit = float(quantiles(values, (1 - condition.stated.probability,))[0])
+    ahead = lower_limit - np.log(condition.as_ratio)
+    sd = finite_sd(values)
     if sd > 0:
         ahead = ahead / sd
     return float(np.clip(np.nan_to_num(ahead, nan=-np.inf), -50, 50))

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.errors import InputError, require_choice, require_number
+from bayes_pwr.errors import Caution, InputError, announce, require_choice, require_number
+from bayes_pwr.posterior.rule_support import require_rule
 from bayes_pwr.posterior.settings import Settings
 from bayes_pwr.posterior.win_ratio_prior import Parted, WinRatioPrior
 from bayes_pwr.results.look import EXPECTED_SUCCESS, FUTILITY, VERDICTS, Bounds
-from bayes_pwr.results.posterior_estimate import SuccessRule
+from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.simulation.generator import key_of
 from bayes_pwr.simulation.runner import Runner
@@ -26,6 +27,12 @@ from bayes_pwr.working_models.families.registry import Models, assign
 from bayes_pwr.working_models.sampling.sampler import Sampling
 
 MEASURES = ("type_i_error", "power", "assurance")
+_NO_EFFECT_IS_NO_ERROR = Caution(
+    "margin_in_design",
+    "The success rule has a non-inferiority margin, so a treatment with no effect ought to pass. What is called the "
+    "type I error here is the power for such a treatment: do not tune a design to it. For the error rate, simulate a "
+    "design whose effects put it at the margin, and read its power.",
+)
 _BATCH = 20
 # A mean of fewer trials has a Monte Carlo error that is itself mostly noise.
 _FEWEST_STOPS = 10
@@ -184,6 +191,9 @@ class Operating:
         )
         for layer in settings.layer_priors:
             require_choice("The layer of a prior", layer, [rule.name for rule in cohort.layers])
+        require_rule(cohort, success)
+        if success.above < success.no_effect:
+            announce(_NO_EFFECT_IS_NO_ERROR, callers_up=2)
         drifts = tuple(sorted({0.0, *map(float, drift)}))
         interim_looks = Looks(tuple(looks), Bounds(futility, expected_success))
         case_mixes = tuple(sorted({0.0, *map(float, case_mix)}))

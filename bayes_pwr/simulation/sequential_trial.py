@@ -1,5 +1,6 @@
 """One simulated trial from its first subject to its last analysis, under each of several success thresholds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,13 +11,15 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.cutting import cut_back
 from bayes_pwr.errors import InputError, UnsupportedError, listing, require_number
-from bayes_pwr.monitoring.forecast import Target, forecasts
 from bayes_pwr.monitoring.future_follow_up import FutureFollowUp, Schedule
+from bayes_pwr.monitoring.rule_forecast import rule_forecasts
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.reweighting import Weighted
 from bayes_pwr.posterior.settings import Settings
+from bayes_pwr.posterior.verdict import verdict_on
 from bayes_pwr.results.intervals import DEFAULT_LEVEL, median_and_limits
 from bayes_pwr.results.look import CONTINUE, EXPECTED_SUCCESS, FUTILITY, Bounds
+from bayes_pwr.results.success_rule import Condition
 from bayes_pwr.running import child_seed
 from bayes_pwr.simulation.design import Design
 from bayes_pwr.trial.trial import Trial
@@ -133,11 +136,10 @@ class Run:
         The first row is for stopping enrolment now, and the second for the final size. A row that cannot bear on the
         verdict is NaN.
         """
-        assert self.settings.success is not None
         future = self.future(size)
         analysis = self._fit(future.cohort, child_seed(self.settings.seed, size))
         weighted = analysis.weigh()
-        so_far = self._ending(analysis, weighted)
+        so_far = self._ending(analysis, weighted, analysis.conditions[:1])
 
         newcomers_by_row = {}
         # The present probability is the mean of the final one, so by Markov's inequality a low one rules out success.
@@ -146,12 +148,11 @@ class Run:
         if bounds.futility is not None:
             newcomers_by_row[1] = self.design.n - size
         newcomers = list(newcomers_by_row.values())
-        needed = forecasts(analysis, weighted, future, newcomers, None, _PILOTS)
+        needed = rule_forecasts(analysis, weighted, future, newcomers, None, _PILOTS)
 
-        target = Target(self.settings.prior, self.settings.success.above, thresholds)
         chances = np.full((2, len(thresholds)), np.nan)
         for row, forecast in zip(newcomers_by_row, needed, strict=True):
-            chances[row] = forecast.chances(target)
+            chances[row] = forecast.chances(thresholds)
         return so_far._replace(size=size, duration=self._entry_time(size + 1)), chances
 
     def future(self, size: int) -> FutureFollowUp:
@@ -171,7 +172,7 @@ class Run:
             cohort, _ = self._as_it_stood(end, size)
         try:
             analysis = self._fit(cohort, self.settings.seed)
-            ending = self._ending(analysis, analysis.weigh())
+            ending = self._ending(analysis, analysis.weigh(), analysis.conditions)
         except UnsupportedError:
             raise
         except InputError:
@@ -203,9 +204,10 @@ class Run:
         analysis = Analysis.fit(cohort, replace(self.settings, seed=seed))
         return replace(analysis, rerun=True)
 
-    def _ending(self, analysis: Analysis, weighted: Weighted) -> Ending:
-        assert self.settings.success is not None
-        probability = weighted.probability_above(self.settings.success.above).probability
+    def _ending(self, analysis: Analysis, weighted: Weighted, conditions: Sequence[Condition]) -> Ending:
+        """Its probability is the main condition's, or 0 if a further one fails, since no threshold then helps."""
+        verdict = verdict_on(weighted, conditions)
+        probability = verdict.probability if all(further.met for further in verdict.also) else 0.0
         log_ratios = weighted.log_ratio[weighted.resample()]
         estimate, lower, upper = median_and_limits(log_ratios, DEFAULT_LEVEL)
         return Ending(probability, estimate, lower, upper, analysis.diverged)

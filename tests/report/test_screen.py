@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from trials import ROOT, pbc, pbc_frame
+from trials import ROOT, pbc, pbc_frame, plan
 
 import bayes_pwr as bp
 from bayes_pwr.report import screen
@@ -25,7 +25,7 @@ def test_one_screen_starts_with_the_answer_and_the_warnings(pbc_posterior, capsy
     screen.show_briefly(pbc_posterior.at_level(0.999))
     lines = re.sub(r"\x1b\[[\d;]*m", "", capsys.readouterr().out).splitlines()
     assert len(lines) <= 24 and max(map(len, lines)) <= 80
-    assert lines[0].startswith("By time 2000, a treated subject") and lines[3].startswith("Warning: Each limit")
+    assert lines[0].startswith("By time 2000, a treated subject") and lines[4].startswith("Warning: Each limit")
     assert "Left out: 106 subjects" in " ".join(" ".join(lines).split())
 
 
@@ -33,7 +33,7 @@ def test_the_rest_comes_on_request(run):
     brief, layers, full = (run(*CLASSICAL, *flags).out for flags in ((), ("--show", "layers,strata"), ("--full",)))
     assert "Finkelstein-Schoenfeld p = " in brief and "Number needed to treat" in brief and "Reach" not in brief
     assert "Reach" in layers and "This result has no strata." in layers
-    assert full.splitlines()[-1] == brief.splitlines()[0] == layers.splitlines()[0]
+    assert " ".join(full.split("\n\n")[-1].splitlines()) == brief.splitlines()[0] == layers.splitlines()[0]
     for flags in (("--show", "layer"), ("--full", "--json"), ("--figures", "svg"), ("--out", "o", "--figures", "gif")):
         outcome = run(*CLASSICAL, *flags)
         assert (outcome.status, outcome.out) == (2, "")
@@ -41,7 +41,9 @@ def test_the_rest_comes_on_request(run):
 
 def test_full_has_every_line_that_version_0_1_printed_in_order(run):
     """The file is what `bayes-pwr analyze models/pbc.toml --method classical` printed."""
-    lines = iter(run(*CLASSICAL, "--full").out.splitlines())
+    as_released = PLAN.read_text(encoding="utf-8").replace('time_unit = "days"\n', "")
+    data = ROOT / "bayes_pwr" / "data" / "pbc.csv"
+    lines = iter(run("analyze", plan(as_released), "--data", data, "--method", "classical", "--full").out.splitlines())
     released = (ROOT / "tests" / "data" / "printed_by_0_1.txt").read_text(encoding="utf-8").splitlines()
     assert [line for line in released if line not in lines] == []
 

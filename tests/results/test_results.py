@@ -156,4 +156,4 @@ def test_every_statistic_says_which_values_it_can_take():
     assert {name for name, _ in found} == set(STATISTICS)
     for name, values in found:
         kind = "difference" if values.min() < 0 else "ratio" if values.max() > 1 else "share"
-        assert STATISTICS[name].kind == kind
+        assert STATISTICS[name].kind == ("unbounded" if values.min() < -1 else kind)

@@ -84,6 +84,6 @@ def test_a_custom_model_keeps_a_name_that_was_free_in_0_1(name, tmp_path):
 
     cohort = bp.read_plan(plan).trial().cohort
     fits = {e: Fit(own, select_training(cohort, e, "all"), {}) for e in range(2)}
-    settings = SimpleNamespace(models=(own, own), history=False, fit_on="all")
+    settings = SimpleNamespace(models=(own, own), history=False, shared_frailty=False, fit_on="all")
     main = SimpleNamespace(cohort=cohort, fits=fits, settings=settings, estimand=ESTIMANDS["conditional"])
     assert list(default_variants(main)["flexible, history"]["model"].values()) == [bp.Flexible()] * 2

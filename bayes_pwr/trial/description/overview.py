@@ -113,12 +113,14 @@ class DeclaredLayer(Record):
     responder: float | str | None = None
     horizon: float | None = None
     compare: str | None = None
+    weight: float = 1.0
 
     @classmethod
     def of(cls, layer: Layer) -> Self:
         """The record of a layer. It has only the rules that were given."""
         rules: dict[str, Any] = {key: getattr(layer, key, None) for key in ("margin_ratio", "responder", "horizon")}
         rules["compare"] = layer.compare if isinstance(layer, Count) else None
+        rules["weight"] = None if layer.weight == 1 else layer.weight
         given = {key: value for key, value in rules.items() if value is not None}
         return cls(name=layer.name, type=layer.kind, better=layer.better, margin=layer.margin, **given)
 

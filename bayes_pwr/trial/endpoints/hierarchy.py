@@ -135,6 +135,7 @@ class Hierarchy:
             last_common_visit=isinstance(layer, Measured) and bool(layer.compare),
             ratio=float(layer.margin_ratio or 1),
             responder=record.responder,
+            weight=float(layer.weight),
         )
         if endpoint < len(sources):
             earlier = [one for one in self.layers if one.endpoint == endpoint]

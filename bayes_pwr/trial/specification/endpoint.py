@@ -25,6 +25,8 @@ class CompositeEndpoint:
         for name in names:
             if names.count(name) > 1:
                 raise InputError(f"Two layers are called '{name}'. Give each its own name.")
+        if not any(layer.weight for layer in self.layers):
+            raise InputError("Every layer has a `weight` of 0, so no pair counts. Give one a weight above 0.")
 
     @property
     def horizon_is_a_quantile(self) -> bool:

@@ -29,6 +29,7 @@ class Layer:
     margin_ratio: float | None = None
     horizon: float | None = None
     covariates: Sequence[str] | None = None
+    weight: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -36,6 +37,8 @@ class Layer:
         require_choice(f"Layer '{self.name}': better", self.better, self.directions)
         if self.margin != 0:
             require_number(f"Layer '{self.name}': margin", self.margin, above=0)
+        if self.weight != 0:
+            require_number(f"Layer '{self.name}': weight, unless it is 0,", self.weight, above=0)
         if self.margin_ratio is not None:
             require_number(f"Layer '{self.name}': margin_ratio", self.margin_ratio, above=1)
         if self.horizon is not None:
@@ -67,6 +70,8 @@ class TimeToEvent(Layer):
         The layer's own horizon, which is at most the trial's.
     covariates : list of str, optional
         Replaces the trial's covariates in this layer's working model.
+    weight : float
+        How many times a pair that this layer decides counts in the win ratio and the net benefit.
     time, status : str, optional
         The columns of the time and of what happened then. With the trial's `follow_up` and no `status`, an empty `time`
         is no event.
@@ -133,6 +138,8 @@ class Count(Layer):
         The layer's own horizon, which is at most the trial's.
     covariates : list of str, optional
         Replaces the trial's covariates in this layer's working model.
+    weight : float
+        How many times a pair that this layer decides counts in the win ratio and the net benefit.
     column : str, optional
         The column of totals.
     exposure : str, optional
@@ -238,6 +245,8 @@ class Continuous(Measured):
         The layer's own horizon, which is at most the trial's.
     covariates : list of str, optional
         Replaces the trial's covariates in this layer's working model.
+    weight : float
+        How many times a pair that this layer decides counts in the win ratio and the net benefit.
     column : str, optional
         The column of the values. An empty cell is missing, unless a terminal event came first.
     visits : dict, optional
@@ -269,7 +278,7 @@ class Ordinal(Measured):
 
     Parameters
     ----------
-    name, better, horizon, covariates, column, visits, paramcd, change_from, compare, responder, window
+    name, better, horizon, covariates, weight, column, visits, paramcd, change_from, compare, responder, window
         As for `Continuous`.
     margin : float
         The least difference that decides a pair. It is in the levels' own units when they are increasing numbers, and
@@ -298,7 +307,7 @@ class Binary(Ordinal):
 
     Parameters
     ----------
-    name, better, horizon, covariates, column, visits, paramcd, change_from, compare, window
+    name, better, horizon, covariates, weight, column, visits, paramcd, change_from, compare, window
         As for `Continuous`.
     margin, margin_ratio, responder
         A binary layer takes none of these.

@@ -1,0 +1,20 @@
+"""Whether a success rule can be judged in a trial."""
+
+from bayes_pwr.cohort.cohort import Cohort
+from bayes_pwr.pairs.statistics import are_weighted
+from bayes_pwr.results.success_rule import Condition, SuccessRule
+from bayes_pwr.support import unsupported
+
+
+def require_rule(cohort: Cohort, rule: SuccessRule | None) -> None:
+    """Refuse a rule on a layer that the trial lacks, or on win odds that it does not have."""
+    if rule is None:
+        return
+    Condition.of(rule, [layer.name for layer in cohort.layers])
+    if is_on_whole_win_odds(rule) and are_weighted(cohort.layer_weights):
+        raise unsupported(win_odds_rule=None, layer_weights=None)
+
+
+def is_on_whole_win_odds(rule: SuccessRule) -> bool:
+    """Whether any condition is on the win odds of the whole hierarchy, which exist only without layer weights."""
+    return any(condition.measure == "win_odds" and condition.layer is None for condition in rule.conditions)
