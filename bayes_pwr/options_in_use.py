@@ -108,6 +108,8 @@ def _of_layers(cohort: Cohort) -> Iterator[Option]:
     for endpoint in cohort.endpoint_data:
         if not isinstance(endpoint, EventTime):
             yield "not_a_time", f"the {endpoint.kind} layer '{endpoint.name}'"
+        if isinstance(endpoint, Measurement) and endpoint.averaged:
+            yield "averaged", f"the mean over the visits of layer '{endpoint.name}'"
         if endpoint.recorded_once:
             yield "recorded_once", f"layer '{endpoint.name}'"
 

@@ -53,6 +53,7 @@ OPTIONS = {
     "weights": "`weights`",
     "no_horizon": "times or counts with no `horizon`",
     "quantile_horizon": "a horizon at a quantile of follow-up",
+    "averaged": 'a score with `compare = "mean"`',
     "margin": "a `margin`",
     "layer_weights": "a layer's `weight`",
     "special_rule": 'a layer\'s `horizon`, `margin_ratio`, `responder` or `compare = "rate"`',
@@ -344,6 +345,7 @@ REFUSALS = (
     # Interim looks.
     Refusal("look", ("matched",), "the sets depend on everybody who is enrolled by the end", "Give a plan without."),
     Refusal("look", ("after_leaving",), "it cannot foresee the reasons of withdrawals to come", "Give a plan without."),
+    Refusal("look", ("averaged",), "it cannot foresee which single visits will be missed", "Compare the last visit."),
     Refusal("look", ("hce",), "a worst outcome so far may hide the one that counts in the end", "Give all events."),
     Refusal("look", ("single_pairs",), "they do not show how subjects vary, so there is no interval", "Merge them."),
     Refusal("look", ("quantile_horizon",), "it would move from look to look", "Give the horizon as a number."),

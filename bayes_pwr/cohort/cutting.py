@@ -87,7 +87,7 @@ def _cut(endpoint: EndpointData, until: Floats, horizon: float) -> EndpointData:
 def _cut_scores(endpoint: Measurement, until: Floats, horizon: float) -> Measurement:
     in_time = _by(endpoint.measured_at(horizon), until[:, None])
     series = np.where(in_time, endpoint.series, np.nan)
-    value = np.where(np.isnan(series[:, endpoint.compared]), np.nan, endpoint.value)
+    value = np.where(np.isnan(endpoint.as_of(endpoint.compared, series)), np.nan, endpoint.value)
     recorded = None if endpoint.recorded is None else series
     actual = None if endpoint.actual is None else np.where(np.isnan(series), np.nan, endpoint.actual)
     return replace(endpoint, value=value, recorded=recorded, actual=actual)

@@ -321,9 +321,10 @@ class Measurement(EndpointData):
     compared: int = 0  # the last visit by the horizon
     recorded: Floats | None = None  # (subjects, visits), before the baseline is subtracted
     baseline: Floats | None = None
-    decimals: int = 0  # of a change, so that round-off in the subtraction decides no pair
+    decimals: int = 0  # of a change or a mean, so that round-off decides no pair
     relative: bool = False  # the change is a ratio to the baseline
     actual: Floats | None = None  # (subjects, visits): when each value was measured, where that is known
+    averaged: bool = False  # the mean of the visits up to the compared one takes that one's place
 
     @property
     def series(self) -> Floats:
@@ -364,6 +365,13 @@ class Measurement(EndpointData):
             return score
         baseline = self.baseline[rows]
         return _quotient(score, baseline) if self.relative else np.round(score - baseline, self.decimals)
+
+    def as_of(self, visit: int, scores: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """What would be compared were this visit the last, from scores that are (..., subjects, visits)."""
+        if not self.averaged:
+            return self.change(scores[..., visit], rows)
+        mean = scores[..., : visit + 1].mean(axis=-1)
+        return np.round(mean, self.decimals) if self.baseline is None else self.change(mean, rows)
 
     def exists(self, stop: Floats) -> Bools:
         """Whether the compared visit comes before a terminal event at `stop`."""

@@ -68,7 +68,7 @@ def _score_path(cohort: Cohort, e: int, layer: Measurement, source: Source, outc
     rows = cohort.with_unseen_visits(e)
     if len(rows):
         scores[:, rows] = np.where(np.isnan(recorded[rows]), source.unseen_visits(e), recorded[rows])
-    values = layer.change(scores.swapaxes(1, 2)).swapaxes(1, 2)
+    values = np.stack([layer.as_of(visit, scores) for visit in range(n_visits)], axis=-1)
 
     worst = cohort.assumed_worst(e)
     after_the_last = np.arange(n_visits) > layer.last_recorded[worst, None]

@@ -8,7 +8,6 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
-from bayes_pwr.cohort.followed import measurement
 from bayes_pwr.cohort.paths import DrawnEvents
 from bayes_pwr.prediction.drawn_paths import Paths
 from bayes_pwr.prediction.event_dating import ExpectedEvents, dated_events
@@ -58,22 +57,19 @@ class Simulated:
 
     def unseen_visits(self, e: int) -> Floats:
         """The score's values on these paths, and on further ones of the subjects whose outcomes were all seen."""
-        scope = self.simulator.scope
-        layer = measurement(scope.cohort, e)
-        columns = [self.simulator.place_of_visit(e, number) for number in range(layer.compared + 1)]
-        rows, scores = self._scores_of_all_with_unseen_visits
+        of_others, their_paths = self._others_with_unseen_visits
+        rows = np.r_[self.simulator.rows, of_others.rows]
+        scores = np.hstack([self.simulator.scores(self.paths, e), of_others.scores(their_paths, e)])
         order = np.argsort(rows)
-        places = order[np.searchsorted(rows, scope.cohort.with_unseen_visits(e), sorter=order)]
-        return scores[:, places][:, :, columns]
+        return scores[:, order[np.searchsorted(rows, self.simulator.cohort.with_unseen_visits(e), sorter=order)]]
 
     @cached_property
-    def _scores_of_all_with_unseen_visits(self) -> tuple[Ints, Floats]:
-        """Some subjects, and their scores as (draws, subjects, all layers' visits)."""
+    def _others_with_unseen_visits(self) -> tuple[ForwardSimulator, Paths]:
+        """A simulator of the subjects who lack a visit but no outcome, and their paths."""
         scope = self.simulator.scope
         needed = np.concatenate([scope.cohort.with_unseen_visits(e) for e in scope.series])
-        others = np.setdiff1d(needed, scope.rows)
-        of_others = ForwardSimulator(scope.cohort, scope.fits, others).run(self.draws, self.rng)
-        return np.r_[scope.rows, others], np.hstack([self.paths.scores, of_others.scores])
+        of_others = ForwardSimulator(scope.cohort, scope.fits, np.setdiff1d(needed, scope.rows))
+        return of_others, of_others.run(self.draws, self.rng)
 
     def _coarsened(self, e: int) -> Ints:
         """Where the subjects whose outcome is unseen stand among the simulator's."""

@@ -42,11 +42,12 @@ def answer(result: Result) -> list[str]:
         so_far = " ".join([result.interpretation, *robust_estimate(result.estimate)])
         return [*of_look(result.estimate), so_far, *priors]
     lines = [result.interpretation, time_gained(result), verdict_of(result), *priors]
-    lines += [_tests_in_words(result), all_analyses.sentence(result)]
+    lines += [tests_in_words(result), all_analyses.sentence(result)]
     return [line for line in lines if line]
 
 
-def _tests_in_words(result: Result) -> str | None:
+def tests_in_words(result: Result) -> str | None:
+    """A sentence on the p-values, if the method has any."""
     p_values = result.tests()["p"]
     tests = [f"{TEST_TITLES[str(name)]} p {p_value(p)}" for name, p in p_values.items() if not isnan(p)]
     if not tests:
@@ -124,15 +125,20 @@ def _secondary_findings(result: Result) -> Iterator[str]:
             f"without it{flat_prior} the win ratio is {figure(adjustment.unadjusted_win_ratio)}."
         )
 
-    if intervals.external_comparison and not estimate.trial.single_arm:
-        trial_alone = intervals.external_comparison.trial_alone
-        yield f"Without the external controls, the win ratio is {with_interval(trial_alone)}."
+    yield from without_external_controls(result)
 
     p_values = []
     for interaction, test in zip(estimate.interactions, intervals.interactions, strict=True):
         p_values.append(f"{quoted([interaction.column])} p {p_value(test.p)}")
     if p_values:
         yield f"Interaction with subgroups: {listing(p_values)}."
+
+
+def without_external_controls(result: Result) -> Iterator[str]:
+    """A sentence on the trial alone, if it has randomised controls as well as external ones."""
+    comparison = result.intervals.external_comparison
+    if comparison and not result.estimate.trial.single_arm:
+        yield f"Without the external controls, the win ratio is {with_interval(comparison.trial_alone)}."
 
 
 def how_to_see_more(result: Result, groups: list[str]) -> str:

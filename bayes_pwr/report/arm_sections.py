@@ -14,6 +14,8 @@ def of_arms(estimate: Estimate) -> Iterator[tuple[str, Section]]:
     by_arm = estimate.by_arm
     if by_arm is None:
         return
+    if by_arm.baseline:
+        yield "baseline", _baseline(by_arm, estimate.trial)
     yield "composite", _composite(by_arm, estimate.trial)
     if by_arm.rates:
         yield "events", _rates(by_arm, estimate.trial.time_unit)
@@ -26,6 +28,22 @@ def outcome_label(outcome: Outcome) -> str:
     if outcome.layer is None or outcome.label == "event":
         return outcome.layer or outcome.label
     return f"{outcome.layer}: {outcome.label}"
+
+
+def _baseline(by_arm: ByArm, trial: TrialFacts) -> Section:
+    rows = []
+    for row in by_arm.baseline:
+        if row.kind == "mean":
+            label = f"{row.column}, mean (SD)"
+            cells = [f"{_number(arm.mean)} ({_number(arm.sd)})" for arm in (row.treatment, row.control)]
+        else:
+            label = f"{row.column}: {row.kind if row.level is None else row.level}"
+            cells = [_with_share(row.treatment.subjects, trial.n.treatment)]
+            cells.append(_with_share(row.control.subjects, trial.n.control))
+        rows.append([label, *cells])
+    header = ["", f"Treatment (n = {trial.n.treatment:,})", f"Control (n = {trial.n.control:,})"]
+    line = "These are the baseline columns that the plan uses, as they were recorded and without weights."
+    return Section("At baseline", header, rows, [line])
 
 
 def _composite(by_arm: ByArm, trial: TrialFacts) -> Section:

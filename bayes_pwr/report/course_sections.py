@@ -5,7 +5,7 @@ from math import floor, isfinite, isnan, log10
 
 from bayes_pwr.errors import quoted
 from bayes_pwr.report.section import Section, with_unit
-from bayes_pwr.results.intervals import Quantity, in_words
+from bayes_pwr.results.intervals import UNKNOWN, Quantity, in_words
 from bayes_pwr.results.result import ALL_LAYERS, Result
 from bayes_pwr.results.wording import figure, opponent, with_interval
 
@@ -35,6 +35,12 @@ def time_gained(result: Result) -> str | None:
         f"On balance a treated subject spends {with_interval(total, places)} more {unit} in a better state than "
         f"{opponent(result.estimate)} than in a worse one: {judged}."
     )
+
+
+def in_favour_cells(result: Result) -> list[str]:
+    """Each layer's time in favour with its interval, or a dash if it has none."""
+    places = _places_of_time(result)
+    return [with_interval(layer.time_in_favour or UNKNOWN, places) for layer in result.intervals.layers]
 
 
 def _places_of_time(result: Result) -> int:

@@ -31,6 +31,8 @@ def estimand(estimate: Estimate) -> str:
         f"The win ratio: the chance that a treated subject fares better than {opponent(estimate)}, over the "
         f"chance that they fare worse, judged on {layers}{when}."
     )
+    if estimate.has_layer_weights:
+        summary += " Both chances are weighted by the layer that decides the pair."
     if trial.single_arm:
         summary += " The controls are external, so it is an effect of treatment only if they differ in nothing else."
     return " ".join([summary, _RECORDED_OUTCOMES, *_unseen_outcomes(estimate)])

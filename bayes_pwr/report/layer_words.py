@@ -12,6 +12,8 @@ def rule_in_words(layer: DeclaredLayer, trial: TrialFacts) -> str:
         rule = f"a {layer.better} rate is better"
     else:
         rule = f"{layer.better} is better"
+    if layer.compare == "mean":
+        rule = f"on the mean of its visits, {rule}"
 
     if layer.margin:
         unit = f" {trial.time_unit}" if layer.type == "time" and trial.time_unit else ""
@@ -19,7 +21,7 @@ def rule_in_words(layer: DeclaredLayer, trial: TrialFacts) -> str:
     if layer.margin_ratio:
         rule += f", by a factor of {layer.margin_ratio:g} or more"
     if layer.horizon:
-        preposition = "up to" if layer.type in ("time", "count") else "at"
+        preposition = "up to" if layer.type in ("time", "count") or layer.compare == "mean" else "at"
         rule += f", {preposition} {trial.when(layer.horizon)}"
     if layer.weight != 1:
         rule += f"; a pair counts {layer.weight:g}"

@@ -1,8 +1,9 @@
-"""The self-contained HTML report: the answer, each arm, the comparison, its sensitivity, and last the models."""
+"""The self-contained HTML report: its opening page, each arm, the comparison, its sensitivity, and the models."""
 
 import base64
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import date
 from typing import NamedTuple
 
 import jinja2
@@ -11,9 +12,10 @@ from matplotlib.figure import Figure
 from bayes_pwr.monitoring.result import Interim
 from bayes_pwr.posterior.posterior import Posterior
 from bayes_pwr.report import all_analyses, frame_sections, result_sections
-from bayes_pwr.report.answer import answer, in_clinical_terms
+from bayes_pwr.report.answer import answer
 from bayes_pwr.report.canvas import render
 from bayes_pwr.report.estimand_words import estimand
+from bayes_pwr.report.opening_page import ANSWER, opening_page
 from bayes_pwr.report.plot import plot
 from bayes_pwr.report.section import Section, headline
 from bayes_pwr.report.sensitivity_plots import has_borrowing_grid, has_weight_curve
@@ -46,7 +48,7 @@ FIGURES = {
 }
 # The title of each part of the page, and the names of its sections.
 _PARTS = {
-    "The two arms": ("composite", "events", "scores", "coarsening", "visits", "reasons"),
+    "The two arms": ("baseline", "composite", "events", "scores", "coarsening", "visits", "reasons"),
     "The comparison": ("totals", "benefit", "tests", "adjustment", "layers", "strata", "subgroups"),
     "Through time": ("time_in_favour", "while_alive", "over_time"),
     "What was borrowed": ("borrowing", "external", "balance", "prior", "earlier_trials", "layer_priors"),
@@ -150,7 +152,7 @@ def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
 
     if section.rows or section.lines or figures:
         yield Block(section, figures)
-    if analysis.kind in ("models", "horizon", "pseudo_subjects"):
+    if analysis.kind in ("models", "horizon", "hierarchy", "pseudo_subjects"):
         for section in other_sections:
             yield Block(section, {})
 
@@ -158,18 +160,20 @@ def _beyond_the_forest(analysis: Sensitivity) -> Iterator[Block]:
 def page(result: Result, parts: dict[str, list[Block]]) -> str:
     """The whole report, as the text of one HTML file."""
     is_look = isinstance(result, Interim)
-    answer_lines = answer(result)
-    if not is_look:
-        answer_lines.insert(1, in_clinical_terms(result))
+    arms = result.estimate.trial.arms
+    kind = "Interim report" if is_look else "Win ratio analysis"
+    opening = [Section(ANSWER, [], [], answer(result))] if is_look else list(opening_page(result))
 
     loader = jinja2.PackageLoader("bayes_pwr.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     return environment.get_template("report.html").render(
         result=result,
         estimate=result.estimate,
-        title="Interim report" if is_look else "Win ratio analysis",
+        title=f"{kind}: '{arms.treatment}' against '{arms.control}'",
+        written_on=date.today().isoformat(),
         is_look=is_look,
-        answer=answer_lines,
+        opening=opening,
+        answer_title=ANSWER,
         headline=headline(result.estimate.trial),
         estimand=estimand(result.estimate),
         verdict=result_sections.verdict_of(result),

@@ -12,7 +12,7 @@ from bayes_pwr.results.wording import interpretation_by_sentence, of_look, prior
 
 # What `--show` takes, and the sections that each name stands for.
 GROUPS = {
-    "arms": ("composite", "events", "scores"),
+    "arms": ("baseline", "composite", "events", "scores"),
     "data": ("coarsening", "visits", "reasons"),
     "totals": ("totals", "benefit", "tests", "adjustment"),
     "layers": ("layers",),

@@ -109,6 +109,11 @@ def interpretation(estimate: Estimate, intervals: Intervals) -> str:
 
 def interpretation_by_sentence(estimate: Estimate, intervals: Intervals) -> list[str]:
     """The same, as a list."""
+    return [answer_sentence(estimate, intervals), *of_layer_weights(estimate), *what_drives_it(estimate, intervals)]
+
+
+def answer_sentence(estimate: Estimate, intervals: Intervals) -> str:
+    """The win ratio's meaning, and how sure it is."""
     sentence = f"{_period(estimate)}, a treated subject {_comparison(estimate, intervals)}"
     if isinstance(estimate, PosteriorEstimate):
         if estimate.interval:
@@ -118,10 +123,11 @@ def interpretation_by_sentence(estimate: Estimate, intervals: Intervals) -> list
             sentence = _UNRELIABLE + sentence
         if estimate.trial.single_arm:
             sentence = f"NOT RANDOMISED. {sentence}"
-    return [f"{sentence}.", *_of_layer_weights(estimate), *what_drives_it(estimate, intervals)]
+    return f"{sentence}."
 
 
-def _of_layer_weights(estimate: Estimate) -> list[str]:
+def of_layer_weights(estimate: Estimate) -> list[str]:
+    """A sentence on the layers whose pairs count other than once, if there are any."""
     counts = [f"'{layer.name}' counts {layer.weight:g}" for layer in estimate.layers if layer.weight != 1]
     return [f"A pair that is decided by {', by '.join(counts)}."] if counts else []
 

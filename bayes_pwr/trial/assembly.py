@@ -13,6 +13,7 @@ from bayes_pwr.cohort.sampling_design import SamplingDesign
 from bayes_pwr.errors import InputError, quoted
 from bayes_pwr.records import Remarks
 from bayes_pwr.support import unsupported
+from bayes_pwr.trial.description.baseline import Characteristic, baseline_table
 from bayes_pwr.trial.description.overview import LeftOut
 from bayes_pwr.trial.description.remarks import remarks_on
 from bayes_pwr.trial.description.sources import Borrowed
@@ -50,6 +51,7 @@ class Assembled:
     left_out: LeftOut
     borrowed: Borrowed | None
     remarks: Remarks
+    baseline: tuple[Characteristic, ...]  # none with external controls, which `alone` leaves out
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,7 @@ def assemble(specification: Specification, alone: Assembled | None) -> Assembled
         left_out=LeftOut(**subjects.left_out),
         borrowed=borrowed,
         remarks=Remarks.of(remarks),
+        baseline=baseline_table(subjects, enrolment.treated) if enrolment.external is None else (),
     )
 
 

@@ -304,7 +304,7 @@ class Trial(Remarked):
     @cached_property
     def by_arm(self) -> ByArm:
         """Each arm described on its own."""
-        return ByArm.of(self.cohort, self._assembled.level_names)
+        return ByArm.of(self.cohort, self._assembled.level_names).replace(baseline=self._assembled.baseline)
 
     def cohort_with(self, covariates: Sequence[str]) -> Cohort:
         """Other covariates in every layer, with the subjects in this trial's order and without any completions."""

@@ -105,7 +105,9 @@ def test_rules_that_mean_the_same_are_predicted_alike(prior):
 @pytest.mark.long
 def test_a_design_succeeds_only_where_every_condition_does():
     design = bp.Design(
-        horizon=1, n=100, layers=[{"name": "y", "type": "continuous", "better": "higher", "mean_difference": 0.8}]
+        horizon=1,
+        n=100,
+        layers=[{"name": "y", "type": "continuous", "better": "higher", "sd": 1, "mean_difference": 0.8}],
     )
     options = {"sizes": [100], "replicates": 30, "draws": 200, "progress": False}
     alone = bp.operating_characteristics(design, success=bp.SuccessRule(), **options)
@@ -121,7 +123,7 @@ def test_a_plan_states_the_same_rule_and_an_old_rule_keeps_its_text():
     expected = bp.SuccessRule(
         above=0, measure="net_benefit", also=[{"layer": "death", "above": 0.8, "probability": 0.9}]
     )
-    assert bp.read_plan(plan(PLAN + table)).table.success.rule() == expected
+    assert bp.read_plan(plan(PLAN + table)).analyze(**QUICK).estimate.success.rule == expected
     assert repr(bp.SuccessRule()) == "SuccessRule(above=1.0, probability=0.975)"
 
 

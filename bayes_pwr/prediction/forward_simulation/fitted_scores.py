@@ -203,7 +203,7 @@ def _departures(scope: Scope) -> _Departures:
         as_treated = np.where(has_left, scope.as_treated[:, e, AFTERWARDS], scope.as_treated[:, e, WHILE_SEEN])
         arm[:, k] = ~as_treated
         jumps[:, k] = has_left & treated & (assumptions.assumed[:, e] == JUMP_TO_REFERENCE)
-        shift[:, k] = assumptions.shift[:, e] * (number == layer.compared)
+        shift[:, k] = assumptions.shift[:, e] * (number == layer.compared and not layer.averaged)
     return _Departures(arm, jumps, shift)
 
 

@@ -49,7 +49,7 @@ class ForwardSimulator:
         scope = self.scope
         if e in scope.series:
             layer = measurement(self.cohort, e)
-            return layer.change(paths.scores[:, :, self.place_of_visit(e, layer.compared)], self.rows)
+            return layer.as_of(layer.compared, self.scores(paths, e), self.rows)
 
         endpoint = self.cohort.endpoint_data[e]
         # A first event is read from its count's path.
@@ -59,6 +59,16 @@ class ForwardSimulator:
         if endpoint.kind == "count":
             return paths.total[:, :, p]
         return paths.times[:, :, p, 0]
+
+    def scores(self, paths: Paths, e: int) -> Floats:
+        """(draws, subjects, visits): a layer's scores on each path, up to the compared visit."""
+        layer = measurement(self.cohort, e)
+        scores = paths.scores[:, :, [self.place_of_visit(e, number) for number in range(layer.compared + 1)]]
+        if not layer.averaged:
+            return scores
+        # A departure moves each unseen visit alike. Added on the path, it would pile up from visit to visit.
+        recorded = layer.series[self.rows, : layer.compared + 1]
+        return np.where(np.isnan(recorded), scores + self.scope.assumptions.shift[:, e, None], recorded)
 
     def place_of_visit(self, e: int, number: int) -> int:
         """Where one of a layer's visits stands among those of all layers."""

@@ -176,6 +176,10 @@ class OneCopy:
         if series is not None:
             value = series.values[self._order, seen.compared]
 
+        if series is not None and seen.averaged:
+            baseline = None if series.baseline is None else series.baseline[self._order]
+            return replace(seen, baseline=baseline).as_of(seen.compared, series.values[self._order])
+
         has_whole_levels = bool(seen.levels) and not np.mod(seen.levels, 1).any()
         is_fraction = has_whole_levels & (np.nan_to_num(value) % 1 != 0)
         self._refuse(is_fraction, f"Layer '{seen.name}' lies between two levels for", "Draw it by a model for grades.")

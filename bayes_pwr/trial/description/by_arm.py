@@ -12,6 +12,7 @@ from bayes_pwr.cohort.endpoint_data import EndpointData, Measurement, RecurrentE
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.records import Number, Record
 from bayes_pwr.trial.description.bands import MOST_BANDS, Group, Names, bands_of
+from bayes_pwr.trial.description.baseline import Characteristic
 from bayes_pwr.trial.description.event_curves import Curve, Events, Rate, curves_of
 
 ARMS = ("treatment", "control")
@@ -59,6 +60,7 @@ class ByArm(Record):
     scores: tuple[Score, ...]
     distributions: tuple[Distribution, ...]
     composite: tuple[Outcome, ...]  # from the worst to the best, and last the unknown
+    baseline: tuple[Characteristic, ...] = ()
 
     @classmethod
     def of(cls, cohort: Cohort, names: Sequence[Names]) -> Self:

@@ -12,7 +12,7 @@ from bayes_pwr.cohort.endpoint_data import Measurement
 from bayes_pwr.records import ByName, Record, Remarks
 from bayes_pwr.trial.description.sources import Borrowed
 from bayes_pwr.trial.follow_up.leaving import Assumed, ReasonCount
-from bayes_pwr.trial.specification.layers import Count, Layer
+from bayes_pwr.trial.specification.layers import Layer
 
 
 class Sizes(Record):
@@ -119,7 +119,8 @@ class DeclaredLayer(Record):
     def of(cls, layer: Layer) -> Self:
         """The record of a layer. It has only the rules that were given."""
         rules: dict[str, Any] = {key: getattr(layer, key, None) for key in ("margin_ratio", "responder", "horizon")}
-        rules["compare"] = layer.compare if isinstance(layer, Count) else None
+        compare = getattr(layer, "compare", None)
+        rules["compare"] = compare if compare in ("rate", "mean") else None
         rules["weight"] = None if layer.weight == 1 else layer.weight
         given = {key: value for key, value in rules.items() if value is not None}
         return cls(name=layer.name, type=layer.kind, better=layer.better, margin=layer.margin, **given)

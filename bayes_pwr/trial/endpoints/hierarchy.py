@@ -85,7 +85,8 @@ class Hierarchy:
                 as_rate=_is_rate(layer),
             )
         if record.series:
-            return as_measurement(record.series, order, self.subjects, **common, levels=record.levels)
+            series = record.series._replace(averaged=_is_a_mean(layer))
+            return as_measurement(series, order, self.subjects, **common, levels=record.levels)
         if record.event is None:
             return Measurement(**common, levels=record.levels)
 
@@ -132,7 +133,7 @@ class Hierarchy:
             margin=float(layer.margin),
             higher_wins=layer.better in ("higher", "later"),
             horizon=layer.horizon or np.inf,
-            last_common_visit=isinstance(layer, Measured) and bool(layer.compare),
+            last_common_visit=isinstance(layer, Measured) and layer.compare == "last_common_visit",
             ratio=float(layer.margin_ratio or 1),
             responder=record.responder,
             weight=float(layer.weight),
@@ -383,3 +384,7 @@ class Hierarchy:
 
 def _is_rate(layer: Layer) -> bool:
     return isinstance(layer, Count) and layer.compare == "rate"
+
+
+def _is_a_mean(layer: Layer) -> bool:
+    return isinstance(layer, Measured) and layer.compare == "mean"

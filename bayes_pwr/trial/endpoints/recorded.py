@@ -22,6 +22,7 @@ class Series(NamedTuple):
     # If the file says when values were measured: the time of each, and each subject's latest, at a visit or not.
     actual: Floats | None = None
     last_seen: Floats | None = None
+    averaged: bool = False  # over its visits
 
     @property
     def measured_at(self) -> Floats:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bayes_pwr.errors import InputError
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.trial.endpoints.recorded import Recorded, Series
-from bayes_pwr.trial.specification.layers import Count, Layer, TimeToEvent
+from bayes_pwr.trial.specification.layers import Layer, TimeToEvent
 
 
 def require_a_fair_repeat(
@@ -22,8 +22,9 @@ def require_a_fair_repeat(
     twice = f"Layers '{first.name}' and '{layer.name}' compare the same outcome"
     if not isinstance(layer, TimeToEvent) and layer.horizon != first.horizon:
         raise InputError(f"{twice}, and only a time can be compared at two horizons. Give both the same one.")
-    if isinstance(first, Count) and isinstance(layer, Count) and first.compare != layer.compare:
-        raise InputError(f"{twice}, so both must be rates, or neither.")
+    for compare, kind in (("rate", "rates"), ("mean", "means over its visits")):
+        if len({getattr(one, "compare", None) == compare for one in layers}) > 1:
+            raise InputError(f"{twice}, so both must be {kind}, or neither.")
     if len({record.series.relative for record in records if record.series}) > 1:
         raise InputError(f"{twice}, as a ratio to its baseline and as a difference. Give both a `margin_ratio`.")
     if not _same_values(*records):

@@ -68,11 +68,11 @@ def alive_at_visits(name: str, terminal: Recorded, last_visit: Floats, subjects:
 def as_measurement(series: Series, order: Ints, subjects: Subjects, **common: Any) -> Measurement:
     """A score with visits as a cohort holds it. Its value is that of the last visit by the horizon, or its change."""
     name = common["name"]
-    compared = _compared_visit(name, series.times, common["horizon"], subjects)
+    compared = _compared_visit(name, series, common["horizon"], subjects)
 
     values = series.values
     baseline = None
-    decimals = 0
+    decimals = decimals_of_differences([values, np.zeros(1)]) if series.averaged else 0
     if series.baseline is not None:
         unknown = np.isnan(series.baseline)
         _question_missing_baselines(name, unknown, subjects)
@@ -89,20 +89,23 @@ def as_measurement(series: Series, order: Ints, subjects: Subjects, **common: An
         baseline=baseline,
         decimals=decimals,
         relative=series.relative,
+        averaged=series.averaged,
         actual=None if series.actual is None else series.actual[order],
     )
-    return replace(measurement, value=measurement.change(measurement.series[:, compared]))
+    return replace(measurement, value=measurement.as_of(compared, measurement.series))
 
 
-def _compared_visit(name: str, times: tuple[float, ...], horizon: float, subjects: Subjects) -> int:
+def _compared_visit(name: str, series: Series, horizon: float, subjects: Subjects) -> int:
     """The place of the last visit by the horizon. An infinite time stands for the horizon itself."""
+    times = series.times
     by_horizon = [k for k, time in enumerate(times) if time <= horizon or time == np.inf]
     if not by_horizon:
         problem = f"Layer '{name}' has no visit by the horizon {horizon:g}; its first is at {times[0]:g}"
         raise InputError(f"{problem}. Give the visits' times in the horizon's unit, or choose a later horizon.")
     compared = by_horizon[-1]
     if times[compared] < horizon < np.inf:
-        subjects.notes.append(f"Layer '{name}' is compared at {times[compared]:g}, its last visit by the horizon.")
+        how = "averaged up to" if series.averaged else "compared at"
+        subjects.notes.append(f"Layer '{name}' is {how} {times[compared]:g}, its last visit by the horizon.")
     return compared
 
 

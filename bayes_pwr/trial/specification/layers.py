@@ -178,6 +178,8 @@ class Count(Layer):
 class Measured(Layer):
     """What scores and grades share."""
 
+    comparisons: ClassVar[tuple[str, ...]] = ("last_common_visit",)
+
     column: str | None = None
     visits: Mapping[Code, float] | None = None
     paramcd: Code | None = None
@@ -197,7 +199,7 @@ class Measured(Layer):
         if self.column is None and self.visits is None and self.paramcd is None:
             raise InputError(f"{layer} needs its `column`, or its `visits`.")
         if self.compare is not None:
-            require_choice(f"{layer}: compare", self.compare, ("last_common_visit",))
+            require_choice(f"{layer}: compare", self.compare, self.comparisons)
         if self.window is not None and not self.in_visits_file:
             raise InputError(f"{layer} has a `window`, which needs `visits`, and a visits file with their `time`.")
         if self.visits is None:
@@ -256,8 +258,9 @@ class Continuous(Measured):
         The layer's parameter, in a visits file or in the long, ADTTE and hce layouts.
     change_from : str, optional
         A baseline column to subtract. With `margin_ratio`, the score is divided by it instead.
-    compare : {"last_common_visit"}, optional
-        Have the classical method compare each pair at the last visit that both have.
+    compare : {"last_common_visit", "mean"}, optional
+        Have the classical method compare each pair at the last visit that both have; or have every method compare the
+        mean over all visits by the horizon, which only a continuous layer can.
     responder : value, optional
         Reaching this value, in the better direction, beats not reaching it.
     window : float or dict, optional
@@ -265,6 +268,7 @@ class Continuous(Measured):
     """
 
     kind: ClassVar[str] = "continuous"
+    comparisons: ClassVar[tuple[str, ...]] = ("last_common_visit", "mean")
 
     def __post_init__(self) -> None:
         super().__post_init__()

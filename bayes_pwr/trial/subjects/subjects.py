@@ -55,6 +55,7 @@ class Subjects:
         self.follow_up: FollowUp | None = None
         self.on_study: Floats | None = None  # each subject's time by a look's cutoff
         self.outcome_columns: set[str] = set()
+        self.baseline_roles: dict[str, set[str]] = {}  # what each column was read as by `at_baseline`
 
         # What the user is to be told.
         self.notes: list[str] = []
@@ -180,6 +181,7 @@ class Subjects:
         column = self.column(name)
         if column.name in self.outcome_columns:
             raise InputError(f"Column '{column.name}' is an outcome. {role} must be known at baseline.")
+        self.baseline_roles.setdefault(column.name, set()).add(role)
         return column
 
     def marked(self, key: str) -> dict[str, Any]:
