@@ -10,6 +10,8 @@ from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.trial.endpoints.recorded import Recorded, Series
 from bayes_pwr.trial.specification.layers import Layer, TimeToEvent
 
+_SUMMARIES = {"rate": "rates", "mean": "means over its visits"}
+
 
 def require_a_fair_repeat(
     layers: tuple[Layer, Layer], records: tuple[Recorded, Recorded], earlier: Sequence[Rule], rule: Rule
@@ -22,9 +24,9 @@ def require_a_fair_repeat(
     twice = f"Layers '{first.name}' and '{layer.name}' compare the same outcome"
     if not isinstance(layer, TimeToEvent) and layer.horizon != first.horizon:
         raise InputError(f"{twice}, and only a time can be compared at two horizons. Give both the same one.")
-    for compare, kind in (("rate", "rates"), ("mean", "means over its visits")):
-        if len({getattr(one, "compare", None) == compare for one in layers}) > 1:
-            raise InputError(f"{twice}, so both must be {kind}, or neither.")
+    first_summary, summary = (_SUMMARIES.get(getattr(one, "compare", "")) for one in layers)
+    if summary != first_summary:
+        raise InputError(f"{twice}, so both must be {summary or first_summary}, or neither.")
     if len({record.series.relative for record in records if record.series}) > 1:
         raise InputError(f"{twice}, as a ratio to its baseline and as a difference. Give both a `margin_ratio`.")
     if not _same_values(*records):
