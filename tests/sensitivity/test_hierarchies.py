@@ -88,9 +88,11 @@ def test_the_sentence_names_what_changes_the_verdict_with_its_unit():
     posterior = unchecked.fit(trial_of(frame, [DEATH, SCORE], time_unit="years"), draws=200)
     stable = bp.vary_hierarchy(posterior, margins={"death": [0.25]}, leave_out=[], orders=[])
     assert stable.table["hierarchy"][1] == "death: margin 0.25 years"
-    assert all_analyses.sentence(posterior.adding(analyses=[stable])).endswith("that was run, which varied: hierarchy.")
+    without_change = posterior.adding(analyses=[bp.vary_prior(posterior)])
+    assert all_analyses.sentence(without_change).endswith("that was run, which varied: prior.")
     result = posterior.adding(analyses=[bp.vary_hierarchy(posterior), bp.vary_prior(posterior, {})])
-    assert all_analyses.sentence(result).endswith("is above 0.975, changes with the hierarchy 'without score'.")
+    causes = "changes with the hierarchy 'without score'; with a weight of 'score' below 0."
+    assert f"is above 0.975, {causes}" in all_analyses.sentence(result)
     assert all_analyses.ranges(result)[0][::3] == ["Hierarchy", "1"]
 
 

@@ -230,4 +230,4 @@ def test_the_headline_names_what_drives_the_result_and_what_leans_against_it():
 def test_a_net_benefit_that_may_be_zero_has_no_shares():
     result = headline((85, 84), (55, 50))
     assert [layer["benefit_share"]["estimate"] for layer in result.to_dict()["layers"]] == [None, None]
-    assert "though the whole may be zero" in result.interpretation and "%)" not in result.interpretation
+    assert "The net benefit may be zero" in result.interpretation and "%)" not in result.interpretation

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import unchecked
-from trials import ROOT, hf_action, pbc, pbc_frame, reference_file, shares
+from trials import ROOT, hf_action, pbc, reference_file, shares
 
 import bayes_pwr as bp
 
@@ -111,7 +111,7 @@ def test_adtte_from_the_transport_file_matches_r():
 
 
 def test_the_shipped_plans_describe_these_analyses():
-    assert bp.read_plan(ROOT / "models" / "pbc.toml").trial().to_dict() == pbc(pbc_frame()).to_dict()
+    assert bp.read_plan(ROOT / "models" / "pbc.toml").trial().to_dict() == pbc(time_unit="days").to_dict()
     for name in ("hfaction_cpx9.csv", "hfaction_cpx9.rda"):
         plan = bp.read_plan(ROOT / "models" / "hf_action.toml", data=reference_file(name))
         assert plan.trial().to_dict()["data_hash"] == hf_action().to_dict()["data_hash"]
