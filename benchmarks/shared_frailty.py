@@ -6,6 +6,7 @@ python benchmarks/shared_frailty.py [--workers N] [NAME ...]
 import time
 import zlib
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,7 @@ from bayes_pwr.posterior.settings import Settings
 from bayes_pwr.prediction.shared_frailty import shared_task
 from bayes_pwr.results.intervals import median_and_limits
 from bayes_pwr.simulation.runner import Runner
-from bayes_pwr.simulation.study import STUDY_SAMPLING
+from bayes_pwr.simulation.study import STUDY_SAMPLING, mean_with_error
 from bayes_pwr.working_models.families.registry import assign
 from bayes_pwr.working_models.graph import Graph
 from bayes_pwr.working_models.sampling.sampler import sample_posterior, sample_prior
@@ -33,6 +34,9 @@ CHECKPOINTS = Path(__file__).parent / "checkpoints"
 TRIALS = 1000
 SUBJECTS = 400
 CALIBRATIONS = 500
+EXTREME = ("strong frailty", "a jump")
+LARGE_TRIALS = 20
+LARGE_TRIAL = 3000
 MOST_ADMISSIONS = 30
 DATES = [f"admission_{k}" for k in range(MOST_ADMISSIONS)]
 DEATH = bp.TimeToEvent("death", time="time", status="died", terminal=True)
@@ -58,19 +62,26 @@ def simulate(truth: str, n: int, rng: np.random.Generator, complete: bool = Fals
 
     Under the "frailty", one log-normal effect with an SD of 0.9 drives both. Under "history", admissions have a
     frailty of their own, and the hazard of death is multiplied by 3 at the first and by 1.5 as they double.
+    In the two that are `EXTREME`, they leave twenty times as fast. The "strong frailty" has an SD of 1.5. Under "a
+    jump", admissions have no frailty, and the first multiplies the hazard of death by 10.
     """
     arm = np.arange(n) % 2
     so_far = np.arange(MOST_ADMISSIONS + 1)
-    if truth == "frailty":
-        frailty = rng.lognormal(-(0.9**2) / 2, 0.9, n)
+    if truth in ("frailty", "strong frailty"):
+        sd = 0.9 if truth == "frailty" else 1.5
+        frailty = rng.lognormal(-(sd**2) / 2, sd, n)
         hazard_ratio = np.outer(frailty, np.ones(len(so_far)))
+    elif truth == "a jump":
+        frailty = np.ones(n)
+        hazard_ratio = np.tile(np.where(so_far > 0, 10, 1) / 4, (n, 1))
     else:
         frailty = rng.gamma(4, 1 / 4, n)
         hazard_ratio = np.tile(np.where(so_far > 0, 3 * 1.5 ** np.log2(np.maximum(so_far, 1)), 1) / 2, (n, 1))
     gaps = rng.exponential(size=(n, MOST_ADMISSIONS)) / (1.5 * frailty * np.exp(-0.3 * arm))[:, None]
     dates = gaps.cumsum(axis=1)
     death = first_event(0.35 * np.exp(-0.2 * arm)[:, None] * hazard_ratio, dates, rng, shape=1.2)
-    leaves = first_event(0.2 * 6.0 ** np.outer(arm, so_far > 0), dates, rng)
+    faster = 20.0 if truth in EXTREME else 6.0
+    leaves = first_event(0.2 * faster ** np.outer(arm, so_far > 0), dates, rng)
     leaves = np.ones(n) if complete else np.minimum(leaves, 1.0)
 
     followed = np.minimum(death, leaves)
@@ -79,9 +90,9 @@ def simulate(truth: str, n: int, rng: np.random.Generator, complete: bool = Fals
     return frame if complete else frame.join(pd.DataFrame(np.where(was_seen, dates, np.nan), columns=DATES))
 
 
-def intervals(truth: str, rng: np.random.Generator) -> Floats:
+def intervals(truth: str, rng: np.random.Generator, n: int = SUBJECTS) -> Floats:
     """(analyses, 4): the log win ratio with its limits, and whether the sampler diverged, in one trial."""
-    cohort = bp.Trial(simulate(truth, SUBJECTS, rng), **ARMS, layers=[DEATH, DATED]).cohort
+    cohort = bp.Trial(simulate(truth, n, rng), **ARMS, layers=[DEATH, DATED]).cohort
     seed = int(rng.integers(2**31))
     settings = Settings(assign(cohort, None), "all", "conditional", None, None, STUDY_SAMPLING, seed, 1, False)
     rows = []
@@ -111,6 +122,28 @@ def bias_and_coverage(workers: int) -> pd.DataFrame:
         log_win_ratio = true_log_win_ratio(truth)
         for k, analysis in enumerate(ANALYSES):
             rows.append({"truth": truth, "analysis": analysis} | summary_of_intervals(found[key][:, k], log_win_ratio))
+    return pd.DataFrame(rows)
+
+
+def errors_in_a_large_trial(truth: str, rng: np.random.Generator) -> Floats:
+    """Each analysis's log win ratio, less that of the same subjects had nobody left."""
+    had_nobody_left = simulate(truth, LARGE_TRIAL, deepcopy(rng), complete=True)
+    with held_warnings():
+        complete = bp.plugin(bp.Trial(had_nobody_left, **ARMS, layers=[DEATH, TOTAL]), bootstrap=0)
+    return intervals(truth, rng, LARGE_TRIAL)[:, 0] - np.log(complete.win_ratio)
+
+
+def where_they_fail(workers: int) -> pd.DataFrame:
+    """The bias under extreme truths. Each trial is set against its own complete data, so a few are enough."""
+    keys = {truth: zlib.crc32(truth.encode()) for truth in EXTREME}
+    runner = Runner(LARGE_TRIALS, 1, workers, None, CHECKPOINTS / "shared_frailty_extremes", False)
+    found = runner.run({key: partial(errors_in_a_large_trial, truth) for truth, key in keys.items()}, "extremes", 5)
+    rows = []
+    for truth, key in keys.items():
+        for analysis, errors in zip(ANALYSES, found[key].T, strict=True):
+            rows.append(
+                {"truth": truth, "analysis": analysis} | mean_with_error("percent_bias", 100 * np.expm1(errors))
+            )
     return pd.DataFrame(rows)
 
 
@@ -196,6 +229,7 @@ def speed(workers: int) -> pd.DataFrame:
 
 STUDIES: dict[str, Callable[[int], pd.DataFrame]] = {
     "shared_frailty": bias_and_coverage,
+    "shared_frailty_extremes": where_they_fail,
     "shared_frailty_calibration": calibration,
     "shared_frailty_speed": speed,
 }
