@@ -80,7 +80,7 @@ class CompletedCourse:
         return np.where(event_is_bad, 1, -1) * np.einsum("dsk,s->dk", net_time, joined.pooling)
 
     def while_alive(self, plan: CoursePlan) -> Floats:
-        """`Course.while_alive`. Their quotient is the loss rate of Mao (2023), Biometrics 79, 1749-1760."""
+        """`Course.while_alive`. Their quotient is the while-alive rate of the R packages WA and mets."""
         means = np.empty((len(self.weights), len(plan.rates), 2, 2))
         if not plan.rates:
             return means

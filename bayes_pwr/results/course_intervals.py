@@ -75,7 +75,7 @@ class CourseIntervals:
 def simultaneous_band(curves: Floats, level: float) -> Floats:
     """(2, times): the narrowest band of order statistics that wholly holds this share of the curves (draws, times).
 
-    See Besag, Green, Higdon and Mengersen (1995), Statistical Science 10, 3-41, section 6.3.
+    See Besag, Green, Higdon and Mengersen (1995), Statistical Science 10, page 30.
     """
     n_draws, n_times = curves.shape
     if not n_draws:

@@ -2,7 +2,6 @@
 
 import html
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,9 +36,9 @@ def test_a_rare_level_is_not_named_and_the_arm_has_no_row():
 
 
 @pytest.mark.long
-def test_the_report_opens_with_a_page_that_stands_alone():
-    bp.save(unchecked.fit(pbc(time_unit="days"), time_in_favour=True, draws=250), "out")
-    page = html.unescape(Path("out/report.html").read_text(encoding="utf-8"))
+def test_the_report_opens_with_a_page_that_stands_alone(tmp_path):
+    bp.save(unchecked.fit(pbc(time_unit="days"), time_in_favour=True, draws=250), tmp_path / "out")
+    page = html.unescape((tmp_path / "out" / "report.html").read_text(encoding="utf-8"))
     opening, rest = page.split("<nav")
     assert re.findall("<h3>(.*?)</h3>", opening) == [
         "The question",

@@ -118,7 +118,8 @@ def test_the_verdict_turns_at_the_tipping_weight():
     assert at_the_turn.probability() == pytest.approx(0.975, abs=0.003)
 
 
-def test_bad_weights_are_refused():
+def test_bad_weights_are_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     for weight in (-1, np.nan, np.inf, "2"):
         with pytest.raises(bp.InputError, match="Layer 'admission': weight"):
             replace(ADMISSION, weight=weight)

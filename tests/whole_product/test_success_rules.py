@@ -118,7 +118,8 @@ def test_a_design_succeeds_only_where_every_condition_does():
         bp.operating_characteristics(design, success=bp.SuccessRule(above=0.8), **options)
 
 
-def test_a_plan_states_the_same_rule_and_an_old_rule_keeps_its_text():
+def test_a_plan_states_the_same_rule_and_an_old_rule_keeps_its_text(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     table = '[success]\nmeasure = "net_benefit"\nalso = [{ layer = "death", above = 0.8, probability = 0.9 }]\n'
     expected = bp.SuccessRule(
         above=0, measure="net_benefit", also=[{"layer": "death", "above": 0.8, "probability": 0.9}]
