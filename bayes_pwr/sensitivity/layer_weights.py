@@ -49,6 +49,8 @@ def _turning_weights(main: MainAnalysis, k: int) -> tuple[float, float]:
         return lead(analysis.weigh(batch=tally), analysis.conditions)
 
     steps = heaviest * _STEPS - planned[k]
-    down = tipping_point(lead_at, -planned[k], heaviest, steps) if planned[k] > 0 else np.nan
+    # If no other layer counts, nothing is left to compare at a weight of 0.
+    can_fall = planned[k] > 0 and np.delete(planned, k).any()
+    down = tipping_point(lead_at, -planned[k], heaviest, steps) if can_fall else np.nan
     up = tipping_point(lead_at, MOST_TIMES * heaviest - planned[k], heaviest, steps)
     return planned[k] + down, planned[k] + up

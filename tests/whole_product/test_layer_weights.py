@@ -118,6 +118,19 @@ def test_the_verdict_turns_at_the_tipping_weight():
     assert at_the_turn.probability() == pytest.approx(0.975, abs=0.003)
 
 
+def test_a_layer_that_alone_counts_is_predicted_as_a_rule_on_it_is_and_has_no_tipping_weight():
+    trial = trial_of(random_frame(2, n=150))
+    alone = with_weights(trial, (0, 1))
+    rule = bp.SuccessRule(above=0.5)
+    weighted = unchecked.interim(alone, final_size=300, success=rule, **QUICK)
+    on_the_layer = unchecked.interim(trial, final_size=300, success=replace(rule, layer="admission"), **QUICK)
+    assert weighted.predictive_probability == pytest.approx(on_the_layer.predictive_probability)
+
+    posterior = unchecked.fit(alone, success=bp.SuccessRule(above=0.1), **QUICK)
+    turns = bp.vary_hierarchy(posterior).tables["layer_weights"]
+    assert turns[["turns_below", "turns_above"]].isna().all(axis=None)
+
+
 def test_bad_weights_are_refused(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for weight in (-1, np.nan, np.inf, "2"):
