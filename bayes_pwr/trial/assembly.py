@@ -136,7 +136,7 @@ def assemble(specification: Specification, alone: Assembled | None) -> Assembled
         left_out=LeftOut(**subjects.left_out),
         borrowed=borrowed,
         remarks=Remarks.of(remarks),
-        baseline=baseline_table(subjects, enrolment.treated) if enrolment.external is None else (),
+        baseline=baseline_table(subjects, enrolment.treated, plan.arm) if enrolment.external is None else (),
     )
 
 

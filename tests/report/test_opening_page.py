@@ -35,6 +35,16 @@ def test_a_rare_level_is_not_named_and_the_arm_has_no_row():
     ]
 
 
+def test_a_flag_reads_the_same_however_it_is_stored():
+    frame = pbc_frame()
+    is_old = frame["age"] > 50
+    tables = [
+        baseline_of(pbc(frame.assign(old=old), strata=["old"])) for old in (is_old, 1.0 * is_old, is_old.map(str))
+    ]
+    assert tables[0] == tables[1] == tables[2]
+    assert tables[0]["old", "level", "1"]["treatment"]["subjects"] == (is_old & (frame["trt"] == 1)).sum()
+
+
 @pytest.mark.long
 def test_the_report_opens_with_a_page_that_stands_alone(tmp_path):
     bp.save(unchecked.fit(pbc(time_unit="days"), time_in_favour=True, draws=250), tmp_path / "out")

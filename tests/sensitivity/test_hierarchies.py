@@ -88,8 +88,8 @@ def test_the_sentence_names_what_changes_the_verdict_with_its_unit():
     posterior = unchecked.fit(trial_of(frame, [DEATH, SCORE], time_unit="years"), draws=200)
     stable = bp.vary_hierarchy(posterior, margins={"death": [0.25]}, leave_out=[], orders=[])
     assert stable.table["hierarchy"][1] == "death: margin 0.25 years"
-    without_change = posterior.adding(analyses=[bp.vary_prior(posterior)])
-    assert all_analyses.sentence(without_change).endswith("that was run, which varied: prior.")
+    without_change = posterior.adding(analyses=[bp.vary_pseudo_subjects(posterior)])
+    assert all_analyses.sentence(without_change).endswith("that was run, which varied: pseudo-subjects.")
     result = posterior.adding(analyses=[bp.vary_hierarchy(posterior), bp.vary_prior(posterior, {})])
     causes = "changes with the hierarchy 'without score'; with a weight of 'score' below 0."
     assert f"is above 0.975, {causes}" in all_analyses.sentence(result)

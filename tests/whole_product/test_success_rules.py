@@ -124,7 +124,7 @@ def test_a_plan_states_the_same_rule_and_an_old_rule_keeps_its_text(tmp_path, mo
     expected = bp.SuccessRule(
         above=0, measure="net_benefit", also=[{"layer": "death", "above": 0.8, "probability": 0.9}]
     )
-    assert bp.read_plan(plan(PLAN + table)).analyze(**QUICK).estimate.success.rule == expected
+    assert bp.read_plan(plan(PLAN + table)).analyze().estimate.success.rule == expected
     assert repr(bp.SuccessRule()) == "SuccessRule(above=1.0, probability=0.975)"
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_pwr.arrays import Bools
+from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.cohort.coarse import LEAST_STEP, three_digits
-from bayes_pwr.columns.cells import Column, is_number
+from bayes_pwr.columns.cells import Column, find_name, is_number
 from bayes_pwr.records import Number, Record
 from bayes_pwr.trial.description.bands import MOST_BANDS
 from bayes_pwr.trial.subjects.subjects import Subjects
@@ -36,13 +36,13 @@ class Characteristic(Record):
     control: InArm
 
 
-def baseline_table(subjects: Subjects, treated: Bools) -> tuple[Characteristic, ...]:
+def baseline_table(subjects: Subjects, treated: Bools, arm: str) -> tuple[Characteristic, ...]:
     """The rows of each column that was read as a covariate, a baseline or a grouping. Dates have none."""
     rows: list[Characteristic] = []
     for name, roles in subjects.baseline_roles.items():
         column = subjects.column(name)
         is_a_grouping = not roles.isdisjoint(_GROUPING)
-        is_the_arm = not column.varies_within(treated.astype(int))
+        is_the_arm = find_name(arm, [name]) is not None
         is_a_date = pd.api.types.is_datetime64_any_dtype(column.cells)
         if (is_a_grouping or not roles.isdisjoint(_MEASURED)) and not (is_a_date or is_the_arm):
             rows += _rows_of(column, treated, is_a_grouping)
@@ -56,26 +56,33 @@ def _rows_of(column: Column, treated: Bools, is_a_grouping: bool) -> Iterator[Ch
         return Characteristic(column=column.name, kind=kind, level=level, **counts)
 
     empty = column.empty()
-    texts = np.asarray(column.texts(), dtype=object)
-    sizes = pd.Series(texts[~empty]).value_counts()
-    are_numbers = column.is_numeric() or all(map(is_number, sizes.index))
-    if are_numbers and len(sizes) > _FEW_VALUES and not is_a_grouping:
+    if not is_a_grouping and _is_a_measurement(column):
         values = column.numbers()
         treatment, control = (_mean_and_sd(values[in_arm & ~empty]) for in_arm in (treated, ~treated))
         yield Characteristic(column=column.name, kind="mean", level=None, treatment=treatment, control=control)
     else:
-        commonest = sizes[sizes >= LEAST_STEP].sort_index().nlargest(MOST_BANDS)
-        levels = sorted(commonest.index, key=float if are_numbers else str)
+        codes = column.codes()
+        sizes = pd.Series(codes[~empty]).value_counts()
+        commonest = sizes[sizes >= LEAST_STEP].sort_index().nlargest(MOST_BANDS).index
+        levels = sorted(commonest, key=float if all(map(is_number, commonest)) else str)
         for level in levels:
-            yield counted("level", texts == level, level)
-        others = ~empty & ~np.isin(texts, levels)
+            yield counted("level", codes == level, level)
+        others = ~empty & ~np.isin(codes, levels)
         if others.any():
             yield counted("other levels", others)
     if empty.any():
         yield counted("missing", empty)
 
 
-def _mean_and_sd(values: np.ndarray) -> InArm:
+def _is_a_measurement(column: Column) -> bool:
+    if column.cells.nunique() <= _FEW_VALUES:
+        return False
+    if column.is_numeric() or pd.api.types.is_timedelta64_dtype(column.cells):
+        return True
+    return all(map(is_number, set(column.codes()) - {""}))
+
+
+def _mean_and_sd(values: Floats) -> InArm:
     if len(values) < LEAST_STEP:
         return InArm(subjects=len(values))
     ordered = np.sort(values)  # so that the order of the rows cannot move a last digit
