@@ -32,7 +32,8 @@ def frailty_remarks(fits: Mapping[int, Fit]) -> Iterator[str]:
         f"The frailty is integrated out by quadrature, which moves a parameter by at most about {error:.1g} of its SD."
     )
     if error > _TOO_ROUGH:
-        yield Caution("rough_quadrature", f"{fact} Subjects differ too much for it. Add covariates, or use `history`.")
+        doubt = f"The integral over the frailty is too rough here: it may move a parameter by {error:.1g} SD or more."
+        yield Caution("rough_quadrature", f"{doubt} Do not rely on this result. Use `history`, or add covariates.")
     else:
         yield fact
 
