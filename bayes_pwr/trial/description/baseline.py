@@ -36,13 +36,13 @@ class Characteristic(Record):
     control: InArm
 
 
-def baseline_table(subjects: Subjects, treated: Bools, arm: str) -> tuple[Characteristic, ...]:
+def baseline_table(subjects: Subjects, treated: Bools, arm: str | None) -> tuple[Characteristic, ...]:
     """The rows of each column that was read as a covariate, a baseline or a grouping. Dates have none."""
     rows: list[Characteristic] = []
     for name, roles in subjects.baseline_roles.items():
         column = subjects.column(name)
         is_a_grouping = not roles.isdisjoint(_GROUPING)
-        is_the_arm = find_name(arm, [name]) is not None
+        is_the_arm = arm is not None and find_name(arm, [name]) is not None
         is_a_date = pd.api.types.is_datetime64_any_dtype(column.cells)
         if (is_a_grouping or not roles.isdisjoint(_MEASURED)) and not (is_a_date or is_the_arm):
             rows += _rows_of(column, treated, is_a_grouping)
