@@ -20,3 +20,9 @@ def single_precision(array: Floats) -> Floats:
 def no_values() -> Floats:
     """An empty array, as the default of a field that not every record has."""
     return np.empty(0)
+
+
+def places_among(wanted: Ints, numbers: Ints) -> Ints:
+    """Where each of the wanted numbers stands among these, which are distinct and in any order."""
+    order = np.argsort(numbers)
+    return order[np.searchsorted(numbers, wanted, sorter=order)]

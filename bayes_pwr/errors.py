@@ -110,6 +110,12 @@ def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise InputError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
 
 
+def require_flag(key: str, value: object) -> None:
+    """Refuse a value that is not true or false."""
+    if not isinstance(value, bool):
+        raise InputError(f"`{key}` must be true or false, not {value!r}.")
+
+
 def require_number(name: str, value: object, above: float = -math.inf, below: float = math.inf) -> None:
     """Require a finite number strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not above < float(value) < below:

@@ -49,6 +49,12 @@ def predictor_of(trial, model=None):
     return models.fit(trial.cohort, trial.cohort.modelled, maximum_likelihood)
 
 
+def draws_of_first_subject(trial, predictor, n_draws):
+    """By endpoint, the outcomes that are drawn for the frame's first subject."""
+    cohort = trial.cohort.take(np.flatnonzero(trial.order == 0))
+    return [one[:, 0] for one in predictor.complete(cohort, np.zeros(n_draws, int), np.random.default_rng(1)).outcomes]
+
+
 def in_tiles(laws, rules, treated, weights, group, n_groups):
     """What `blocks.propagate` gives, by the route that takes any margins and curves."""
     shares = np.array(tiles.by_subject(laws, rules, treated, weights, group)) * weights[:, None]

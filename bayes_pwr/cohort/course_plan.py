@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.endpoint_data import EventTime, Measurement, RecurrentEvents
-from bayes_pwr.errors import InputError, quoted
+from bayes_pwr.errors import InputError, quoted, require_flag
 from bayes_pwr.pairs.rule import Rule
 
 _STEPS = 12
@@ -46,8 +46,7 @@ def course_options(time_in_favour: bool, over_time: bool) -> list[str]:
     """The options of `support.py` that the two keys ask for. Each must be true or false."""
     keys = {"time_in_favour": time_in_favour, "over_time": over_time}
     for key, value in keys.items():
-        if not isinstance(value, bool):
-            raise InputError(f"`{key}` must be true or false, not {value!r}.")
+        require_flag(key, value)
     return [key for key, value in keys.items() if value]
 
 

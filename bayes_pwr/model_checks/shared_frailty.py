@@ -28,14 +28,12 @@ def frailty_remarks(fits: Mapping[int, Fit]) -> Iterator[str]:
     yield note
 
     error = quadrature_error(shared)
-    fact = (
-        f"The frailty is integrated out by quadrature, which moves a parameter by at most about {error:.1g} of its SD."
-    )
     if error > _TOO_ROUGH:
         doubt = f"The integral over the frailty is too rough here: it may move a parameter by {error:.1g} SD or more."
         yield Caution("rough_quadrature", f"{doubt} Do not rely on this result. Use `history`, or add covariates.")
     else:
-        yield fact
+        size = f"at most about {error:.1g} of its SD"
+        yield f"The frailty is integrated out by quadrature, which moves a parameter by {size}."
 
 
 def quadrature_error(fit: SharedFit) -> float:

@@ -21,11 +21,11 @@ from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.trial.trial import Trial
 
 _ALONE = "The trial alone"
-# On the log scale. No win ratio is biased by more, and the search ends this near to the answer.
 _ONLY_FOR_THE_WIN_RATIO = (
     "A prior's type I error, and the bias that would undo a single arm's success, are worked out only for a rule on "
     "the win ratio alone. `simulate` gives this rule's error rates."
 )
+# On the log scale. No win ratio is biased by more, and the search ends this near to the answer.
 _MOST_BIAS = 50.0
 _CLOSE_ENOUGH = 1e-6
 

@@ -11,6 +11,7 @@ from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.datasets import dataset
 from bayes_pwr.posterior.layer_containers import LayerModel
 from bayes_pwr.results.drivers import may_be_zero
+from bayes_pwr.results.intervals import DEFAULT_LEVEL, Quantity
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
 from bayes_pwr.results.wording import figure
 from bayes_pwr.working_models.base import Fit
@@ -38,7 +39,8 @@ def _posterior(estimate: PosteriorEstimate, chains: int) -> Any:
     posterior = dataset(draws.summarised(overall), chains)
 
     of_layers = {f"layer_{name}": values for name, values in draws.summarised(by_layer).items()}
-    if may_be_zero(estimate.intervals().net_benefit):
+    net_benefit = Quantity.of(estimate.evidence.limits(overall, None, DEFAULT_LEVEL)["net_benefit"])
+    if not estimate.interval or may_be_zero(net_benefit):
         del of_layers["layer_benefit_share"]
     layer_names = [layer.name for layer in estimate.layers]
     posterior.update(dataset(of_layers, chains, layer=layer_names))

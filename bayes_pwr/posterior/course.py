@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Floats, Ints, places_among
 from bayes_pwr.cohort.course import CompletedCourse, Course
 from bayes_pwr.cohort.course_plan import CoursePlan
 from bayes_pwr.posterior.analysis import Analysis
+from bayes_pwr.posterior.decomposition import evenly_thinned
 from bayes_pwr.prediction.predictor import for_paths
 from bayes_pwr.results.course import with_course
 from bayes_pwr.results.posterior_estimate import PosteriorEstimate
@@ -28,8 +29,7 @@ def course_of(analysis: Analysis, plan: CoursePlan) -> Course:
     """The course in each draw that the estimate keeps, in the same order. The curves have evenly spaced ones."""
     weighted = analysis.weigh()
     kept = weighted.resample()
-    step = -(-len(kept) // _MOST_DRAWS_OVER_TIME)
-    with_curves = kept[::step]
+    with_curves = evenly_thinned(kept, _MOST_DRAWS_OVER_TIME)
     analysis = _with_models_of_paths(analysis)
 
     # Under a prior, the kept draws lie in several batches, and some are kept more than once.
@@ -43,8 +43,8 @@ def course_of(analysis: Analysis, plan: CoursePlan) -> Course:
 
     numbers, numbers_with_curves, courses = zip(*parts, strict=True)
     course = Course.concatenate(courses)
-    place = _places(kept, np.concatenate(numbers))
-    place_of_curve = _places(with_curves, np.concatenate(numbers_with_curves))
+    place = places_among(kept, np.concatenate(numbers))
+    place_of_curve = places_among(with_curves, np.concatenate(numbers_with_curves))
     return Course(course.in_favour[place], course.while_alive[place], course.over_time[place_of_curve])
 
 
@@ -106,9 +106,3 @@ def _completed(
         if case == 0:
             completed = completed.select(case_of == 0)
         yield places, CompletedCourse(completed, pseudo_subjects, weights[np.ix_(places, rows)])
-
-
-def _places(wanted: Ints, numbers: Ints) -> Ints:
-    """Where each of the wanted draws stands among these."""
-    order = np.argsort(numbers)
-    return order[np.searchsorted(numbers, wanted, sorter=order)]

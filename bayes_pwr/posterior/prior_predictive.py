@@ -77,8 +77,8 @@ def prior_predictive(
     >>> import bayes_pwr as bp
     >>> trial = bp.read_plan(bp.example("pbc", "demo")).trial()
     >>> implied = bp.prior_predictive(trial, model=bp.Weibull(hazard_ratio=bp.Prior(median=0.8, upper=1.1)))
-    >>> print(implied.summary.loc["win ratio", "estimate"] > 1)
-    True
+    >>> print(f"{implied.summary.loc['win ratio', 'estimate']:.1f}")
+    1.1
     >>> bp.plot(implied).savefig("priors.png")
     """
     require_level(level)

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.arrays import Floats, Ints, places_among
 from bayes_pwr.cohort.paths import DrawnEvents
 from bayes_pwr.prediction.drawn_paths import Paths
 from bayes_pwr.prediction.event_dating import ExpectedEvents, dated_events
@@ -60,8 +60,7 @@ class Simulated:
         of_others, their_paths = self._others_with_unseen_visits
         rows = np.r_[self.simulator.rows, of_others.rows]
         scores = np.hstack([self.simulator.scores(self.paths, e), of_others.scores(their_paths, e)])
-        order = np.argsort(rows)
-        return scores[:, order[np.searchsorted(rows, self.simulator.cohort.with_unseen_visits(e), sorter=order)]]
+        return scores[:, places_among(self.simulator.cohort.with_unseen_visits(e), rows)]
 
     @cached_property
     def _others_with_unseen_visits(self) -> tuple[ForwardSimulator, Paths]:

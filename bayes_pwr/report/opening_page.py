@@ -14,6 +14,7 @@ from bayes_pwr.report.section import Section, headline, with_unit
 from bayes_pwr.results.result import Result
 from bayes_pwr.results.wording import (
     answer_sentence,
+    by_the_horizon,
     figure,
     of_layer_weights,
     opponent,
@@ -46,7 +47,7 @@ def _in_words(title: str, *lines: str | None) -> Section:
 
 def _question(result: Result) -> str:
     trial = result.estimate.trial
-    period = "Over all follow-up" if trial.horizon is None else f"By {trial.when(trial.horizon)}"
+    period = by_the_horizon(result.estimate)
     layers = ", then on ".join(f"{layer.name} ({rule_in_words(layer, trial)})" for layer in result.estimate.layers)
     order = "first on" if len(result.estimate.layers) > 1 else "on"
     question = f"{period}, does a treated subject fare better than {opponent(result.estimate)}?"

@@ -161,10 +161,16 @@ def what_drives_it(estimate: Estimate, intervals: Intervals) -> list[str]:
     return sentences
 
 
+def by_the_horizon(estimate: Estimate) -> str:
+    """The opening of a sentence, such as "By 365 days"."""
+    trial = estimate.trial
+    return "Over all follow-up" if trial.horizon is None else f"By {trial.when(trial.horizon)}"
+
+
 def _period(estimate: Estimate) -> str:
     """The opening of a sentence, which says by when the subjects are compared."""
     trial = estimate.trial
-    period = "Over all follow-up" if trial.horizon is None else f"By {trial.when(trial.horizon)}"
+    period = by_the_horizon(estimate)
     other_horizons = []
     for layer in estimate.layers:
         if layer.horizon and layer.horizon != trial.horizon:

@@ -10,7 +10,7 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.cohort import Cohort
 from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Measurement, RecurrentEvents
-from bayes_pwr.errors import InputError
+from bayes_pwr.errors import InputError, require_flag
 from bayes_pwr.working_models.episodes import Episodes
 from bayes_pwr.working_models.ranks import Ranks
 
@@ -117,9 +117,8 @@ class Training(Generic[H]):
 
 def require_history_settings(fit_on: str, history: bool, shared_frailty: bool = False) -> None:
     """Refuse a `history` or a `shared_frailty` that is not true or false, or that comes with `fit_on`."""
-    for key, value in (("history", history), ("shared_frailty", shared_frailty)):
-        if not isinstance(value, bool):
-            raise InputError(f"`{key}` must be true or false, not {value!r}.")
+    require_flag("history", history)
+    require_flag("shared_frailty", shared_frailty)
     if history and fit_on != "all":
         raise InputError("With `history`, every layer is fitted on everybody. Leave `fit_on` out.")
     if shared_frailty and fit_on != "all":

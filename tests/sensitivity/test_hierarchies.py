@@ -91,8 +91,8 @@ def test_the_sentence_names_what_changes_the_verdict_with_its_unit():
     without_change = posterior.adding(analyses=[bp.vary_pseudo_subjects(posterior)])
     assert all_analyses.sentence(without_change).endswith("that was run, which varied: pseudo-subjects.")
     result = posterior.adding(analyses=[bp.vary_hierarchy(posterior), bp.vary_prior(posterior, {})])
-    causes = "changes with the hierarchy 'without score'; with a weight of 'score' below 0."
-    assert f"is above 0.975, {causes}" in all_analyses.sentence(result)
+    causes = "changes with the hierarchy 'without score'; with a weight of 'score' below 0.1."
+    assert all_analyses.sentence(result).endswith(f"is above 0.975, {causes}")
     assert all_analyses.ranges(result)[0][::3] == ["Hierarchy", "1"]
 
 

@@ -1,12 +1,13 @@
 """A user's own model of one layer. Parameters are stated here, so that nothing is sampled."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from trials import ADMISSION, COUNT, DEATH, QUICK, ROOT, SCORE, frame_of_sites, trial_of
+from trials import ADMISSION, COUNT, DEATH, QUICK, ROOT, SCORE, draws_of_first_subject, frame_of_sites, trial_of
 
 import bayes_pwr as bp
 from bayes_pwr.cohort.endpoint_data import Gap
@@ -53,10 +54,7 @@ def with_subject(**values):
     return pd.concat([pd.DataFrame([{"arm": 1, "x": 0.0, "site": 1} | values]), FRAME], ignore_index=True)
 
 
-def drawn(trial, predictor):
-    """The outcomes of the frame's first subject."""
-    cohort = trial.cohort.take(np.flatnonzero(trial.order == 0))
-    return [one[:, 0] for one in predictor.complete(cohort, np.zeros(DRAWS, int), np.random.default_rng(1)).outcomes]
+drawn = partial(draws_of_first_subject, n_draws=DRAWS)
 
 
 def assert_mean(values, expected):

@@ -1,13 +1,26 @@
 """A frailty that the times and a count share, against literal integrals over it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import unchecked
 from scipy import stats
-from trials import ADMISSION, COUNT, DEATH, PLAN, QUICK, SCORE, frame_of_sites, plan, random_frame, trial_of
+from trials import (
+    ADMISSION,
+    COUNT,
+    DEATH,
+    PLAN,
+    QUICK,
+    SCORE,
+    draws_of_first_subject,
+    frame_of_sites,
+    plan,
+    random_frame,
+    trial_of,
+)
 
 import bayes_pwr as bp
 from bayes_pwr.model_checks.shared_frailty import frailty_remarks
@@ -50,9 +63,7 @@ def with_subject(**values):
     return pd.concat([pd.DataFrame([{"arm": 1, "x": 0.0, "site": 1} | values]), FRAME], ignore_index=True)
 
 
-def drawn(trial, predictor):
-    cohort = trial.cohort.take(np.flatnonzero(trial.order == 0))
-    return [one[:, 0] for one in predictor.complete(cohort, np.zeros(DRAWS, int), np.random.default_rng(1)).outcomes]
+drawn = partial(draws_of_first_subject, n_draws=DRAWS)
 
 
 def assert_mean(values, expected):

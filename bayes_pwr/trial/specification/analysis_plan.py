@@ -4,7 +4,7 @@ import datetime as dt
 from dataclasses import dataclass
 
 from bayes_pwr.columns.cells import Codes
-from bayes_pwr.errors import InputError, require_choice, require_number
+from bayes_pwr.errors import InputError, require_choice, require_flag, require_number
 from bayes_pwr.pairs.statistics import POOLINGS
 from bayes_pwr.support import InUse, require_supported
 from bayes_pwr.trial.specification.after_leaving import AfterLeaving
@@ -55,8 +55,7 @@ class AnalysisPlan:
         return self.external or ()
 
     def _require_arms(self) -> None:
-        if not isinstance(self.single_arm, bool):
-            raise InputError(f"`single_arm` must be true or false, not {self.single_arm!r}.")
+        require_flag("single_arm", self.single_arm)
         if not self.single_arm:
             if self.arm is None or self.treatment is None or self.control is None:
                 remedy = "Only a trial with `single_arm` may leave them out."

@@ -47,6 +47,20 @@ class _OfAMeasurement(Custom):
         given = self.call("linear", fit.parameters, data)
         return self.checked("linear", given, "draws, subjects", (fit.n_draws, len(data)))
 
+    def law_of(self, fit: CustomFit, data: LayerData, linear: Floats | None = None) -> Any:
+        """The user's law, checked. By default it is at the subjects' own linear predictor."""
+        if linear is None:
+            linear = self.linear_of(fit, data)
+        return self.checked_law(fit, data, linear)
+
+    def checked_law(self, fit: CustomFit, data: LayerData, linear: Floats) -> Any:
+        """What the user's `distribution` or `chances` gives at this linear predictor, if it is a probability law."""
+        raise NotImplementedError
+
+    @override
+    def require_valid(self, fit: CustomFit, x: Floats) -> None:
+        self.law_of(fit, fit.data(x))
+
     def table_of(self, fit: CustomFit, linear: Floats, data: LayerData) -> Floats:
         """The law at a linear predictor that is (draws, subjects), as `Latent.table` has it along a third axis."""
         raise NotImplementedError
@@ -96,10 +110,8 @@ class CustomScore(_OfAMeasurement):
         """
         raise InputError(f"The custom model '{self.name}' needs a `distribution` method.")
 
-    def law_of(self, fit: CustomFit, data: LayerData, linear: Floats | None = None) -> Any:
-        """The user's `distribution`, checked. By default it is at the subjects' own linear predictor."""
-        if linear is None:
-            linear = self.linear_of(fit, data)
+    @override
+    def checked_law(self, fit: CustomFit, data: LayerData, linear: Floats) -> Any:
         law = self.call("distribution", fit.parameters, linear, data)
         if not all(hasattr(law, method) for method in ("logpdf", "cdf", "ppf", "rvs", "support")):
             raise InputError(
@@ -136,10 +148,6 @@ class CustomScore(_OfAMeasurement):
         return logit(is_higher)
 
     @override
-    def require_valid(self, fit: CustomFit, x: Floats) -> None:
-        self.law_of(fit, fit.data(x))
-
-    @override
     def tabulation_error(self, fit: CustomFit) -> float:
         if fit.training.ranks is None:
             return 0.0
@@ -170,10 +178,8 @@ class CustomGrade(_OfAMeasurement):
         """
         raise InputError(f"The custom model '{self.name}' needs a `chances` method.")
 
-    def law_of(self, fit: CustomFit, data: LayerData, linear: Floats | None = None) -> Floats:
-        """The user's `chances`, checked. By default they are at the subjects' own linear predictor."""
-        if linear is None:
-            linear = self.linear_of(fit, data)
+    @override
+    def checked_law(self, fit: CustomFit, data: LayerData, linear: Floats) -> Floats:
         given = self.call("chances", fit.parameters, linear, data)
         chances = self.checked("chances", given, "draws, subjects, levels", (*linear.shape, len(data.levels)))
         if (chances < -1e-9).any() or not np.allclose(chances.sum(axis=2), 1):
@@ -203,10 +209,6 @@ class CustomGrade(_OfAMeasurement):
         is_higher = (treatment[:, 1:] * _at_most(control)).sum(axis=1)
         is_lower = (control[:, 1:] * _at_most(treatment)).sum(axis=1)
         return np.log(np.maximum(is_higher, _LEAST_CHANCE) / np.maximum(is_lower, _LEAST_CHANCE))
-
-    @override
-    def require_valid(self, fit: CustomFit, x: Floats) -> None:
-        self.law_of(fit, fit.data(x))
 
     @override
     def tabulation_error(self, fit: CustomFit) -> float:
