@@ -56,6 +56,7 @@ _OF_SENSITIVITY = (
     "hierarchies",
     "concentrations",
     "leaning",
+    "layer_weights",
     "layers",
 )
 # Every name that a result can take in its folder. Other files there are never touched.

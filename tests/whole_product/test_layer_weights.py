@@ -131,6 +131,15 @@ def test_a_layer_that_alone_counts_is_predicted_as_a_rule_on_it_is_and_has_no_ti
     assert turns[["turns_below", "turns_above"]].isna().all(axis=None)
 
 
+def test_the_table_of_tipping_weights_goes_when_its_result_is_replaced(tmp_path):
+    posterior = unchecked.fit(trial_of(random_frame(2, n=60)), **QUICK)
+    table = tmp_path / "tables" / "sensitivity_hierarchy_layer_weights.csv"
+    bp.save(posterior, tmp_path, sensitivity=[bp.vary_hierarchy(posterior)])
+    assert table.exists()
+    bp.save(posterior, tmp_path, overwrite=True)
+    assert not table.exists()
+
+
 def test_bad_weights_are_refused(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for weight in (-1, np.nan, np.inf, "2"):
