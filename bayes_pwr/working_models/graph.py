@@ -39,6 +39,10 @@ class Graph(ABC):
     def fit(self, draws: Parameters) -> Fit:
         """The fit that holds these draws of the PyMC model's variables."""
 
+    def refined(self, fit: Fit) -> "Graph | None":
+        """A more exact graph to sample, if this one approximates its likelihood and the fit shows that it is needed."""
+        return None
+
 
 class DeclaredRate(NamedTuple):
     """What a family of hazards or rates has declared in a PyMC model, for a frailty to multiply."""

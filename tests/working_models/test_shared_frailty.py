@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import unchecked
 from scipy import stats
+from scipy.special import logsumexp
 from trials import (
     ADMISSION,
     COUNT,
@@ -28,7 +29,8 @@ from bayes_pwr.prediction.independent import IndependentModels
 from bayes_pwr.working_models.families.registry import assign
 from bayes_pwr.working_models.sampling import compat
 from bayes_pwr.working_models.sampling.open_model import open_model
-from bayes_pwr.working_models.shared_frailty.quadrature import FINE_GRID
+from bayes_pwr.working_models.sampling.sampler import Sampling, sample_posterior
+from bayes_pwr.working_models.shared_frailty.quadrature import FINEST_SAMPLED, GRIDS
 from bayes_pwr.working_models.training import select_training
 
 pytestmark = pytest.mark.xdist_group("shared frailty")
@@ -91,6 +93,63 @@ def test_each_subjects_likelihood_is_the_mean_over_their_frailty():
         expected.append(np.log(np.mean(of_death * stats.poisson.pmf(subject.count, frailty * rate * subject.exposure))))
     for fit in predictor.fits.values():
         assert fit.log_likelihood(np.arange(len(FRAME)))[0] == pytest.approx(expected, abs=3e-3)
+
+
+def literal_log_likelihood(frame, death, count):
+    """The trial's at one draw's reported parameters, by a sum over 30,000 values of each subject's log frailty."""
+    log_frailty, step = np.linspace(-140, 10, 30_000, retstep=True)
+    frailty = np.exp(log_frailty)
+    log_weight = stats.gamma.logpdf(frailty, 1 / count["frailty variance"], scale=count["frailty variance"])
+    log_weight += log_frailty + np.log(step)
+    total = 0
+    for subject in frame.itertuples():
+        log_rate = count["log rate, control, piece 1 (from 0)"] + subject.arm * count["log rate ratio, treatment"]
+        level = (
+            death["log cumulative hazard at the horizon"] + (subject.arm - 0.5) * death["log hazard ratio, treatment"]
+        )
+        log_hazard = level + death["shape"] * np.log(subject.t1) + death["power of the frailty"] * log_frailty
+        of_death = subject.d1 * (log_hazard + np.log(death["shape"] / subject.t1)) - np.exp(log_hazard.clip(max=500))
+        of_count = stats.poisson.logpmf(subject.count, frailty * np.exp(log_rate) * subject.exposure)
+        total += logsumexp(log_weight + of_death + of_count)
+    return total
+
+
+def errors_of_the_likelihood(frame, fit, draws):
+    errors = []
+    for draw in draws:
+        parts = fit.select(slice(draw, draw + 1)).fitted_together(0)
+        literal = literal_log_likelihood(frame, parts[0].reported(), parts[1].reported())
+        errors.append(parts[0].log_likelihood(np.arange(len(frame))).sum() - literal)
+    return np.array(errors)
+
+
+@pytest.mark.parametrize(("variance", "power"), [(0.8, 7.7), (3.5, 5), (2, -2.5), (6, -1.5)])
+def test_a_grid_is_refined_until_a_steep_likelihood_is_right(variance, power):
+    start = predictor_of(trial_of(FRAME, [DEATH, COUNT])).fits[0]
+    draws = {name: np.repeat(values, 5, axis=0) for name, values in start.variables.items()}
+    draws["1::power"] = power * np.linspace(0.8, 1.2, 5)
+    draws["0::log_frailty"] = np.full(5, np.log(variance))
+    graph = start.graph()
+    assert errors_of_the_likelihood(FRAME, graph.fit(draws), range(5)).std() > 0.1
+    while finer := graph.refined(graph.fit(draws)):
+        graph = finer
+    assert graph.key == start.graph().key
+    assert errors_of_the_likelihood(FRAME, graph.fit(draws), range(5)).std() < 0.1
+
+
+@pytest.mark.long
+def test_a_posterior_with_a_large_power_is_sampled_on_a_grid_that_is_fine_enough():
+    rng = np.random.default_rng(1)
+    frailty = rng.gamma(1, 1, 200)
+    dies = rng.exponential(frailty**1.5)
+    followed = np.minimum(dies, rng.uniform(0.3, 1, 200))
+    frame = pd.DataFrame({"arm": np.arange(200) % 2, "t1": followed, "d1": dies == followed, "exposure": followed})
+    frame["count"] = rng.poisson(5 * frailty * followed)
+    graph = predictor_of(trial_of(frame, [DEATH, COUNT])).fits[0].graph()
+    fit = sample_posterior(graph, Sampling(draws=200, chains=2, tune=200), 1, None)
+    assert len(fit.together.grid) > 12
+    assert errors_of_the_likelihood(frame, fit, range(0, 400, 50)).std() < 0.1
+    assert abs(fit.sharing.powers[0].mean() + 1.5) < 3 * fit.sharing.powers[0].std()
 
 
 def test_a_subject_who_left_is_drawn_given_all_their_records():
@@ -160,7 +219,8 @@ def test_pymc_samples_that_likelihood(case):
         sampled, fit = near_the_start(graph, seed)
         weights = trial.cohort.likelihood_powers
         in_numpy = weights @ fit.sharing.dependence(fit.together.records)[0]
-        assert in_numpy == pytest.approx(weights @ fit.sharing.dependence(fit.together.records, FINE_GRID)[0], abs=0.05)
+        finest = replace(fit.sharing, grid=GRIDS[-1])
+        assert in_numpy == pytest.approx(weights @ finest.dependence(fit.together.records)[0], abs=0.05)
         for part in fit.sharing.fits.values():
             in_numpy += part.log_likelihood(np.arange(len(part.subjects)))[0] @ part.training.weights
         found.append([sampled, in_numpy])
@@ -205,7 +265,9 @@ def test_the_notes_say_who_shares_it_and_warn_of_a_rough_integral():
     fit = predictor_of(trial_of(FRAME, [DEATH, COUNT])).fits[0].select(np.zeros(2, int))
     sharing, _ = frailty_remarks(fit.fitted_together(0) | {2: score})
     assert "'count', 'death' share one frailty" in sharing and "of 'score' are predicted without it" in sharing
-    wild = replace(fit, sharing=replace(fit.sharing, variance=np.array([1, 200.0])))
+    steep = replace(fit.sharing, variance=np.array([1, 2000.0]), grid=GRIDS[FINEST_SAMPLED])
+    wild = replace(fit, sharing=steep, together=replace(fit.together, fineness=FINEST_SAMPLED))
+    assert wild.graph().refined(wild) is None
     assert list(frailty_remarks({0: wild}))[1].code == "rough_quadrature"
 
 

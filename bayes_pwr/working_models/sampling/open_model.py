@@ -76,7 +76,8 @@ def _open_shared_model(pm: Any, together: SharedFrailty, subject_ids: pd.Index) 
                 named.label_variables()
         data = {name: pm.Data(name, _as_sampled(values), dims="subject") for name, values in of_subjects.items()}
         data["distinct_counts"] = distinct_counts
-        pm.Potential("log_likelihood", shared_graph.joint_log_likelihood(pm, members, data))
+        grid = pm.math.constant(_as_sampled(together.grid))
+        pm.Potential("log_likelihood", shared_graph.joint_log_likelihood(pm, members, data, grid))
     return model
 
 

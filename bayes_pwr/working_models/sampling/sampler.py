@@ -73,7 +73,9 @@ def sample_posterior(
         if key not in runs:
             runs[key] = _sample(graph, sampling, seed, workers, thinning)
         draws, statistics = runs[key]
-    return replace(graph.fit(dict(draws)), sampler=statistics, variables=draws)
+    fit = replace(graph.fit(dict(draws)), sampler=statistics, variables=draws)
+    refined = graph.refined(fit)
+    return fit if refined is None else sample_posterior(refined, sampling, seed, workers, runs, thinning)
 
 
 def sample_joint(graph: JointGraph, sampling: Sampling, seed: int, workers: int | None) -> JointFit:

@@ -14,7 +14,7 @@ from bayes_pwr.working_models.families import flexible_graph, piecewise, weibull
 from bayes_pwr.working_models.families.frailty import LOG_FRAILTY_PRIOR
 from bayes_pwr.working_models.graph import DeclaredRate, Packed
 from bayes_pwr.working_models.padding import Shapes, normal, pad, padded_size
-from bayes_pwr.working_models.shared_frailty.quadrature import GRID, Nodes, TimeRecord
+from bayes_pwr.working_models.shared_frailty.quadrature import FINEST_SAMPLED, GRIDS, Nodes, TimeRecord
 from bayes_pwr.working_models.shared_frailty.records import Records
 
 POWER_PRIOR = (0.0, 1.5)  # a mean and an SD
@@ -59,12 +59,14 @@ def count_data(count: Floats) -> tuple[Floats, Floats]:
 
 
 def packed_data(
-    graphs: Sequence[Packed], records: Sequence[Records], count: Floats, weight: Floats
+    graphs: Sequence[Packed], records: Sequence[Records], count: Floats, weight: Floats, grid: Floats
 ) -> tuple[dict[str, Floats], dict[str, Any]]:
     """The `subjects` and the `fixed` of one graph that holds these, from which `declare` takes them again."""
     distinct, place = count_data(count)
     subjects = {"place_of_count": place, "weight": weight}
-    fixed: dict[str, Any] = {"distinct_counts": distinct}
+    # Every grid is padded to one length, so that a finer one needs no new compilation.
+    padded_grid = pad(grid, len(GRIDS[FINEST_SAMPLED]))
+    fixed: dict[str, Any] = {"distinct_counts": distinct, "grid": padded_grid, "n_nodes": len(grid)}
     for number, (graph, of_layer) in enumerate(zip(graphs, records, strict=True)):
         layer = f"{number}.{graph.model.name}"
         subjects |= {f"{layer}.rows.{name}": values for name, values in graph.subjects.items()}
@@ -89,7 +91,7 @@ def declare(pm: Any, data: Mapping[str, Any], shapes: Shapes) -> Any:
         records = _within(data, f"{layer}.records")
         with pm.Model(number):
             members.append(declare_member(pm, family, own_data, own_shapes, records, is_anchor=not members))
-    return joint_log_likelihood(pm, members, data)
+    return joint_log_likelihood(pm, members, data, data["grid"][: data["n_nodes"].astype("int64")])
 
 
 def declare_member(
@@ -101,7 +103,7 @@ def declare_member(
     return Member(rate, power, records)
 
 
-def joint_log_likelihood(pm: Any, members: Sequence[Member], data: Mapping[str, Any]) -> Any:
+def joint_log_likelihood(pm: Any, members: Sequence[Member], data: Mapping[str, Any], grid: Any) -> Any:
     """The layers' own log-likelihoods and their dependence. Without a count, this declares the frailty's variance."""
     anchor = members[0]
     if anchor.rate.frailty is None:
@@ -113,29 +115,31 @@ def joint_log_likelihood(pm: Any, members: Sequence[Member], data: Mapping[str, 
         log_mean = pm.math.log((size + anchor.records["events"]) / (size + _cumulative(anchor, "until")))
         times = members[1:]
 
-    # The nodes are (points, distinct counts), and what is taken at `place` is (points, subjects).
-    nodes = Nodes.of(pm.math, size + data["distinct_counts"], GRID[:, None])
+    # The nodes are (distinct counts, points), and what is taken at `place` is (subjects, points).
+    nodes = Nodes.of(pm.math, (size + data["distinct_counts"])[:, None], grid)
     place = data["place_of_count"].astype("int64")
-    log_terms = nodes.log_weight[:, place]
-    log_frailty = log_mean + nodes.log_value[:, place]
+    log_terms = nodes.log_weight[place]
+    log_frailty = log_mean[:, None] + nodes.log_value[place]
     for time in times:
         # As a product, this takes far fewer exponentials than one for each node of each subject.
-        multiplier = pm.math.exp(time.power * log_mean) * pm.math.exp(time.power * nodes.log_value)[:, place]
+        multiplier = pm.math.exp(time.power * log_mean)[:, None] * pm.math.exp(time.power * nodes.log_value)[place]
         log_terms += _time_record(time).log_likelihood_ratio(pm.math, time.power * log_frailty, multiplier)
 
     # A product with ones is the sum over the nodes. PyMC would guard a plain sum against overflow, which is slower.
-    ones = np.ones(len(GRID))
-    mean_ratio = (ones @ pm.math.exp(log_terms)) / (ones @ pm.math.exp(nodes.log_weight))[place]
+    ones = pm.math.ones_like(grid)
+    mean_ratio = (pm.math.exp(log_terms) @ ones) / (pm.math.exp(nodes.log_weight) @ ones)[place]
     dependence = data["weight"] * pm.math.log(mean_ratio)
     return sum(member.rate.log_likelihood for member in members) + dependence.sum()
 
 
 def _time_record(member: Member) -> TimeRecord:
-    hazard = _cumulative(member, "until")
+    """The member's records, each as (subjects, 1)."""
+    event = member.records["events"][:, None]
+    hazard = _cumulative(member, "until")[:, None]
     if "in_window" not in member.records:
-        return TimeRecord(member.records["events"], hazard)
-    window_hazard = _cumulative(member, "found_by") - hazard
-    return TimeRecord(member.records["events"], hazard, member.records["in_window"], window_hazard)
+        return TimeRecord(event, hazard)
+    window_hazard = _cumulative(member, "found_by")[:, None] - hazard
+    return TimeRecord(event, hazard, member.records["in_window"][:, None], window_hazard)
 
 
 def _cumulative(member: Member, end: str) -> Any:

@@ -16,6 +16,7 @@ from bayes_pwr.working_models.base import Fit, Parameters, WorkingModel
 from bayes_pwr.working_models.families.frailty import COUNT_PRIORS_IN_WORDS
 from bayes_pwr.working_models.graph import Packed
 from bayes_pwr.working_models.shared_frailty.graph import POWER_PRIOR, declare, packed_data
+from bayes_pwr.working_models.shared_frailty.quadrature import FINEST_SAMPLED, GRIDS
 from bayes_pwr.working_models.shared_frailty.records import Records
 from bayes_pwr.working_models.shared_frailty.sharing import Sharing
 from bayes_pwr.working_models.training import Training
@@ -24,6 +25,9 @@ _VARIANCE = "frailty variance"
 _POWER = "power of the frailty"
 # A count whose frailty is given has none left to vary, and a variance this small is none for every purpose.
 _NO_VARIANCE = 1e-12
+_DRAWS_CHECKED = 50
+# An error in the log-likelihood with this SD over the posterior moves no parameter by more than as much of its SD.
+ACCURATE_ENOUGH = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,6 +38,12 @@ class SharedFrailty(WorkingModel):
 
     cohort: Cohort
     tasks: Mapping[int, tuple[WorkingModel, Training]]
+    fineness: int = 0  # its place among the `GRIDS`
+
+    @property
+    def grid(self) -> Floats:
+        """The grid on which the frailty is integrated out."""
+        return GRIDS[self.fineness]
 
     @cached_property
     def records(self) -> dict[int, Records]:
@@ -62,7 +72,8 @@ class SharedFrailty(WorkingModel):
         """The graph of all the layers. Its fit is that of the layer whose training set this is."""
         members = self.member_graphs()
         records = list(self.records.values())
-        subjects, fixed = packed_data(list(members.values()), records, self.count, self.cohort.likelihood_powers)
+        weight = self.cohort.likelihood_powers
+        subjects, fixed = packed_data(list(members.values()), records, self.count, weight, self.grid)
         return SharedGraph(self, training, declare, subjects, fixed, priors={}, parameters=dict, members=members)
 
 
@@ -86,7 +97,16 @@ class SharedGraph(Packed):
         variance = np.exp(draws["log_frailty"]) if "log_frailty" in draws else anchor.parameters["frailty"]
         (endpoint,) = (e for e, fit in fits.items() if fit.name == self.training.endpoint_data.name)
         assert isinstance(self.model, SharedFrailty)
-        return SharedFit.of(self.model, Sharing(fits, powers, variance), endpoint)
+        return SharedFit.of(self.model, Sharing(fits, powers, variance, self.model.grid), endpoint)
+
+    @override
+    def refined(self, fit: Fit) -> "SharedGraph | None":
+        """The graph on the next finer grid, if this one's was too rough where the draws lie."""
+        assert isinstance(fit, SharedFit)
+        together = fit.together
+        if together.fineness == FINEST_SAMPLED or fit.quadrature_error() <= ACCURATE_ENOUGH:
+            return None
+        return replace(together, fineness=together.fineness + 1).graph(self.training)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,6 +135,16 @@ class SharedFit(Fit):
     def power(self) -> Floats:
         """The draws of the frailty's power in this layer."""
         return self.sharing.powers[self.endpoint]
+
+    def quadrature_error(self) -> float:
+        """The SD, over some draws, of the log-likelihood's distance from that on the next finer grid.
+
+        An error that is the same at every draw does no harm.
+        """
+        sharing = self.sharing.select(np.linspace(0, self.n_draws - 1, _DRAWS_CHECKED).astype(int))
+        finer = replace(sharing, grid=GRIDS[self.together.fineness + 1])
+        by_subject = sharing.dependence(self.together.records) - finer.dependence(self.together.records)
+        return float(np.std(by_subject @ self.together.cohort.likelihood_powers))
 
     @property
     @override

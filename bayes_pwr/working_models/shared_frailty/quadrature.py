@@ -2,7 +2,7 @@
 
 After n events of the count where m were expected, the frailty is gamma with the shape 1/φ + n and the rate 1/φ + m.
 The times' likelihood is averaged over that law. It is smooth in log W, as a time has at most one event, so a few nodes
-are enough however large the count is.
+are enough however large the count is. A large variance with a large power makes it steep, and then more are needed.
 """
 
 from typing import Any, NamedTuple
@@ -11,21 +11,27 @@ import numpy as np
 
 from bayes_pwr.arrays import Floats
 
-# Evenly spaced values of a variable that is close to standard normal.
-GRID = np.linspace(-4, 6, 12)
-FINE_GRID = np.linspace(-8, 12, 121)
+# Evenly spaced values of a variable that is close to standard normal. Each grid's error is measured against the next.
+GRIDS = (
+    np.linspace(-4, 6, 12),
+    np.linspace(-5, 7, 36),
+    np.linspace(-6, 8, 108),
+    np.linspace(-7, 9, 324),
+    np.linspace(-8, 10, 972),
+)
+FINEST_SAMPLED = len(GRIDS) - 2
 _TINY = 1e-300
 
 
 class Nodes(NamedTuple):
-    """A rule for the mean over a gamma variable with mean 1. Both arrays are (points of a grid, shapes)."""
+    """A rule for the mean over a gamma variable with mean 1. Both arrays have an entry for each shape and point."""
 
     log_value: Any
     log_weight: Any  # up to a constant for each shape
 
     @classmethod
     def of(cls, math: Any, shape: Any, grid: Floats) -> "Nodes":
-        """The trapezoid rule on a `grid`, which is (points, 1) or (points, shapes).
+        """The trapezoid rule on a `grid`, whose points lie along an axis that `shape` does not vary in.
 
         The log v of the variable has a density in proportion to exp(shape × (v - exp(v))), with a long left tail. In
         terms of s = asinh(grid / (2 √shape)), v = s + (1 - exp(-2s)) / 2 gives the grid nearly normal tails.

@@ -1,6 +1,6 @@
 """The fitted models of the layers that share a frailty, and what a subject's records say of theirs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +8,12 @@ from scipy.special import logsumexp
 
 from bayes_pwr.arrays import Floats, Ints
 from bayes_pwr.working_models.base import Fit
-from bayes_pwr.working_models.shared_frailty.quadrature import GRID, Nodes, TimeRecord
+from bayes_pwr.working_models.shared_frailty.quadrature import Nodes, TimeRecord
 from bayes_pwr.working_models.shared_frailty.records import Records
 
 # Products of a rate and a frailty's power stay finite, also at wild draws from the priors.
 LOG_LIMIT = 200.0
+_NODES_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Sharing:
     fits: Mapping[int, Fit]  # at a frailty of 1
     powers: Mapping[int, Floats]  # each (draws,), like the variance
     variance: Floats
+    grid: Floats  # of the quadrature that they were sampled with
 
     def select(self, draws: Ints | slice) -> "Sharing":
         """Only these draws."""
@@ -35,20 +37,35 @@ class Sharing:
         It is one of the nodes, picked by its weight. Their grid is moved at random, so that any value can come.
         """
         shape = (len(self.variance), n_subjects)
-        moved_grid = GRID[:, None, None] + (GRID[1] - GRID[0]) * (rng.random(shape) - 0.5)
-        log_frailty, log_terms, _ = self._at_nodes(records, moved_grid)
-        up_to = np.exp(log_terms - log_terms.max(axis=0)).cumsum(axis=0)
-        chosen = (up_to < rng.random(shape) * up_to[-1]).sum(axis=0)
-        return np.take_along_axis(log_frailty, chosen[None], axis=0)[0]
+        offset = (self.grid[1] - self.grid[0]) * (rng.random(shape) - 0.5)
+        uniform = rng.random(shape)
+        drawn = np.empty(shape)
+        for rows, own_records in self._in_blocks(records, n_subjects):
+            log_frailty, log_terms, _ = self._at_nodes(own_records, self.grid[:, None, None] + offset[:, rows])
+            up_to = np.exp(log_terms - log_terms.max(axis=0)).cumsum(axis=0)
+            chosen = (up_to < uniform[:, rows] * up_to[-1]).sum(axis=0)
+            drawn[:, rows] = np.take_along_axis(log_frailty, chosen[None], axis=0)[0]
+        return drawn
 
-    def dependence(self, records: Mapping[int, Records], grid: Floats = GRID) -> Floats:
+    def dependence(self, records: Mapping[int, Records]) -> Floats:
         """Each subject's joint log-likelihood less the sum of the layers' own, as (draws, subjects)."""
-        _, log_terms, log_weight = self._at_nodes(records, grid[:, None, None])
-        return logsumexp(log_terms, axis=0) - logsumexp(log_weight, axis=0)
+        n_subjects = len(next(iter(records.values())).events)
+        dependence = np.empty((len(self.variance), n_subjects))
+        for rows, own_records in self._in_blocks(records, n_subjects):
+            _, log_terms, log_weight = self._at_nodes(own_records, self.grid[:, None, None])
+            dependence[:, rows] = logsumexp(log_terms, axis=0) - logsumexp(log_weight, axis=0)
+        return dependence
 
     def log_multiplier(self, e: int, log_frailty: Floats) -> Floats:
         """What a log frailty, (..., draws, subjects), adds to the log of an endpoint's rate."""
         return np.clip(self.powers[e][:, None] * log_frailty, -LOG_LIMIT, LOG_LIMIT)
+
+    def _in_blocks(self, records: Mapping[int, Records], n_subjects: int) -> Iterator[tuple[Ints, dict[int, Records]]]:
+        """The rows and the records of a few subjects at a time, so that their nodes fit in memory."""
+        size = max(1, _NODES_AT_ONCE // (len(self.grid) * len(self.variance)))
+        for start in range(0, n_subjects, size):
+            rows = np.arange(start, min(start + size, n_subjects))
+            yield rows, {e: of_layer.take(rows) for e, of_layer in records.items()}
 
     def _at_nodes(self, records: Mapping[int, Records], grid: Floats) -> tuple[Floats, Floats, Floats]:
         """The log frailty, its log weight given all records, and that given the count: (points, draws, subjects)."""
