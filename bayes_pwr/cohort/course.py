@@ -1,7 +1,7 @@
 """What completed paths show: the time in favour, the events while alive, and the tally at each earlier time.
 
 Pseudo-subjects have outcomes at the horizon only. Here a pseudo-subject's count comes at even steps, and their score is
-the same at every visit.
+the same at every visit. If a count's first event is an endpoint too, the count begins at that time.
 """
 
 from collections.abc import Sequence
@@ -142,6 +142,9 @@ class CompletedCourse:
             pseudo = np.where(pseudo > time, np.inf, pseudo)
         elif isinstance(endpoint, RecurrentEvents) and not endpoint.as_rate:
             pseudo = np.floor(pseudo * time / cohort.horizon_of(e))
+            if endpoint.partner is not None:
+                has_begun = self.pseudo_subjects.outcomes[endpoint.partner] <= time
+                pseudo = np.where(has_begun, np.maximum(pseudo, 1), 0.0)
         return np.hstack([self.completed.outcome_by(e, time), np.tile(pseudo, (len(self.weights), 1))])
 
     def _events(self, e: int) -> DrawnEvents:
@@ -159,9 +162,21 @@ class CompletedCourse:
         seen_times = np.tile(dates.time, (n_draws, 1))[..., None]
         seen = DrawnEvents.of_subjects(dates.owner, seen_times, np.ones(seen_times.shape))
 
-        total = np.round(self.pseudo_subjects.outcomes[e] * (cohort.horizon if path.seen.as_rate else 1.0))[:, None]
-        reached = np.floor(total * np.arange(_MOST_STEPS + 1) / _MOST_STEPS)  # (pseudo-subjects, steps + 1)
-        time = np.tile(cohort.horizon * reached[:, 1:] / np.maximum(total, 1), (n_draws, 1, 1))
-        size = np.tile(np.diff(reached, axis=1), (n_draws, 1, 1))
-        of_pseudo_subjects = DrawnEvents.of_subjects(np.arange(len(cohort), n_rows), time, size)
+        steps = [np.tile(values, (n_draws, 1, 1)) for values in self._steps_of_pseudo_subjects(e)]
+        of_pseudo_subjects = DrawnEvents.of_subjects(np.arange(len(cohort), n_rows), *steps)
         return DrawnEvents.joined([seen, path.drawn, of_pseudo_subjects])
+
+    def _steps_of_pseudo_subjects(self, e: int) -> tuple[Floats, Floats]:
+        """The times at which their counts rise, and by how much, each (pseudo-subjects, steps)."""
+        cohort = self.completed.cohort
+        endpoint = cohort.endpoint_data[e]
+        assert isinstance(endpoint, RecurrentEvents)
+        total = np.round(self.pseudo_subjects.outcomes[e] * (cohort.horizon if endpoint.as_rate else 1.0))[:, None]
+        reached = np.floor(total * np.arange(1, _MOST_STEPS + 1) / _MOST_STEPS)
+        time = cohort.horizon * reached / np.maximum(total, 1)
+        if endpoint.partner is not None:
+            first = np.minimum(self.pseudo_subjects.outcomes[endpoint.partner], cohort.horizon)[:, None]
+            has_events = np.isfinite(self.pseudo_subjects.outcomes[endpoint.partner])[:, None]
+            reached = np.hstack([has_events, np.maximum(reached, has_events)])
+            time = np.hstack([first, np.maximum(time, first)])
+        return time, np.diff(reached, axis=1, prepend=0)

@@ -148,6 +148,19 @@ def test_a_posteriors_curves_end_in_its_own_draws_which_they_leave_unchanged(cas
     assert loaded.idata.posterior["layer_time_in_favour"].isnull().all(["chain", "draw"]).values.tolist() == [0, 0, 1]
 
 
+def test_a_first_event_below_its_own_count_has_no_time_in_favour():
+    """A pair gets past the count only while neither has had an event. That holds for pseudo-subjects too."""
+    rows = []
+    for number, subject in frame_with_paths(1).iterrows():
+        rows += [(number, subject.arm, time, 2) for time in subject[DATES].dropna()]
+        rows.append((number, subject.arm, 1.0, 0))
+    frame = pd.DataFrame(rows, columns=["id", "arm", "time", "status"])
+    layers = [bp.Count("count", event=2, better="lower"), bp.TimeToEvent("first", event=2)]
+    trial = trial_of(frame, layers, layout="events", id="id", time="time", status="status")
+    posterior = unchecked.fit(trial, time_in_favour=True, **QUICK)
+    assert posterior.time_in_favour().loc["first", ["lower", "upper"]].tolist() == pytest.approx([0, 0], abs=1e-12)
+
+
 def test_the_bootstrap_gives_the_standard_error_of_a_difference_in_means(tmp_path):
     frame = frame_with_paths(1, n=300)
     result = unchecked.plugin(trial_of(frame, [DEATH]), bootstrap=400, workers=1, **BOTH)
