@@ -50,6 +50,13 @@ def test_columns_and_a_visits_file_are_one_trial():
     pd.testing.assert_frame_equal(rows, before)
 
 
+def test_the_baseline_table_has_a_score_from_the_visits_file():
+    wide = wide_frame()
+    (row,) = bp.classical(from_long(long_frame(wide))).to_dict()["by_arm"]["baseline"]
+    assert row["column"] == "BASE (QS)"
+    assert row["treatment"]["mean"] == pytest.approx(wide["base"][wide["arm"] == 1].mean(), abs=1e-3)
+
+
 def by_hand(frame, horizon, margin, last_common):
     """Pair by pair, in tenths so that the arithmetic is exact."""
     names, counts = [name for name, time in VISITS.items() if time <= horizon], np.zeros((2, 2))

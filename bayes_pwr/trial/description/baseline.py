@@ -1,6 +1,7 @@
 """The baseline table: each arm's values in the columns that the plan uses, too coarsely to give a subject's back."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,9 @@ def baseline_table(subjects: Subjects, treated: Bools, arm: str | None) -> tuple
         is_a_date = pd.api.types.is_datetime64_any_dtype(column.cells)
         if (is_a_grouping or not roles.isdisjoint(_MEASURED)) and not (is_a_date or is_the_arm):
             rows += _rows_of(column, treated, is_a_grouping)
+    for score, column in subjects.baseline_scores.items():
+        # One column, such as BASE, may hold the baselines of several scores.
+        rows += _rows_of(replace(column, name=f"{column.name} ({score})"), treated, is_a_grouping=False)
     return tuple(rows)
 
 

@@ -130,6 +130,7 @@ def _baseline(layer: Measured, subjects: Subjects, file: VisitFile | None) -> li
     if layer.change_from is None:
         return []
     if file is not None and (own := file.baseline(layer)) is not None:
+        subjects.baseline_scores[str(layer.paramcd or layer.name)] = own
         return [own]
     if file is not None and find_name(layer.change_from, subjects.names) is None:
         raise InputError(f"Neither the visits file nor the other data have the column '{layer.change_from}'.")

@@ -56,6 +56,7 @@ class Subjects:
         self.on_study: Floats | None = None  # each subject's time by a look's cutoff
         self.outcome_columns: set[str] = set()
         self.baseline_roles: dict[str, set[str]] = {}  # what each column was read as by `at_baseline`
+        self.baseline_scores: dict[str, Column] = {}  # from a file of visits, by their parameter or else their layer
 
         # What the user is to be told.
         self.notes: list[str] = []
