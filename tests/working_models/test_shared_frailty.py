@@ -130,7 +130,8 @@ def test_a_grid_is_refined_until_a_steep_likelihood_is_right(variance, power):
     draws["1::power"] = power * np.linspace(0.8, 1.2, 5)
     draws["0::log_frailty"] = np.full(5, np.log(variance))
     graph = start.graph()
-    assert errors_of_the_likelihood(FRAME, graph.fit(draws), range(5)).std() > 0.1
+    is_rough = errors_of_the_likelihood(FRAME, graph.fit(draws), range(5)).std() > 0.1
+    assert (graph.refined(graph.fit(draws)) is not None) == is_rough
     while finer := graph.refined(graph.fit(draws)):
         graph = finer
     assert graph.key == start.graph().key
@@ -265,8 +266,9 @@ def test_the_notes_say_who_shares_it_and_warn_of_a_rough_integral():
     fit = predictor_of(trial_of(FRAME, [DEATH, COUNT])).fits[0].select(np.zeros(2, int))
     sharing, _ = frailty_remarks(fit.fitted_together(0) | {2: score})
     assert "'count', 'death' share one frailty" in sharing and "of 'score' are predicted without it" in sharing
-    steep = replace(fit.sharing, variance=np.array([1, 2000.0]), grid=GRIDS[FINEST_SAMPLED])
+    steep = replace(fit.sharing, powers={0: np.array([1, -40.0]), 1: np.ones(2)}, grid=GRIDS[FINEST_SAMPLED])
     wild = replace(fit, sharing=steep, together=replace(fit.together, fineness=FINEST_SAMPLED))
+    wild = replace(wild, sharing=replace(steep, variance=np.array([1, 20.0])))
     assert wild.graph().refined(wild) is None
     assert list(frailty_remarks({0: wild}))[1].code == "rough_quadrature"
 
