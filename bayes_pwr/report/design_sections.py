@@ -35,7 +35,7 @@ def _select(table: pd.DataFrame, pattern: str) -> pd.DataFrame:
 
 
 def _chance_of_success(table: pd.DataFrame) -> Section:
-    columns = "threshold|drift_win_ratio|target|probability|mc_error|replicates|failed|flagged"
+    columns = "threshold|true_win_ratio|drift_win_ratio|target|probability|mc_error|replicates|failed|flagged"
     chances = _select(table, "|".join([columns, *SETTINGS]))
     lines = list(_worst_cases(table))
     for setting in SETTINGS:
@@ -43,6 +43,8 @@ def _chance_of_success(table: pd.DataFrame) -> Section:
             lines.append(f"These trials are not those of the search, which tried `{setting}` in steps of 0.05.")
     if "threshold" in table:
         lines.append("These trials are not those of the search. Give `threshold` as the success rule's `probability`.")
+    if "true_win_ratio" in table:
+        lines.append("The type I error is for a treatment that harms every layer alike, and lies at the rule's margin.")
     if "drift" in table:
         lines.append("The drift's win ratio is that of the randomised controls against the borrowed ones.")
     if "expected_size" in table or "drift" in table:

@@ -8,11 +8,13 @@ import numpy as np
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import require_choice, require_whole
+from bayes_pwr.pairs.statistics import Tally, by_layer, log
 from bayes_pwr.running import stream
 from bayes_pwr.schema import parse
-from bayes_pwr.simulation.design_outcomes import draw_subjects, oracle_win_ratio
+from bayes_pwr.simulation.design_outcomes import draw_subjects, oracle_tally
 from bayes_pwr.simulation.design_records import draw_entries, observe, trial_layer
-from bayes_pwr.simulation.design_schema import DesignExternal, DesignTable, effect_of
+from bayes_pwr.simulation.design_schema import DesignExternal, DesignTable, effect_of, unit_harm
+from bayes_pwr.simulation.generator import win_ratio_of
 from bayes_pwr.trial.specification.external import External
 from bayes_pwr.trial.trial import Trial
 from bayes_pwr.working_models.prior import Prior
@@ -52,6 +54,8 @@ class Design:
     external : dict, optional
         The number `n` of external controls and their `discount`; and any `robust` and `layers`, as for `External`.
         With `balance` true they are balanced in `risk`.
+    time_unit : str, optional
+        The unit of its times, such as "months". It is used in wording alone.
 
     Examples
     --------
@@ -79,6 +83,7 @@ class Design:
         accrual: float | None = None,
         min_follow_up: float | None = None,
         external: Mapping[str, Any] | None = None,
+        time_unit: str | None = None,
     ) -> None:
         layer_tables = [_with_priors_as_tables(layer) for layer in layers]
         require_whole("n", n, limits.SMALLEST_SIMULATED_TRIAL, limits.SUBJECTS)
@@ -97,12 +102,16 @@ class Design:
             "accrual": accrual,
             "min_follow_up": min_follow_up,
             "external": external,
+            "time_unit": time_unit,
         }
         self._table = parse(DesignTable, self._given, "Design")
         effects = [effect_of(layer) for layer in self._table.layers]
         self._table.check()
         late_effects = [effect_of(layer, late=True) for layer in self._table.layers if layer.change_at]
         self.effects = np.array(effects + late_effects)  # (effects, 2): the mean and SD of each, on its linear scale
+        with_an_effect = [*self._table.layers, *(layer for layer in self._table.layers if layer.change_at)]
+        self.unit_harms = np.array([unit_harm(layer) for layer in with_an_effect])
+        self.layer_names = [layer.name for layer in self._table.layers]
         self._trial_layers = [trial_layer(layer, k) for k, layer in enumerate(self._table.layers)]
         self.n = int(n)
         self.accrual = accrual
@@ -127,10 +136,16 @@ class Design:
 
         It is that of the whole hierarchy, or of the `layer` that is named.
         """
-        names = [one.name for one in self._table.layers]
         if layer is not None:
-            require_choice("layer", layer, names)
-        place = None if layer is None else names.index(layer)
+            require_choice("layer", layer, self.layer_names)
+        population = self.population(multiple * self.effects[:, 0])
+        if layer is None:
+            return win_ratio_of(population)
+        of_layer = population.summarised(by_layer)["win_ratio"][:, self.layer_names.index(layer)]
+        return float(np.exp(log(of_layer).mean()))
+
+    def population(self, effects: Floats) -> Tally:
+        """The tally of a million simulated subjects under these effects, with a draw for each batch of them."""
         batches = 1
         batch_size = 1_000_000
         if any(one.margin for one in self._table.layers[:-1]):
@@ -138,15 +153,14 @@ class Design:
             batches = 50
             batch_size = 20_000
 
-        effects = multiple * self.effects[:, 0]
-        ratios = []
+        tallies = []
         for batch in range(batches):
             subjects = draw_subjects(self._table, self._arms(batch_size), effects, stream(0, batch))
-            ratios.append(oracle_win_ratio(self._table, subjects, place))
-        return float(np.exp(np.mean(np.log(ratios))))
+            tallies.append(oracle_tally(self._table, subjects))
+        return Tally.concatenate(tallies)
 
     def __repr__(self) -> str:
-        hierarchy = " > ".join(layer.name for layer in self._table.layers)
+        hierarchy = " > ".join(self.layer_names)
         return f"<Design: {hierarchy}; horizon {self._table.horizon:g}>"
 
     def describe(self) -> dict[str, Any]:
@@ -155,7 +169,7 @@ class Design:
         rate_changes = [layer.rate_changes for layer in self._table.layers]
         if any(rate_changes):
             layers += repr(rate_changes)
-        settings = self._table.model_dump(exclude_none=True)
+        settings = self._table.model_dump(exclude_none=True, exclude={"time_unit"})
         settings["layers"] = layers
         return {key: str(value) if isinstance(value, list | dict) else value for key, value in settings.items()}
 
@@ -191,11 +205,12 @@ class Design:
             treatment="treatment",
             control="control",
             horizon=self._table.horizon,
+            time_unit=self._table.time_unit,
             covariates=["risk"],
             layers=self._trial_layers,
             **optional,
         )
-        return trial, oracle_win_ratio(self._table, subjects)
+        return trial, win_ratio_of(oracle_tally(self._table, subjects))
 
     def _arms(self, n: int) -> Bools:
         """Whether each of n subjects is treated. The treated come first, and neither arm is empty."""

@@ -11,9 +11,10 @@ from scipy.special import logit
 
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.pairs.rule import Rule
+from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.simulation.changing_rates import Change, Events, event_time, recurrent_events
 from bayes_pwr.simulation.design_schema import DesignLayer, DesignTable
-from bayes_pwr.simulation.generator import complete_win_ratio
+from bayes_pwr.simulation.generator import complete_tally
 
 
 class Subjects(NamedTuple):
@@ -62,8 +63,8 @@ def draw_subjects(
     return Subjects(treated, risk, terminal_time, values, dated)
 
 
-def oracle_win_ratio(design: DesignTable, subjects: Subjects, of_layer: int | None = None) -> float:
-    """The classical win ratio of the subjects' true outcomes: of all layers, or of the one in this place."""
+def oracle_tally(design: DesignTable, subjects: Subjects) -> Tally:
+    """The classical tally of the subjects' true outcomes."""
     rules = []
     for k, layer in enumerate(design.layers):
         margin = layer.margin
@@ -72,7 +73,7 @@ def oracle_win_ratio(design: DesignTable, subjects: Subjects, of_layer: int | No
         higher_wins = layer.better in ("higher", "later")
         horizon = design.horizon if layer.type == "time" else np.inf
         rules.append(Rule(layer.name, k, margin, higher_wins, horizon))
-    return complete_win_ratio(subjects.treated, subjects.values, rules, of_layer)
+    return complete_tally(subjects.treated, subjects.values, rules)
 
 
 def _changes_of_effect(layers: Sequence[DesignLayer], treated: Bools, effects: Floats) -> list[Change]:

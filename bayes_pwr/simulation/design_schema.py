@@ -112,6 +112,7 @@ class DesignTable(Table):
     accrual: _Positive | None = None
     min_follow_up: _Positive | None = None
     external: DesignExternal | None = None
+    time_unit: str | None = None
 
     def check(self) -> None:
         """Refuse keys that contradict each other."""
@@ -161,6 +162,14 @@ def effect_of(layer: DesignLayer, late: bool = False) -> tuple[float, float]:
     if is_ratio:
         return np.log(effect), 0.0
     return effect, 0.0
+
+
+def unit_harm(layer: DesignLayer) -> float:
+    """The effect that makes the layer's outcome worse by 1 on the log of a ratio, or by one SD of a score."""
+    # A higher hazard brings an event earlier.
+    a_higher_effect_is_better = layer.better in ("higher", "earlier")
+    size = layer.sd if layer.type == "continuous" else 1.0
+    return -size if a_higher_effect_is_better else size
 
 
 def _check_keys(layer: DesignLayer) -> None:

@@ -12,7 +12,7 @@ from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.cohort.cohort import Cohort, two_arms
 from bayes_pwr.cohort.completion import Completion
 from bayes_pwr.pairs.rule import Rule
-from bayes_pwr.pairs.statistics import by_layer
+from bayes_pwr.pairs.statistics import Tally
 from bayes_pwr.trial.trial import Trial
 
 
@@ -38,17 +38,17 @@ def key_of(generator: Generator) -> int:
     return zlib.crc32(repr(settings).encode())
 
 
-def complete_win_ratio(
-    treated: Bools, outcomes: Sequence[Floats], layers: Sequence[Rule], of_layer: int | None = None
-) -> float:
-    """The win ratio, of all layers or of one, of outcomes at the horizon: infinite if event-free, NaN if absent."""
+def complete_tally(treated: Bools, outcomes: Sequence[Floats], layers: Sequence[Rule]) -> Tally:
+    """The tally, as one draw, of outcomes at the horizon: infinite if event-free, NaN if absent."""
     one_stratum = np.zeros(len(treated), dtype=np.int64)
     cohort = Cohort(two_arms(treated), one_stratum, np.ones(1), np.inf, (), tuple(layers))
     one_draw = [outcome[None] for outcome in outcomes]  # each (1, subjects)
-    tally = Completion(cohort, one_draw).tally()
-    if of_layer is not None:
-        return float(by_layer(*tally.of())["win_ratio"][0, of_layer])
-    return float(np.exp(tally.log_win_ratio[0]))
+    return Completion(cohort, one_draw).tally()
+
+
+def win_ratio_of(tally: Tally) -> float:
+    """The geometric mean of the win ratios of a tally's draws."""
+    return float(np.exp(tally.log_win_ratio.mean()))
 
 
 def go_missing(log_odds: Floats, eligible: Bools, rate: float, rng: np.random.Generator) -> Bools:

@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_pwr.arrays import Floats
-from bayes_pwr.errors import Caution, InputError, announce, require_choice, require_number
+from bayes_pwr.errors import InputError, require_choice, require_number
 from bayes_pwr.posterior.rule_support import require_rule
 from bayes_pwr.posterior.settings import Settings
 from bayes_pwr.posterior.win_ratio_prior import Parted, WinRatioPrior
 from bayes_pwr.results.look import EXPECTED_SUCCESS, FUTILITY, VERDICTS, Bounds
 from bayes_pwr.results.success_rule import SuccessRule
 from bayes_pwr.simulation.design import Design
-from bayes_pwr.simulation.generator import key_of
+from bayes_pwr.simulation.generator import key_of, win_ratio_of
+from bayes_pwr.simulation.null_effects import has_margin, null_effects
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.sequential_trial import Ending, Looks, SequentialTrial
 from bayes_pwr.simulation.study import STUDY_SAMPLING, mean_and_error, mean_with_error
@@ -27,12 +28,6 @@ from bayes_pwr.working_models.families.registry import Models, assign
 from bayes_pwr.working_models.sampling.sampler import Sampling
 
 MEASURES = ("type_i_error", "power", "assurance")
-_NO_EFFECT_IS_NO_ERROR = Caution(
-    "margin_in_design",
-    "The success rule has a non-inferiority margin, so a treatment with no effect ought to pass. What is called the "
-    "type I error here is the power for such a treatment: do not tune a design to it. For the error rate, simulate a "
-    "design whose effects put it at the margin, and read its power.",
-)
 _BATCH = 20
 # A mean of fewer trials has a Monte Carlo error that is itself mostly noise.
 _FEWEST_STOPS = 10
@@ -64,7 +59,8 @@ def operating_characteristics(
     """Find how often a design's posterior meets its success rule, at each sample size.
 
     Type I error is with no effect in any layer, power with each effect at its median, and assurance with each effect
-    drawn from its prior. With no uncertain effect, assurance is the power.
+    drawn from its prior. With no uncertain effect, assurance is the power. Under a non-inferiority margin, type I error
+    is with the one harm in every layer that puts the rule's main condition at its margin.
 
     Parameters
     ----------
@@ -131,6 +127,7 @@ class Operating:
     looks: Looks
     drifts: tuple[float, ...]
     runner: Runner
+    null_effects: Floats  # under which a success is a type I error
     case_mixes: tuple[float, ...] = (0.0,)
     names_streams: Design | None = None  # if another design's random numbers are to be used
     # Each takes a million simulated subjects. A copy with other settings shares them.
@@ -192,12 +189,10 @@ class Operating:
         for layer in settings.layer_priors:
             require_choice("The layer of a prior", layer, [rule.name for rule in cohort.layers])
         require_rule(cohort, success)
-        if success.above < success.no_effect:
-            announce(_NO_EFFECT_IS_NO_ERROR, callers_up=2)
         drifts = tuple(sorted({0.0, *map(float, drift)}))
         interim_looks = Looks(tuple(looks), Bounds(futility, expected_success))
         case_mixes = tuple(sorted({0.0, *map(float, case_mix)}))
-        return cls(design, settings, interim_looks, drifts, runner, case_mixes)
+        return cls(design, settings, interim_looks, drifts, runner, null_effects(design, success), case_mixes)
 
     @property
     def rule(self) -> SuccessRule:
@@ -250,12 +245,15 @@ class Operating:
 
         is_fixed = self.design.accrual is None and not self.design.borrows and not self.looks.at and not self.departs
         if is_fixed:
-            return pd.DataFrame(self._rows_of_a_fixed_design(cells))
-        rows = []
-        for cell, values in self.endings(cells, [self.rule.probability], purpose="").items():
-            endings = pd.DataFrame(values[:, 0], columns=Ending._fields)
-            rows.append(self._row_of_endings(cell, endings))
+            rows = self._rows_of_a_fixed_design(cells)
+        else:
+            rows = []
+            for cell, values in self.endings(cells, [self.rule.probability], purpose="").items():
+                endings = pd.DataFrame(values[:, 0], columns=Ending._fields)
+                rows.append(self._row_of_endings(cell, endings))
         table = pd.DataFrame(rows)
+        if has_margin(self.rule):
+            table["true_win_ratio"] = np.exp(table["measure"].map(self._truths))
         return _with_worst_cases(table) if self.departs else table
 
     def _row_of_endings(self, cell: Cell, endings: pd.DataFrame) -> dict[str, Any]:
@@ -299,6 +297,8 @@ class Operating:
         if measure == "assurance" and not has_uncertain_effect:
             measure = "power"  # The two are then the same, and share their trials.
         label = purpose + measure
+        if measure == "type_i_error" and has_margin(self.rule):
+            label += " at the margin"
         if cell.drift:
             label += repr(cell.drift)
         if cell.case_mix:
@@ -308,7 +308,7 @@ class Operating:
 
     def _sequential_trial(self, cell: Cell, thresholds: Sequence[float]) -> SequentialTrial:
         mean, sd = self.design.effects.T
-        effects = {"type_i_error": (0 * mean, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
+        effects = {"type_i_error": (self.null_effects, 0 * sd), "power": (mean, 0 * sd), "assurance": (mean, sd)}
         design = self.design.replace(n=cell.n)
         self.looks.sizes(design)  # This refuses looks that do not fit the size, before any trial is run.
         settings = self.settings
@@ -327,7 +327,10 @@ class Operating:
     def _truths(self) -> Mapping[str, float]:
         """The true log win ratio under each measure. Under assurance each trial has its own, so there is none."""
         at_median_effects = float(np.log(self.design.population_win_ratio()))
-        return {"type_i_error": 0.0, "power": at_median_effects, "assurance": np.nan}
+        under_the_null = 0.0
+        if has_margin(self.rule):
+            under_the_null = float(np.log(win_ratio_of(self.design.population(self.null_effects))))
+        return {"type_i_error": under_the_null, "power": at_median_effects, "assurance": np.nan}
 
     def _drift_win_ratio(self, drift: float, layer: str | None) -> float:
         """The win ratio of the randomised controls against drifted ones, over all layers or in one."""

@@ -13,7 +13,7 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import InputError, require_number, require_whole
 from bayes_pwr.pairs.rule import Rule
 from bayes_pwr.running import stream
-from bayes_pwr.simulation.generator import complete_win_ratio, go_missing
+from bayes_pwr.simulation.generator import complete_tally, go_missing, win_ratio_of
 from bayes_pwr.trial.specification.layers import TimeToEvent
 from bayes_pwr.trial.trial import Trial
 
@@ -166,7 +166,7 @@ class Scenario:
         at_risk_until = np.minimum(death, self.horizon)
         hospital = np.where(latent.hospital <= at_risk_until, latent.hospital, np.inf)
         rules = [Rule(layer.name, k) for k, layer in enumerate(_LAYERS)]
-        return complete_win_ratio(latent.baseline["arm"] == 1, [death, hospital], rules)
+        return win_ratio_of(complete_tally(latent.baseline["arm"] == 1, [death, hospital], rules))
 
 
 @cache

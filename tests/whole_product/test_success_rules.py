@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 import unchecked
 from scipy import stats
+from scipy.special import ndtr, ndtri
 from trials import PLAN, QUICK, plan, random_frame, trial_of
 
 import bayes_pwr as bp
+from bayes_pwr.simulation.null_effects import null_effects
 
 NO_HARM = {"layer": "death", "measure": "net_benefit", "above": -0.05, "probability": 0.8}
 RULE = bp.SuccessRule(measure="win_odds", above=0.8, probability=0.9, also=[NO_HARM])
@@ -114,8 +116,46 @@ def test_a_design_succeeds_only_where_every_condition_does():
     hard = bp.SuccessRule(also=[{"measure": "net_benefit", "above": 0.9}])
     assert alone["probability"][1] > 0.8
     assert (bp.operating_characteristics(design, success=hard, **options)["probability"] == 0).all()
-    with pytest.warns(bp.AnalysisWarning, match="non-inferiority margin"):
-        bp.operating_characteristics(design, success=bp.SuccessRule(above=0.8), **options)
+
+
+SCORE_OF_A_DESIGN = {"name": "y", "type": "continuous", "better": "higher", "sd": 2}
+DEATH_OF_A_DESIGN = {"name": "death", "type": "time", "terminal": True, "hazard": 0.3}
+
+
+@pytest.mark.parametrize(
+    ("layers", "rule", "expected"),
+    [
+        # Two normal scores that differ by d SDs have the chance of a win Φ(d / √2).
+        ([SCORE_OF_A_DESIGN], {"above": 0.8}, 2 * np.sqrt(2) * ndtri(0.8 / 1.8)),
+        (
+            [SCORE_OF_A_DESIGN | {"better": "lower"}],
+            {"measure": "net_benefit", "above": -0.1},
+            2 * np.sqrt(2) * ndtri(0.55),
+        ),
+        # Under proportional hazards, the first layer's win ratio is one over its hazard ratio.
+        ([DEATH_OF_A_DESIGN, SCORE_OF_A_DESIGN], {"layer": "death", "above": 0.75}, -np.log(0.75)),
+        ([DEATH_OF_A_DESIGN], {"above": 1.2}, 0),
+    ],
+)
+def test_a_designs_null_lies_at_a_non_inferiority_margin(layers, rule, expected):
+    effects = null_effects(bp.Design(horizon=1, layers=layers), bp.SuccessRule(**rule))
+    assert effects[0] == pytest.approx(expected, abs=0.015)
+
+
+@pytest.mark.long
+def test_a_designs_type_i_error_is_at_the_margin_and_its_power_without_an_effect():
+    design = bp.Design(horizon=1, layers=[SCORE_OF_A_DESIGN])
+    options = {"sizes": [200], "replicates": 200, "draws": 200}
+    table = bp.operating_characteristics(design, success=bp.SuccessRule(above=0.6), **options).set_index("measure")
+    # The log win ratio of n subjects without ties has a variance of 16 / (3 n).
+    power = ndtr(-np.log(0.6) / np.sqrt(16 / 600) - 1.96)
+    assert table.loc["power", "probability"] == pytest.approx(power, abs=0.07)
+    assert table.loc["type_i_error", "probability"] < 0.06
+    assert table["true_win_ratio"].tolist()[:2] == pytest.approx([0.6, 1], abs=0.01)
+
+    rare = bp.Design(horizon=1, layers=[DEATH_OF_A_DESIGN | {"hazard": 1e-4}])
+    with pytest.raises(bp.InputError, match="Narrow the margin"):
+        bp.operating_characteristics(rare, success=bp.SuccessRule(measure="net_benefit", above=-0.5), **options)
 
 
 def test_a_plan_states_the_same_rule_and_an_old_rule_keeps_its_text(tmp_path, monkeypatch):
