@@ -25,12 +25,14 @@ from bayes_pwr.monitoring.future_follow_up import FutureFollowUp
 from bayes_pwr.monitoring.newcomers import newcomers_by_cell
 from bayes_pwr.monitoring.pilots import pilot
 from bayes_pwr.monitoring.projected_trials import FinalEstimate
+from bayes_pwr.monitoring.rule_forecast import rule_forecasts
 from bayes_pwr.monitoring.setting import Setting
 from bayes_pwr.pairs.statistics import finite_sd
 from bayes_pwr.plans.design_file import read_design
 from bayes_pwr.plans.examples import DATA
 from bayes_pwr.posterior.analysis import Analysis
 from bayes_pwr.posterior.settings import Settings
+from bayes_pwr.posterior.verdict import verdict_on
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.sequential_trial import Run
 from bayes_pwr.simulation.study import STUDY_SAMPLING
@@ -40,6 +42,8 @@ HERE = Path(__file__).parent
 RULE, MEDIAN, LOG_SD = bp.SuccessRule(), 1.2, 0.2
 PRIOR = bp.WinRatioPrior.normal(MEDIAN, LOG_SD)
 TARGET = Target(PRIOR, RULE.above, np.array([RULE.probability]))
+NO_HARM = {"layer": "death", "measure": "net_benefit", "above": -0.02, "probability": 0.9}
+TWO_CONDITIONS = bp.SuccessRule(also=[NO_HARM])
 SEQUENTIAL, ITS_PLAN = read_design(DATA / "sequential.toml")
 DEATH = {"name": "death", "type": "time", "terminal": True, "hazard": 0.012, "hazard_ratio": 0.75, "risk": 0.5}
 WANING = {"rate_ratio": 0.55, "change_at": 6, "late_rate_ratio": 0.85, "death_hazard_ratio": 3, "risk": 0.4}
@@ -153,6 +157,25 @@ class FromThePrior:
                 rows.append([chance, met, forecast.final_log_sd / finite_sd(final.log_ratio)])
         return np.reshape(rows, (2, FINISHED, 3))
 
+    def with_two_conditions(self, rng: np.random.Generator) -> Floats:
+        """(sizes, 3): the predicted chance; and the shares of finished trials that meet both conditions, and the first."""
+        _, analysis, future, _ = self.look(rng, pilots=2)
+        analysis = replace(analysis, settings=replace(analysis.settings, success=TWO_CONDITIONS))
+        weighted = analysis.weigh()
+        newcomers = [0, self.design.n - ENROLLED]
+        draws = weighted.resample() % STUDY_SAMPLING.total
+        rows = []
+        for new, forecast in zip(newcomers, rule_forecasts(analysis, weighted, future, newcomers, None), strict=True):
+            verdicts = []
+            for draw in rng.choice(draws, FINISHED):
+                finished = pilot(analysis, future, newcomers_by_cell(analysis.cohort, new, None), draw, rng).cohort
+                settings = replace(analysis.settings, seed=int(rng.integers(2**31)))
+                final = replace(Analysis.fit(finished, settings), rerun=True)
+                verdict = verdict_on(final.weigh(), final.conditions)
+                verdicts.append([verdict.met, verdict.probability > RULE.probability])
+            rows.append([forecast.chances(np.array([RULE.probability]))[0], *np.mean(verdicts, axis=0)])
+        return np.array(rows)
+
 
 FINISHED, LOOKS = 60, 8
 
@@ -182,6 +205,20 @@ def approximation() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def two_conditions() -> pd.DataFrame:
+    """Looks at censored trials whose rule also asks for no harm on death, against full final analyses."""
+    design = DESIGNS["misspecified"]
+    values = run("two_conditions", FromThePrior.of(design).with_two_conditions, LOOKS, 1)
+    rows = []
+    for size, (predicted, both, first) in zip((ENROLLED, design.n), values.transpose(1, 2, 0), strict=True):
+        errors = np.sqrt(predicted * (1 - predicted) / FINISHED)
+        largest = np.abs(predicted - both).argmax()
+        row = {"size": size, "predicted": predicted.mean(), "full": both.mean(), "first_alone": first.mean()}
+        row |= {"mc_error": np.sqrt(errors @ errors) / LOOKS, "largest_gap": (predicted - both)[largest]}
+        rows.append(row | {"its_mc_error": errors[largest]})
+    return pd.DataFrame(rows)
+
+
 def timed(study: Callable[..., pd.DataFrame], name: str, design: bp.Design, **options: Any) -> pd.DataFrame:
     """The minutes are those since the last checkpoint, so delete that to time a whole run."""
     started = time.perf_counter()
@@ -197,6 +234,7 @@ STUDIES: dict[str, Callable[[], pd.DataFrame]] = {
     "misspecified": partial(reliability, "misspecified", DESIGNS["misspecified"]),
     "early": partial(reliability, "early", EARLY),
     "approximation": approximation,
+    "two_conditions": two_conditions,
     "threshold": partial(timed, bp.search_design, "threshold", DESIGNS["proportional"], **TWO_LOOKS),
     "size": partial(timed, bp.search_design, "size", COMPLETE, sizes=[400], power=0.8, draws=250),
 }
