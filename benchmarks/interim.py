@@ -158,7 +158,7 @@ class FromThePrior:
         return np.reshape(rows, (2, FINISHED, 3))
 
     def with_two_conditions(self, rng: np.random.Generator) -> Floats:
-        """(sizes, 3): the predicted chance; and the shares of finished trials that meet both conditions, and the first."""
+        """(sizes, 3): the predicted chance, and the shares of finished trials that meet both, and the first."""
         _, analysis, future, _ = self.look(rng, pilots=2)
         analysis = replace(analysis, settings=replace(analysis.settings, success=TWO_CONDITIONS))
         weighted = analysis.weigh()
