@@ -109,9 +109,11 @@ SCENARIOS = {
 }
 
 
-def intervals(name: str, rng: np.random.Generator) -> Floats:
+UNSHRUNK = {"30 sites": SCENARIOS["30 sites"]._replace(analyses={"C(site)": (None, ["C(site)"])})}
+
+
+def intervals(scenario: Scenario, rng: np.random.Generator) -> Floats:
     """(analyses, 4): the log win ratio with its limits, and whether the sampler diverged, in one trial."""
-    scenario = SCENARIOS[name]
     frame = scenario.generate(rng)
     seed = int(rng.integers(2**31))
     rows = []
@@ -142,13 +144,13 @@ def summary_of_intervals(found: Floats, truth: float) -> dict[str, Any]:
     return row | {"log_sd": estimate.std(ddof=1), "diverged": int(diverged.sum())}
 
 
-def bias_and_coverage(workers: int) -> pd.DataFrame:
+def bias_and_coverage(study: str, scenarios: dict[str, Scenario], workers: int) -> pd.DataFrame:
     """Each analysis of trials that its own model did not generate."""
-    keys = {name: zlib.crc32(name.encode()) for name in SCENARIOS}
-    runner = Runner(TRIALS, 1, workers, None, HERE / "checkpoints" / "further_models", False)
-    found = runner.run({keys[name]: partial(intervals, name) for name in SCENARIOS}, "further models", 20)
+    keys = {name: zlib.crc32(name.encode()) for name in scenarios}
+    runner = Runner(TRIALS, 1, workers, None, HERE / "checkpoints" / study, False)
+    found = runner.run({keys[name]: partial(intervals, one) for name, one in scenarios.items()}, "further models", 20)
     rows = []
-    for name, scenario in SCENARIOS.items():
+    for name, scenario in scenarios.items():
         truth = true_log_win_ratio(scenario)
         for k, analysis in enumerate(scenario.analyses):
             rows.append({"scenario": name, "analysis": analysis} | summary_of_intervals(found[keys[name]][:, k], truth))
@@ -274,7 +276,8 @@ REPEATED = ("weibull, sites", "flexible, sites", "estimated df")
 STUDIES: dict[str, Callable[[int], pd.DataFrame]] = {
     "further_calibration": calibration,
     "further_calibration_repeated": partial(calibration, names=REPEATED, number=3 * CALIBRATIONS, seed=2),
-    "further_models": bias_and_coverage,
+    "further_models": partial(bias_and_coverage, "further_models", SCENARIOS),
+    "further_unshrunk_sites": partial(bias_and_coverage, "further_unshrunk_sites", UNSHRUNK),
     "further_sites": size_of_sites,
     "further_speed": speed,
 }
