@@ -11,6 +11,7 @@ from bayes_pwr.cohort.followed import Followed, measurement, processes
 from bayes_pwr.errors import Caution, InputError, counted, listing, quoted
 from bayes_pwr.model_checks.custom_models import custom_remarks
 from bayes_pwr.model_checks.shared_frailty import frailty_remarks
+from bayes_pwr.model_checks.uneven_groups import uneven_groups
 from bayes_pwr.pairs.statistics import Tally, overall
 from bayes_pwr.prediction.estimand import Estimand
 from bayes_pwr.prediction.history_training import history_terms
@@ -35,6 +36,7 @@ def model_remarks(cohort: Cohort, fits: Mapping[int, Fit]) -> Iterator[str]:
     if fits:
         yield from _of_sampling_design(cohort)
         yield from frailty_remarks(fits)
+        yield from uneven_groups(cohort, fits)
     for rule in cohort.layers:
         if rule.last_common_visit:
             yield f"Layer '{rule.name}' is compared at one visit for all. Its `compare` is for the classical method."
