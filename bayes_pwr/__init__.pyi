@@ -28,6 +28,7 @@ from .sensitivity.predictive import predictive_check as predictive_check
 from .sensitivity.priors import vary_prior as vary_prior
 from .sensitivity.pseudo_subjects import vary_pseudo_subjects as vary_pseudo_subjects
 from .simulation.design import Design as Design
+from .simulation.first_size import first_size as first_size
 from .simulation.operating import operating_characteristics as operating_characteristics
 from .simulation.paper import Scenario as Scenario
 from .simulation.search import search_design as search_design

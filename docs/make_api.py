@@ -26,7 +26,7 @@ SECTIONS = {
         "vary_models predictive_check vary_prior vary_pseudo_subjects vary_discount vary_coarsening vary_leaving "
         "vary_horizon vary_hierarchy"
     ),
-    "Simulation": "Scenario Design run_study operating_characteristics search_design",
+    "Simulation": "Scenario Design first_size run_study operating_characteristics search_design",
     "Files": "read_table read_plan example",
     "Errors": "InputError UnsupportedError AnalysisWarning",
 }
@@ -49,6 +49,7 @@ INTERNAL = {
     "description",
     "generate",
     "of",
+    "population",
     "reading",
     "restore",
     "source",

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from bayes_pwr import process
-from bayes_pwr.cli import analysis, setup, studies
+from bayes_pwr.cli import analysis, designs, setup, studies
 from bayes_pwr.errors import InputError, held_warnings
 from bayes_pwr.version import __version__
 
@@ -22,6 +22,7 @@ _COMMANDS = (
     analysis.sensitivity,
     analysis.interim,
     analysis.show,
+    designs.size,
     studies.simulate,
     studies.reproduce,
 )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context
 
 import bayes_pwr as bp
+from bayes_pwr.cli import designs
 from bayes_pwr.cli.delivery import numbers
 from bayes_pwr.cli.options import Json, Out, Overwrite, Quiet, Scheduler, StudySeed, Workers, flag
 from bayes_pwr.errors import InputError, held_warnings, require_choice
@@ -98,13 +99,11 @@ def simulate(
         if missing or dropout or settings or (bootstrap and not methods):
             remedy = "put dropout and missingness in the file; --bootstrap needs --methods"
             raise InputError(f"With a design file, {remedy}.")
-        planned, arguments = _open_design(design, sizes)
         if methods:
-            table = _study_of_a_design(planned, arguments, bootstrap=bootstrap, **options)
-        elif is_search:
-            table = _search(planned, type_i_error=type_i_error, power=power, vary=vary, **arguments, **options)
+            table = designs.study_of_methods(design, sizes, bootstrap=bootstrap, **options)
         else:
-            table = bp.operating_characteristics(planned, **arguments, **options)
+            targets = {"type_i_error": type_i_error, "power": power, "vary": vary} if is_search else {}
+            table = designs.simulated(design, sizes, targets, show_implied=not json, **options)
     _deliver_study(table, json, out)
 
 
@@ -133,41 +132,6 @@ def _grid(missing: str | None, dropout: str | None, sizes: str | None, settings:
         key, _, values = setting.partition("=")
         grid[key.strip()] = values
     return grid
-
-
-def _open_design(path: Path, sizes: str | None) -> tuple["bp.Design", dict[str, Any]]:
-    """A file's design and its arguments, with any `sizes` in place of the file's."""
-    from bayes_pwr.plans.design_file import read_design
-
-    design, arguments = read_design(path)
-    if sizes:
-        arguments["sizes"] = numbers("n", sizes, int)
-    return design, arguments
-
-
-def _search(design: "bp.Design", **arguments: Any) -> "pd.DataFrame":
-    """Run `search_design`, and print a warning for each target that it missed."""
-    from bayes_pwr.report import terminal
-    from bayes_pwr.simulation.search import misses
-
-    table = bp.search_design(design, **arguments)
-    terminal.warn(misses(table))
-    return table
-
-
-def _study_of_a_design(design: "bp.Design", arguments: dict[str, Any], **options: Any) -> "pd.DataFrame":
-    """Compare methods on a design's trials, and say which of its file's `arguments` that leaves unused."""
-    from bayes_pwr.report import terminal
-
-    designs = [design.replace(n=n) for n in arguments["sizes"]]
-    table = bp.run_study(designs, pseudo_subjects=arguments.get("pseudo_subjects"), **options)
-    if arguments["prior"] or "layer_priors" in arguments:
-        terminal.warn(["A study of methods uses a flat prior, not the design's."])
-    if arguments["looks"] or arguments["drift"] or arguments["case_mix"]:
-        terminal.warn(["A study of methods has no interim looks, no drift and no case mix."])
-    if arguments["model"] or arguments["history"]:
-        terminal.inform("The methods' names, such as bayes_flexible_history, replace the design's models.")
-    return table.drop(columns="layers")
 
 
 def _show_study(table: "pd.DataFrame", json: bool) -> None:

@@ -30,7 +30,7 @@ class _DesignFile(DesignTable):
 
 
 def read_design(path: Path) -> tuple[Design, dict[str, Any]]:
-    """The design, and its arguments for `operating_characteristics`."""
+    """The design, and its arguments for `operating_characteristics`. Its `sizes` are None if it states no size."""
     _, content = read_toml(path)
     table = parse(_DesignFile, content, path.name)
     trial_keys = {key: value for key, value in content.items() if key in DesignTable.model_fields}
@@ -40,12 +40,13 @@ def read_design(path: Path) -> tuple[Design, dict[str, Any]]:
     if table.model is not None:
         require_choice("model", table.model, list(FAMILIES))
         model = FAMILIES[table.model]
+    only_size = [table.n] if "n" in content else None
     priors = table.prior.arguments(path.parent)
     arguments = {
         **dict(table.interim),
         "drift": table.drift,
         "case_mix": table.case_mix,
-        "sizes": table.sizes if table.sizes else [table.n],
+        "sizes": table.sizes if table.sizes else only_size,
         "success": table.success.rule(),
         "model": model,
         "history": table.history,

@@ -1,17 +1,40 @@
 """A design's operating characteristics, as titled tables of text."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import pandas as pd
 
 from bayes_pwr.report.frame_sections import of_frame
 from bayes_pwr.report.section import Section
+from bayes_pwr.results.success_rule import SuccessRule
+from bayes_pwr.results.wording import figure
 from bayes_pwr.simulation.borrowing_search import SETTINGS
 
 _AT_WORST = {"type_i_error": "type I error", "power": "power"}
 _DEPARTURES = {"drift": "drift", "case_mix": "case mix"}
+
+
+def of_implied(implied: pd.DataFrame, sizes: Mapping[float, int | None], rule: SuccessRule) -> Section:
+    """The table of `Design.implied`, and by power the sizes that the formula gives."""
+    rows = []
+    for layer, row in implied.iterrows():
+        shares = [f"{row[name]:.1%}" for name in ("win", "loss", "tie")]
+        rows.append([str(layer), *shares, figure(row["net_benefit"], 3), figure(row["win_ratio"])])
+
+    needs = [f"{n:,} subjects for a power of {100 * power:g}%" for power, n in sizes.items() if n is not None]
+    if needs:
+        left_out = "dropout, missing outcomes, looks and all that is borrowed"
+        if rule.also:
+            left_out = f"the rule's further conditions, {left_out}"
+        lines = [f"A first size by formula is {', or '.join(needs)}.", f"It leaves out {left_out}, so simulate it."]
+    elif rule.layer is not None:
+        lines = ["There is no first size by formula for a rule on one layer."]
+    else:
+        lines = [f"There is no first size by formula for showing that the {rule.event} with these effects."]
+    header = ["Layer", "Wins", "Losses", "Still tied", "Net benefit", "Win ratio"]
+    return Section("What the design implies, with every outcome seen", header, rows, lines)
 
 
 def of_operating(table: pd.DataFrame) -> Iterator[Section]:

@@ -1,14 +1,16 @@
 """A planned trial, described by hazards, effects, dropout and missingness."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_pwr import limits
 from bayes_pwr.arrays import Bools, Floats
 from bayes_pwr.errors import require_choice, require_whole
-from bayes_pwr.pairs.statistics import Tally, by_layer, log
+from bayes_pwr.pairs.statistics import Tally, by_layer, log, overall
 from bayes_pwr.running import stream
 from bayes_pwr.schema import parse
 from bayes_pwr.simulation.design_outcomes import draw_subjects, oracle_tally
@@ -114,6 +116,7 @@ class Design:
         self.layer_names = [layer.name for layer in self._table.layers]
         self._trial_layers = [trial_layer(layer, k) for k, layer in enumerate(self._table.layers)]
         self.n = int(n)
+        self.allocation = allocation
         self.accrual = accrual
         self.min_follow_up = min_follow_up
         self.borrows = external is not None
@@ -138,11 +141,29 @@ class Design:
         """
         if layer is not None:
             require_choice("layer", layer, self.layer_names)
-        population = self.population(multiple * self.effects[:, 0])
+        population = self._at_median_effects if multiple == 1 else self.population(multiple * self.effects[:, 0])
         if layer is None:
             return win_ratio_of(population)
         of_layer = population.summarised(by_layer)["win_ratio"][:, self.layer_names.index(layer)]
         return float(np.exp(log(of_layer).mean()))
+
+    def implied(self) -> pd.DataFrame:
+        """What the design's hazards and effects come to, with a row for each layer and then one for all of them.
+
+        The shares of pairs that `win`, lose and still `tie`, the `net_benefit` and the `win_ratio` are from a million
+        simulated subjects, with each effect at its median and nothing censored or missing.
+        """
+        population = self._at_median_effects.mean()
+        of_layers = population.summarised(by_layer)
+        of_layers["tie"] = 1 - np.cumsum(of_layers["win"] + of_layers["loss"]).clip(max=1)
+        of_all = population.summarised(overall)
+        columns = ("win", "loss", "tie", "net_benefit", "win_ratio")
+        table = {name: np.r_[of_layers[name], of_all[name]] for name in columns}
+        return pd.DataFrame(table, index=pd.Index([*self.layer_names, "all layers"], name="layer"))
+
+    @cached_property
+    def _at_median_effects(self) -> Tally:
+        return self.population(self.effects[:, 0])
 
     def population(self, effects: Floats) -> Tally:
         """The tally of a million simulated subjects under these effects, with a draw for each batch of them."""

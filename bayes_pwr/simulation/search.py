@@ -15,6 +15,7 @@ from bayes_pwr.arrays import Floats
 from bayes_pwr.errors import Caution, InputError, announce, listing, require_choice, require_number
 from bayes_pwr.simulation.borrowing_search import SETTINGS, at_setting, most_borrowing, require_variable
 from bayes_pwr.simulation.design import Design
+from bayes_pwr.simulation.first_size import first_size_of, require_targets
 from bayes_pwr.simulation.operating import Cell, Operating
 from bayes_pwr.simulation.runner import Runner
 from bayes_pwr.simulation.sequential_trial import Ending
@@ -38,7 +39,7 @@ class _Tuned(NamedTuple):
 def search_design(
     design: Design,
     *,
-    sizes: Sequence[int],
+    sizes: Sequence[int] | None = None,
     type_i_error: float | None = None,
     power: float | None = None,
     vary: str = "threshold",
@@ -56,8 +57,9 @@ def search_design(
     ----------
     design : Design
         The trial to simulate.
-    sizes : list of int
-        The sizes to find a threshold for. A search for a size starts from the middle of them.
+    sizes : list of int, optional
+        The sizes to find a threshold for; by default, the design's. A search for a size starts from the middle of
+        them, or by default from `first_size`.
     type_i_error : float, optional
         The one-sided error that the least `threshold` must hold, at each size and every drift and case mix.
         Without it, the success rule stays as it is.
@@ -79,7 +81,7 @@ def search_design(
     """
     if type_i_error is None and power is None:
         raise InputError("A search needs a `type_i_error` to hold, a `power` to reach, or both.")
-    if not len(sizes):
+    if sizes is not None and not len(sizes):
         raise InputError("Give at least one sample size.")
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
     plan = Operating.of(design, runner, **analysis)
@@ -91,6 +93,8 @@ def search_design(
             raise InputError(f"A search for `{vary}` needs a `type_i_error` to hold.")
         require_variable(plan, vary)
 
+    if sizes is None:
+        sizes = [design.n if power is None else _starting_size(plan, type_i_error, power)]
     tune = partial(_tuned, plan, type_i_error, vary)
     if power is None:
         chosen = [(n, tune(n)) for n in dict.fromkeys(sizes)]
@@ -132,11 +136,10 @@ def misses(table: pd.DataFrame) -> Iterator[Caution]:
 
 
 def _check_targets(plan: Operating, type_i_error: float | None, power: float | None) -> None:
-    if type_i_error is not None:
-        require_number("`type_i_error`, a share such as 0.025,", type_i_error, above=0, below=0.5)
-        if type_i_error * plan.runner.replicates < _LEAST_FALSE_SUCCESSES:
-            least = math.ceil(_LEAST_FALSE_SUCCESSES / type_i_error)
-            raise InputError(f"A type I error of {type_i_error:g} needs at least {least:,} `replicates`.")
+    require_targets(None, type_i_error)
+    if type_i_error is not None and type_i_error * plan.runner.replicates < _LEAST_FALSE_SUCCESSES:
+        least = math.ceil(_LEAST_FALSE_SUCCESSES / type_i_error)
+        raise InputError(f"A type I error of {type_i_error:g} needs at least {least:,} `replicates`.")
     if power is not None:
         require_number("`power`, a share such as 0.8,", power, above=_nominal_error(plan, type_i_error), below=1)
 
@@ -146,6 +149,12 @@ def _nominal_error(plan: Operating, type_i_error: float | None) -> float:
     if type_i_error is None:
         return 1 - plan.rule.probability
     return type_i_error
+
+
+def _starting_size(plan: Operating, type_i_error: float | None, power: float) -> int:
+    """The size by formula, or the design's own where there is no formula."""
+    size = first_size_of(plan.design, plan.rule, power, type_i_error)
+    return plan.design.n if size is None else _even_size(size)
 
 
 def _tuned(plan: Operating, type_i_error: float | None, setting: str, n: int) -> _Tuned:
