@@ -16,6 +16,7 @@ VISITS = 50
 ASSESSMENTS = 5_000
 COUNT = 10_000
 QUICK_COUNT = 1000  # beyond it, counts are simulated and not integrated over
+POISSON_MEAN = 1e12  # a larger one is drawn as this, lest it overflow; only wild draws from the priors get here
 DRAWS = 200_000
 PERMUTATIONS = 10_000_000
 FILE_BYTES = 500_000_000

@@ -15,6 +15,7 @@ from typing_extensions import override
 
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.errors import UnsupportedError
+from bayes_pwr.limits import POISSON_MEAN
 from bayes_pwr.pairs.latent_classes import ClassCurves
 
 # Rates stay finite and positive, also in the limit of a separated fit.
@@ -274,7 +275,7 @@ class CountCurves:
         """A total for each draw and subject: their events so far, and a gamma-Poisson remainder."""
         rate = rng.standard_gamma(self.size) / self.size * self.mean
         # Beyond this a Poisson draw overflows; only wild prior draws get here.
-        return self.so_far + rng.poisson(np.minimum(rate, 1e12))
+        return self.so_far + rng.poisson(np.minimum(rate, POISSON_MEAN))
 
     def largest(self) -> float:
         """The largest count that `atoms` gives a chance to, or somewhat more."""

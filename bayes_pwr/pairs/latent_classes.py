@@ -7,9 +7,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax, xlogy
 
 from bayes_pwr.arrays import Floats
-
-# Beyond this a Poisson draw overflows; only wild prior draws get here.
-_MOST_EVENTS = 1e12
+from bayes_pwr.limits import POISSON_MEAN
 
 
 def log_mean_over_frailty(count: Floats, expected: Floats, variance: Floats) -> Floats:
@@ -56,4 +54,4 @@ class ClassCurves:
         multiple = self.classes.draw(self.so_far, self.expected_so_far, self.variance, rng)
         size = np.broadcast_to(1 / self.variance, multiple.shape)
         frailty = rng.standard_gamma(size + self.so_far) / (size + multiple * self.expected_so_far)
-        return self.so_far + rng.poisson(np.minimum(multiple * frailty * self.mean, _MOST_EVENTS))
+        return self.so_far + rng.poisson(np.minimum(multiple * frailty * self.mean, POISSON_MEAN))

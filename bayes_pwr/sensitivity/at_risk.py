@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_pwr.arrays import Floats, Ints
+from bayes_pwr.limits import POISSON_MEAN
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.intensity import ON_THE_CUT, time_in_pieces
 from bayes_pwr.working_models.windows import Windows
@@ -50,7 +51,7 @@ def cumulative_rates(fit: Fit, treated: bool, grid: Floats, rng: np.random.Gener
             expected = np.bincount(owner, by_episode, len(counts)).astype(float)
             risk *= _frailty(one, counts, expected, rng)[owner]
         mean_events = (risk_set.weight * risk) @ by_baseline
-        simulated.append(rng.poisson(np.clip(mean_events, 0, 1e12)))
+        simulated.append(rng.poisson(np.clip(mean_events, 0, POISSON_MEAN)))
 
     subjects = np.maximum(risk_set.weight @ risk_set.at_risk, 1e-300)
     return np.cumsum(risk_set.events / subjects), np.cumsum(np.array(simulated) / subjects, axis=1)

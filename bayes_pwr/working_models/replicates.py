@@ -8,12 +8,10 @@ import numpy as np
 from bayes_pwr.arrays import Bools, Floats, Ints
 from bayes_pwr.cohort.endpoint_data import EndpointData, EventTime, Gap, RecurrentEvents
 from bayes_pwr.cohort.kaplan_meier import KaplanMeier
+from bayes_pwr.limits import POISSON_MEAN
 from bayes_pwr.working_models.base import Fit
 from bayes_pwr.working_models.latent import LOGISTIC, NORMAL
 from bayes_pwr.working_models.training import Training
-
-# Beyond this a Poisson draw overflows; only wild prior draws get here.
-_MOST_EVENTS = 1e12
 
 
 class Outcomes(NamedTuple):
@@ -93,7 +91,7 @@ def _events_in_follow_up(fit: Fit, rng: np.random.Generator) -> Floats:
     if intensity.frailty is not None:
         variance = intensity.frailty[:, None]
         expected = expected * rng.gamma(1 / variance, variance, expected.shape)
-    return rng.poisson(np.minimum(expected, _MOST_EVENTS)).astype(float)
+    return rng.poisson(np.minimum(expected, POISSON_MEAN)).astype(float)
 
 
 def _at_a_visit(fit: Fit, rng: np.random.Generator) -> Floats:

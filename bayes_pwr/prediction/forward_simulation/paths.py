@@ -18,6 +18,7 @@ import numpy as np
 from bayes_pwr.arrays import Ints
 from bayes_pwr.caches.kernels import kernel, stage
 from bayes_pwr.cohort.followed import Followed
+from bayes_pwr.limits import POISSON_MEAN
 from bayes_pwr.prediction.drawn_paths import Paths
 from bayes_pwr.prediction.forward_simulation.gap_guide import Guide, new_guide, propose, set_guide
 from bayes_pwr.prediction.forward_simulation.one_path import draw_path
@@ -26,7 +27,6 @@ from bayes_pwr.prediction.forward_simulation.state import State, new_state
 from bayes_pwr.prediction.forward_simulation.visits import VALUE, Scores
 
 REJECTION, GUIDED, CLOSED_FORM = range(3)
-_LARGEST_POISSON_MEAN = 1e12
 
 
 class Effort(NamedTuple):
@@ -156,4 +156,4 @@ def _keep(paths: Paths, state: State, d: int, s: int, n_visits: int, rng: np.ran
 @kernel()
 def _poisson(mean: float, rng: np.random.Generator) -> int:
     """A kernel and not a stage, because Numba's Poisson sampler allocates."""
-    return rng.poisson(min(mean, _LARGEST_POISSON_MEAN))
+    return rng.poisson(min(mean, POISSON_MEAN))
