@@ -56,7 +56,7 @@ def _p_of_equal_loss(cohort: Cohort, e: int, group: Ints) -> float:
 
 
 def _losses(cohort: Cohort, e: int) -> tuple[Bools, Floats]:
-    """Who was lost, and for how long each could be. So a deadlier group does not seem to lose fewer."""
+    """Who was lost, and how long each was at risk of it. Plain shares would be lower wherever more subjects die."""
     endpoint = cohort.endpoint_data[e]
     status = cohort.status[e]
     if isinstance(endpoint, Measurement):

@@ -274,7 +274,6 @@ class CountCurves:
     def draw(self, rng: np.random.Generator) -> Floats:
         """A total for each draw and subject: their events so far, and a gamma-Poisson remainder."""
         rate = rng.standard_gamma(self.size) / self.size * self.mean
-        # Beyond this a Poisson draw overflows; only wild prior draws get here.
         return self.so_far + rng.poisson(np.minimum(rate, POISSON_MEAN))
 
     def largest(self) -> float:
